@@ -1,0 +1,1 @@
+"""The tools with which numba kernels are written, cached and called."""

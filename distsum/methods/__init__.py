@@ -1,0 +1,1 @@
+"""The solution methods. A method never touches a file."""

@@ -1,0 +1,1 @@
+"""Everything that ranks do together. The only importer of mpi4py."""
