@@ -1,0 +1,99 @@
+"""CSV and TSV tables as people save them. What is doubtful is refused, never guessed."""
+
+import hashlib
+import unicodedata
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from distsum._errors import InputError, located, unknown
+from distsum.storage.table_cells import (
+    is_number,
+    tidy,
+)
+from distsum.storage.table_columns import Column, Table, parse_table
+from distsum.storage.text import CODE_PAGES, read_text_and_encoding
+
+MAX_BYTES = 100 * 10**6
+_REMEDY = "save the array as .npy, or the problem as HDF5"
+
+# The last table read. The key is its content, since an edit can leave size and time unchanged.
+_last: dict[tuple[bytes, str, bool], Table] = {}
+
+
+def read_table(path: Path, columns: list[str] | None = None) -> np.ndarray:
+    """The listed columns, or else all but the labels, as a new 2-D float64 array."""
+    text, encoding = read_text_and_encoding(path, MAX_BYTES, _REMEDY)
+    suffix, named = path.suffix.lower(), columns is not None
+    with located(str(path)):
+        if columns is not None and not columns:
+            raise InputError("'columns' is empty; list at least one, or leave it out")
+        key = (hashlib.sha256(text.encode()).digest(), suffix, named)
+        table = _last.get(key)
+        if table is None:
+            table = parse_table(text, suffix, named)
+            _last.clear()
+            _last[key] = table
+        chosen = _all_data(table) if columns is None else _select(table, columns, encoding)
+        arrays = []
+        for column in chosen:
+            if column.values is None:
+                raise InputError(column.fault)
+            arrays.append(column.values)
+        return np.column_stack(arrays)
+
+
+def _all_data(table: Table) -> list[Column]:
+    for column in table.columns:
+        if column.doubt:
+            raise InputError(column.doubt)
+    chosen = [column for column in table.columns if column.is_data]
+    if not chosen:
+        raise InputError("no column holds numbers, other than row labels")
+    for name in {_key(column.name) for column in chosen} - {""}:
+        _refuse_duplicate(table, [j for j, c in enumerate(table.columns) if _key(c.name) == name])
+    return chosen
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
+
+
+def _select(table: Table, names: list[str], encoding: str) -> list[Column]:
+    places: dict[str, list[int]] = {}
+    for j, column in enumerate(table.columns):
+        places.setdefault(_key(column.name), []).append(j)
+    chosen: dict[int, Column] = {}
+    for name in names:
+        found = places.get(_key(name)) or _in_other_code_page(table, name, encoding)
+        if not found:
+            known = [column.name for column in table.columns if column.name]
+            hint = "; the table seems to have no header" if all(map(is_number, known)) else ""
+            raise InputError(f"row {table.header_line}: {unknown('column', name, known)}{hint}")
+        # Names such as x and X are told apart by their exact spelling.
+        found = [j for j in found if table.columns[j].name == name] or found
+        _refuse_duplicate(table, found)
+        if found[0] in chosen:
+            raise InputError(f"column {name!r} is listed twice in 'columns'")
+        chosen[found[0]] = table.columns[found[0]]
+    return list(chosen.values())
+
+
+def _in_other_code_page(table: Table, name: str, encoding: str) -> list[int]:
+    """A few header words seldom identify a code page, but the name that is asked for does."""
+    found = set()
+    for page in CODE_PAGES if encoding in CODE_PAGES else ():
+        for j, column in enumerate(table.columns):
+            with suppress(UnicodeError):
+                if _key(column.name.encode(encoding).decode(page)) == _key(name):
+                    found.add(j)
+    return sorted(found)
+
+
+def _refuse_duplicate(table: Table, places: list[int]) -> None:
+    if len(places) > 1:
+        raise InputError(
+            f"row {table.header_line}, column {places[1] + 1}: duplicate name "
+            f"{table.columns[places[1]].name[:40]!r}, as in column {places[0] + 1}; rename one"
+        )
