@@ -1,0 +1,175 @@
+"""The best feasible point so far, and how the solutions of LPs become candidates for it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from distsum._types import Array
+from distsum.methods.branch.cone import Cone
+from distsum.methods.branch.form import Form
+from distsum.methods.branch.matrices import dense, scaled, stack
+from distsum.methods.branch.problem import LinearRatios
+
+Polish = Callable[[Array], Array | None]
+
+_FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
+_ZERO = 1e-11  # an entry of z this small, relative to the largest, is rounding
+_TIE = 1e-12
+_FAR = 1e-3  # a point whose t is below this share of its denominators may be running off
+
+
+class Incumbent:
+    """`x` is feasible and `value` is computed from it. No LP is taken at its word."""
+
+    def __init__(
+        self, problem: LinearRatios, form: Form, cone: Cone, tol: float, floor: float
+    ) -> None:
+        self.x: Array | None = None
+        self.value = np.inf
+        self.limit = np.inf  # the value at the end of a ray, if no finite point does as well
+        self._problem, self._form, self._cone = problem, form, cone
+        self._tol, self._floor = tol, floor
+        self._rows = stack([problem.A_ub, problem.A_eq])
+        self._sides = np.concatenate([problem.b_ub, problem.b_eq])
+        self._equal = np.arange(len(self._sides)) >= len(problem.b_ub)
+        self._row_sizes, self._denominator_sizes = abs(self._rows), abs(problem.D)
+        self._anchor: Array | None = None
+        self._examined = np.inf
+
+    def tolerance(self, value: float) -> float:
+        return self._tol * max(abs(value), self._floor)
+
+    def offer(self, x: Array) -> None:
+        """Take x if it is better, and feasible or within rounding of it."""
+        x = np.clip(np.asarray(x, dtype=float), self._problem.lb, self._problem.ub)
+        if not self._value_at(x) < self.value:
+            return
+        feasible = x if self._is_feasible(x) else self._repaired(x)
+        if feasible is not None:
+            self.adopt(feasible, self._value_at(feasible), np.inf)
+
+    def adopt(self, x: Array | None, value: float, limit: float) -> None:
+        """Take in what has been checked already, here or on another rank."""
+        if value < self.value:
+            self.x, self.value = x, value
+        self.limit = min(self.limit, limit)
+        if self.value < self.limit - _TIE * abs(self.value):
+            self.limit = np.inf
+
+    def offer_solution(self, z: Array) -> None:
+        """Offer a point of the cone, which may be a ray or a zero of some denominator."""
+        form = self._form
+        d = form.denominators @ z
+        if not d.min() > _ZERO * d.max():
+            self.approach(z, None)
+            return
+        ratios = form.numerators @ z / d
+        value = float(form.weights @ ratios)
+        if not value <= self.value + _TIE * abs(value):
+            return
+        if z[-1] > _ZERO * np.abs(z).max():
+            self._offer_finite(z)
+        elif value < self.limit:
+            # An LP may return a ray although a finite point ties with it.
+            tie = self._cone.attaining_point(ratios, d / d.max())
+            if tie is not None and tie[-1] > 1e3 * _ZERO * np.abs(tie).max():
+                self._offer_finite(tie)
+            if self.value > value + _TIE * abs(value) or tie is None or tie[-1] < _FAR**2:
+                self.approach(z, None)
+
+    def approach(self, z: Array, side: Array | None) -> None:
+        """Offer points ever nearer to z, where the objective may exist only as a limit.
+
+        They come from the direction of `side`, which decides the ratios that are 0/0 at z.
+        """
+        if self._anchor is None:
+            self._anchor = self._cone.finite_point()
+        if self._anchor is None or not 0 < np.abs(z).max() < np.inf:
+            return
+        z, anchor = _cleaned(z), _cleaned(self._anchor)
+        side = anchor if side is None or not side.any() else _cleaned(side)
+        steps = 10.0 ** -np.arange(14)[:, None]
+        # The anchor only has to make t positive, but the smaller its share, the larger x.
+        paths = [z + steps * (side + share * anchor) for share in (1.0, steps)]
+        points = np.stack(paths, axis=1).reshape(-1, len(z))
+        form = self._form
+        d = points @ form.denominators.T
+        sound = (d > 10 * _FEASIBLE * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
+        sound &= points[:, -1] > 0
+        if not sound.any():
+            return
+        points = points[sound]
+        values = (points @ form.numerators.T / d[sound]) @ form.weights
+        limit = float(values.min())
+        if not limit <= self.value + _TIE * abs(limit):
+            return
+        near = values <= limit + self.tolerance(limit) / 16
+        nearest = points[np.argmax(np.where(near, points[:, -1], -1.0))]
+        self.offer(nearest[:-1] / nearest[-1] * form.scale)
+        reached = self.value <= limit + self.tolerance(limit) / 8 + _TIE * abs(limit)
+        still_falling = values[-1] <= limit + _TIE * abs(limit) < values[0]
+        if z[-1] == 0 and reached and still_falling and nearest[-1] < _FAR:
+            self.adopt(None, np.inf, limit)
+
+    def look_beyond(self) -> None:
+        """Find the ray, if there is one, along which a local solver has carried x far out."""
+        if self.x is None or self.value == self._examined or self.limit < np.inf:
+            return
+        z = np.append(self.x / self._form.scale, 1.0)
+        z /= (self._form.denominators @ z).max()
+        if z[-1] < _FAR:
+            ray = self._cone.ray_near(z, 10 * z[-1])
+            if ray is not None:
+                self.approach(ray, z)
+        self._examined = self.value
+
+    def _offer_finite(self, z: Array) -> None:
+        z = _cleaned(z)
+        self.offer(z[:-1] / z[-1] * self._form.scale)
+
+    def _value_at(self, x: Array) -> float:
+        """The objective, or inf where a denominator cannot be told from zero."""
+        problem = self._problem
+        if not np.isfinite(x).all():
+            return np.inf
+        d = problem.D @ x + problem.d0
+        if (d <= _FEASIBLE * (self._denominator_sizes @ np.abs(x) + np.abs(problem.d0))).any():
+            return np.inf
+        return float(((problem.N @ x + problem.n0) / d).sum())
+
+    def _residuals(self, x: Array) -> tuple[Array, Array]:
+        """A x - b, and the size of its terms."""
+        return self._rows @ x - self._sides, self._row_sizes @ np.abs(x) + np.abs(self._sides)
+
+    def _is_feasible(self, x: Array) -> bool:
+        residuals, sizes = self._residuals(x)
+        return bool((np.where(self._equal, abs(residuals), residuals) <= _FEASIBLE * sizes).all())
+
+    def _repaired(self, x: Array) -> Array | None:
+        """Undo an LP's tolerance by the least relative change that meets the tight rows."""
+        lb, ub = self._problem.lb, self._problem.ub
+        x = np.clip(np.where(np.abs(x) < _FEASIBLE * self._form.scale, 0.0, x), lb, ub)
+        for _ in range(3):
+            residuals, sizes = self._residuals(x)
+            binds = self._equal | (residuals > -_FEASIBLE * sizes)
+            tight = np.flatnonzero(binds & (sizes > 0) & np.isfinite(sizes))
+            freedom = np.where((x > lb) & (x < ub), np.abs(x), 0.0)
+            free = np.flatnonzero(freedom)
+            block = scaled(self._rows[tight][:, free], freedom[None, free])
+            block, target = scaled(block, 1 / sizes[tight, None]), -residuals[tight] / sizes[tight]
+            if len(tight) * len(free) < 100_000:
+                change = np.linalg.lstsq(dense(block), target, rcond=1e-10)[0]
+            else:
+                change = lsqr(block, target, atol=1e-8, btol=1e-8, iter_lim=200)[0]
+            x[free] += freedom[free] * change
+            x = np.clip(x, lb, ub)
+            if self._is_feasible(x):
+                return x
+        return None
+
+
+def _cleaned(z: Array) -> Array:
+    """z with length 1 and without the rounding that stands where zeros belong."""
+    z = z / np.abs(z).max()
+    return np.where(np.abs(z) > _ZERO, z, 0.0)

@@ -1,0 +1,54 @@
+"""The few matrix operations that have to serve dense and CSR matrices alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from distsum._types import Array, Matrix
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix, dtype=float)
+
+
+def stack(blocks: Sequence[Matrix]) -> Matrix:
+    """The blocks one below another, in whichever storage multiplies faster."""
+    filled = sum(block.nnz if sp.issparse(block) else np.count_nonzero(block) for block in blocks)
+    size = sum(block.shape[0] for block in blocks) * blocks[0].shape[1]
+    if size <= 20_000 + 5 * filled:
+        return np.vstack([dense(block) for block in blocks])
+    return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+
+
+def beside(left: Matrix, right: Array) -> Matrix:
+    if sp.issparse(left):
+        return sp.hstack([left, sp.csr_array(right)], format="csr")
+    return np.hstack([left, right])
+
+
+def scaled(matrix: Matrix, factors: Array) -> Matrix:
+    """The product, entry by entry, with a row or a column of factors."""
+    return sp.csr_array(matrix.multiply(factors)) if sp.issparse(matrix) else matrix * factors
+
+
+def largest(matrix: Matrix, axis: int) -> Array:
+    """The largest magnitude in each column (axis 0) or row (axis 1)."""
+    if 0 in matrix.shape:
+        return np.zeros(matrix.shape[1 - axis])
+    return dense(abs(matrix).max(axis=axis)).ravel()
+
+
+def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """Rows, columns and values of the entries that are not zero, row after row."""
+    if sp.issparse(matrix):
+        listed = sp.csr_array(matrix).tocoo()
+        kept = listed.data != 0
+        return listed.row[kept], listed.col[kept], listed.data[kept]
+    rows, columns = np.nonzero(matrix)
+    return rows, columns, matrix[rows, columns]
+
+
+def power_of_two(sizes: Array) -> Array:
+    """A power of two near each size, and 1 for 0. Scaling by it does not round."""
+    return np.ldexp(1.0, np.frexp(np.where(sizes > 0, sizes, 1.0) * 0.75)[1])

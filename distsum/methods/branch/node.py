@@ -1,0 +1,171 @@
+"""The work on one node: bound its box, shrink it, and split it."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.branch.cone import Cone
+from distsum.methods.branch.form import Form
+from distsum.methods.branch.incumbent import Incumbent
+from distsum.methods.branch.program import Answer, OutOfTime
+from distsum.methods.branch.relaxation import DENOMINATOR, HIGH, LOW, RATIO, Relaxation
+
+_RESOLUTION = 1e-10  # relative differences below this are lost in the LPs
+_VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the McCormick LP
+_TIGHTENED = 12  # ratios a node; keeps a node short however many there are
+_WORTHWHILE = 0.15  # the share of an edge that an LP must be able to remove
+_SHRUNK = 0.4  # a box whose error has fallen to this share is solved again, not split
+_SIDES = ((LOW, DENOMINATOR), (HIGH, DENOMINATOR), (LOW, RATIO), (HIGH, RATIO))
+
+
+class Outcome(NamedTuple):
+    bound: float  # for every point of the box that beats the incumbent
+    children: tuple[Array, ...] = ()  # none if the box is done with
+
+
+class Brancher:
+    """Only proved bounds remove anything. An LP's point merely says where to look and to split."""
+
+    def __init__(
+        self, form: Form, cone: Cone, relaxation: Relaxation, incumbent: Incumbent
+    ) -> None:
+        self._form, self._cone, self._incumbent = form, cone, incumbent
+        self.relaxation = relaxation
+
+    def enough(self) -> float:
+        """The bound at which a node is done with; a little above the least that would do."""
+        best = self._incumbent.value
+        return best - max(0.999 * self._incumbent.tolerance(best), _RESOLUTION * abs(best))
+
+    def process(self, box: Array, bound: float) -> Outcome:
+        """Shrinks `box` in place, so that it stays valid if time runs out."""
+        form, relaxation = self._form, self.relaxation
+        if not self._load(box):
+            return Outcome(np.inf)
+        answer = relaxation.least_sum(self.enough())
+        bound = max(bound, answer.bound, float(form.weights @ box[LOW, RATIO]))
+        if bound >= self.enough():
+            return Outcome(bound)
+        if answer.point is None or not np.isfinite(answer.point).all():
+            return Outcome(bound, self._bisect(box))
+
+        z, at = answer.point[form.z], relaxation.coordinates(answer.point)
+        d = form.denominators @ z
+        ratios = form.numerators @ z / np.maximum(d, _VANISHING)
+        self._incumbent.offer_solution(z)
+        if bound >= self.enough():
+            return Outcome(bound)
+        resolution = self._resolution(at[RATIO])
+        if d.min() > _VANISHING and abs(form.weights @ ratios - bound) <= resolution:
+            return Outcome(bound)  # the LP is exact at its solution, so splitting cannot help
+
+        errors = form.weights * (ratios - at[RATIO])
+        before = _envelope_errors(box)
+        self._reduce(box, answer)
+        with contextlib.suppress(OutOfTime):  # split all the same, or a slow node would never end
+            if d.min() <= _VANISHING:
+                vanishing = np.flatnonzero(d <= _VANISHING)[:_TIGHTENED]
+                reached = self._resolve(box, z, vanishing)
+                errors[vanishing] = (form.weights * (reached - at[RATIO]))[vanishing]
+            worst = [i for i in np.argsort(-errors)[:_TIGHTENED] if before[i] > 0]
+            if not self._tighten(box, at, worst):
+                return Outcome(np.inf)
+
+        i = int(np.argmax(errors))
+        after = _envelope_errors(box)
+        if form.weights @ before <= resolution:
+            return Outcome(bound, () if answer.bound >= bound - resolution else self._bisect(box))
+        if not errors[i] > resolution / form.m or not form.weights[i] * before[i] > errors[i] / 2:
+            return Outcome(bound, self._bisect(box))  # the point does not explain the gap
+        if after[i] < _SHRUNK * before[i]:
+            return Outcome(bound, (box,))
+        # Halving a denominator that reaches down to zero would leave the same error below.
+        kind = DENOMINATOR if box[LOW, DENOMINATOR, i] > _VANISHING else RATIO
+        low, high = box[:, kind, i]
+        cut = (low + high) / 4 + np.clip(at[kind, i], low, high) / 2
+        return Outcome(bound, _halves(box, kind, i, cut))
+
+    def _load(self, box: Array) -> bool:
+        """Cut the box by the incumbent and hand it to the LP. Returns False if nothing is left."""
+        weights, least = self._form.weights, box[LOW, RATIO]
+        room = self._incumbent.value - weights @ least
+        np.minimum(box[HIGH, RATIO], least + room / weights, out=box[HIGH, RATIO])
+        if (box[LOW] > box[HIGH]).any():
+            return False
+        self.relaxation.set_box(box)
+        return True
+
+    def _reduce(self, box: Array, answer: Answer) -> None:
+        """Drop the parts of the box where reduced costs lift the bound above the incumbent."""
+        if answer.reduced is None or answer.bound == -np.inf:
+            return
+        reduced = self.relaxation.coordinates(answer.reduced)
+        reach = (self._incumbent.value - answer.bound) / np.maximum(np.abs(reduced), 1e-100)
+        high = np.where(reduced > 0, np.minimum(box[HIGH], box[LOW] + reach), box[HIGH])
+        box[LOW] = np.where(reduced < 0, np.maximum(box[LOW], box[HIGH] - reach), box[LOW])
+        box[HIGH] = high
+
+    def _tighten(self, box: Array, at: Array, ratios: list[int]) -> bool:
+        """Move each side in as far as an LP allows. Returns False if nothing is left.
+
+        The error of the envelope is a product of two edges, so each gain makes the next one larger:
+        this takes several times fewer LPs in all than splitting alone.
+        """
+        seen = np.array([at, at])  # the range of the LPs' solutions; no side can move past it
+        for i in ratios:
+            loaded = False
+            for side, kind in _SIDES:
+                sign = 1.0 if side == LOW else -1.0
+                gain = sign * (seen[side, kind, i] - box[side, kind, i])
+                if gain <= _WORTHWHILE * (box[HIGH, kind, i] - box[LOW, kind, i]):
+                    continue
+                if not loaded and not self._load(box):
+                    return False
+                loaded = True
+                answer = self.relaxation.extreme(side, kind, i, self._incumbent.value)
+                if answer.bound > sign * box[1 - side, kind, i]:
+                    return False
+                box[side, kind, i] = sign * max(sign * box[side, kind, i], answer.bound)
+                if answer.point is not None:
+                    at = self.relaxation.coordinates(answer.point)
+                    np.fmin(seen[LOW], at, out=seen[LOW])
+                    np.fmax(seen[HIGH], at, out=seen[HIGH])
+        return bool((box[LOW] <= box[HIGH]).all())
+
+    def _resolve(self, box: Array, z: Array, vanishing: Array) -> Array:
+        """Bound the ratios that are 0/0 at z, and return values that they reach together near z."""
+        form = self._form
+        side = np.zeros(len(z))
+        for i in vanishing:
+            answer = self._cone.least_ratio(i, box[HIGH, RATIO])
+            box[LOW, RATIO, i] = max(box[LOW, RATIO, i], min(answer.bound, box[HIGH, RATIO, i] + 1))
+            if answer.point is not None and np.isfinite(answer.point).all():
+                side += answer.point[form.z]
+        self._incumbent.approach(z, side)
+        d = form.denominators @ side
+        return np.divide(form.numerators @ side, d, out=box[HIGH, RATIO].copy(), where=d > 0)
+
+    def _bisect(self, box: Array) -> tuple[Array, ...]:
+        """Halve the widest range of a ratio, which makes progress with no help from an LP."""
+        widths = self._form.weights * (box[HIGH, RATIO] - box[LOW, RATIO])
+        if widths.sum() <= self._resolution(box[LOW, RATIO]):
+            return ()
+        i = int(np.argmax(widths))
+        return _halves(box, RATIO, i, box[:, RATIO, i].mean())
+
+    def _resolution(self, ratios: Array) -> float:
+        return _RESOLUTION * float(self._form.weights @ (np.abs(ratios) + 1e-3))
+
+
+def _envelope_errors(box: Array) -> Array:
+    """How far the McCormick LP can underestimate each ratio in the box."""
+    edges = box[HIGH] - box[LOW]
+    return edges[RATIO] * edges[DENOMINATOR] / np.maximum(box[HIGH, DENOMINATOR], 1e-100)
+
+
+def _halves(box: Array, kind: int, i: int, cut: float) -> tuple[Array, Array]:
+    below, above = box.copy(), box.copy()
+    below[HIGH, kind, i] = above[LOW, kind, i] = cut
+    return below, above

@@ -1,0 +1,99 @@
+"""What has to be known before the first node: a bound on each ratio, and the chart."""
+
+import numpy as np
+
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.methods.branch.cone import Cone
+from distsum.methods.branch.form import Form
+from distsum.methods.branch.incumbent import Incumbent
+
+_BOUND_ROWS = 100  # beyond this many, they slow each LP by more than a projective chart gains
+
+
+class Root:
+    """One LP for each ratio and one for the denominators, which any rank may solve in any order.
+
+    Row i of `table` holds the bound that LP i proved (nan until then), whether it was unbounded,
+    and the denominators at its solution.
+    """
+
+    def __init__(self, form: Form, cone: Cone, incumbent: Incumbent) -> None:
+        self._form, self._cone, self._incumbent = form, cone, incumbent
+        self.table = np.zeros((form.m + 1, form.m + 2))
+        self.table[:, 0] = np.nan
+        # With t = 1 affine components stay linear, and bounds stay bounds.
+        many_bounds = form.bound_rows.shape[0] > max(_BOUND_ROWS, form.rows.shape[0])
+        if form.m == 1 or not (form.has_affine or many_bounds):
+            self.table[-1, 0] = np.inf
+
+    def pending(self) -> list[int]:
+        return np.flatnonzero(np.isnan(self.table[:, 0])).tolist()
+
+    def solve(self, i: int) -> None:
+        form = self._form
+        if i == form.m:
+            self.table[i, 0] = self._cone.greatest_denominators()
+            return
+        answer = self._cone.least_ratio(i)
+        if answer.point is not None:
+            self._incumbent.offer_solution(answer.point[form.z])
+            self.table[i, 2:] = np.nan_to_num(answer.point[form.d], posinf=0.0, neginf=0.0)
+        self.table[i, :2] = answer.bound, answer.unbounded
+
+    def merge(self, table: Array) -> None:
+        solved = ~np.isnan(table[:, 0])
+        self.table[solved] = table[solved]
+
+    def check(self) -> None:
+        """Refuse the problem if some ratio has no finite bound."""
+        for group, (bound, unbounded) in zip(
+            self._form.components, self.table[:-1, :2], strict=True
+        ):
+            if np.isfinite(bound):
+                continue
+            if bound > 0:
+                reason = "its denominator is zero on the whole set"
+            elif unbounded:
+                reason = (
+                    "its ratio improves without limit, along a ray or towards a zero of its "
+                    "denominator"
+                )
+            else:
+                reason = "the LP for the best value of its ratio could not be solved reliably"
+            shared = " (added to those with the same denominator)" if len(group) > 1 else ""
+            raise InputError(
+                f"component {group[0]}{shared}: {reason}, so method global has no finite bound; "
+                "bound the variables so that the ratio is bounded, or use --method auto"
+            )
+
+    def bound(self) -> float:
+        return float(self._form.weights @ self.table[:-1, 0])
+
+    def find_point(self) -> None:
+        """Where each LP's solution zeroes another denominator, their sum zeroes none."""
+        points = [self._cone.least_ratio(i).point for i in range(self._form.m)]
+        found = [point[self._form.z] for point in points if point is not None]
+        if found:
+            self._incumbent.offer_solution(np.sum(found, axis=0))
+
+    def chart(self) -> Array:
+        """Weights that make the denominators about equal at the LPs' solutions; 0 for t = 1."""
+        if np.isfinite(self.table[-1, 0]):
+            return np.zeros(self._form.m)
+        d = np.maximum(self.table[:-1, 2:], 0.0) + np.eye(self._form.m) * 1e-9
+        shares = (d / d.sum(axis=1, keepdims=True)).sum(axis=0)
+        return 1 / (self._form.m * np.maximum(shares, 1e-3))
+
+    def box(self, best: float) -> Array:
+        """The box that holds every point whose value is at most `best`."""
+        form, chart = self._form, self.chart()
+        least = self.table[:-1, 0]
+        most = least + max(best - self.bound(), 0.0) / form.weights
+        greatest = 1 / chart if chart.any() else np.full(form.m, self.table[-1, 0])
+        box = np.array([[least, np.zeros(form.m)], [most, greatest]])
+        box[1] += 1e-12 * (np.abs(box[1]) + np.abs(box[0]))
+        if not chart.any():
+            constant = ~form.denominators[:, :-1].any(axis=1)
+            box[:, 1, constant] = form.denominators[constant, -1]
+        return box
