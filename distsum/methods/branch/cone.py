@@ -10,7 +10,7 @@ from distsum.methods.branch.program import Answer, Program
 
 
 class Cone:
-    """The cone, cut by caps on the ratios: nᵢ ≤ capᵢ dᵢ.
+    """The cone of a form, with rows that can cap the ratios: nᵢ ≤ capᵢ dᵢ.
 
     Fixing dᵢ at 1 makes ratio i linear (Charnes and Cooper). So these LPs are exact even where a
     denominator vanishes or grows without limit, which is where the McCormick LP is blind.
@@ -34,19 +34,19 @@ class Cone:
             optional=(height - 2 * form.m, form.t),
         )
 
-    def least_ratio(self, i: int, caps: Array | None = None) -> Answer:
+    def least_ratio(self, i: int) -> Answer:
         """The least value of ratio i."""
-        self._fix(self._form.d[i], caps)
+        self._fix(self._form.d[i])
         return self._minimise(self._form.n[i], 1.0)
 
     def greatest_denominators(self) -> float:
         """A bound on the sum of the denominators over the polyhedron."""
-        self._fix(self._form.t, None)
+        self._fix(self._form.t)
         return -self._minimise(self._form.d, -1.0).bound
 
-    def finite_point(self, caps: Array | None = None) -> Array | None:
+    def finite_point(self) -> Array | None:
         """Some z with t = 1."""
-        self._fix(self._form.t, caps)
+        self._fix(self._form.t)
         return self._point(self._minimise(self._form.d, 1.0))
 
     def attaining_point(self, caps: Array, d: Array) -> Array | None:
@@ -65,9 +65,9 @@ class Cone:
         cost[form.d] = -cost[form.n] * n / d
         return self._point(self.program.solve(cost / np.abs(cost).max()))
 
-    def _fix(self, column: int, caps: Array | None) -> None:
+    def _fix(self, column: int) -> None:
         fixed = self._sized == column
-        self._restrict(fixed * 1.0, np.where(fixed, 1.0, np.inf), caps)
+        self._restrict(fixed * 1.0, np.where(fixed, 1.0, np.inf), None)
         if column not in self._implied:
             matrix, equal = self._rows
             bounds = self.program.lower, self.program.upper

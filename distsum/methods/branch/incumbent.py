@@ -16,6 +16,7 @@ Polish = Callable[[Array], Array | None]
 _FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
 _ZERO = 1e-11  # an entry of z this small, relative to the largest, is rounding
 _TIE = 1e-12
+_STEPS = 10.0 ** -np.arange(17)[:, None]
 _FAR = 1e-3  # a point whose t is below this share of its denominators may be running off
 
 
@@ -81,18 +82,15 @@ class Incumbent:
     def approach(self, z: Array, side: Array | None) -> None:
         """Offer points ever nearer to z, where the objective may exist only as a limit.
 
-        They come from the direction of `side`, which decides the ratios that are 0/0 at z.
+        They come from `side`, a point with t > 0, which decides the ratios that are 0/0 at z.
         """
-        if self._anchor is None:
-            self._anchor = self._cone.finite_point()
-        if self._anchor is None or not 0 < np.abs(z).max() < np.inf:
+        if side is None:
+            if self._anchor is None:
+                self._anchor = self._cone.finite_point()
+            side = self._anchor
+        if side is None or not all(0 < np.abs(v).max() < np.inf for v in (z, side)):
             return
-        z, anchor = _cleaned(z), _cleaned(self._anchor)
-        side = anchor if side is None or not side.any() else _cleaned(side)
-        steps = 10.0 ** -np.arange(14)[:, None]
-        # The anchor only has to make t positive, but the smaller its share, the larger x.
-        paths = [z + steps * (side + share * anchor) for share in (1.0, steps)]
-        points = np.stack(paths, axis=1).reshape(-1, len(z))
+        points = _cleaned(z) + _STEPS * (side / np.abs(side).max())
         form = self._form
         d = points @ form.denominators.T
         sound = (d > 10 * _FEASIBLE * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
@@ -109,7 +107,7 @@ class Incumbent:
         self.offer(nearest[:-1] / nearest[-1] * form.scale)
         reached = self.value <= limit + self.tolerance(limit) / 8 + _TIE * abs(limit)
         still_falling = values[-1] <= limit + _TIE * abs(limit) < values[0]
-        if z[-1] == 0 and reached and still_falling and nearest[-1] < _FAR:
+        if reached and still_falling and points[-1, -1] < _FAR**2 * np.abs(points[-1]).max():
             self.adopt(None, np.inf, limit)
 
     def look_beyond(self) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.branch.cone import Cone
+from distsum.methods.branch.faces import Faces
 from distsum.methods.branch.form import Form
 from distsum.methods.branch.incumbent import Incumbent
 from distsum.methods.branch.program import Answer, OutOfTime
@@ -14,6 +14,7 @@ from distsum.methods.branch.relaxation import DENOMINATOR, HIGH, LOW, RATIO, Rel
 
 _RESOLUTION = 1e-10  # relative differences below this are lost in the LPs
 _VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the McCormick LP
+_ZERO = 1e-12
 _TIGHTENED = 12  # ratios a node; keeps a node short however many there are
 _WORTHWHILE = 0.15  # the share of an edge that an LP must be able to remove
 _SHRUNK = 0.4  # a box whose error has fallen to this share is solved again, not split
@@ -29,9 +30,9 @@ class Brancher:
     """Only proved bounds remove anything. An LP's point merely says where to look and to split."""
 
     def __init__(
-        self, form: Form, cone: Cone, relaxation: Relaxation, incumbent: Incumbent
+        self, form: Form, faces: Faces, relaxation: Relaxation, incumbent: Incumbent
     ) -> None:
-        self._form, self._cone, self._incumbent = form, cone, incumbent
+        self._form, self._faces, self._incumbent = form, faces, incumbent
         self.relaxation = relaxation
 
     def enough(self) -> float:
@@ -52,23 +53,22 @@ class Brancher:
             return Outcome(bound, self._bisect(box))
 
         z, at = answer.point[form.z], relaxation.coordinates(answer.point)
-        d = form.denominators @ z
-        ratios = form.numerators @ z / np.maximum(d, _VANISHING)
         self._incumbent.offer_solution(z)
+        d = form.denominators @ z
+        if self._visit_face(z, d):
+            return Outcome(bound, (box,))
         if bound >= self.enough():
             return Outcome(bound)
+        defined = d > _ZERO
+        ratios = np.divide(form.numerators @ z, d, out=at[RATIO].copy(), where=defined)
         resolution = self._resolution(at[RATIO])
-        if d.min() > _VANISHING and abs(form.weights @ ratios - bound) <= resolution:
+        if defined.all() and abs(form.weights @ ratios - bound) <= resolution:
             return Outcome(bound)  # the LP is exact at its solution, so splitting cannot help
 
         errors = form.weights * (ratios - at[RATIO])
         before = _envelope_errors(box)
         self._reduce(box, answer)
         with contextlib.suppress(OutOfTime):  # split all the same, or a slow node would never end
-            if d.min() <= _VANISHING:
-                vanishing = np.flatnonzero(d <= _VANISHING)[:_TIGHTENED]
-                reached = self._resolve(box, z, vanishing)
-                errors[vanishing] = (form.weights * (reached - at[RATIO]))[vanishing]
             worst = [i for i in np.argsort(-errors)[:_TIGHTENED] if before[i] > 0]
             if not self._tighten(box, at, worst):
                 return Outcome(np.inf)
@@ -134,18 +134,15 @@ class Brancher:
                     np.fmax(seen[HIGH], at, out=seen[HIGH])
         return bool((box[LOW] <= box[HIGH]).all())
 
-    def _resolve(self, box: Array, z: Array, vanishing: Array) -> Array:
-        """Bound the ratios that are 0/0 at z, and return values that they reach together near z."""
-        form = self._form
-        side = np.zeros(len(z))
-        for i in vanishing:
-            answer = self._cone.least_ratio(i, box[HIGH, RATIO])
-            box[LOW, RATIO, i] = max(box[LOW, RATIO, i], min(answer.bound, box[HIGH, RATIO, i] + 1))
-            if answer.point is not None and np.isfinite(answer.point).all():
-                side += answer.point[form.z]
-        self._incumbent.approach(z, side)
-        d = form.denominators @ side
-        return np.divide(form.numerators @ side, d, out=box[HIGH, RATIO].copy(), where=d > 0)
+    def _visit_face(self, z: Array, d: Array) -> bool:
+        """Deal with ratios that are 0/0 at z. Returns whether the node should be solved again."""
+        members = tuple(np.flatnonzero(d <= _VANISHING).tolist())
+        if not 0 < len(members) < len(d):
+            return False
+        face = self._faces.visit(members, self._incumbent.tolerance(self._incumbent.value) / 4)
+        self._incumbent.approach(z, face.side)
+        # The box has the bound of a single ratio already.
+        return (len(members) > 1 and self.relaxation.cut(members, face.bound)) or not face.finished
 
     def _bisect(self, box: Array) -> tuple[Array, ...]:
         """Halve the widest range of a ratio, which makes progress with no help from an LP."""

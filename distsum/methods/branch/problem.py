@@ -1,6 +1,6 @@
 """A sum of linear ratios over a polyhedron, in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distsum._types import Array, Matrix
 
@@ -24,3 +24,8 @@ class LinearRatios:
     lb: Array  # (n,), may be -inf
     ub: Array  # (n,), may be +inf
     scale: Array  # (n,), the typical size of each variable
+
+    def part(self, components: list[int]) -> "LinearRatios":
+        """The sum of only these components, over the same polyhedron."""
+        i = components
+        return replace(self, N=self.N[i], n0=self.n0[i], D=self.D[i], d0=self.d0[i])

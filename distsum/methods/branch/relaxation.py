@@ -25,42 +25,59 @@ class Relaxation:
     """
 
     def __init__(self, form: Form, chart: Array, root: Array) -> None:
-        self._form = form
-        projective = bool(chart.any())
-        matrix, equal, lower, upper = form.constraints(projective)
-        optional = len(equal) - 2 * form.m
+        self._form, self._chart, self._root = form, chart, root
         self._boxed = np.concatenate([form.r, form.d])
         self._lifted = np.concatenate([form.r, form.d, form.n])
-        lower[self._boxed], upper[self._boxed] = root.reshape(2, -1)
-
         self._unit = float(form.weights.max())  # of the LP's objective
         self._cost = np.zeros(form.columns)
         self._cost[form.r] = form.weights / self._unit
-        further = np.zeros((2 + 2 * form.m, form.columns))
-        further[0, form.d] = chart
+        self._cuts: dict[tuple[int, ...], float] = {}
+        self.program = self._build()
+
+    def _build(self) -> Program:
+        """The rows are the form's, the chart, the cutoff, the planes, and the cuts."""
+        form = self._form
+        projective = bool(self._chart.any())
+        matrix, equal, lower, upper = form.constraints(projective)
+        lower[self._boxed], upper[self._boxed] = self._root.reshape(2, -1)
+        height = len(equal)
+        self._cutoff_row = np.array([height + 1])
+        self._planes = height + 2 + np.arange(2 * form.m)
+        self._cut_rows = self._planes[-1] + 1 + np.arange(len(self._cuts))
+        further = np.zeros((2 + 2 * form.m + len(self._cuts), form.columns))
+        further[0, form.d] = self._chart
         further[1] = self._cost
-        self._cutoff_row = np.array([len(equal) + 1])
-        self._planes = len(equal) + 2 + np.arange(len(further) - 2)
+        for row, members in zip(self._cut_rows - height, self._cuts, strict=True):
+            columns = form.r[list(members)]
+            further[row, columns] = -self._cost[columns]
         matrix = stack([matrix, further])
         sides = np.zeros(matrix.shape[0])
-        sides[len(equal)] = float(projective)
+        sides[height] = float(projective)
         equal = np.append(equal, np.arange(len(further)) == 0)
 
         least, most = lower.copy(), upper.copy()
-        least[self._lifted], most[self._lifted] = _with_numerators(root)
-        for rows in (slice(optional, self._cutoff_row[0]), slice(self._cutoff_row[0])):
+        least[self._lifted], most[self._lifted] = _with_numerators(self._root)
+        optional = height - 2 * form.m
+        for rows in (slice(optional, height + 1), slice(height + 1)):  # the cheap rows first
             if not np.isfinite([least, most]).all():
                 least, most = implied_bounds(matrix[rows], sides[rows], equal[rows], least, most)
         columns = np.concatenate([np.tile(part, 2) for part in (form.n, form.d, form.r)])
-        self.program = Program(
-            matrix,
-            sides,
-            equal,
-            (lower, upper),
-            slots=(np.tile(self._planes, 3), columns),
-            optional=(optional, form.t),
-        )
-        self.program.assume(least, most)
+        slots = np.tile(self._planes, 3), columns
+        program = Program(matrix, sides, equal, (lower, upper), slots, (optional, form.t))
+        program.assume(least, most)
+        return program
+
+    def cut(self, members: tuple[int, ...], bound: float) -> bool:
+        """Use a lower bound on the sum of some ratios from the next box on. True if it is news."""
+        if not bound > self._cuts.get(members, -np.inf):
+            return False
+        self._cuts[members] = bound
+        if len(self._cuts) > len(self._cut_rows):
+            deadline = self.program.deadline
+            self.program = self._build()
+            self.program.deadline = deadline
+        self.program.set_sides(self._cut_rows, -np.array([*self._cuts.values()]) / self._unit)
+        return True
 
     def set_box(self, box: Array) -> None:
         a, b = box[:, RATIO], box[::-1, DENOMINATOR]

@@ -8,6 +8,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.branch.cone import Cone
+from distsum.methods.branch.faces import Faces
 from distsum.methods.branch.form import Form
 from distsum.methods.branch.incumbent import Incumbent, Polish
 from distsum.methods.branch.node import Brancher
@@ -30,6 +31,13 @@ class Team(Protocol):
     def size(self) -> int: ...
 
     def allgather(self, item: Any, /) -> list[Any]: ...
+
+
+class _Alone:
+    rank, size = 0, 1
+
+    def allgather(self, item: Any, /) -> list[Any]:
+        return [item]
 
 
 class _Report(NamedTuple):
@@ -71,7 +79,7 @@ class Search:
         self.nodes = 0
         self.closed = self.exhausted = self.at_infinity = False
         self._team, self._tol, self._floor, self._polish = team, tol, floor, polish
-        self._form = Form(problem)
+        self._problem, self._form = problem, Form(problem)
         self._cone = Cone(self._form)
         # Above 1, a better incumbent could reopen nodes that a worse one had settled.
         self._incumbent = Incumbent(problem, self._form, self._cone, min(tol, 1.0), floor)
@@ -186,8 +194,17 @@ class Search:
         if self._brancher is None:
             assert self._box is not None
             relaxation = Relaxation(self._form, self._root.chart(), self._box)
-            self._brancher = Brancher(self._form, self._cone, relaxation, self._incumbent)
+            faces = Faces(self._form, self._start_subsearch)
+            self._brancher = Brancher(self._form, faces, relaxation, self._incumbent)
         return self._brancher
+
+    def _start_subsearch(self, components: list[int], gap: float) -> "Search":
+        """A search on this rank for the sum of some components, to an absolute gap."""
+        floor = 1e100  # above any value, so that the tolerance does not depend on the value
+        search = Search(self._problem.part(components), _Alone(), gap / floor, floor, None)
+        if self._incumbent.x is not None:
+            search.offer(self._incumbent.x)
+        return search
 
     def _polish_if_due(self, nodes: int) -> None:
         """Polish a clearly better incumbent, at intervals that double: a call costs many nodes."""
