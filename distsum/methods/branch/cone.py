@@ -73,9 +73,8 @@ class Cone:
             bounds = self.program.lower, self.program.upper
             # The rows that define n and d are few, and often enough.
             for rows in (slice(-2 * self._form.m, None), slice(None)):
-                if not np.isfinite(bounds).all():
-                    sides = np.zeros(len(equal))[rows]
-                    bounds = implied_bounds(matrix[rows], sides, equal[rows], *bounds)
+                sides = np.zeros(len(equal))[rows]
+                bounds = implied_bounds(matrix[rows], sides, equal[rows], *bounds)
             self._implied[column] = bounds
         self.program.assume(*self._implied[column])
 

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import lsqr
 from distsum._types import Array
 from distsum.methods.branch.cone import Cone
 from distsum.methods.branch.form import Form
+from distsum.methods.branch.intervals import LOOSE
 from distsum.methods.branch.matrices import dense, scaled, stack
 from distsum.methods.branch.problem import LinearRatios
 
@@ -15,7 +16,6 @@ Polish = Callable[[Array], Array | None]
 
 _FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
 _ZERO = 1e-11  # an entry of z this small, relative to the largest, is rounding
-_TIE = 1e-12
 _STEPS = 10.0 ** -np.arange(17)[:, None]
 _FAR = 1e-3  # a point whose t is below this share of its denominators may be running off
 
@@ -55,8 +55,11 @@ class Incumbent:
         if value < self.value:
             self.x, self.value = x, value
         self.limit = min(self.limit, limit)
-        if self.value < self.limit - _TIE * abs(self.value):
-            self.limit = np.inf
+        if self.x is not None and self.limit < np.inf:
+            # Far enough along the ray, rounding alone ties with the limit.
+            is_near = np.abs(self.x / self._form.scale).max() < LOOSE
+            if self.value < self.limit + (1 if is_near else -1) * self._tie(self.limit):
+                self.limit = np.inf
 
     def offer_solution(self, z: Array) -> None:
         """Offer a point of the cone, which may be a ray or a zero of some denominator."""
@@ -67,30 +70,28 @@ class Incumbent:
             return
         ratios = form.numerators @ z / d
         value = float(form.weights @ ratios)
-        if not value <= self.value + _TIE * abs(value):
+        if not value <= self.value + self._tie(value):
             return
         if z[-1] > _ZERO * np.abs(z).max():
             self._offer_finite(z)
-        elif value < self.limit:
+        elif value < self.limit - self._tie(value):
             # An LP may return a ray although a finite point ties with it.
+            anchor = self._get_anchor()
             tie = self._cone.attaining_point(ratios, d / d.max())
-            if tie is not None and tie[-1] > 1e3 * _ZERO * np.abs(tie).max():
+            if tie is not None and tie[-1] * LOOSE > np.abs(tie).max():
                 self._offer_finite(tie)
-            if self.value > value + _TIE * abs(value) or tie is None or tie[-1] < _FAR**2:
-                self.approach(z, None)
+            self.approach(z, anchor)
 
     def approach(self, z: Array, side: Array | None) -> None:
         """Offer points ever nearer to z, where the objective may exist only as a limit.
 
         They come from `side`, a point with t > 0, which decides the ratios that are 0/0 at z.
         """
-        if side is None:
-            if self._anchor is None:
-                self._anchor = self._cone.finite_point()
-            side = self._anchor
+        side = self._get_anchor() if side is None else side
         if side is None or not all(0 < np.abs(v).max() < np.inf for v in (z, side)):
             return
-        points = _cleaned(z) + _STEPS * (side / np.abs(side).max())
+        z = _cleaned(z)
+        points = z + _STEPS * (side / np.abs(side).max())
         form = self._form
         d = points @ form.denominators.T
         sound = (d > 10 * _FEASIBLE * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
@@ -100,14 +101,15 @@ class Incumbent:
         points = points[sound]
         values = (points @ form.numerators.T / d[sound]) @ form.weights
         limit = float(values.min())
-        if not limit <= self.value + _TIE * abs(limit):
+        if not limit <= self.value + self._tie(limit):
             return
         near = values <= limit + self.tolerance(limit) / 16
         nearest = points[np.argmax(np.where(near, points[:, -1], -1.0))]
         self.offer(nearest[:-1] / nearest[-1] * form.scale)
-        reached = self.value <= limit + self.tolerance(limit) / 8 + _TIE * abs(limit)
-        still_falling = values[-1] <= limit + _TIE * abs(limit) < values[0]
-        if reached and still_falling and points[-1, -1] < _FAR**2 * np.abs(points[-1]).max():
+        reached = self.value <= limit + self.tolerance(limit) / 8 + self._tie(limit)
+        still_falling = values[-1] <= limit + self._tie(limit) < values[0]
+        is_ray = np.isinf(np.where(z > 0, form.upper, form.lower)[z != 0]).all()
+        if is_ray and reached and still_falling:
             self.adopt(None, np.inf, limit)
 
     def look_beyond(self) -> None:
@@ -121,6 +123,19 @@ class Incumbent:
             if ray is not None:
                 self.approach(ray, z)
         self._examined = self.value
+
+    def _tie(self, value: float) -> float:
+        """The difference from `value` that rounding can explain."""
+        return 1e-12 * abs(value) + 1e-14 * float(self._form.weights.sum())
+
+    def _get_anchor(self) -> Array | None:
+        """Any z with t = 1."""
+        if self._anchor is None and self.x is not None:
+            z = np.append(self.x / self._form.scale, 1.0)
+            self._anchor = z if np.abs(z).max() * _FAR < 1 else None
+        if self._anchor is None:
+            self._anchor = self._cone.finite_point()
+        return self._anchor
 
     def _offer_finite(self, z: Array) -> None:
         z = _cleaned(z)

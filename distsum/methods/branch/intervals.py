@@ -5,6 +5,7 @@ import numpy as np
 from distsum._types import Array, Matrix
 from distsum.methods.branch.matrices import entries
 
+LOOSE = 1e6  # a scaled bound beyond this magnifies rounding too much to prove anything with
 _ROUNDS = 12
 _MARGIN = 1e-12  # relative to the terms of a row; covers their rounding
 
@@ -14,8 +15,11 @@ def implied_bounds(
 ) -> tuple[Array, Array]:
     """Bounds that hold wherever matrix v ≤ sides (= where `equal`) and lower ≤ v ≤ upper.
 
-    The aim is finite bounds, not tight ones, so this stops when a round finds no new finite one.
+    The aim is bounds that are not loose, rather than tight ones, so this stops once there are no
+    loose ones, or a round has removed none.
     """
+    if not _count_loose(np.concatenate([-lower, upper])):
+        return lower.copy(), upper.copy()
     rows, columns, values = entries(matrix)
     twice = equal[rows]
     rows = np.concatenate([rows, rows[twice] + len(sides)])
@@ -29,16 +33,17 @@ def implied_bounds(
     restricts = columns + len(lower) * (values > 0)
     sizes = np.abs(values)
     for _ in range(_ROUNDS):
-        missing = np.isinf(limits).sum()
-        if not missing:
-            break
-        terms = -sizes * limits[least_at]
-        infinite = np.isinf(terms)
-        terms[infinite] = 0.0
+        loose = _count_loose(limits)
+        infinite = limits[least_at] > LOOSE
+        terms = np.where(infinite, 0.0, -sizes * limits[least_at])
         slack = sides - np.bincount(rows, terms, len(sides))
         slack += _MARGIN * (np.abs(sides) + np.bincount(rows, np.abs(terms), len(sides)))
         known = np.bincount(rows, infinite, len(sides))[rows] == infinite
         np.minimum.at(limits, restricts[known], ((slack[rows] + terms) / sizes)[known])
-        if np.isinf(limits).sum() == missing:
+        if _count_loose(limits) in (0, loose):
             break
     return -limits[: len(lower)], limits[len(lower) :]
+
+
+def _count_loose(limits: Array) -> int:
+    return int((limits > LOOSE).sum())

@@ -7,12 +7,13 @@ import highspy
 import numpy as np
 
 from distsum._types import Array, Matrix
+from distsum.methods.branch.intervals import LOOSE
 from distsum.methods.branch.matrices import entries, largest
 
 _STATUS = highspy.HighsModelStatus
 _TOLERANCE = 1e-9
 _ROUNDING = 8 * np.finfo(float).eps
-_NOISE = 1e-10  # a reduced cost this small, relative to its terms, is taken for zero
+_NOISE = 1e-11  # a reduced cost this small, relative to its terms, is taken for zero
 _SIFT_FROM = 2000  # entries; a smaller LP costs less than a second call of HiGHS
 _BATCH = 8
 _OPTIONS: dict[str, bool | float | str] = {
@@ -71,6 +72,8 @@ class Program:
         self._highs = highspy.Highs()
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
+        # A run that cycles has to fail, or it would be interrupted and resumed for ever.
+        self._highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * (height + width))
         self._cost = np.zeros(width)
         self.rows = self.columns = np.zeros(0, dtype=np.intp)  # the working set, in HiGHS's order
         self._row_at = np.full(height, -1, dtype=np.int32)
@@ -84,16 +87,17 @@ class Program:
 
     def assume(self, least: Array, most: Array) -> None:
         """Give proofs bounds that every point of interest obeys. HiGHS does not see them."""
-        self._open_below, self._open_above = np.isinf(least), np.isinf(most)
-        self._is_open = bool(self._open_below.any() or self._open_above.any())
-        self._least = np.where(self._open_below, np.minimum(most, 0.0), least)
-        self._most = np.where(self._open_above, np.maximum(least, 0.0), most)
-        self._reach = np.maximum(-self._least, self._most)
-        self._row_reach = self._magnitudes @ self._reach
+        self._assumed = np.array([least, most])
+        self._loose = np.array([least < -LOOSE, most > LOOSE])
+        self._is_loose = bool(self._loose.any())
+        # Until `_prove` finds a reason to go all the way, a loose bound is replaced by a near one.
+        self._near = np.where(self._loose, np.clip(0.0, least, most), self._assumed)
+        self._row_reach = self._magnitudes @ np.abs(self._near).max(axis=0)
 
     def assume_for(self, columns: Array, least: Array, most: Array) -> None:
-        """Replace some of the assumed bounds, all finite, by others inside the first ones."""
-        self._least[columns], self._most[columns] = least, most
+        """Replace some of the assumed bounds by finite ones inside them."""
+        self._near[:, columns] = least, most
+        self._loose[:, columns] = False
 
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         self.lower[columns], self.upper[columns] = lower, upper
@@ -217,16 +221,19 @@ class Program:
         slot_terms = self._slot_values * y[self._slot_rows]
         reduced = cost - self._transposed @ y
         reduced -= np.bincount(self._slot_columns, slot_terms, len(cost))
-        corner = np.where(reduced > 0, self._least, self._most)
+        corner = np.where(reduced > 0, *self._near)
         sizes = np.abs(y)
         terms = sizes @ (self._row_reach + np.abs(self.sides))
         terms += np.abs(slot_terms) @ np.abs(corner[self._slot_columns])
         bound = float(y @ self.sides + reduced @ corner - _ROUNDING * terms)
-        if self._is_open:
+        if self._is_loose:
+            # A basic column's reduced cost is rounding, which no infinite bound would forgive.
             noise = _NOISE * (sizes.max() * self._column_sizes + np.abs(cost))
-            falls = np.where(reduced > 0, self._open_below, self._open_above)
-            if (falls & (np.abs(reduced) > noise)).any():
-                return -np.inf, reduced
+            falls = np.where(reduced > 0, *self._loose) & (np.abs(reduced) > noise)
+            further = (np.where(reduced > 0, *self._assumed) - corner)[falls]
+            bound += float(
+                reduced[falls] @ further - _ROUNDING / _NOISE * noise[falls] @ abs(further)
+            )
         return bound if np.isfinite(bound) else -np.inf, reduced
 
 

@@ -59,8 +59,7 @@ class Relaxation:
         least[self._lifted], most[self._lifted] = _with_numerators(self._root)
         optional = height - 2 * form.m
         for rows in (slice(optional, height + 1), slice(height + 1)):  # the cheap rows first
-            if not np.isfinite([least, most]).all():
-                least, most = implied_bounds(matrix[rows], sides[rows], equal[rows], least, most)
+            least, most = implied_bounds(matrix[rows], sides[rows], equal[rows], least, most)
         columns = np.concatenate([np.tile(part, 2) for part in (form.n, form.d, form.r)])
         slots = np.tile(self._planes, 3), columns
         program = Program(matrix, sides, equal, (lower, upper), slots, (optional, form.t))

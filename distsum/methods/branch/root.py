@@ -7,6 +7,9 @@ from distsum._types import Array
 from distsum.methods.branch.cone import Cone
 from distsum.methods.branch.form import Form
 from distsum.methods.branch.incumbent import Incumbent
+from distsum.methods.branch.intervals import LOOSE
+from distsum.methods.branch.program import Answer
+from distsum.methods.branch.relaxation import DENOMINATOR, HIGH
 
 _BOUND_ROWS = 100  # beyond this many, they slow each LP by more than a projective chart gains
 
@@ -20,6 +23,7 @@ class Root:
 
     def __init__(self, form: Form, cone: Cone, incumbent: Incumbent) -> None:
         self._form, self._cone, self._incumbent = form, cone, incumbent
+        self._answers: dict[int, Answer] = {}
         self.table = np.zeros((form.m + 1, form.m + 2))
         self.table[:, 0] = np.nan
         # With t = 1 affine components stay linear, and bounds stay bounds.
@@ -35,11 +39,16 @@ class Root:
         if i == form.m:
             self.table[i, 0] = self._cone.greatest_denominators()
             return
-        answer = self._cone.least_ratio(i)
+        answer = self._least_ratio(i)
         if answer.point is not None:
             self._incumbent.offer_solution(answer.point[form.z])
             self.table[i, 2:] = np.nan_to_num(answer.point[form.d], posinf=0.0, neginf=0.0)
         self.table[i, :2] = answer.bound, answer.unbounded
+
+    def _least_ratio(self, i: int) -> Answer:
+        if i not in self._answers:  # kept, because what follows may run out of time
+            self._answers[i] = self._cone.least_ratio(i)
+        return self._answers[i]
 
     def merge(self, table: Array) -> None:
         solved = ~np.isnan(table[:, 0])
@@ -72,14 +81,14 @@ class Root:
 
     def find_point(self) -> None:
         """Where each LP's solution zeroes another denominator, their sum zeroes none."""
-        points = [self._cone.least_ratio(i).point for i in range(self._form.m)]
+        points = [self._least_ratio(i).point for i in range(self._form.m)]
         found = [point[self._form.z] for point in points if point is not None]
         if found:
             self._incumbent.offer_solution(np.sum(found, axis=0))
 
     def chart(self) -> Array:
         """Weights that make the denominators about equal at the LPs' solutions; 0 for t = 1."""
-        if np.isfinite(self.table[-1, 0]):
+        if 0 < self.table[-1, 0] < LOOSE:
             return np.zeros(self._form.m)
         d = np.maximum(self.table[:-1, 2:], 0.0) + np.eye(self._form.m) * 1e-9
         shares = (d / d.sum(axis=1, keepdims=True)).sum(axis=0)
@@ -92,8 +101,8 @@ class Root:
         most = least + max(best - self.bound(), 0.0) / form.weights
         greatest = 1 / chart if chart.any() else np.full(form.m, self.table[-1, 0])
         box = np.array([[least, np.zeros(form.m)], [most, greatest]])
-        box[1] += 1e-12 * (np.abs(box[1]) + np.abs(box[0]))
+        box[HIGH] += 1e-12 * np.abs(box).sum(axis=0)  # for the rounding above
         if not chart.any():
             constant = ~form.denominators[:, :-1].any(axis=1)
-            box[:, 1, constant] = form.denominators[constant, -1]
+            box[:, DENOMINATOR, constant] = form.denominators[constant, -1]
         return box

@@ -1,0 +1,359 @@
+"""The branch and bound behind method global: its bounds hold, whatever happens on the way."""
+
+from dataclasses import replace
+from functools import cache
+
+import highspy
+import numpy as np
+import pytest
+from branch_problems import (
+    KINDS,
+    Alone,
+    is_feasible,
+    least_by_slsqp,
+    least_found,
+    on_ranks,
+    random_problem,
+    ratios,
+    rescaled,
+    value,
+)
+
+from distsum._errors import InputError
+from distsum.methods.branch import Search
+from distsum.methods.branch.intervals import implied_bounds
+from distsum.methods.branch.program import OutOfTime, Program
+
+TOL, FLOOR = 1e-6, 1e-3
+ROUNDING = 1e-10
+LONG = 600.0  # seconds; runs are cut by node counts, so that they repeat exactly
+
+
+def start(problem, x=None, team=None, tol=TOL, polish=None):
+    search = Search(problem, team or Alone(), tol, FLOOR, polish)
+    if x is not None:
+        search.offer(x)
+    return search
+
+
+def finish(problem, x=None, **options):
+    search = start(problem, x, **options)
+    search.advance(LONG, 5000)
+    return search
+
+
+def assert_proved(search, problem):
+    assert search.closed and not search.exhausted
+    assert is_feasible(problem, search.x)
+    assert search.best == pytest.approx(value(problem, search.x), rel=1e-12)
+    assert 0 <= search.best - search.bound <= TOL * max(abs(search.best), FLOOR)
+
+
+@cache
+def hard():
+    """A problem that needs a few dozen nodes, a point in it, and its least value."""
+    problem, x = random_problem("wide", 0, m=4)
+    search = finish(problem, x, tol=1e-9)
+    assert search.nodes > 20
+    return problem, x, search.best
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_feasible_point_beats_the_bound_at_any_stop(kind, m):
+    problem, x = random_problem(kind, seed=m, m=m)
+    search, bounds = start(problem, x if m % 2 else None), [-np.inf]
+    while not (search.closed or search.exhausted) and search.nodes < 2000:
+        before = search.nodes
+        search.advance(LONG, 1)
+        assert search.nodes <= before + 1
+        assert is_feasible(problem, search.x)
+        bounds.append(search.bound)
+    assert_proved(search, problem)
+    assert (np.diff(bounds) >= 0).all()
+    assert search.bound <= least_found(problem, x, starts=3) + ROUNDING
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["positive", "signs", "equalities", "affine"])
+def test_agrees_with_many_local_solves(kind, seed):
+    problem, x = random_problem(kind, 10 + seed)
+    search, least = finish(problem, x), least_by_slsqp(problem, x)
+    assert search.best == pytest.approx(least, rel=2 * TOL)
+    assert search.bound <= least + 1e-8  # SLSQP's points use up the feasibility tolerance
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "sparse"])
+def test_units_do_not_matter(kind):
+    problem, x = random_problem(kind, 20)
+    other, units = rescaled(problem, 0)
+    search, plain = finish(other, x * units), finish(problem, x)
+    assert_proved(search, other)
+    assert search.best == pytest.approx(plain.best, rel=2 * TOL)
+    assert search.bound <= plain.best + ROUNDING
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_the_size_of_the_objective_does_not_matter(factor):
+    problem, _, least = hard()
+    search = Search(
+        replace(problem, N=problem.N * factor, n0=problem.n0 * factor), Alone(), TOL, 0.0, None
+    )
+    search.advance(LONG, 5000)
+    assert search.closed
+    assert search.best / factor == pytest.approx(least, rel=2 * TOL)
+
+
+@pytest.mark.parametrize("kind", ["affine", "affine_rays", "rays"])
+def test_huge_bounds_serve_for_none(kind):
+    problem, x = random_problem(kind, 18)
+    capped = replace(problem, ub=np.full(len(x), 1e10))
+    search = finish(capped, x)
+    assert_proved(search, capped)
+    assert not search.at_infinity
+    assert search.best == pytest.approx(finish(problem, x).best, rel=2 * TOL)
+
+
+def test_one_ratio_is_one_lp(monkeypatch):
+    runs, run = [], Program._run
+    monkeypatch.setattr(Program, "_run", lambda self: runs.append(1) or run(self))
+    problem = ratios([[1, -2]], [1], [[1, 1]], [1], A_ub=[[1, 1]], b_ub=[3])
+    search = start(problem)
+    search.advance(LONG, 0)
+    assert_proved(search, problem)
+    assert search.best == pytest.approx(-5 / 4)
+    assert (search.nodes, len(runs)) == (0, 1)
+
+
+def test_components_with_one_denominator_are_one_ratio():
+    # Alone, the second falls without limit.
+    problem = ratios([[4, 2], [-1, 0]], [2, 1], [[0, 2], [0, 1]], [2, 1])
+    search = finish(problem)
+    assert_proved(search, problem)
+    assert search.best == pytest.approx(1, rel=TOL)
+    assert search.nodes == 0
+
+
+# Each has its numerators, denominators, least value, and whether that lies at infinity.
+UNBOUNDED_SETS = {
+    "one ratio along a ray": ([[1]], [2], [[1]], [1], 1.0, True),
+    "limit of zero": ([[0], [0]], [1, 1], [[1], [1]], [1, 2], 0.0, True),
+    "two rays at once": ([[1, 0], [0, 2]], [2, 3], [[1, 0], [0, 1]], [1, 1], 3.0, True),
+    "a ray ties with a point": ([[1, 2]], [1], [[1, 1]], [1], 1.0, False),
+    "affine against a ratio": ([[1], [0]], [0, 4], [[0], [1]], [1, 1], 3.0, False),
+    "a cone": ([[1, 0], [0, 4]], [0, 0], [[0, 1], [1, 0]], [0, 0], 4.0, False),
+    "an unused variable": ([[1, 0], [0, 0]], [0, 4], [[0, 0], [1, 0]], [1, 1], 3.0, False),
+    "a minimum inside the face at infinity": (
+        [[1, 0], [0, 0], [0, 0]],
+        [0, 4, 1],
+        [[0, 0], [1, 0], [0, 1]],
+        [1, 1, 1],
+        3.0,
+        True,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNBOUNDED_SETS)
+def test_unbounded_sets(name):
+    *terms, least, at_infinity = UNBOUNDED_SETS[name]
+    problem = ratios(*terms)
+    search = finish(problem)
+    assert_proved(search, problem)
+    assert search.bound <= least + 1e-14
+    assert search.best == pytest.approx(least, rel=TOL, abs=TOL * FLOOR)
+    assert search.at_infinity == at_infinity
+
+
+def test_a_start_far_along_the_ray_is_still_at_infinity():
+    problem = ratios([[1, 0], [0, 4]], [1, 1], [[0, 1], [1, 0]], [0, 0])
+    search = finish(problem, np.array([2e9, 1e9]))
+    assert_proved(search, problem)
+    assert search.at_infinity
+
+
+def test_ratios_that_vanish_together_need_few_nodes():
+    # x/y + 4y/x + 1/(2 - x - y) tends to 4.5 as (x, y) goes to 0 along (2, 1).
+    N, D = [[1, 0], [0, 4], [0, 0]], [[0, 1], [1, 0], [-1, -1]]
+    problem = ratios(N, [0, 0, 1], D, [0, 0, 2], ub=0.5)
+    search = finish(problem)
+    assert_proved(search, problem)
+    assert search.bound <= 4.5 <= search.best
+    assert search.nodes < 200 and not search.at_infinity
+
+
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize(
+    ("problem", "reason"),
+    [
+        (ratios([[1, 1], [-1, 0]], [0, 0], [[1, 1], [0, 1]], [1, 1]), "without limit"),
+        (ratios([[1], [0]], [0, -1], [[1], [1]], [1, 0], ub=1), "without limit"),
+        (ratios([[1, 1], [1, 0]], [0, 1], [[1, 1], [0, 1]], [1, 0], ub=[1, 0]), "zero on the"),
+    ],
+)
+def test_a_ratio_without_a_bound_is_refused_on_all_ranks(problem, reason, size):
+    def refusal(team):
+        with pytest.raises(InputError, match=f"component 1: .*{reason}.*--method auto") as caught:
+            finish(problem, team=team)
+        return str(caught.value)
+
+    assert len(set(on_ranks(size, refusal))) == 1
+
+
+def test_tolerance_zero_ends_without_claiming_too_much():
+    problem, x, least = hard()
+    search = finish(problem, x, tol=0.0)
+    assert search.exhausted and not search.closed
+    assert least - 1e-8 < search.bound < search.best
+
+
+def test_bad_offers_and_bad_polish_are_ignored():
+    problem, x, least = hard()
+    calls = []
+
+    def polish(point):
+        calls.append(point)
+        return [None, point * 1e3, point * np.nan][len(calls) % 3]
+
+    search = start(problem, x, polish=polish)
+    search.offer(finish(replace(problem, b_ub=problem.b_ub * 2)).x * 1e3)
+    assert search.best == value(problem, x)
+    search.advance(LONG, 5000)
+    assert_proved(search, problem)
+    assert search.best == pytest.approx(least, rel=TOL)
+    assert 0 < len(calls) <= search.nodes / 4
+
+
+def test_polish_is_used():
+    problem, x, least = hard()
+    best = finish(problem, x, tol=1e-9).x
+    search = start(problem, x, polish=lambda _: best)
+    search.advance(LONG, 1)
+    assert search.best == least
+
+
+def test_a_point_just_outside_is_moved_in():
+    problem, x = random_problem("equalities", 0)
+    search = start(problem, x * (1 + 1e-7))
+    assert is_feasible(problem, search.x)
+
+
+@pytest.mark.parametrize(("first", "second", "nodes"), [(1, 1, 0), (1, 3, 9), (3, 2, 9), (2, 1, 1)])
+def test_resume_on_any_number_of_ranks(first, second, nodes):
+    problem, x, least = hard()
+
+    def begin(team):
+        search = start(problem, x, team)
+        search.advance(LONG, nodes)
+        assert search.nodes == nodes
+        return search.state(), search.best, search.bound
+
+    def resume(team):
+        search = start(problem, team=team)
+        search.restore(state)
+        assert (search.best, search.bound, search.nodes) == (best, bound, nodes)
+        np.testing.assert_equal(search.state(), state)
+        search.advance(LONG, 5000)
+        assert_proved(search, problem)
+        return search.x.tobytes(), search.best, search.bound, search.nodes
+
+    (state, best, bound), *others = on_ranks(first, begin)
+    for other, _, _ in others:
+        np.testing.assert_equal(other, state)
+    assert all(array.dtype.kind in "fi" for array in state.values())
+    ((_, best, final, _),) = set(on_ranks(second, resume))
+    assert bound <= final <= least + ROUNDING
+    assert best == pytest.approx(least, rel=TOL)
+
+
+def test_resume_inside_the_root():
+    problem, x, _ = hard()
+    search = start(problem, x)
+    search.advance(0.0, 100)
+    assert search.bound == -np.inf
+    again = start(problem)
+    again.restore(search.state())
+    again.advance(LONG, 5000)
+    assert_proved(again, problem)
+
+
+def test_resume_with_a_tighter_tolerance():
+    problem, x, least = hard()
+    loose, tight = finish(problem, x, tol=0.05), start(problem)
+    tight.restore(loose.state())
+    assert loose.closed and not (tight.closed or tight.exhausted)
+    tight.advance(LONG, 5000)
+    assert_proved(tight, problem)
+    assert tight.bound <= least + ROUNDING
+
+
+@pytest.mark.parametrize("kind", ["wide", "separate_rays"])
+def test_interrupted_lps_lose_nothing(kind, monkeypatch):
+    problem, x = random_problem(kind, 51)
+    least = finish(problem, x).best
+    rng, run = np.random.default_rng(0), Program._run
+
+    def interrupted(self):
+        if rng.random() < 0.2:
+            raise OutOfTime
+        return run(self)
+
+    monkeypatch.setattr(Program, "_run", interrupted)
+    search = finish(problem, x)
+    assert_proved(search, problem)
+    assert search.bound <= least + ROUNDING
+
+
+STATUS = highspy.HighsModelStatus
+FAULTS = {
+    "fails": lambda rng, v, y: (STATUS.kSolveError, None, None),
+    "says unbounded": lambda rng, v, y: (STATUS.kUnbounded, None, None),
+    "says infeasible": lambda rng, v, y: (STATUS.kInfeasible, None, y),
+    "invents a ray": lambda rng, v, y: (STATUS.kInfeasible, None, rng.normal(size=len(y))),
+    "inflates duals": lambda rng, v, y: (STATUS.kOptimal, v, 1.5 * y),
+    "blurs duals": lambda rng, v, y: (STATUS.kOptimal, v, y + 1e-3 * rng.normal(size=len(y))),
+    "blurs values": lambda rng, v, y: (STATUS.kOptimal, v + 1e-2 * rng.normal(size=len(v)), y),
+    "returns nan": lambda rng, v, y: (STATUS.kOptimal, v * np.nan, y * np.nan),
+}
+
+
+@pytest.mark.parametrize("share", [0.3, 1.0])
+@pytest.mark.parametrize("kind", ["signs", "free", "wide"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_lp_never_prunes(fault, kind, share, monkeypatch):
+    problem, x = random_problem(kind, 2)
+    least = finish(problem, x, tol=1e-9).best
+    rng, run = np.random.default_rng(0), Program._run
+
+    def faulty(self):
+        status, values, duals = run(self)
+        if values is None or rng.random() >= share:
+            return status, values, duals
+        return FAULTS[fault](rng, values, duals)
+
+    search = start(problem, x)
+    search.advance(LONG, 0)
+    monkeypatch.setattr(Program, "_run", faulty)
+    for _ in range(15):
+        search.advance(LONG, 1)
+        assert search.bound <= least + ROUNDING
+        assert is_feasible(problem, search.x)
+    # Had the node with the optimum been lost, a sound solver could not finish the proof.
+    monkeypatch.undo()
+    search.advance(LONG, 5000)
+    assert_proved(search, problem)
+    assert search.bound <= least + ROUNDING
+
+
+def test_a_failed_root_lp_claims_nothing(monkeypatch):
+    monkeypatch.setattr(Program, "_run", lambda self: (STATUS.kSolveError, None, None))
+    with pytest.raises(InputError, match=r"component 0: .*could not be solved"):
+        finish(*random_problem("positive", 0))
+
+
+def test_implied_bounds():
+    # x + 2y ≤ 4, x, y ≥ 0 and z = x - y; nothing limits w.
+    matrix = np.array([[1.0, 2, 0, 0], [1, -1, -1, 0]])
+    lower, upper = np.array([0, 0, -np.inf, -np.inf]), np.full(4, np.inf)
+    found = implied_bounds(matrix, np.array([4.0, 0]), np.array([False, True]), lower, upper)
+    np.testing.assert_allclose(found, [[0, 0, -2, -np.inf], [4, 2, 4, np.inf]])
