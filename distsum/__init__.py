@@ -1,1 +1,57 @@
-"""distsum."""
+"""distsum: sums of ratios and other quasi-convex functions, on any number of MPI ranks.
+
+The names in `__all__` are the whole Python interface; every submodule is private. They are
+imported on first use, so that `--help` and reports do not wait for the solver's libraries.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from distsum._version import VERSION as __version__
+
+if _TYPE_CHECKING:
+    from distsum._errors import DistsumError, FunctionError, InputError, StorageError
+    from distsum._options import Constant, Diminishing, Dynamic, Polyak
+    from distsum._result import Progress, Result
+    from distsum.driver.solve import solve
+    from distsum.model.problem import Problem, feasible, maximize, minimize
+    from distsum.model.subgradient_check import check_subgradients
+    from distsum.model.terms import Affine, CobbDouglas, Log, Norm, Power, Quadratic
+    from distsum.model.terms.custom import Custom
+    from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron
+    from distsum.storage.problems import load, save
+    from distsum.storage.runs import Run, open_run
+
+__all__ = [
+    "Affine", "Ball", "Box", "CobbDouglas", "Constant", "Custom", "CustomSet", "Diminishing",
+    "DistsumError", "Dynamic", "FunctionError", "InputError", "Log", "Norm", "Polyak", "Polyhedron",
+    "Power", "Problem", "Progress", "Quadratic", "Result", "Run", "StorageError", "__version__",
+    "check_subgradients", "feasible", "load", "maximize", "minimize", "open_run", "save", "solve",
+]  # fmt: skip
+
+_HOMES = {
+    "_errors": "DistsumError FunctionError InputError StorageError",
+    "_options": "Constant Diminishing Dynamic Polyak",
+    "_result": "Progress Result",
+    "driver.solve": "solve",
+    "model.problem": "Problem feasible maximize minimize",
+    "model.subgradient_check": "check_subgradients",
+    "model.terms": "Affine CobbDouglas Log Norm Power Quadratic",
+    "model.terms.custom": "Custom",
+    "sets.shapes": "Ball Box CustomSet Polyhedron",
+    "storage.problems": "load save",
+    "storage.runs": "Run open_run",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = value = getattr(_import_module(f"distsum.{module}"), name)
+                return value
+        raise AttributeError(f"module 'distsum' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,173 @@
+"""Turning what users pass into checked float64 arrays."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distsum._errors import InputError
+from distsum._types import Array, Matrix
+
+
+@dataclass(frozen=True)
+class LazyRows:
+    """An array that is read or generated a range of rows at a time, by the rank that owns them."""
+
+    shape: tuple[int, ...]
+    read: Callable[[int, int], Any]
+    entries: int | None = None  # stored numbers, if sparse
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+
+def numbers(name: str, value: Any, *, missing: float | None = None) -> Any:
+    """A C-ordered float64 array or a canonical CSR matrix. None stands for `missing`, if given."""
+    if isinstance(value, LazyRows):
+        return value
+    if scipy.sparse.issparse(value):
+        _check_real(name, value.dtype)
+        if value.ndim != 2:
+            return numbers(name, value.toarray())
+        matrix = scipy.sparse.csr_array(value, dtype=np.float64)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is not rectangular: {_ragged(name, value)}") from None
+    if array.dtype.kind in "OUS":
+        cells = np.asarray(value, dtype=object)
+        array = np.empty(cells.shape)
+        for index, cell in np.ndenumerate(cells):
+            array[index] = _number(f"{name}{_position(index)}", cell, missing)
+    _check_real(name, array.dtype)
+    return np.asarray(array, np.float64, order="C")
+
+
+def vector(name: str, value: Any, length: int, each: str, *, missing: float | None = None) -> Any:
+    """`length` numbers, from one number, a list, or a single row or column."""
+    array = numbers(name, value, missing=missing)
+    if isinstance(array, LazyRows):
+        if array.shape == (length,):
+            return array
+        array = whole(name, array)
+    array = dense(array)
+    if array.ndim == 0:
+        return np.full(length, array)
+    if array.size != length or max(array.shape) != length:
+        raise InputError(
+            f"{name} has {describe(array.shape)}, but needs {length}: one for each {each}"
+        )
+    return array.reshape(length)
+
+
+def scalar(name: str, value: Any) -> float:
+    array = dense(whole(name, value))
+    if array.size != 1:
+        raise InputError(f"{name} must be one number, but has {describe(array.shape)}")
+    return float(finite(name, array.reshape(())))
+
+
+def whole(name: str, value: Any, *, missing: float | None = None) -> Any:
+    if isinstance(value, LazyRows):
+        value = value.read(0, value.shape[0])
+    return numbers(name, value, missing=missing)
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def take_rows(name: str, array: Any, first: int, end: int) -> Any:
+    """Rows of an array: a view if it is in memory, else read and checked now."""
+    if isinstance(array, LazyRows):
+        return finite(name, numbers(name, array.read(first, end)), first)
+    if isinstance(array, np.ndarray):
+        return array[first:end]
+    if end - first == array.shape[0]:
+        return array
+    low, high = array.indptr[first], array.indptr[end]
+    rows = scipy.sparse.csr_array((end - first, array.shape[1]))
+    rows.data, rows.indices = array.data[low:high], array.indices[low:high]
+    rows.indptr = array.indptr[first : end + 1] - low
+    return rows
+
+
+def chunks(rows: int, width: int) -> Iterator[slice]:
+    """Row ranges small enough that temporary arrays stay in the cache."""
+    stride = max(1, 32768 // max(width, 1))
+    return (slice(first, min(first + stride, rows)) for first in range(0, rows, stride))
+
+
+def entries(array: Any) -> int:
+    """How many numbers an array stores."""
+    if scipy.sparse.issparse(array):
+        return int(array.nnz)
+    stored = getattr(array, "entries", None)
+    return int(np.prod(array.shape, dtype=object)) if stored is None else stored
+
+
+def finite(name: str, array: Any, first_row: int = 0) -> Any:
+    """Return the array, or name its first NaN or infinity. Lazy rows are checked when read."""
+    if isinstance(array, LazyRows):
+        return array
+    values = array if isinstance(array, np.ndarray) else array.data
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum()):
+            return array
+    bad = np.flatnonzero(~np.isfinite(values))
+    if not bad.size:
+        return array
+    if values is array:
+        index = list(np.unravel_index(bad[0], array.shape))
+    else:
+        index = [array.indptr.searchsorted(bad[0], "right") - 1, array.indices[bad[0]]]
+    if index:
+        index[0] += first_row
+    what = "NaN" if np.isnan(values.flat[bad[0]]) else "infinite"
+    raise InputError(f"{name}{_position(index)} is {what}; it must be a finite number")
+
+
+def describe(shape: tuple[int, ...]) -> str:
+    if len(shape) > 1:
+        return "shape " + "×".join(map(str, shape))
+    count = shape[0] if shape else 1
+    return f"{count} number{'' if count == 1 else 's'}"
+
+
+def _position(index: Any) -> str:
+    return f"[{', '.join(str(int(k)) for k in index)}]" if len(index) else ""
+
+
+def _check_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, not {dtype}")
+
+
+def _number(place: str, cell: Any, missing: float | None) -> float:
+    if cell is None and missing is not None:
+        return missing
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        shown = "empty (null)" if cell is None else f"{cell!r:.40}"
+        raise InputError(f"{place} is {shown}; it must be a number") from None
+
+
+def _ragged(name: str, value: Any) -> str:
+    """Where a nested list first departs from the shape of its first row."""
+    shapes = []
+    for index, row in enumerate(value):
+        try:
+            shapes.append(np.shape(row))
+        except ValueError:
+            return _ragged(f"{name}[{index}]", row) if name.count("[") < 4 else "nested too deeply"
+        if shapes[-1] != shapes[0]:
+            return f"{name}[{index}] has {describe(shapes[-1])}, {name}[0] {describe(shapes[0])}"
+    return "it is nested too deeply"

@@ -1,0 +1,77 @@
+"""When to stop early: signals and the time limit. Handlers only set a flag."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from distsum._errors import DistsumError
+
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+class Stopped(DistsumError):
+    """Work was abandoned because the run must stop. The method's state is as it was before."""
+
+
+def now() -> float:
+    """The clock that kernels read too."""
+    return time.clock_gettime(time.CLOCK_MONOTONIC)
+
+
+class Control:
+    """This rank's own view. Ranks must agree before any of them acts on it."""
+
+    _overhead = 0.0  # seconds that this process has spent loading and compiling
+
+    def __init__(self) -> None:
+        self.began = now()
+        self.start_timing(0.0)
+        self.deadline = math.inf
+        self.signalled = False
+
+    def start_timing(self, earlier: float) -> None:
+        self._epoch = now() - earlier - Control._overhead
+
+    @property
+    def epoch(self) -> float:
+        """now() − epoch is the run's solving time, across resumes."""
+        return self._epoch + Control._overhead
+
+    @staticmethod
+    @contextlib.contextmanager
+    def not_solving() -> Iterator[None]:
+        began = now()
+        try:
+            yield
+        finally:
+            Control._overhead += now() - began
+
+    def must_stop(self) -> bool:
+        return self.signalled or now() > self.deadline
+
+    def check(self) -> None:
+        if self.must_stop():
+            raise Stopped("stopped")
+
+    def catch_signals(self) -> dict[int, Any]:
+        """Install the handlers, and return the ones that they replace."""
+
+        def handle(*_: object) -> None:
+            self.signalled = True
+
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {number: signal.signal(number, handle) for number in _SIGNALS}
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        previous = self.catch_signals()
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,47 @@
+"""The entry point. Heavy libraries are imported only once the arguments are known to be good."""
+
+import contextlib
+import io
+import os
+import sys
+import time
+
+from distsum._control import Control
+from distsum._errors import DistsumError
+from distsum._launch import THREAD_VARIABLES, launcher_rank
+from distsum.cli.arguments import parse
+from distsum.cli.errors import complain
+
+
+def main(arguments: list[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # batch jobs often have an ASCII locale
+    speaks = launcher_rank() == 0
+    try:
+        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            parsed = parse(sys.argv[1:] if arguments is None else arguments)
+        if parsed.command == "run":
+            control = Control()
+            control.catch_signals()  # before the imports, or an early signal would kill the job
+            if not any(name in os.environ for name in THREAD_VARIABLES):
+                os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+            from distsum.cli.run import run
+
+            return run(parsed, control)
+        if not speaks:
+            return 0
+        if parsed.command == "report":
+            from distsum.cli.report import report
+
+            return report(parsed)
+        from distsum.storage.problems import load, save
+
+        save(load(parsed.spec), parsed.file, overwrite=parsed.overwrite)
+        return 0
+    except DistsumError as error:
+        if not speaks:
+            time.sleep(1.0)  # a launcher that sees one process fail may end the one that explains
+        return complain(error, speaks)
+    except KeyboardInterrupt:
+        return 130

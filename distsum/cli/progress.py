@@ -1,0 +1,73 @@
+"""Progress on standard error: a live bar on a terminal, plain lines in a batch log."""
+
+import contextlib
+import logging
+import math
+import sys
+from typing import Any
+
+from distsum._control import now
+from distsum._result import STAGES
+from distsum._types import Array
+from distsum.model.problem import Problem
+
+log = logging.getLogger("distsum")
+
+
+class Display(logging.Handler):
+    """Also prints the solver's log, so that its lines and the bar do not overwrite each other."""
+
+    def __init__(self, speaks: bool) -> None:
+        super().__init__()
+        self._speaks, self._terminal = speaks, sys.stderr.isatty()
+        self._began, self._next = now(), now() + (0.5 if self._terminal else 1.0)
+        self._bar: Any = None
+        self._level, self._propagate = log.level, log.propagate
+        log.setLevel(logging.INFO)
+        log.addHandler(self)
+        log.propagate = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._speaks:
+            with contextlib.suppress(OSError):  # a full log must not end the run
+                print(record.getMessage(), file=sys.stderr, flush=True)
+
+    def introduce(self, problem: Problem, ranks: int) -> None:
+        goal = {"min": "minimise a sum of", "max": "maximise a sum of", "feasible": "meet"}
+        what = "inequality" if problem.sense == "feasible" else "component"
+        sizes = _count(problem.m, what), _count(problem.n, "variable"), _count(ranks, "rank")
+        log.info("%s: %s %s in %s, on %s", problem._source, goal[problem.sense], *sizes)
+
+    def show(self, row: Array, limit: int) -> None:
+        if not self._speaks or now() < self._next:
+            return
+        text = f"{STAGES[row['stage']]}  iteration {row['iteration']:,}  best {row['best']:.9g}"
+        if math.isfinite(row["bound"]):
+            text += f"  bound {row['bound']:.9g}"
+        if not self._terminal:
+            log.info("%s  (%.1f s)", text, row["seconds"])
+            self._next = now() + min(max(1.0, (now() - self._began) / 4), 60.0)
+            return
+        if self._bar is None:
+            from rich import progress
+            from rich.console import Console
+
+            columns = [progress.BarColumn(20), progress.TimeElapsedColumn(), "{task.description}"]
+            self._bar = progress.Progress(*columns, console=Console(stderr=True), transient=True)
+            self._bar.start()
+            self._task = self._bar.add_task(text, total=None)
+        # Only the paper's methods are expected to run to their limit.
+        total = limit if STAGES[row["stage"]] in ("ring", "random", "sgpm") else None
+        self._bar.update(self._task, description=text, completed=int(row["iteration"]), total=total)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        log.removeHandler(self)
+        log.setLevel(self._level)
+        log.propagate = self._propagate
+        super().close()
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun if number == 1 else noun.replace('ty', 'tie') + 's'}"

@@ -1,0 +1,34 @@
+"""The clock, inside kernels: a long call hands control back in time for signals."""
+
+import ctypes
+import time
+
+import numpy as np
+
+from distsum.compiled.kernels import helper
+from distsum.compiled.structs import Integers, Struct, call
+
+
+class Clock(Struct):
+    function: int
+    which: int
+    reading: Integers  # a struct timespec
+    failed: Integers  # set when a Python callback has raised
+    deadline: float
+
+
+def new_clock(failed: np.ndarray) -> Clock:
+    function = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value
+    reading = np.zeros(2, np.int64)
+    return Clock(function=function, which=time.CLOCK_MONOTONIC, reading=reading, failed=failed)
+
+
+@helper
+def read(clock: Clock) -> float:
+    call(clock.function, clock.which, clock.reading)
+    return clock.reading[0] + 1e-9 * clock.reading[1]
+
+
+@helper
+def must_return(clock: Clock) -> bool:
+    return clock.failed[0] != 0 or read(clock) > clock.deadline

@@ -1,0 +1,130 @@
+"""Compiling kernels on first use, through a cache that many processes can share."""
+
+import contextlib
+import ctypes
+import fcntl
+import functools
+import hashlib
+import inspect
+import logging
+import os
+import platform
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+from distsum._control import Control
+from distsum.compiled.structs import c_type, numba_type
+
+log = logging.getLogger("distsum")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
+# keep their meaning, and division never raises.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def helper(function: Function) -> Function:
+    """A function that kernels call by name. It is compiled into each of them."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(
+        function
+    )
+
+
+class Kernel:
+    """A compiled function with the C signature of its annotations. Use as a decorator."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        *self._parameters, self._returns = inspect.get_annotations(function).values()
+
+    @functools.cached_property
+    def _prototype(self) -> Any:
+        return ctypes.CFUNCTYPE(c_type(self._returns), *map(c_type, self._parameters))
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        signature = numba_type(self._returns)(*map(numba_type, self._parameters))
+        return _compile(self._function, signature)
+
+    @property
+    def address(self) -> int:
+        return self._compiled.address
+
+    @functools.cached_property
+    def run(self) -> Callable[..., Any]:
+        """The kernel as a Python callable. Pass structs and arrays by address."""
+        return self._prototype(self.address)
+
+
+def _compile(function: Callable[..., Any], signature: Any) -> Any:
+    with Control.not_solving():
+        root = _cache_root()
+        if root is not None:
+            folder = root / f"{function.__module__}.{function.__name__}"
+            if not any(folder.glob("*/*.nbc")):
+                _announce("later runs reuse them")
+            with _one_process_at_a_time(folder):
+                # A damaged entry fails in many ways (EOFError, pickle errors); so does a full disk.
+                for _ in range(2):
+                    try:
+                        return _cached(function, signature, folder)
+                    except numba.core.errors.NumbaError:
+                        raise
+                    except Exception:
+                        shutil.rmtree(folder, ignore_errors=True)
+        _announce("no writable cache folder, so every run does this; set DISTSUM_CACHE")
+        return numba.cfunc(signature, **_OPTIONS)(function)
+
+
+def _cached(function: Callable[..., Any], signature: Any, folder: Path) -> Any:
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+    finally:
+        config.CACHE_DIR = previous
+
+
+@functools.cache
+def _announce(remark: str) -> None:
+    log.warning("compiling the kernels that this problem needs (%s)", remark)
+
+
+@contextlib.contextmanager
+def _one_process_at_a_time(folder: Path) -> Iterator[None]:
+    """Let one process fill an entry while the others wait, where the file system has locks."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            fcntl.flock(stack.enter_context(open(f"{folder}.lock", "a")), fcntl.LOCK_EX)
+        yield
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """A writable folder named after all kernel sources: numba alone misses edits to callees."""
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {platform.machine()}".encode())
+    for path in sorted(package.rglob("*.py")):
+        source = path.read_bytes()
+        if any(
+            mark in source
+            for mark in (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from numba")
+        ):
+            digest.update(source)
+    chosen = os.environ.get("DISTSUM_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    candidates = [Path(chosen)] if chosen else []
+    candidates.append(Path(home, "distsum"))
+    for place in candidates:
+        with contextlib.suppress(OSError):
+            root = place / digest.hexdigest()[:16]
+            root.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
+            return root
+    return None

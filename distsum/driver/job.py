@@ -1,0 +1,188 @@
+"""One invocation: set up or resume, advance the method until something stops it, and save."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from distsum._control import Control, Stopped, now
+from distsum._errors import InputError, StorageError, located
+from distsum._options import Options, check_combination
+from distsum._result import STAGES, Progress, Result
+from distsum._types import Array
+from distsum.driver import answer, resume
+from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.choose import new_method
+from distsum.model.block import Block
+from distsum.model.fingerprint import fingerprint
+from distsum.model.instance import EmptySet, Instance
+from distsum.model.problem import Problem
+from distsum.parallel.team import Team
+from distsum.storage.run_file import Details, Header
+from distsum.storage.runs import Checkpoint, RunWriter
+
+log = logging.getLogger("distsum")
+_SLICE = 0.1  # seconds between two chances to stop
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """What may differ each time that a run is resumed."""
+
+    out: Path | None = None
+    numbered: bool = False  # if `out` exists, take the next free name
+    overwrite: bool = False
+    resume: bool = False
+    time_limit: float = math.inf
+    checkpoint_every: float = 60.0
+    callback: Callable[[Progress], Any] | None = None
+    show: Callable[[Array, int], None] | None = None  # gets the latest row, and the limit
+
+
+class Job:
+    """Collective throughout. Only rank 0 has a writer."""
+
+    def __init__(self, team: Team, control: Control, invocation: Invocation) -> None:
+        self._team, self._control, self._asked = team, control, invocation
+        self._writer: RunWriter | None = None
+        self._instance: Instance | None = None
+        self.unsaved: Result | None = None  # the result, if writing it failed
+        if invocation.resume and invocation.overwrite:
+            raise InputError("resume and overwrite exclude each other")
+        if invocation.resume and invocation.out is None:
+            raise InputError("resume needs out, the run file to continue")
+        with team.together():
+            if invocation.out is not None and team.rank == 0:
+                flags = {name: getattr(invocation, name) for name in ("overwrite", "resume")}
+                self._writer = RunWriter(invocation.out, numbered=invocation.numbered, **flags)
+        writer = self._writer
+        self._out, self._checkpoint = team.broadcast(
+            (None, None) if writer is None else (writer.path, writer.checkpoint)
+        )
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+
+    def run(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> Result:
+        control, checkpoint = self._control, self._checkpoint
+        options = resume.resumed_options(checkpoint, given) if checkpoint else Options(**given)
+        check_combination(options)
+        with located(problem._source):
+            block = Block(problem, self._team)
+        digests = fingerprint(problem, block) if self._out else {}
+        if checkpoint:
+            resume.check_same_problem(checkpoint, digests)
+            x0 = resume.resumed_start(checkpoint, x0)
+            if resume.is_finished(checkpoint, options):
+                log.info("%s is finished already; nothing was changed", self._out)
+                return checkpoint.result
+            log.info("resuming %s from iteration %d", self._out, checkpoint.result.iterations)
+        if self._writer is not None:
+            header = Header("", problem.sense, problem._source, options.plain(), digests)
+            self._writer.begin(header, problem.n)
+        self._problem, self._fixed = problem, {} if x0 is None else {"x0": x0}
+        control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
+        try:
+            with located(problem._source):
+                self._instance = Instance(problem, block, x0, options.tol, control)
+                method = new_method(self._instance, Plan(options, self._asked.callback is not None))
+        except EmptySet as reason:
+            message = f"The constraint set is empty: {reason}. Relax or remove a constraint."
+            return self._save(Outcome("infeasible", message), "infeasible", {})
+        except Stopped:
+            return self._stopped_early(checkpoint)
+        if checkpoint:
+            method.restore(unnested("method", checkpoint.state))
+        return self._drive(method)
+
+    def _drive(self, method: Method) -> Result:
+        control, asked = self._control, self._asked
+        if self._out:
+            self._checkpoint_now(method, "running")
+        # However long the set-up took, every invocation gets a moment to make progress.
+        control.deadline = max(control.began + asked.time_limit, now() + _SLICE / 2)
+        next_checkpoint = now() + asked.checkpoint_every
+        while not method.done:
+            wanted = False
+            try:
+                rows = method.advance(min(now() + _SLICE, control.deadline, next_checkpoint))
+                wanted = self._record(rows, method.limit)
+            except Stopped:
+                pass
+            writer = self._writer
+            due = writer is not None and (now() >= next_checkpoint or writer.trajectory.should_seal)
+            interrupted, late, due = self._team.any(
+                control.signalled or wanted, now() > control.deadline, due
+            )
+            if (interrupted or late) and not method.done:
+                return self._checkpoint_now(method, "interrupted" if interrupted else "time_limit")
+            if due and not method.done:
+                self._checkpoint_now(method, "running")
+            if due or now() >= next_checkpoint:
+                next_checkpoint = now() + asked.checkpoint_every
+        control.deadline = math.inf
+        outcome = method.outcome()
+        assert outcome.status is not None
+        return self._save(outcome, outcome.status, method.state() if self._out else {})
+
+    def _record(self, rows: Array, limit: int) -> bool:
+        """Pass new rows on. Return whether the callback asks to stop."""
+        instance, asked, wanted = self._instance, self._asked, False
+        if not len(rows) or (self._out is None and not asked.callback and not asked.show):
+            return False
+        assert instance is not None
+        rows = answer.in_users_sense(rows, instance)
+        if self._writer is not None:
+            self._writer.trajectory.append(rows)
+        if asked.show is not None:
+            asked.show(rows[-1], limit)
+        if asked.callback is not None:
+            with self._team.together():
+                for row in rows:
+                    facts = {key: row[key].item() for key in ("iteration", "fun", "best", "step")}
+                    facts |= {"seconds": float(row["seconds"]), "stage": STAGES[row["stage"]]}
+                    progress = Progress(x=row["x"].copy(), **facts)
+                    wanted |= bool(instance.callbacks.run("the callback", asked.callback, progress))
+        return wanted
+
+    def _checkpoint_now(self, method: Method, status: str) -> Result:
+        later = "Use --resume to go on." if self._out else "Give `out` to keep such a run."
+        message = {
+            "running": "A checkpoint: the job is still running, or was killed.",
+            "interrupted": "Stopped on request; x is the best point so far.",
+            "time_limit": "Stopped at the time limit; x is the best point so far.",
+        }[status]
+        outcome = replace(method.outcome(), status=None, message=f"{message} {later}")
+        return self._save(outcome, status, method.state() if self._out else {})
+
+    def _stopped_early(self, checkpoint: Checkpoint | None) -> Result:
+        message = "Stopped on request during the set-up; nothing was changed. Run it again."
+        if checkpoint:
+            return replace(checkpoint.result, status="interrupted", message=message)
+        outcome = Outcome(None, message)
+        return answer.to_result(self._problem, outcome, "interrupted", 0.0, self._team.size, None)
+
+    def _save(self, outcome: Outcome, status: str, state: State) -> Result:
+        team, instance = self._team, self._instance
+        seconds = team.broadcast(now() - self._control.epoch)
+        result = answer.to_result(self._problem, outcome, status, seconds, team.size, self._out)
+        if self._out is None:
+            return result
+        details, closing = Details(), None
+        if instance is not None and outcome.x is not None:
+            details = answer.details_at(instance, outcome.x, in_a_hurry=outcome.status is None)
+            if outcome.last_row is not None:
+                closing = answer.in_users_sense(outcome.last_row, instance)
+                closing["seconds"] = seconds
+        try:
+            with team.together():
+                if self._writer is not None:
+                    state = self._fixed | nested("method", state)
+                    self._writer.write(result, details, state, closing)
+        except StorageError:
+            self.unsaved = replace(result, out=None) if outcome.status else None
+            raise
+        return result

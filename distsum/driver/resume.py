@@ -1,0 +1,54 @@
+"""Whether a checkpoint may be continued with this problem and these options."""
+
+from typing import Any
+
+import numpy as np
+
+from distsum._errors import InputError
+from distsum._options import Options, checked_options
+from distsum._types import Array
+from distsum.storage.runs import Checkpoint
+
+_RESUMABLE = ("running", "time_limit", "interrupted")
+_REMEDY = "To start afresh, use --overwrite or another --out"
+
+
+def resumed_options(checkpoint: Checkpoint, given: dict[str, Any]) -> Options:
+    """The run's own options. Those given must agree with them, but for the iteration limit."""
+    stored = Options(**checked_options(checkpoint.header.options))
+    for name, value in given.items():
+        if name != "max_iter" and value != (before := getattr(stored, name)):
+            flag = "--" + name.replace("_", "-")
+            raise InputError(
+                f"cannot resume {checkpoint.result.out}: it was started with {flag} "
+                f"{'unset' if before is None else before}, not {value}. {_REMEDY}"
+            )
+    return Options(**vars(stored) | given)
+
+
+def resumed_start(checkpoint: Checkpoint, x0: Array | None) -> Array | None:
+    stored = checkpoint.state.get("x0")
+    if x0 is not None and (stored is None or not np.array_equal(x0, stored)):
+        raise InputError(
+            f"cannot resume {checkpoint.result.out}: it was started from another x0. {_REMEDY}"
+        )
+    return stored
+
+
+def check_same_problem(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> None:
+    stored = checkpoint.header.fingerprint
+    for key in stored | fingerprint:
+        before, after = stored.get(key, "absent"), fingerprint.get(key, "absent")
+        if before != after:
+            how = "differs" if "#" in before + after else f"was {before}, and is now {after}"
+            raise InputError(
+                f"cannot resume {checkpoint.result.out}: it is a run of a different problem "
+                f"({key} {how}). {_REMEDY}"
+            )
+
+
+def is_finished(checkpoint: Checkpoint, options: Options) -> bool:
+    result = checkpoint.result
+    if result.status == "iteration_limit":
+        return options.max_iter is None or options.max_iter <= result.iterations
+    return result.status not in _RESUMABLE

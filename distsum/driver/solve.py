@@ -1,0 +1,105 @@
+"""`solve`, and the surroundings that a job runs in."""
+
+import contextlib
+import functools
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loaded now, so that its BLAS is found and limited too)
+from threadpoolctl import ThreadpoolController
+
+from distsum._control import Control
+from distsum._errors import InputError
+from distsum._launch import THREAD_VARIABLES
+from distsum._options import Step, checked_options, seconds
+from distsum._result import Progress, Result
+from distsum.driver.job import Invocation, Job
+from distsum.model.problem import Problem, start_point
+from distsum.parallel.team import Team, connect
+
+
+def solve(
+    problem: Problem,
+    method: str | None = None,
+    *,
+    step: Step | str | None = None,
+    order: str | None = None,
+    holder: tuple[float, float] | None = None,
+    starts: int | None = None,
+    seed: int | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    resume: bool = False,
+    record_every: int | None = None,
+    record_x: bool | None = None,
+    x0: Any = None,
+    callback: Callable[[Progress], Any] | None = None,
+    comm: Any = None,
+) -> Result:
+    """Solve a problem. Under mpirun every rank makes this call, and gets the same result.
+
+    The keywords are the command line's flags (docs/command-line.md). None means the default, or
+    on a resume what the run was started with. No file is written without `out`. `callback` is
+    called on every rank with a `Progress` for each recorded iteration; returning True stops the
+    run as `interrupted`. `comm` is an mpi4py communicator; the default is all launched processes.
+    """
+    given = {"method": method, "step": step, "order": order, "holder": holder, "starts": starts}
+    options = given | {"seed": seed, "tol": tol, "max_iter": max_iter}
+    options |= {"record_every": record_every, "record_x": record_x}
+    team, control = connect(comm), Control()
+    with contextlib.closing(team), control.catching_signals(), surroundings(team):
+        if not isinstance(problem, Problem):
+            raise InputError(
+                "solve takes a problem from minimize, maximize, feasible or load, "
+                f"not {type(problem).__name__}"
+            )
+        if callback is not None and not callable(callback):
+            raise InputError("callback must be a function of one argument")
+        checked = checked_options(options)
+        start = problem.x0 if x0 is None else start_point(x0, problem.n)
+        invocation = Invocation(
+            out=None if out is None else Path(out),
+            overwrite=overwrite,
+            resume=resume,
+            callback=callback,
+            **durations(time_limit, checkpoint_every),
+        )
+        with contextlib.closing(Job(team, control, invocation)) as job:
+            return job.run(problem, checked, start)
+
+
+def durations(time_limit: Any, checkpoint_every: Any) -> dict[str, Any]:
+    limit = math.inf if time_limit is None else seconds("time-limit", time_limit)
+    if checkpoint_every is None:
+        return {"time_limit": limit}
+    return {"time_limit": limit, "checkpoint_every": seconds("checkpoint-every", checkpoint_every)}
+
+
+@contextlib.contextmanager
+def surroundings(team: Team) -> Iterator[None]:
+    """One BLAS thread, one rank that logs, no warnings about infinities, and no hang on a fault."""
+
+    def speaks(_: logging.LogRecord) -> bool:
+        return team.rank == 0
+
+    log = logging.getLogger("distsum")
+    with contextlib.ExitStack() as stack:
+        log.addFilter(speaks)
+        stack.callback(log.removeFilter, speaks)
+        if not any(name in os.environ for name in THREAD_VARIABLES):
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        stack.enter_context(np.errstate(all="ignore"))
+        stack.enter_context(team.aborting())
+        yield
+
+
+_thread_pools = functools.cache(ThreadpoolController)

@@ -1,0 +1,106 @@
+"""The default: the ring first, then gradient steps. Its choices depend on the problem alone."""
+
+import logging
+from dataclasses import replace
+
+from distsum._types import Array
+from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.gradient import MultiStart
+from distsum.methods.incremental import Walker
+from distsum.model.instance import Instance
+from distsum.model.optima import find_optima
+from distsum.model.terms.affine import AffineRows
+
+log = logging.getLogger("distsum")
+_SCOUTING_CYCLES = 2
+
+
+def auto(instance: Instance, plan: Plan) -> Method:
+    if not instance.differentiable:
+        log.info("auto: a Custom term has no gradient=, so the run stays with the ring")
+        return RingOnly(instance, plan, "ring")
+    if instance.m == 1 and instance.linear_ratios:
+        log.info("auto: one linear ratio is a linear program")
+        find_optima(instance, by_lp=True)
+        method = MultiStart(instance, plan, plan.options.starts or 1)
+        tops = [part.top for part in instance.block.parts]
+        own = tops[0].minimiser if tops and isinstance(tops[0], AffineRows) else None
+        if (x := instance.team.broadcast(own)) is not None:
+            method.lead_with(instance.interior.enter(instance.project(x, instance.scale**2)))
+        return method
+    return Stages(instance, plan)
+
+
+def usual_starts(instance: Instance) -> int:
+    """Several starts where they are cheap and could end in different places."""
+    if instance.convex or instance.feasibility:
+        return 1
+    size = (instance.block.entries + instance.region.entries) * (20 if instance.block.custom else 1)
+    return 24 if size <= 10_000 and instance.n <= 100 else 4 if size <= 50_000 else 1
+
+
+class RingOnly(Walker):
+    def outcome(self) -> Outcome:
+        outcome = super().outcome()
+        outcome.message += " A Custom term has no gradient=, so auto stayed with the ring."
+        return outcome
+
+
+class Stages:
+    """For a sum, two cycles lead the first start; the others skip the ring, which would pull them
+    all to one place. For feasibility, the ring goes on for as long as it converges briskly."""
+
+    def __init__(self, instance: Instance, plan: Plan) -> None:
+        self._instance, self._plan = instance, plan
+        self._starts = plan.options.starts or usual_starts(instance)
+        self._ring = Walker(instance, plan, "ring", scouting=True)
+        limit = plan.options.max_iter
+        self.limit = 5000 * self._starts if limit is None else limit
+        self._ring.limit = min(self.limit, 1000 if instance.feasibility else _SCOUTING_CYCLES)
+        self._gradient: MultiStart | None = None
+
+    @property
+    def done(self) -> bool:
+        if self._gradient is not None:
+            return self._gradient.done
+        if not self._ring.done:
+            return False
+        outcome = self._ring.outcome()
+        return outcome.status == "feasible" or outcome.iterations >= self.limit
+
+    def advance(self, until: float) -> Array:
+        if self._gradient is None:
+            if not self._ring.done:
+                return self._ring.advance(until)
+            instance, scouted = self._instance, self._ring.outcome()
+            assert scouted.x is not None
+            self._gradient = self._new_gradient()
+            self._gradient.follow(scouted, instance.interior.enter(scouted.x))
+        return self._gradient.advance(until)
+
+    def outcome(self) -> Outcome:
+        if self._gradient is not None:
+            return self._gradient.outcome()
+        outcome = self._ring.outcome()
+        if not self.done:
+            return replace(outcome, status=None)
+        if outcome.status in ("feasible", "optimal"):
+            return outcome
+        message = (
+            f"Stopped after {self.limit} iterations; x is the best point seen, and nothing is "
+            "proved. To go on, resume with a larger --max-iter."
+        )
+        return replace(outcome, status="iteration_limit", message=message)
+
+    def state(self) -> State:
+        state = nested("ring", self._ring.state())
+        return state | (nested("gradient", self._gradient.state()) if self._gradient else {})
+
+    def restore(self, state: State) -> None:
+        self._ring.restore(unnested("ring", state))
+        if later := unnested("gradient", state):
+            self._gradient = self._new_gradient()
+            self._gradient.restore(later)
+
+    def _new_gradient(self) -> MultiStart:
+        return MultiStart(self._instance, self._plan, self._starts)

@@ -1,0 +1,88 @@
+"""What the driver asks of a method. Values here are minimised; the driver restores the sign."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from distsum._options import Options
+from distsum._types import Array
+from distsum.compiled.kernels import helper
+
+State = dict[str, Array]
+DENSE_RECORDS = 10_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    options: Options
+    watched: bool  # a callback wants every record, with its iterate, before the run goes on
+
+    @property
+    def keeps_x(self) -> bool:
+        return self.watched or self.options.record_x
+
+    def records(self, iteration: int) -> bool:
+        every = self.options.record_every
+        return on_grid.py_func(iteration, every or 1, every is None)  # type: ignore[attr-defined]
+
+
+@helper
+def on_grid(iteration: int, every: int, thin: bool) -> bool:
+    """Whether to record. Thinning keeps 9,000 rows for each further tenfold of a long run."""
+    while thin and iteration > DENSE_RECORDS * every:
+        every *= 10
+    return iteration % every == 0
+
+
+@dataclass
+class Outcome:
+    """Where a run stands. `status` is None while it could go on."""
+
+    status: str | None
+    message: str
+    x: Array | None = None
+    fun: float = math.nan
+    x_last: Array | None = None
+    iterations: int = 0
+    bound: float = -math.inf
+    unit: float = 1.0  # gaps are relative to the value, or to this if the value is smaller
+    start_values: Array = field(default_factory=lambda: np.empty(0))
+    last_row: Array | None = None  # the trajectory's row for `iterations`, if that is known
+
+
+class Method(Protocol):
+    """Every call is collective, and gives the same answer on all ranks."""
+
+    limit: int  # on iterations
+
+    @property
+    def done(self) -> bool: ...
+
+    def advance(self, until: float) -> Array:
+        """Work until about this time by the clock, and return the new rows of the trajectory.
+
+        Where the work is cut never changes its result. Raises Stopped, with the state unchanged,
+        if the run must stop in the middle of something that cannot be cut.
+        """
+
+    def outcome(self) -> Outcome: ...
+
+    def state(self) -> State:
+        """Plain arrays that mean the same on any number of ranks."""
+
+    def restore(self, state: State) -> None: ...
+
+
+def nested(prefix: str, state: State) -> State:
+    return {f"{prefix}/{key}": value for key, value in state.items()}
+
+
+def unnested(prefix: str, state: State) -> State:
+    start = f"{prefix}/"
+    return {key.removeprefix(start): v for key, v in state.items() if key.startswith(start)}
+
+
+def within(value: float, bound: float, tol: float, unit: float) -> bool:
+    return math.isfinite(value) and value - bound <= tol * max(abs(value), unit)

@@ -1,0 +1,28 @@
+"""From a method's name to the method."""
+
+from distsum.methods.auto import auto, usual_starts
+from distsum.methods.base import Method, Plan
+from distsum.methods.gradient import MultiStart
+from distsum.methods.incremental import Walker
+from distsum.model.instance import Instance
+from distsum.model.optima import find_optima
+
+_FEW_VARIABLES = 20
+
+
+def new_method(instance: Instance, plan: Plan) -> Method:
+    """Collective."""
+    options = plan.options
+    if options.method == "auto":
+        return auto(instance, plan)
+    if options.method == "global":
+        from distsum.methods.prove import Prover
+
+        return Prover(instance, plan)
+    if options.method == "gradient":
+        find_optima(instance)
+        several = instance.x0 is None and instance.n <= _FEW_VARIABLES
+        return MultiStart(
+            instance, plan, options.starts or (usual_starts(instance) if several else 1)
+        )
+    return Walker(instance, plan, options.method)

@@ -1,0 +1,118 @@
+"""Where descent has no end: along a ray to infinity, or toward a pole.
+
+Each term knows its leading power along a straight path, so the limit of the sum is worked out, and
+not guessed from large values.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.linear import product, product_size
+from distsum.model.instance import Instance
+from distsum.model.objective import Objective
+from distsum.model.terms.rows import Form, Leading, Path
+from distsum.sets.projector import Projector
+
+_ZERO = 1e-11  # relative to the size of a row's terms
+
+
+class Escape:
+    """Collective throughout."""
+
+    def __init__(self, instance: Instance, objective: Objective) -> None:
+        self._instance, self._objective = instance, objective
+
+    def rays(self, x: Array, origin: Array) -> Iterator[Array]:
+        """Directions in which X is unbounded, near to the way that x has come."""
+        region, scale = self._instance.region, self._instance.scale
+        if not region.polyhedral:
+            return
+        low, high = (np.where(np.isinf(bound), bound, 0.0) for bound in (region.lb, region.ub))
+        tried: list[Array] = []
+        for base, share in ((0.0, 0.0), (origin, 0.0), (origin, 0.03), (origin, 0.5)):
+            d = np.clip(x - base, low, high)
+            size = np.abs(d / scale)
+            d = np.where(size > share * size.max(), d, 0.0)
+            if not d.any() or any(np.array_equal(d, other) for other in tried):
+                continue
+            tried.append(d)
+            if region.rows:
+                miss = np.concatenate([region.A_ub @ d, np.abs(region.A_eq @ d)])
+                if (miss > 0).any():
+                    rounding = np.abs(d) + 1e-2 * size.max() * scale * (low < high)
+                    sizes = [product_size(A, rounding) for A in (region.A_ub, region.A_eq)]
+                    if (miss > 0.05 * np.concatenate(sizes)).any():
+                        continue
+                    exact = self._cone.attempt(d, scale**2)
+                    if exact is None or np.abs(exact / scale).max() < 0.1 * size.max():
+                        continue
+                    d = np.where(np.abs(exact / scale) > 1e-13 * size.max(), exact, 0.0)
+            yield d
+
+    def limit_along(self, x: Array, d: Array) -> float:
+        """The limit of f(x + td) as t → ∞; NaN if it cannot be worked out."""
+
+        def path(form: Form) -> Leading:
+            rate = product(form.A, d)
+            moves = np.abs(rate) > _ZERO * product_size(form.A, d)
+            return Leading(np.where(moves, rate, product(form.A, x) + form.b), moves * 1.0)
+
+        return self._limit(path)
+
+    def falls_into_pole(self, x: Array) -> bool:
+        """Whether f → −∞ on the way from x to where its lowest component has a pole."""
+        instance = self._instance
+        ratios, own = self._objective.ratios(x), []
+        for part in instance.block.parts:
+            first = part.first - instance.layout.first
+            values = part.sense * ratios[first : first + part.top.m]
+            i = int(values.argmin())
+            own.append((values[i], part.first + i, [term.zero_set(i) for term in part.terms]))
+        forms = min((one for some in instance.team.allgather(own) for one in some))[2]
+        reach = np.maximum(np.abs(x), instance.scale)
+        for A, b in filter(None, forms):
+            if (np.abs(A @ x + b) > 1e-3 * (product_size(A, reach) + np.abs(b))).any():
+                continue
+            onto = Projector(instance.region.with_rows(A, -b, equal=True), instance.callbacks)
+            if (pole := onto.attempt(x, instance.scale**2)) is None:
+                continue
+
+            def path(form: Form, pole: Array = pole) -> Leading:
+                value = product(form.A, pole) + form.b
+                vanishes = np.abs(value) <= _ZERO * (product_size(form.A, reach) + np.abs(form.b))
+                at_x = product(form.A, x) + form.b
+                return Leading(np.where(vanishes, at_x, value), vanishes * -1.0)
+
+            if self._limit(path) == -math.inf:
+                return True
+        return False
+
+    @cached_property
+    def _cone(self) -> Projector:
+        return Projector(self._instance.region.recession_cone(), self._instance.callbacks)
+
+    def _limit(self, path: Path) -> float:
+        instance, coefficients, powers = self._instance, [], []
+        if instance.block.custom:
+            return math.nan
+        for part in instance.block.parts:
+            top, *bottom = (term.leading(path) for term in part.terms)
+            assert top is not None
+            coefficient, power = part.sense * top.coefficient, top.power
+            for below in filter(None, bottom):
+                inside = part.side * below.coefficient > 0
+                coefficient = np.where(inside, coefficient / below.coefficient, np.nan)
+                power = power - below.power
+            coefficients.append(coefficient)
+            powers.append(np.where(coefficient == 0, -1.0, power.round(10)))
+        coefficient, power = instance.block.joined(coefficients), instance.block.joined(powers)
+        highest = max(instance.team.allgather(power.max(initial=0.0)))
+        leading = coefficient * (power == highest)  # keeps any NaN
+        total, size = instance.layout.total(leading), instance.layout.total(np.abs(leading))
+        if not math.isfinite(total) or (highest > 0 and abs(total) <= 1e-9 * size):
+            return math.nan
+        return total if highest == 0 else math.copysign(math.inf, total)

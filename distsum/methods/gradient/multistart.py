@@ -1,0 +1,161 @@
+"""The `gradient` method: one descent after another, and the best of their ends."""
+
+import logging
+import math
+
+import numpy as np
+
+from distsum._control import Stopped, now
+from distsum._errors import InputError
+from distsum._result import STAGES, row_type
+from distsum._types import Array
+from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
+from distsum.methods.gradient import state as endings
+from distsum.methods.gradient.descent import Descent
+from distsum.methods.gradient.state import Point
+from distsum.methods.gradient.verdict import verdict
+from distsum.model.instance import Instance
+
+log = logging.getLogger("distsum")
+_ITERATIONS_A_START = 5000
+_FINAL = (endings.UNBOUNDED, endings.FEASIBLE)
+
+
+class MultiStart:
+    def __init__(self, instance: Instance, plan: Plan, starts: int) -> None:
+        if not instance.differentiable:
+            raise InputError(
+                "gradient needs true gradients: give Custom its gradient=, or use --method ring"
+            )
+        self._instance, self._plan, self._tol = instance, plan, plan.options.tol
+        self._descent = Descent(instance, self._tol)
+        self._weighed = not instance.feasibility
+        limit = plan.options.max_iter
+        self.limit = _ITERATIONS_A_START * starts if limit is None else limit
+        self._first = instance.centre
+        self._values = np.full(starts, math.nan)
+        self._start, self._iteration = 0, -1  # of the current point
+        self._point: Point | None = None
+        self._best_x, self._best = self._first, math.inf  # of all points seen
+        # The best end of a descent that proves something.
+        self._end_x, self._end, self._ending = self._first, math.inf, endings.RUNNING
+        self._verdict: tuple[str, str] | None = None
+
+    def follow(self, earlier: Outcome, x: Array) -> None:
+        """Go on from an earlier stage, making x the first start."""
+        assert earlier.x is not None
+        self._first, self._iteration = x, earlier.iterations
+        self._best_x, self._best = earlier.x, earlier.fun
+
+    def lead_with(self, x: Array) -> None:
+        self._first = x
+
+    @property
+    def done(self) -> bool:
+        return self._finished() or self._iteration >= self.limit
+
+    def advance(self, until: float) -> Array:
+        instance, objective, rows = self._instance, self._descent.objective, []
+        objective.pause_at, objective.paused = until, False
+        try:
+            if not self._weighed:
+                objective.weigh(instance.centre)
+                self._weighed = True
+            for _ in range(1000):
+                self._next()
+                if self._plan.records(self._iteration):
+                    rows.append(self._row())
+                if self.done or objective.paused or (rows and self._plan.watched):
+                    break
+        except Stopped:
+            if not rows:
+                raise
+        return np.array(rows, row_type(instance.n * self._plan.keeps_x))
+
+    def outcome(self) -> Outcome:
+        instance, p, unit = self._instance, self._point, self._unit
+        x, fun, ending = self._best_x, self._best, endings.STALLED
+        if self._ending in _FINAL or within(self._end, self._best, self._tol, unit):
+            x, fun, ending = self._end_x, self._end, self._ending
+        status, message = None, ""
+        if self.done:
+            if self._verdict is None:
+                left = int(np.isnan(self._values).sum())
+                limit = None if self._finished() else (self.limit, left)
+                self._verdict = verdict(instance, p, fun, ending, self._tol, unit, limit)
+            status, message = self._verdict
+        row = None
+        if p is not None:
+            row = np.array([self._row()], row_type(instance.n * self._plan.keeps_x))
+        return Outcome(
+            status,
+            message,
+            x=x,
+            fun=fun if p is not None or fun < math.inf else math.nan,
+            x_last=x if p is None else p.x,
+            iterations=max(self._iteration, 0),
+            bound=instance.bound,
+            unit=unit,
+            start_values=self._values.copy(),
+            last_row=row,
+        )
+
+    _SAVED = ("first", "values", "start", "iteration", "best_x", "best", "end_x", "end", "ending")
+
+    def state(self) -> State:
+        state = {name: np.asarray(getattr(self, f"_{name}")) for name in self._SAVED}
+        state["unit"] = np.array(self._descent.unit)
+        return state | (nested("point", self._point.state()) if self._point else {})
+
+    def restore(self, state: State) -> None:
+        for name in self._SAVED:
+            setattr(self, f"_{name}", state[name] if state[name].ndim else state[name].item())
+        self._descent.unit = float(state["unit"])
+        if point := unnested("point", state):
+            self._point = Point.from_state(point)
+
+    @property
+    def _unit(self) -> float:
+        return 1.0 if math.isnan(self._descent.unit) else self._descent.unit
+
+    def _finished(self) -> bool:
+        p, instance = self._point, self._instance
+        if p is None or p.ending == endings.RUNNING:
+            return False
+        if p.ending in _FINAL:
+            return True
+        if not instance.feasibility and within(self._end, instance.bound, self._tol, self._unit):
+            return True
+        last = self._start == len(self._values) - 1
+        return last and (self._tol > 0 or p.ending == endings.OUTSIDE)
+
+    def _next(self) -> None:
+        """One iteration. Nothing changes until its last collective call has returned."""
+        instance, descent, p, start = self._instance, self._descent, self._point, self._start
+        more = start < len(self._values) - 1
+        if p is None:
+            log.info("gradient: %d start%s", len(self._values), "s" * more)
+            p = descent.begin(self._first)
+        elif more and (p.ending != endings.RUNNING or p.iteration >= _ITERATIONS_A_START // 2):
+            start += 1
+            p = descent.begin(instance.start(start, self._plan.options.seed))
+        else:
+            p = descent.iterate(p)
+        self._point, self._start, self._iteration = p, start, self._iteration + 1
+        value = p.at.true
+        self._values[start] = np.fmin(self._values[start], value)
+        if value < self._best:
+            self._best_x, self._best = p.x, value
+        # Of two ends that are equally good, one that is attained says more.
+        tie = 1e-3 * self._tol * max(abs(value), self._unit)
+        margin = tie * ((p.ending == endings.NOT_ATTAINED) - (self._ending == endings.NOT_ATTAINED))
+        proves = p.ending in (endings.STATIONARY, endings.NOT_ATTAINED)
+        if p.ending in _FINAL or (proves and value + margin < self._end):
+            self._end_x, self._end, self._ending = p.x, value, p.ending
+
+    def _row(self) -> tuple:
+        p, instance = self._point, self._instance
+        assert p is not None
+        seconds, stage = now() - instance.control.epoch, STAGES.index("gradient")
+        row = self._iteration, p.at.true, self._best, instance.bound, p.step, seconds
+        return (*row, stage, self._start, *([p.x] if self._plan.keeps_x else []))

@@ -1,0 +1,82 @@
+"""What the end of the descents proves, and what the user can do next."""
+
+import math
+
+import numpy as np
+
+from distsum.methods.base import within
+from distsum.methods.gradient import state as endings
+from distsum.methods.gradient.state import Point
+from distsum.model.instance import Instance
+
+
+def verdict(
+    instance: Instance,
+    last: Point | None,
+    fun: float,
+    ending: int,
+    tol: float,
+    unit: float,
+    limit: tuple[int, int] | None,
+) -> tuple[str, str]:
+    """Collective. `limit` is the iteration limit and the starts not begun, if that ended the run."""
+    if ending == endings.FEASIBLE:
+        return "feasible", "Every inequality holds within the tolerance."
+    if ending == endings.UNBOUNDED:
+        return "unbounded", (
+            "The objective improves without limit along a line from x, toward infinity or toward "
+            "a zero of a denominator. Add bounds or constraints that cut that line off."
+        )
+    if limit is not None:
+        left = f", with {limit[1]} starts not begun" if limit[1] else ""
+        return "iteration_limit", (
+            f"Stopped after {limit[0]} iterations{left}; x is the best point seen, and nothing is "
+            "proved. To go on, resume with a larger --max-iter."
+        )
+    if fun == math.inf and not instance.feasibility:
+        return "stalled", "No start has a finite value. Give an x0 inside every function's domain."
+    if instance.feasibility:
+        if last is not None and _proves_infeasible(instance, last):
+            return "infeasible", (
+                "A weighted sum of the inequalities fails on the whole constraint set, so they "
+                "have no common solution. Loosen the levels; x is the nearest miss found."
+            )
+        return "stalled", (
+            "The excess stopped falling, so the inequalities seem to have no common solution; "
+            "that is not proved. Loosen the levels, or bound the variables to allow a proof."
+        )
+    if ending == endings.NOT_ATTAINED:
+        return "not_attained", (
+            "The value keeps improving as x grows along a ray, and x is within the tolerance of "
+            "that limit. For a finite answer, bound the variables or add a budget."
+        )
+    if within(fun, instance.bound, tol, unit):
+        return "optimal", "The value is within the tolerance of Σ fᵢ*, which no point can beat."
+    if ending != endings.STATIONARY:
+        return "stalled", (
+            "The value stopped improving, but the first-order conditions could not be confirmed. "
+            "Try more --starts or a larger --tol; check a Custom gradient with check_subgradients."
+        )
+    advice = "More --starts may find a better point."
+    if instance.convex:
+        advice = "The sum is convex, or a single ratio, so no other start would do better."
+    elif instance.linear_ratios:
+        advice = "These are linear ratios, so --method global can prove the optimum."
+    return "stationary", f"First-order conditions hold at x; no bound proves it global. {advice}"
+
+
+def _proves_infeasible(instance: Instance, p: Point) -> bool:
+    """At x, Σ wᵢ²·shortfallᵢ(x)·shortfallᵢ(y) is convex in y, has the value 2φ and the gradient
+    of φ, and is ≤ 0 at any solution. If its tangent stays positive on X, there is none."""
+    if instance.block.custom or not 0 < p.at.smooth < math.inf:
+        return False
+    ranger, doubtful = instance.ranger, False
+    with instance.team.together():
+        for part in instance.block.parts:
+            doubtful |= not part.top.curvature(ranger)[part.sense < 0] and part.bottom is None
+            doubtful |= bool(
+                part.bottom and part.bottom.first_against(part.side, ranger) is not None
+            )
+        g = p.at.gradient
+        least = ranger.least(g[None], np.array([-g @ p.x]), 1.0, by_lp=True)[0]
+    return not instance.team.any(doubtful or not p.at.smooth + least > 0)[0]

@@ -1,0 +1,125 @@
+"""The components that one rank holds."""
+
+import socket
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distsum._errors import located
+from distsum._memory import require
+from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
+from distsum.model.component import BlockData, PartData
+from distsum.model.problem import Problem
+from distsum.model.terms.base import Term
+from distsum.model.terms.custom import CustomRows
+from distsum.model.terms.rows import TermRows
+from distsum.parallel.layout import Layout
+from distsum.parallel.team import Team
+
+_BYTES_PER_COMPONENT = 100  # signs, levels, bounds and their temporaries
+
+
+@dataclass(eq=False)
+class Part:
+    """The rows of one group that lie in the block."""
+
+    group: int
+    first: int  # the problem's number for row 0
+    top: TermRows
+    bottom: TermRows | None
+    sense: int  # +1 to minimise or stay below the level, −1 for the opposite
+    level: Array | None
+    optimal: Array | None
+    side: Array = field(init=False)
+    least: Array = field(init=False)
+    skip_at: Array = field(init=False)
+    data: PartData = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.side = np.ones(self.top.m)
+        self.least = np.full(self.top.m, -np.inf if self.level is None else 0.0)
+        self.skip_at = self.least.copy()
+
+    @property
+    def terms(self) -> list[TermRows]:
+        return [self.top] if self.bottom is None else [self.top, self.bottom]
+
+    def place(self, i: int) -> str:
+        return f"components[{self.group}], row {self.top.first + i}"
+
+
+class Block:
+    """Collective to build. Rows in files or generators are read here, and only this rank's."""
+
+    def __init__(self, problem: Problem, team: Team) -> None:
+        self.n = problem.n
+        terms = [term for group in problem._groups for term in group._terms]
+        self.custom = any(term._kind == "custom" for term in terms)
+        self.entries = sum(term._entries() or term.m * term.n for term in terms)
+        # Each leaf costs a vector of n, which sparse rows must not be made to pay too often.
+        self.layout = layout = Layout(team, problem.m, max(64, self.entries // self.n))
+        self._check_memory(problem, sum(term._entries(unread=True) for term in terms))
+        self.parts: list[Part] = []
+        with team.together():
+            for k, group in enumerate(problem._groups):
+                offset = problem._offsets[k]
+                first = max(layout.first - offset, 0)
+                end = min(layout.end - offset, group._numerator.m)
+                if first >= end:
+                    continue
+                top, *bottom = (_take(term, first, end) for term in group._terms)
+                if isinstance(top, CustomRows):
+                    top.offset = offset
+                level, optimal = (
+                    None if given is None else given[first:end]
+                    for given in (group._level, group._optimal)
+                )
+                sense = -1 if problem.sense == "max" or group._at_least else 1
+                below = bottom[0] if bottom else None
+                self.parts.append(Part(k, offset + first, top, below, sense, level, optimal))
+
+    def bind(self, scale: Array, tolerance: float, callbacks: Callbacks) -> None:
+        """Compile or load the terms' kernels, and lay the block out for them."""
+        for part in self.parts:
+            data = part.data = PartData(first=part.first, end=part.first + part.top.m, D=1.0)
+            data.top = part.top.bind(scale, callbacks)
+            if part.bottom is not None:
+                data.ratio, data.bottom = 1, part.bottom.bind(scale, callbacks)
+            if part.level is not None:
+                data.inequality, data.level = 1, part.level
+            data.sense, data.side = part.sense, part.side
+            data.least, data.skip_at = part.least, part.skip_at
+            data.kinked, data.differentiable = part.top.kinked, part.top.differentiable
+            data.stride = 1 if self.custom else max(1, 20_000 * self.layout.m // self.entries)
+        layout = self.layout
+        self.data = BlockData(n=self.n, first=layout.first, end=layout.end, count=len(self.parts))
+        self.data.parts = np.array([part.data.address for part in self.parts], np.int64)
+        self.data.scale, self.data.tolerance = scale, tolerance
+        self.data.scratch = np.zeros(self.n)
+
+    def bind_curvature(self) -> None:
+        for part in self.parts:
+            for name, term in zip(("top", "bottom"), part.terms, strict=False):
+                data = getattr(part.data, name)
+                term.bind_curvature(data)
+                setattr(part.data, name, data)  # a nested struct is a copy
+
+    def joined(self, arrays: list[Array]) -> Array:
+        """One array for the block, from one for each part."""
+        return np.concatenate([[], *arrays])
+
+    def _check_memory(self, problem: Problem, unread: int) -> None:
+        layout, team = self.layout, self.layout.team
+        own = (8 * unread / problem.m + _BYTES_PER_COMPONENT) * (layout.end - layout.first)
+        needed, host = own + 8 * problem._region.entries, socket.gethostname()
+        on_node = sum(size for name, size in team.allgather((host, needed)) if name == host)
+        with team.together():
+            what = f"this node's share of {problem.m:,} components in {problem.n:,} variables"
+            remedy = "spread the ranks over more nodes, or make the problem smaller or sparse"
+            require(needed, what, remedy, on_node=on_node)
+
+
+def _take(term: Term, first: int, end: int) -> TermRows:
+    with located(term._place):
+        return term._take(first, end)

@@ -1,0 +1,139 @@
+"""One component, inside kernels: the same code for every pair of terms.
+
+Everything below the user's interface minimises. A component is sense × N/D, or its excess over
+sense × level; `side` is the sign of D on X.
+"""
+
+import math
+
+from distsum.compiled.kernels import helper
+from distsum.compiled.linear import clear
+from distsum.compiled.structs import Doubles, Integers, Struct, call
+from distsum.model.terms.rows import TermData
+
+
+class PartData(Struct):
+    """The rows of one group that lie in a rank's block."""
+
+    first: int  # the problem's number for row 0
+    end: int
+    top: TermData
+    bottom: TermData
+    ratio: int
+    sense: float
+    side: Doubles
+    inequality: int
+    level: Doubles
+    least: Doubles  # fᵢ*, or −inf
+    skip_at: Doubles  # the component is inactive at this value; −inf if it never is
+    kinked: int
+    differentiable: int
+    stride: int  # rows between two looks at the clock
+    # Left by `evaluate`.
+    N: float
+    D: float
+
+
+class BlockData(Struct):
+    n: int
+    first: int
+    end: int
+    count: int
+    parts: Integers  # their addresses
+    scale: Doubles  # the variables' typical sizes
+    tolerance: float
+    scratch: Doubles
+
+
+part_at = PartData.caster()
+
+
+@helper
+def part_of(block: BlockData, component: int) -> PartData:
+    low, high = 0, block.count - 1
+    while low < high:
+        middle = (low + high) // 2
+        if part_at(block.parts[middle]).end <= component:
+            low = middle + 1
+        else:
+            high = middle
+    return part_at(block.parts[low])
+
+
+@helper
+def evaluate(part: PartData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    """fᵢ(x), which is infinite outside the domain."""
+    part.N = call(part.top.value, part.top, i, x, memo, exact)
+    value = part.sense * part.N
+    if part.ratio:
+        part.D = call(part.bottom.value, part.bottom, i, x, memo, exact)
+        value = value / part.D if part.side[i] * part.D > 0.0 else math.nan
+    if math.isnan(value):
+        return math.inf
+    return max(value - part.sense * part.level[i], 0.0) if part.inequality else value
+
+
+@helper
+def add_slopes(
+    part: PartData, i: int, x: Doubles, memo: Doubles, top: float, bottom: float, out: Doubles
+) -> None:
+    """Add top·∇N + bottom·∇D, at the point of the last `evaluate`."""
+    if top != 0.0:
+        call(part.top.slope, part.top, i, x, memo, top, out)
+    if part.ratio and bottom != 0.0:
+        call(part.bottom.slope, part.bottom, i, x, memo, bottom, out)
+
+
+@helper
+def add_normal(
+    part: PartData, i: int, x: Doubles, memo: Doubles, evaluated: bool, out: Doubles
+) -> None:
+    """Add a quasi-subgradient, of any length. Outside the domain it points away from the domain."""
+    if not evaluated or part.top.rescales or part.bottom.rescales:
+        evaluate(part, i, x, memo, 0)
+    if math.isnan(part.N):
+        add_slopes(part, i, x, memo, -1.0, 0.0, out)
+    elif math.isnan(part.D):
+        add_slopes(part, i, x, memo, 0.0, -1.0, out)
+    elif not part.side[i] * part.D > 0.0:
+        add_slopes(part, i, x, memo, 0.0, -part.side[i], out)
+    else:
+        sign = part.sense * part.side[i]
+        add_slopes(part, i, x, memo, sign, -sign * part.N / part.D, out)
+
+
+@helper
+def shortfall(part: PartData, i: int, level: float) -> float:
+    """±(N − level·D): convex, and ≤ 0 just where the ratio meets the level."""
+    return part.sense * part.side[i] * (part.N - level * part.D)
+
+
+@helper
+def add_shortfall_slope(
+    part: PartData, i: int, x: Doubles, memo: Doubles, level: float, weight: float, out: Doubles
+) -> None:
+    sign = weight * part.sense * part.side[i]
+    add_slopes(part, i, x, memo, sign, -sign * level, out)
+
+
+@helper
+def within_tolerance(
+    block: BlockData, part: PartData, i: int, x: Doubles, memo: Doubles, excess: float
+) -> bool:
+    """Whether an inequality, just evaluated, counts as met.
+
+    The tolerance is relative to the size of the level and of the terms, but never to more than 1:
+    a problem in small units is not met by accident, nor one in large units loosely.
+    """
+    level = abs(part.level[i])
+    excess -= 1e-14 * level if block.tolerance > 0.0 else 0.0
+    if excess > block.tolerance:
+        return False
+    if excess <= block.tolerance * level or not part.differentiable:
+        return True
+    slope, size = block.scratch, level
+    clear(slope, block.n)
+    add_shortfall_slope(part, i, x, memo, part.level[i], 1.0 / part.D, slope)
+    for j in range(block.n):
+        size += abs(slope[j]) * max(abs(x[j]), block.scale[j])
+    return excess <= block.tolerance * size

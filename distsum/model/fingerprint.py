@@ -1,0 +1,69 @@
+"""Digests that tell whether a run file belongs to a problem, and if not, what differs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distsum._arrays import chunks
+from distsum._types import Array
+from distsum.model.block import Block
+from distsum.model.problem import Problem
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def fingerprint(problem: Problem, block: Block) -> dict[str, str]:
+    """Collective. Digests add up over rows, so they are the same on any number of ranks.
+
+    Run files store them: changing how they are computed needs a new format version. The code of a
+    Custom function or set is not covered.
+    """
+    own: dict[str, int] = {}
+    for part in block.parts:
+        prefix = f"components[{part.group}]"
+        arrays = {f"{prefix} level": part.level, f"{prefix}.optimal": part.optimal}
+        for name, term in zip(("numerator", "denominator"), part.terms, strict=False):
+            arrays |= {f"{prefix}.{name}.{key}": array for key, array in term.fields.items()}
+        for key, array in arrays.items():
+            if hasattr(array, "shape") and array.shape:
+                own[key] = _digest(array, part.top.first)
+    totals: dict[str, int] = {}
+    for digests in block.layout.team.allgather(own):
+        for key, digest in digests.items():
+            totals[key] = totals.get(key, 0) + digest
+    region = problem._region
+    for key in ("lb", "ub", "A_ub", "b_ub", "A_eq", "b_eq"):
+        totals[f"constraints.{key}"] = _digest(getattr(region, key), 0)
+    for k, (center, radius) in enumerate(region.balls):
+        totals[f"constraints.ball[{k}]"] = _digest(np.append(center, radius), 0)
+    facts = {"sense": problem.sense, "the number of variables": str(problem.n)}
+    facts["the number of components"] = str(problem.m)
+    facts["the number of constraint rows"] = str(region.rows)
+    facts["the number of custom sets"] = str(len(region.customs))
+    for k, group in enumerate(problem._groups):
+        kinds = (term._kind + str(getattr(term, "p", "")) for term in group._terms)
+        facts[f"components[{k}]"] = "/".join(kinds) + " at_least" * group._at_least
+    return facts | {key: f"#{total % 2**64:016x}" for key, total in sorted(totals.items())}
+
+
+def _digest(array: Any, first_row: int) -> int:
+    """Σ mix(entry)·mix(position) modulo 2⁶⁴. Zeros add nothing, so sparse and dense agree."""
+    total, width = 0, int(np.prod(array.shape[1:]))
+    sparse = scipy.sparse.issparse(array)
+    for part in chunks(array.shape[0], array.nnz // max(array.shape[0], 1) if sparse else width):
+        start = (first_row + part.start) * width
+        if sparse:
+            rows = array[part].tocoo()
+            values, at = rows.data, start + rows.row.astype(np.int64) * width + rows.col
+        else:
+            values, at = array[part].ravel(), np.arange(start, (first_row + part.stop) * width)
+        total += int(_mix((values + 0.0).view(np.uint64)) @ (_mix(at.view(np.uint64)) | 1))
+    return total
+
+
+def _mix(words: Array) -> Array:
+    words ^= words >> 31
+    words *= _ODD
+    words ^= words >> 29
+    return words

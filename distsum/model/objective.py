@@ -1,0 +1,101 @@
+"""The whole objective at a point: all ranks at once, joined by one all-reduce."""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum._control import Stopped, now
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.compiled.clock import new_clock
+from distsum.model import sums
+from distsum.model.instance import Instance
+from distsum.parallel.layout import TREE_DEPTH
+
+
+class Evaluation(NamedTuple):
+    smooth: float  # what the gradient belongs to
+    true: float
+    size: float  # Σ|fᵢ|
+    steep: int  # components held at an infinite slope that invites moving off
+    unmet: int  # inequalities that are outside the tolerance
+    gradient: Array
+    curvature: Array  # a non-negative diagonal, or the Hessian
+
+
+class Objective:
+    """Every method is collective, and raises Stopped on all ranks if the run must stop."""
+
+    def __init__(self, instance: Instance, *, stoppable: bool = True) -> None:
+        self._stoppable = stoppable
+        self._instance, n, layout = instance, instance.n, instance.layout
+        self._x, self._memo = np.zeros(n), np.zeros(2 * n + 1)
+        self._stacks: dict[int, Array] = {}
+        self._clock = new_clock(instance.callbacks.failed)
+        self._data = sums.Sums(block=instance.block.data, x=self._x, memo=self._memo)
+        self._data.edges, self._data.heights = layout.edges, np.zeros(TREE_DEPTH, np.int64)
+        self._data.table, self._data.weights = np.zeros((2, layout.end - layout.first))
+        self._data.own_gradient, self._data.bottom_gradient = np.zeros((2, n))
+        self.pause_at = math.inf
+        self.paused = False  # whether some rank had passed `pause_at` at the last evaluation
+
+    def value(self, x: Array, smoothing: float = 0.0) -> Evaluation:
+        return self._evaluate(x, smoothing, sums.VALUE, 0)
+
+    def gradient(self, x: Array, smoothing: float) -> Evaluation:
+        return self._evaluate(x, smoothing, sums.GRADIENT, 2 * len(x))
+
+    def hessian(self, x: Array, smoothing: float) -> Array:
+        n = len(x)
+        lower = self._evaluate(x, smoothing, sums.HESSIAN, n + n * n).curvature.reshape(n, n)
+        hessian = lower + lower.T
+        hessian.flat[:: n + 1] /= 2
+        return hessian
+
+    def ratios(self, x: Array) -> Array:
+        """Each of this block's rows N/D."""
+        self._evaluate(x, 0.0, sums.TABLE, 0)
+        return self._data.table.copy()
+
+    def weigh(self, x: Array) -> None:
+        """Fix the weights of a feasibility problem's shortfalls from their slopes at x."""
+        self._evaluate(x, 0.0, sums.WEIGHTS, 0)
+
+    def _evaluate(self, x: Array, smoothing: float, mode: int, extra: int) -> Evaluation:
+        instance, data, layout = self._instance, self._data, self._instance.layout
+        width = sums.HEADER + extra
+        if width not in self._stacks:
+            self._stacks[width] = np.zeros((min(TREE_DEPTH, layout.leaves + 1), width))
+        if data.width != width:
+            data.width, data.stack = width, self._stacks[width]
+        self._x[:], self._memo[0] = x, 0.0
+        data.mode, data.smoothing = mode, smoothing
+        data.depth, data.leaf, data.position = 0, layout.first_leaf, layout.first
+        failed, stopped = instance.callbacks.failed, False
+        while not stopped:
+            self._clock.deadline = now() + 0.05
+            data.clock = self._clock
+            if sums.accumulate.run(data.address):
+                break
+            stopped = bool(failed[0]) or (self._stoppable and instance.control.must_stop())
+        mark = zlib.crc32(self._x.data) & 0xFFFF if instance.team.size > 1 else 0
+        notes = np.array([stopped or failed[0], now() > self.pause_at, mark, mark * mark], float)
+        total = layout.join(self._stacks[width], notes)
+        header = total[: sums.HEADER].tolist()
+        if header[0]:
+            instance.team.raise_first(instance.callbacks.take_error())
+            raise Stopped("stopped")
+        if int(header[2]) ** 2 != instance.team.size * int(header[3]):
+            raise InputError(
+                "the ranks have computed different points. Give every rank the same problem and "
+                "start, and use nodes with the same kind of processor"
+            )
+        self.paused = header[1] > 0
+        smooth, true, size, steep, unmet = header[sums.NOTES :]
+        middle = sums.HEADER + len(x)
+        gradient, curvature = total[sums.HEADER : middle], total[middle:]
+        if not math.isfinite(smooth):
+            smooth = math.inf
+        return Evaluation(smooth, true, size, int(steep), int(unmet), gradient, curvature)

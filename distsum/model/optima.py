@@ -1,0 +1,58 @@
+"""The constants of the theory: each component's own least value fᵢ*, and Hölder's p and L."""
+
+import numpy as np
+
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.model.block import Part
+from distsum.model.instance import Instance
+
+_CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000
+
+
+def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False) -> None:
+    """Collective: set fᵢ* in every part, and their sum as the instance's bound.
+
+    Closed forms are always used, and LPs only if they are few and small, or asked for. Where the
+    form is exact only on a larger set than X, fᵢ* is a lower bound.
+    """
+    if instance.feasibility:
+        return
+    block, region = instance.block, instance.region
+    cheap = instance.m <= _CHEAP_PROGRAMS and region.entries + block.entries <= _CHEAP_ENTRIES
+    with instance.team.together():
+        for part in block.parts:
+            _fill(part, instance, by_lp or cheap or bool(needed_by))
+            unknown = ~np.isfinite(part.least)
+            if needed_by and unknown.any():
+                raise InputError(
+                    f"{needed_by} needs fᵢ*, each component's own optimal value, but none is known "
+                    f"for {part.place(int(unknown.argmax()))}; give `optimal` for the group (in "
+                    "Python, optimal= of minimize or maximize), or use a diminishing step"
+                )
+    instance.bound = instance.layout.total(block.joined([part.least for part in block.parts]))
+
+
+def _fill(part: Part, instance: Instance, by_lp: bool) -> None:
+    ranger, attained = instance.ranger, np.full(part.top.m, True)
+    if part.optimal is not None:
+        least = part.sense * part.optimal
+    elif part.bottom is None:
+        least = part.top.least(part.sense, ranger, by_lp)
+    else:
+        sign = part.sense * part.side
+        least = part.top.least_ratio(sign, part.side, part.bottom, ranger, by_lp)
+        attained = part.top.attains_least_ratio(part.bottom) | (least == 0)
+    part.least[:] = least = np.where(np.isfinite(least), least, -np.inf)
+    rounding = 1e-14 * np.abs(np.nan_to_num(least, neginf=0.0))
+    part.skip_at[:] = np.where(attained, least + rounding, -np.inf)
+
+
+def find_holder(instance: Instance) -> tuple[float, Array] | None:
+    """Collective: the common order p and this block's moduli, if all the terms have them."""
+    found = [None if part.bottom else part.top.holder() for part in instance.block.parts]
+    own = {None if holder is None else holder[0] for holder in found}
+    order, *others = set().union(*instance.team.allgather(own))
+    if order is None or others:
+        return None
+    return order, instance.block.joined([holder[1] for holder in found if holder is not None])

@@ -1,0 +1,123 @@
+"""Testing quasi-subgradients against their definition, at sampled points."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsum._control import Control
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.structs import Doubles, address_of
+from distsum.model.block import Block
+from distsum.model.component import BlockData, add_normal, add_slopes, evaluate, part_of
+from distsum.model.instance import EmptySet, Instance
+from distsum.model.problem import Problem
+from distsum.parallel.team import Team
+
+VALUE, NORMAL, GRADIENT = range(3)
+_MOST_COMPONENTS = 100
+
+
+@dataclass(frozen=True)
+class SubgradientReport:
+    """True if nothing failed. `failures` has one sentence for each component that did."""
+
+    checked: int
+    failures: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        return "\n".join(self.failures) or f"all {self.checked} components passed"
+
+
+def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) -> SubgradientReport:
+    """Test that g·(y − x) ≤ 0 whenever fᵢ(y) < fᵢ(x), and any Custom gradient by differences.
+
+    x and y are `samples` points of the constraint set and points near them. Of a large problem,
+    100 components are drawn. Not collective: it runs in the calling process.
+    """
+    with np.errstate(all="ignore"):
+        try:
+            instance = Instance(problem, Block(problem, Team()), problem.x0, 0.0, Control())
+        except EmptySet as reason:
+            raise InputError(f"the constraint set is empty: {reason}") from None
+        rng = np.random.default_rng(seed)
+        points = [instance.start(k, seed) for k in range(max(samples, 2))]
+        chosen = np.sort(rng.choice(problem.m, min(problem.m, _MOST_COMPONENTS), replace=False))
+        faults = (_first_fault(instance, int(i), points) for i in chosen)
+        return SubgradientReport(len(chosen), tuple(filter(None, faults)))
+
+
+def probe(instance: Instance, i: int, x: Array, what: int) -> tuple[float, Array]:
+    """fᵢ(x) as the methods see it (minimised), and a quasi-subgradient or gradient."""
+    x, g, memo = np.array(x, float), np.zeros(instance.n), np.zeros(2 * instance.n + 1)
+    value = _probe.run(instance.block.data.address, i, what, *map(address_of, (x, memo, g)))
+    instance.callbacks.check()
+    return value, g
+
+
+@Kernel
+def _probe(b: BlockData, component: int, what: int, x: Doubles, memo: Doubles, g: Doubles) -> float:
+    part = part_of(b, component)
+    i = component - part.first
+    value = evaluate(part, i, x, memo, 1)
+    if what == NORMAL:
+        add_normal(part, i, x, memo, True, g)
+    elif what == GRADIENT:
+        add_slopes(part, i, x, memo, part.sense, 0.0, g)
+    return value
+
+
+def _first_fault(instance: Instance, i: int, points: list[Array]) -> str | None:
+    part = next(part for part in reversed(instance.block.parts) if part.first <= i)
+    has_gradient = part.top.name == "Custom" and part.top.differentiable
+    values = [probe(instance, i, point, VALUE)[0] for point in points]
+    for x, value in zip(points, values, strict=True):
+        if not value < math.inf or (instance.feasibility and value == 0):
+            continue
+        g, where = probe(instance, i, x, NORMAL)[1], f"component {i}, at x = {_short(x)}"
+        for other, far_value in zip(points, values, strict=True):
+            for share in (1.0, 1e-3):
+                y = x + share * (other - x)
+                lower = far_value if share == 1 else probe(instance, i, y, VALUE)[0]
+                if lower < value - 1e-12 * abs(value):
+                    if not g.any():
+                        return f"{where}: the subgradient is zero, but {_short(y)} is better"
+                    if g @ (y - x) > 1e-8 * (np.abs(g) @ np.abs(y - x)):
+                        return (
+                            f"{where}: {_short(y)} is better, yet lies on the wrong side of the "
+                            "subgradient. Its sign or formula is wrong, or the function is not "
+                            "quasi-convex (quasi-concave, if maximised)"
+                        )
+        if has_gradient and (fault := _gradient_fault(instance, i, x, value, points)):
+            return f"{where}: {fault}"
+    return None
+
+
+def _gradient_fault(
+    instance: Instance, i: int, x: Array, value: float, points: list[Array]
+) -> str | None:
+    g = probe(instance, i, x, GRADIENT)[1]
+    for other in [point for point in points if (point != x).any()][:3]:
+        predicted, size = g @ (other - x), np.abs(g) @ np.abs(other - x)
+        steps = (1e-4, 1e-6, 1e-8)
+        seen = [(probe(instance, i, x + h * (other - x), VALUE)[0] - value) / h for h in steps]
+        if min(abs(slope - predicted) for slope in seen) > 1e-3 * size + 1e-9 * abs(value):
+            return (
+                f"toward {_short(other)} the gradient gives a slope of size {abs(predicted):.6g}, "
+                f"but differences give {abs(seen[1]):.6g}"
+                + (", with the other sign" if predicted * seen[1] < 0 else "")
+            )
+    return None
+
+
+def _short(x: Array) -> str:
+    return np.array2string(x, precision=4, threshold=6, max_line_width=200, separator=", ")

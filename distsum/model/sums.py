@@ -1,0 +1,170 @@
+"""The kernel that adds up a block's values, gradients and curvature, leaf by leaf.
+
+For a sum, a component with a kink at 0 is smoothed to √(fᵢ² + δ²). For feasibility the smooth
+function is ½ Σ max(wᵢ·shortfallᵢ, 0)², which is convex.
+"""
+
+import math
+
+from distsum.compiled.clock import Clock, must_return
+from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import add_multiple, add_outer, clear
+from distsum.compiled.structs import Doubles, Integers, Struct, call, shifted
+from distsum.model.component import (
+    BlockData,
+    PartData,
+    add_shortfall_slope,
+    add_slopes,
+    evaluate,
+    part_of,
+    shortfall,
+    within_tolerance,
+)
+from distsum.model.terms.rows import KINK
+
+# What to compute.
+TABLE, WEIGHTS, VALUE, GRADIENT, HESSIAN = range(5)
+# The columns of a sum. The gradient follows them, and then the diagonal or the Hessian.
+NOTES = 4
+SMOOTH, TRUE, SIZE, STEEP, UNMET, HEADER = range(NOTES, NOTES + 6)
+
+
+class Sums(Struct):
+    block: BlockData
+    clock: Clock
+    mode: int
+    smoothing: float
+    x: Doubles
+    memo: Doubles
+    table: Doubles  # each component's ratio
+    weights: Doubles
+    own_gradient: Doubles
+    bottom_gradient: Doubles
+    edges: Integers
+    width: int
+    stack: Doubles  # the sums of finished subtrees, then the leaf in progress
+    heights: Integers
+    # Progress, so that a call can be continued.
+    depth: int
+    leaf: int
+    position: int
+
+
+@Kernel
+def accumulate(s: Sums) -> float:
+    """Return 1 when the block is done, or 0 if time ran out first."""
+    unclocked = 0
+    while s.position < s.block.end:
+        out = shifted(s.stack, s.depth * s.width)
+        if s.position == s.edges[s.leaf]:
+            clear(out, s.width)
+        part = part_of(s.block, s.position)
+        _add_component(s, part, s.position - part.first, out)
+        s.position += 1
+        if s.position == s.edges[s.leaf + 1]:
+            height = 0
+            while s.depth > 0 and s.heights[s.depth - 1] == height and (s.leaf >> height) & 1:
+                s.depth -= 1
+                left = shifted(s.stack, s.depth * s.width)
+                add_multiple(left, 1.0, shifted(left, s.width), s.width)
+                height += 1
+            s.heights[s.depth] = height
+            s.depth += 1
+            s.leaf += 1
+        unclocked += s.block.n if s.mode == HESSIAN else 1
+        if unclocked >= part.stride and s.position < s.block.end:
+            unclocked = 0
+            if must_return(s.clock):
+                return 0.0
+    return 1.0
+
+
+@helper
+def _add_component(s: Sums, part: PartData, i: int, out: Doubles) -> None:
+    value = evaluate(part, i, s.x, s.memo, 1)
+    out[TRUE] += value
+    out[SIZE] += abs(value)
+    if s.mode == TABLE:
+        s.table[s.position - s.block.first] = part.N / part.D
+    elif part.inequality:
+        if value > 0.0 and not within_tolerance(s.block, part, i, s.x, s.memo, value):
+            out[UNMET] += 1.0
+        _add_shortfall(s, part, i, out)
+    elif value == math.inf:
+        out[SMOOTH] = math.inf
+    else:
+        _add_ratio(s, part, i, value, out)
+
+
+@helper
+def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> None:
+    smooth, first, second = value, 1.0, 0.0  # the smoothing function and its derivatives
+    if part.kinked and s.smoothing > 0.0:
+        smooth = math.hypot(value, s.smoothing)
+        first, second = (
+            max(value, KINK / abs(part.D)) / smooth,
+            (s.smoothing / smooth) ** 2 / smooth,
+        )
+    out[SMOOTH] += smooth
+    top, bottom = first * part.sense / part.D, -first * value / part.D
+    out[STEEP] += part.top.steep != 0 and top < 0.0
+    if s.mode == VALUE:
+        return
+    n, curvature = s.block.n, _add_derivatives(s, part, i, top, bottom, out)
+    if s.mode == HESSIAN and (part.ratio or second != 0.0):
+        # With g the ratio's gradient, dividing by D adds −(g∇Dᵀ + ∇D gᵀ)/D.
+        g, other = s.own_gradient, s.bottom_gradient
+        clear(g, n)
+        clear(other, n)
+        add_slopes(part, i, s.x, s.memo, part.sense / part.D, -value / part.D, g)
+        add_slopes(part, i, s.x, s.memo, 0.0, -first / part.D, other)
+        add_multiple(other, 0.5 * second, g, n)
+        add_outer(curvature, 1.0, g, other, n)
+        add_outer(curvature, 1.0, other, g, n)
+
+
+@helper
+def _add_shortfall(s: Sums, part: PartData, i: int, out: Doubles) -> None:
+    n, level, g = s.block.n, part.level[i], s.own_gradient
+    missing, row = shortfall(part, i, level), s.position - s.block.first
+    if math.isnan(missing):
+        out[SMOOTH], s.weights[row] = math.inf, s.weights[row] or 1.0
+        return
+    if s.mode == WEIGHTS:  # make each shortfall roughly a distance
+        clear(g, n)
+        add_shortfall_slope(part, i, s.x, s.memo, level, 1.0, g)
+        squared = (1e-3 * missing) ** 2
+        for j in range(n):
+            squared += (g[j] * s.block.scale[j]) ** 2
+        s.weights[row] = 1.0 / math.sqrt(squared) if 0.0 < squared < math.inf else 1.0
+        return
+    if missing <= 0.0:
+        return
+    square = s.weights[row] ** 2
+    out[SMOOTH] += 0.5 * square * missing**2
+    top = square * missing * part.sense * part.side[i]
+    out[STEEP] += part.top.steep != 0 and top < 0.0
+    if s.mode == VALUE:
+        return
+    curvature = _add_derivatives(s, part, i, top, -top * level, out)
+    clear(g, n)
+    add_shortfall_slope(part, i, s.x, s.memo, level, 1.0, g)
+    if s.mode == HESSIAN:
+        add_outer(curvature, square, g, g, n)
+    else:
+        for j in range(n):
+            curvature[j] += square * g[j] * g[j]
+
+
+@helper
+def _add_derivatives(
+    s: Sums, part: PartData, i: int, top: float, bottom: float, out: Doubles
+) -> Doubles:
+    """Add the gradient and curvature of top·N + bottom·D; return where the curvature is."""
+    curvature, full = shifted(out, HEADER + s.block.n), int(s.mode == HESSIAN)
+    add_slopes(part, i, s.x, s.memo, top, bottom, shifted(out, HEADER))
+    if part.top.bend:
+        call(part.top.bend, part.top, i, s.x, s.memo, top, curvature, full)
+    if part.ratio:
+        call(part.bottom.bend, part.bottom, i, s.x, s.memo, bottom, curvature, full)
+    return curvature

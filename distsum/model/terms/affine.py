@@ -1,0 +1,68 @@
+"""Aᵢ·x + bᵢ."""
+
+import numpy as np
+
+from distsum._arrays import dense
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import row_dot, row_norms
+from distsum.compiled.structs import Doubles
+from distsum.model.terms.rows import Form, Leading, Path, TermData, TermRows
+from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
+from distsum.sets import lp
+from distsum.sets.ranges import Ranger
+
+
+@Kernel
+def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    return row_dot(t.A, i, x) + t.b[i]
+
+
+class AffineRows(SingleIndexRows):
+    name = "Affine"
+    kernels = (_value, slope, bend)
+    affine = True
+    minimiser: Array | None = None  # of the last ratio that `least_ratio` solved
+
+    def fill(self, data: TermData, scale: Array) -> None:
+        super().fill(data, scale)
+        data.first_derivative = 1.0
+
+    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+        return True, True
+
+    def sign_form(self) -> Form:
+        return self.form
+
+    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+        return ranger.least(*self.form, sense, by_lp=by_lp)
+
+    def least_ratio(
+        self, sign: Array, side: Array, bottom: TermRows, ranger: Ranger, by_lp: bool
+    ) -> Array:
+        least = np.full(self.m, -np.inf)
+        if not by_lp or not isinstance(bottom, AffineRows):
+            return least
+        for i in range(self.m):
+            ranger.check_stop()
+            (a, a0), (c, c0) = self.zero_set(i), bottom.zero_set(i)
+            solution = lp.least_ratio(
+                ranger.enclosure,
+                ranger.scale,
+                (sign[i] * dense(a)[0], sign[i] * a0[0]),
+                (side[i] * dense(c)[0], side[i] * c0[0]),
+            )
+            least[i], self.minimiser = solution.value, solution.x
+        return least
+
+    def holder(self) -> tuple[float, Array]:
+        return 1.0, row_norms(self.form.A)
+
+    def leading(self, path: Path) -> Leading:
+        return path(self.form)
+
+
+class Affine(SingleIndex):
+    """Row i is Aᵢ·x + bᵢ. A is m×n, dense or sparse; b is a number or m numbers."""
+
+    _kind, _Rows = "affine", AffineRows

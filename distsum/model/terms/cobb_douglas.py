@@ -1,0 +1,166 @@
+"""scaleᵢ ∏ⱼ xⱼ^exponentsᵢⱼ, through logarithms: a product of a thousand factors overflows."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distsum._arrays import LazyRows, chunks, dense, finite, vector
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import add_outer, dot, product, rows_of
+from distsum.compiled.structs import Doubles, shifted
+from distsum.model.terms.affine import AffineRows
+from distsum.model.terms.base import Term
+from distsum.model.terms.rows import KINK, Form, Leading, Path, TermData, TermRows
+from distsum.model.terms.single_index import matrix
+from distsum.sets.ranges import Ranger
+
+_ROUNDING = 1e-6  # by which a row of exponents may exceed 1, having been stored as float32
+_LOG_ZERO = -1e300  # finite, so that a zero exponent still cancels it
+
+
+@Kernel
+def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    t.exact = exact
+    if not exact:
+        # The direction is that of the logarithm's gradient, exponents/x. Where some xⱼ = 0 it
+        # becomes the normal of that face, which is a quasi-subgradient though no gradient exists.
+        t.last = 1.0 if t.c[i] > 0.0 else 0.0
+        return t.last
+    n = t.n
+    logs, inverses = shifted(memo, 1), shifted(memo, 1 + n)
+    if memo[0] == 0.0:
+        memo[0] = 1.0
+        for j in range(n):
+            logs[j] = math.log(x[j]) if x[j] > 0.0 else _LOG_ZERO
+        for j in range(n):
+            inverses[j] = 1.0 / max(x[j], KINK)
+    logarithm = dot(shifted(t.A.data, i * n), logs, n)
+    t.last, t.steep = t.c[i] * math.exp(logarithm), logarithm < 1e-100 * _LOG_ZERO
+    return t.last
+
+
+@Kernel
+def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
+    n, factor = t.n, weight * t.last
+    exponents, inverses = shifted(t.A.data, i * n), shifted(memo, 1 + n)
+    if t.exact:
+        for j in range(n):
+            out[j] += factor * (exponents[j] * inverses[j])
+    else:
+        for j in range(n):
+            out[j] += factor * (exponents[j] / max(x[j], KINK))
+    return 0.0
+
+
+@Kernel
+def _bend(
+    t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
+) -> float:
+    """value·(uuᵀ − diag(u/x)), with u = exponents/x."""
+    n, factor, u = t.n, weight * t.last, t.scratch
+    exponents, inverses = shifted(t.A.data, i * n), shifted(memo, 1 + n)
+    if not full:
+        for j in range(n):
+            out[j] += abs(factor) * exponents[j] * inverses[j] * inverses[j]
+        return 0.0
+    for j in range(n):
+        u[j] = exponents[j] * inverses[j]
+        out[j * n + j] -= factor * u[j] * inverses[j]
+    add_outer(out, factor, u, u, n)
+    return 0.0
+
+
+class CobbDouglasRows(TermRows):
+    name = "CobbDouglas"
+    kernels = (_value, _slope, _bend)
+    never_negative = True
+
+    def check(self) -> None:
+        self.scale, self.exponents = self.fields["scale"], dense(self.fields["exponents"])
+        if self.scale.min() < 0:
+            i = int(self.scale.argmin())
+            raise InputError(f"scale[{self.first + i}] is {self.scale[i]:g}; it must be ≥ 0")
+        if self.exponents.min() < 0:
+            i, j = divmod(int(self.exponents.argmin()), self.n)
+            value = self.exponents[i, j]
+            raise InputError(f"exponents[{self.first + i}, {j}] is {value:g}; it must be ≥ 0")
+        self.degree = self.exponents.sum(axis=1)
+        if self.degree.max() > 1 + _ROUNDING:
+            i = int(self.degree.argmax())
+            raise InputError(
+                f"exponents[{self.first + i}] sums to {self.degree[i]:.9g}; a row must sum to at "
+                "most 1, or the term is not concave"
+            )
+
+    def fill(self, data: TermData, scale: Array) -> None:
+        data.A, data.c, data.rescales = rows_of(self.exponents), self.scale, 1
+        data.scratch = np.zeros(self.n)
+
+    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+        return False, True
+
+    def positive_variables(self) -> Array:
+        return self.exponents.max(axis=0) > 0
+
+    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+        corner = ranger.enclosure.lb if sense > 0 else ranger.enclosure.ub
+        logs = np.clip(np.log(np.maximum(corner, 0)), _LOG_ZERO, np.inf)
+        return np.nan_to_num(
+            sense * self.scale * np.exp(product(self.exponents, logs)), nan=0.0, neginf=-np.inf
+        )
+
+    def least_ratio(
+        self, sign: Array, side: Array, bottom: TermRows, ranger: Ranger, by_lp: bool
+    ) -> Array:
+        """The weighted means inequality bounds the ratio on all of x ≥ 0.
+
+        With the constant c₀ as one more factor, of exponent a₀ = 1 − Σaⱼ, it is at most
+        scale·∏(aⱼ/cⱼ)^aⱼ. This is the supremum if X is closed upward and a₀ = 0.
+        """
+        least = super().least_ratio(sign, side, bottom, ranger, by_lp)
+        if not isinstance(bottom, AffineRows):
+            return least
+        C, c0 = bottom.form
+        may_be_negative = ranger.region.lb < 0
+        for part in chunks(self.m, self.n):
+            a, c = self.exponents[part], dense(C[part]) * side[part, None]
+            rest, constant = np.maximum(1 - self.degree[part], 0), c0[part] * side[part]
+            logs = np.einsum("ij,ij->i", a, np.log(np.maximum(np.fmax(a / c, 0), 1e-300)))
+            logs += np.where(rest > 1e-12, rest * np.log(rest / constant), 0.0)
+            valid = (sign[part] < 0) & (c.min(axis=1) >= 0) & (constant >= 0) & np.isfinite(logs)
+            valid &= ~c[:, may_be_negative].any(axis=1) & (self.degree[part] <= 1 + 1e-12)
+            least[part] = np.where(valid, -self.scale[part] * np.exp(logs), least[part])
+        return least
+
+    def attains_least_ratio(self, bottom: TermRows) -> Array:
+        if not isinstance(bottom, AffineRows):
+            return super().attains_least_ratio(bottom)
+        return (self.degree < 1 - 1e-12) | (bottom.form.b == 0) | (self.scale == 0)
+
+    def leading(self, path: Path) -> Leading:
+        identity = scipy.sparse.eye_array(self.n, format="csr")
+        coefficient, power = path(Form(identity, np.zeros(self.n)))
+        logs = np.maximum(np.log(np.maximum(coefficient, 0)), _LOG_ZERO)
+        growth = product(self.exponents, power)
+        growth = np.where(np.abs(growth - growth.round()) <= _ROUNDING, growth.round(), growth)
+        return Leading(self.scale * np.exp(product(self.exponents, logs)), growth)
+
+
+class CobbDouglas(Term):
+    """Row i is scaleᵢ ∏ⱼ xⱼ^exponentsᵢⱼ, defined for x ≥ 0.
+
+    `exponents` is m×n and ≥ 0, with row sums ≤ 1. `scale` is a number or m numbers, ≥ 0.
+    """
+
+    _kind, _Rows, _arrays = "cobb_douglas", CobbDouglasRows, ("scale", "exponents")
+
+    def __init__(self, scale: Any, exponents: Any) -> None:
+        self.exponents = matrix("exponents", exponents)
+        self.m, self.n = self.exponents.shape
+        self.scale = finite("scale", vector("scale", scale, self.m, "row of exponents"))
+        if isinstance(self.exponents, np.ndarray) and not isinstance(self.scale, LazyRows):
+            self._take(0, self.m)  # report bad values now

@@ -1,0 +1,99 @@
+"""A user's own functions, called from the same kernels as the built-in terms."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
+from distsum.compiled.structs import Doubles
+from distsum.model.terms.base import Term
+from distsum.model.terms.rows import TermData, TermRows
+from distsum.sets.ranges import Ranger
+
+Function = Callable[[int, Array], Any]
+
+
+class CustomRows(TermRows):
+    name = "Custom"
+    offset = 0  # the problem's number for this term's component 0
+
+    def check(self) -> None:
+        self.differentiable = self.fields["gradient"] is not None
+
+    def bind(self, scale: Array, callbacks: Callbacks) -> TermData:
+        n, wanted = self.n, "subgradient"
+
+        def label(function: str, i: int) -> str:
+            own = f" (its row {self.first + i})" if self.offset else ""
+            return f"Custom {function} of component {self.offset + self.first + i}{own}"
+
+        def value(_: int, i: int, x: int, memo: int, exact: int) -> float:
+            nonlocal wanted
+            wanted = "gradient" if exact and self.differentiable else "subgradient"
+            if not exact:
+                return 1.0
+            point, what = callbacks.view(x, n).copy(), label("value", i)
+            returned = callbacks.run(what, self.fields["value"], self.first + i, point)
+            try:
+                number = float(np.asarray(returned).item())
+            except (TypeError, ValueError):
+                raise callbacks.fault(what, f"returned {returned!r:.60}, not a number") from None
+            if math.isnan(number):
+                raise callbacks.fault(what, "returned NaN")
+            return number if math.isfinite(number) else math.nan  # outside its domain
+
+        def slope(_: int, i: int, x: int, memo: int, weight: float, out: int) -> float:
+            point, function = callbacks.view(x, n).copy(), self.fields[wanted]
+            normal = callbacks.vector(label(wanted, i), n, function, self.first + i, point)
+            callbacks.view(out, n)[:] += weight * normal
+            return 0.0
+
+        shared = TermData, int, Doubles, Doubles
+        return TermData(
+            value=callbacks.kernel(value, *shared, int),
+            slope=callbacks.kernel(slope, *shared, float, Doubles),
+            rescales=1,
+            n=n,
+        )
+
+    def bind_curvature(self, data: TermData) -> None:
+        pass
+
+    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+        return True  # on the user's word; `check_subgradients` tests it
+
+
+class Custom(Term):
+    """m functions of n variables, given as Python functions of (i, x), i from 0 to m − 1.
+
+    `value(i, x)` returns a number, or infinity outside the function's domain. `subgradient(i, x)`
+    returns n numbers, of any length, normal to the level set at x and pointing toward higher
+    values, for a maximisation too. `gradient(i, x)`, if given, is the true gradient: with it the
+    `gradient` method and `polyak` steps can be used. Each rank calls only its own components.
+    """
+
+    _kind, _Rows, _arrays = "custom", CustomRows, ()
+    _constants = ("value", "subgradient", "gradient")
+
+    def __init__(
+        self,
+        m: int,
+        n: int,
+        value: Function,
+        subgradient: Function,
+        gradient: Function | None = None,
+    ) -> None:
+        for name, count in (("m", m), ("n", n)):
+            if not isinstance(count, numbers.Integral) or count < 1:
+                raise InputError(f"Custom: {name} must be a whole number ≥ 1, not {count!r}")
+        self.m, self.n = int(m), int(n)
+        self.value, self.subgradient, self.gradient = value, subgradient, gradient
+        for name in self._constants:
+            function = getattr(self, name)
+            if not callable(function) and not (name == "gradient" and function is None):
+                raise InputError(f"Custom: {name} must be a function of (i, x)")

@@ -1,0 +1,58 @@
+"""ln(Aᵢ·x + bᵢ)."""
+
+import math
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import row_dot
+from distsum.compiled.structs import Doubles
+from distsum.model.terms.rows import Form, Leading, Path, TermData
+from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
+from distsum.sets.ranges import Ranger
+
+_LOG_POWER = 1e-7  # ln t is ranked as this power of t: above constants, below all real powers
+
+
+@Kernel
+def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    z = row_dot(t.A, i, x) + t.b[i]
+    if not z > 0.0:
+        t.first_derivative, t.second_derivative = 1.0, 0.0
+        return math.nan
+    t.first_derivative, t.second_derivative = 1.0 / z, -1.0 / (z * z)
+    return math.log(z)
+
+
+class LogRows(SingleIndexRows):
+    name = "Log"
+    kernels = (_value, slope, bend)
+    open_domain = True
+
+    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+        return False, True
+
+    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+        return True
+
+    def domain(self) -> Form:
+        return self.form
+
+    def sign_form(self) -> Form:
+        return Form(self.form.A, self.form.b - 1)
+
+    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+        extreme = sense * ranger.least(*self.form, sense, by_lp=by_lp)
+        return sense * np.log(np.maximum(extreme, 0))
+
+    def leading(self, path: Path) -> Leading:
+        coefficient, power = path(self.form)
+        value = np.where(power == 0, np.log(coefficient), power)
+        return Leading(np.where(coefficient > 0, value, np.nan), _LOG_POWER * (power != 0))
+
+
+class Log(SingleIndex):
+    """Row i is ln(Aᵢ·x + bᵢ), defined where the argument is positive."""
+
+    _kind, _Rows = "log", LogRows

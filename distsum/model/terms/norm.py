@@ -1,0 +1,66 @@
+"""‖Aᵢx + bᵢ‖."""
+
+import math
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import add_outer, clear
+from distsum.compiled.structs import Doubles
+from distsum.model.terms.residuals import (
+    ResidualRows,
+    Residuals,
+    add_gram,
+    add_pullback,
+    squared_residual,
+)
+from distsum.model.terms.rows import KINK, Leading, Path, TermData
+from distsum.sets.ranges import Ranger
+
+
+@Kernel
+def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    t.last = math.sqrt(squared_residual(t, i, x))
+    return t.last
+
+
+@Kernel
+def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
+    add_pullback(out, weight / max(t.last, KINK), t, i)
+    return 0.0
+
+
+@Kernel
+def _bend(
+    t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
+) -> float:
+    """(AᵀA − ggᵀ)/‖r‖, with g the gradient."""
+    size = max(t.last, KINK)
+    add_gram(out, weight / size, t, i, full)
+    if full:
+        clear(t.scratch, t.n)
+        add_pullback(t.scratch, 1.0 / size, t, i)
+        add_outer(out, -weight / size, t.scratch, t.scratch, t.n)
+    return 0.0
+
+
+class NormRows(ResidualRows):
+    name = "Norm"
+    kernels = (_value, _slope, _bend)
+    kinked = never_negative = True
+
+    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+        return sense * np.sqrt(self.squared_extreme(sense, ranger, by_lp))
+
+    def holder(self) -> tuple[float, Array]:
+        return 1.0, np.linalg.norm(self.fields["A"], 2, axis=(1, 2))
+
+    def leading(self, path: Path) -> Leading:
+        return self.leading_norm(path)
+
+
+class Norm(Residuals):
+    """Row i is the Euclidean norm ‖Aᵢx + bᵢ‖. A is m×k×n and b is m×k."""
+
+    _kind, _Rows, _arrays = "norm", NormRows, ("A", "b")

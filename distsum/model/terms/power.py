@@ -1,0 +1,109 @@
+"""(Aᵢ·x + bᵢ)^p."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from distsum._arrays import scalar
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import product_size, row_dot, row_norms, row_size
+from distsum.compiled.structs import Doubles
+from distsum.model.terms.rows import Form, Leading, Path, TermData
+from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
+from distsum.sets.ranges import Ranger
+
+
+@Kernel
+def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    z, p = row_dot(t.A, i, x) + t.b[i], t.p
+    at = z  # where the derivatives are taken
+    if p < 0.0 or p != math.floor(p):
+        if p > 0.0 and z < 0.0 and -z <= 1e-12 * (row_size(t.A, i, x) + abs(t.b[i]) + t.c[i]):
+            z = 0.0  # on the edge of the domain, to rounding
+        if z < 0.0 or (z == 0.0 and p < 0.0):
+            t.first_derivative, t.second_derivative, t.steep = 1.0, 0.0, 0
+            return math.nan
+        if p > 0.0:
+            at = max(z, 1e-10 * t.c[i])
+            t.steep = p < 1.0 and z <= at and z < 1e-9 * t.c[i]
+    t.first_derivative = p * at ** (p - 1.0)
+    t.second_derivative = p * (p - 1.0) * at ** (p - 2.0) if p != 1.0 else 0.0
+    if not exact and z == 0.0 and p % 2.0 != 0.0:
+        t.first_derivative = 1.0  # a flat point of a rising function still has a normal
+    return z**p
+
+
+class PowerRows(SingleIndexRows):
+    name = "Power"
+    kernels = (_value, slope, bend)
+
+    def check(self) -> None:
+        self.p = p = self.fields["p"]
+        self._whole = p > 0 and p == int(p)  # defined for negative bases too
+        self._even = self._whole and p % 2 == 0
+        self.affine = p == 1
+        self.never_negative = self._even or not self._whole
+        self.open_domain = p < 0
+
+    def fill(self, data: TermData, scale: Array) -> None:
+        super().fill(data, scale)
+        data.p, data.rescales = self.p, 1
+        data.c = 1e-3 * (product_size(self.form.A, scale) + np.abs(self.form.b)) + 1e-100
+
+    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+        if self._whole and not self._even and not self.affine:
+            convex = ranger.first_negative(*self.form, 1.0) is None
+            return convex, not convex and ranger.first_negative(*self.form, -1.0) is None
+        return self.p >= 1 or self.p < 0, 0 < self.p <= 1
+
+    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+        if sense > 0 or not self._even:
+            return True
+        return ranger.first_negative(*self.form, ranger.signs(*self.form)) is None
+
+    def domain(self) -> Form | None:
+        return None if self._whole else self.form
+
+    def sign_form(self) -> Form | None:
+        return None if self.never_negative else self.form
+
+    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+        def extreme(side: int) -> Array:
+            return side * ranger.least(*self.form, side, by_lp=by_lp)
+
+        if self._even:
+            low, high = extreme(1), extreme(-1)
+            base = np.clip(0, low, high) if sense > 0 else np.maximum(-low, high)
+        else:
+            base = extreme(sense if self.p > 0 else -sense)
+        return sense * (base if self._whole else np.maximum(base, 0)) ** self.p
+
+    def holder(self) -> tuple[float, Array] | None:
+        return (self.p, row_norms(self.form.A) ** self.p) if 0 < self.p <= 1 else None
+
+    def leading(self, path: Path) -> Leading:
+        coefficient, power = path(self.form)
+        if not self._whole:
+            coefficient = np.where(coefficient < 0, np.nan, coefficient)
+        return Leading(coefficient**self.p, power * self.p)
+
+
+class Power(SingleIndex):
+    """Row i is (Aᵢ·x + bᵢ)^p.
+
+    The base may be negative if p is a positive whole number. Otherwise it must be ≥ 0, and > 0 for
+    a negative p.
+    """
+
+    _kind, _Rows, _constants = "power", PowerRows, ("p",)
+
+    def __init__(self, A: Any, b: Any = 0, p: float | None = None) -> None:
+        super().__init__(A, b)
+        if p is None:
+            raise InputError("p, the exponent, is missing")
+        self.p = scalar("p", p)
+        if self.p == 0:
+            raise InputError("p is 0, which makes the term constant; use Affine for a constant")

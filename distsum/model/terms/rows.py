@@ -1,0 +1,157 @@
+"""The rows of a term that one rank holds: their kernels, and the facts that the solver asks for.
+
+A term has three kernels, which return a float:
+
+- value(term, i, x, memo, exact): row i at x, or NaN outside its domain. It leaves in `term`
+  whatever the other two need. With exact = 0 only a direction is wanted, and the function may be
+  multiplied by any positive number. `memo` is 2n + 1 numbers that a term may fill once for each x;
+  memo[0] is 0 until then.
+- slope(term, i, x, memo, weight, out): add weight × the gradient to `out`. Outside the domain, the
+  "gradient" points inward.
+- bend(term, i, x, memo, weight, out, full): add weight × the Hessian to the lower triangle of
+  `out`; or, if not `full`, a non-negative estimate of its size to the diagonal `out`.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from distsum._types import Array, Matrix
+from distsum.compiled.callbacks import Callbacks
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import Rows
+from distsum.compiled.structs import Doubles, Struct
+from distsum.sets.ranges import Ranger
+
+KINK = 1e-140  # stands in for a zero that would be divided by
+
+
+class TermData(Struct):
+    value: int
+    slope: int
+    bend: int
+    rescales: int  # whether `exact` makes a difference
+    n: int
+    k: int
+    A: Rows
+    b: Doubles
+    c: Doubles
+    p: float
+    # Left by `value`.
+    exact: int
+    last: float
+    first_derivative: float
+    second_derivative: float
+    steep: int  # the slope is infinite here
+    residual: Doubles
+    scratch: Doubles
+
+
+class Form(NamedTuple):
+    """The affine functions Ax + b."""
+
+    A: Matrix
+    b: Array
+
+
+class Leading(NamedTuple):
+    """Functions that behave like coefficient·t^power as t → ∞ along some path."""
+
+    coefficient: Array
+    power: Array
+
+
+Path = Callable[[Form], Leading]
+
+
+class TermRows:
+    name: ClassVar[str]
+    kernels: ClassVar[tuple[Kernel, Kernel, Kernel]]  # value, slope, bend
+    affine = False
+    kinked = False  # has a kink where its value is 0
+    never_negative = False
+    open_domain = False  # the edge of `domain` is outside it
+    differentiable = True
+
+    def __init__(self, first: int, m: int, n: int, **fields: Any) -> None:
+        self.first, self.m, self.n, self.fields = first, m, n, fields
+        self.check()
+
+    def check(self) -> None:
+        """Refuse values that the term cannot take."""
+
+    def bind(self, scale: Array, callbacks: Callbacks) -> TermData:
+        value, slope, _ = self.kernels
+        data = TermData(value=value.address, slope=slope.address, n=self.n)
+        self.fill(data, scale)
+        return data
+
+    def bind_curvature(self, data: TermData) -> None:
+        data.bend = self.kernels[2].address
+
+    def fill(self, data: TermData, scale: Array) -> None:
+        raise NotImplementedError
+
+    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+        """Whether the rows are convex on X, and whether they are concave."""
+        raise NotImplementedError
+
+    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+        """Whether sense × the rows are quasi-convex on X."""
+        return self.curvature(ranger)[sense < 0]
+
+    def inner(self) -> Form | None:
+        """The affine functions inside the term, one for each row or k for each."""
+        return None
+
+    def domain(self) -> Form | None:
+        """Functions that must be ≥ 0, one for each row."""
+        return None
+
+    def positive_variables(self) -> Array | None:
+        """A mask of the variables that must be ≥ 0, with an infinite slope at 0."""
+        return None
+
+    def sign_form(self) -> Form | None:
+        """Affine functions with the signs of the rows, if there are such."""
+        return None
+
+    def zero_set(self, i: int) -> Form | None:
+        """Functions that all vanish where row i is zero or infinite."""
+        return None
+
+    def first_against(self, sign: Array, ranger: Ranger) -> int | None:
+        """The first row for which sign × row is, or may be, negative somewhere on X."""
+        if (form := self.sign_form()) is not None:
+            return ranger.first_negative(*form, sign)
+        proved = (sign == 0) | ((sign > 0) & self.known_nonnegative())
+        for side in (1, -1):
+            if not proved[sign == side].all():
+                proved |= (sign == side) & (self.least(side, ranger, True) >= 0)
+        return None if proved.all() else int(proved.argmin())
+
+    def known_nonnegative(self) -> Array:
+        """A mask of the rows that are ≥ 0 wherever they are defined."""
+        return np.full(self.m, self.never_negative)
+
+    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+        """Lower bounds on sense × each row over X; −inf where none is known."""
+        return np.full(self.m, 0.0 if sense > 0 and self.never_negative else -np.inf)
+
+    def least_ratio(
+        self, sign: Array, side: Array, bottom: "TermRows", ranger: Ranger, by_lp: bool
+    ) -> Array:
+        """Lower bounds on (sign × row)/(side × bottom's row), whose denominator is ≥ 0."""
+        return np.where((sign > 0) & self.known_nonnegative(), 0.0, -np.inf)
+
+    def attains_least_ratio(self, bottom: "TermRows") -> Array:
+        """A mask that is False where no x reaches `least_ratio`: those rows are never skipped."""
+        return np.full(self.m, True)
+
+    def holder(self) -> tuple[float, Array] | None:
+        """The Hölder order, and each row's modulus."""
+        return None
+
+    def leading(self, path: Path) -> Leading | None:
+        return None

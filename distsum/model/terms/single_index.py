@@ -1,0 +1,63 @@
+"""What the terms of the form φ(Aᵢ·x + bᵢ) share. Each supplies only a `value` kernel for its φ."""
+
+from typing import Any
+
+from distsum._arrays import LazyRows, describe, finite, numbers, vector, whole
+from distsum._errors import InputError
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import add_row, add_row_square, rows_of
+from distsum.compiled.structs import Doubles
+from distsum.model.terms.base import Term
+from distsum.model.terms.rows import Form, TermData, TermRows
+
+
+def matrix(name: str, value: Any) -> Any:
+    """An m×n matrix; a plain list of n numbers is one row."""
+    array = numbers(name, value)
+    if array.ndim == 1:
+        array = whole(name, array).reshape(1, -1)
+    if array.ndim != 2 or 0 in array.shape:
+        raise InputError(f"{name} must be an m×n matrix, but has {describe(array.shape)}")
+    return array if isinstance(array, LazyRows) else finite(name, array)
+
+
+class SingleIndex(Term):
+    _arrays = ("A", "b")
+
+    def __init__(self, A: Any, b: Any = 0) -> None:
+        self.A = matrix("A", A)
+        self.m, self.n = self.A.shape
+        self.b = finite("b", vector("b", 0 if b is None else b, self.m, "row of A"))
+
+
+@Kernel
+def slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
+    add_row(out, weight * t.first_derivative, t.A, i)
+    return 0.0
+
+
+@Kernel
+def bend(
+    t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
+) -> float:
+    factor = weight * t.second_derivative
+    # On an infinite slope that the objective leans on, the curvature would swamp everything else.
+    if factor > 0.0 or (factor < 0.0 and not t.steep):
+        add_row_square(out, factor if full else abs(factor), t.A, i, full)
+    return 0.0
+
+
+class SingleIndexRows(TermRows):
+    @property
+    def form(self) -> Form:
+        return Form(self.fields["A"], self.fields["b"])
+
+    def fill(self, data: TermData, scale: Array) -> None:
+        data.A, data.b = rows_of(self.form.A), self.form.b
+
+    def inner(self) -> Form:
+        return self.form
+
+    def zero_set(self, i: int) -> Form:
+        return Form(self.form.A[i : i + 1], self.form.b[i : i + 1])

@@ -1,0 +1,94 @@
+"""Which rank owns which components, and sums that do not depend on that.
+
+The components are cut into leaves by a rule that ignores the number of ranks, and a block is a run
+of whole leaves. A sum is taken within each leaf and then up a fixed binary tree, so it has the same
+bits on any number of ranks.
+"""
+
+import math
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.parallel.team import Team
+
+MOST_LEAVES = 1024
+TREE_DEPTH = 2 * MOST_LEAVES.bit_length()  # a run of leaves is at most this many subtrees
+
+Subtree = tuple[int, int]  # (height, number among the subtrees of that height)
+
+
+class Layout:
+    def __init__(self, team: Team, m: int, leaves: int) -> None:
+        self.team, self.m = team, m
+        self.leaves = max(1, min(m, leaves, MOST_LEAVES))
+        self.edges = np.arange(self.leaves + 1, dtype=np.int64) * m // self.leaves
+        # Rounding up gives the coordinator a block, however few components there are.
+        self._first_leaf = -(-np.arange(team.size + 1) * self.leaves // team.size)
+        self.block_edges = self.edges[self._first_leaf]
+        self.first_leaf, self.end_leaf = self._first_leaf[team.rank : team.rank + 2].tolist()
+        self.first, self.end = self.block_edges[team.rank : team.rank + 2].tolist()
+        self._subtrees: dict[tuple[int, int], list[Subtree]] = {}
+
+    def owner(self, component: int) -> int:
+        return int(self.block_edges.searchsorted(component, side="right")) - 1
+
+    def total(self, values: Array) -> float:
+        """Collective: the sum of one number for each component, given this block's numbers."""
+        cuts = self.edges[self.first_leaf : self.end_leaf] - self.first
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = np.concatenate(self.team.allgather(np.add.reduceat(values, cuts)))
+            return math.fsum(sums) if np.isfinite(sums.sum()) else float(sums.sum())
+
+    def join(self, stack: Array, notes: Array) -> Array:
+        """Collective: finish a vector sum. `stack` starts with this block's subtree sums.
+
+        The first columns are left free for `notes`, small whole numbers from every rank, which
+        come back added up: ranks agree on when to stop without a second message.
+        """
+        comm, rank, size = self.team.comm, self.team.rank, self.team.size
+        held, reach, noted = list(self._of_ranks(rank, rank + 1)), 1, len(notes)
+        while comm is not None and reach < size:
+            if rank & reach:
+                stack[0, :noted] = notes
+                comm.Send(stack[: max(1, len(held))], rank - reach)
+                break
+            if rank + reach < size:
+                arriving = self._of_ranks(rank + reach, min(rank + 2 * reach, size))
+                sums = np.empty((max(1, len(arriving)), stack.shape[1]))
+                comm.Recv(sums, rank + reach)
+                notes = notes + sums[0, :noted]
+                for subtree, row in zip(arriving, sums, strict=False):
+                    stack[len(held)] = row
+                    _push(held, subtree, stack)
+            reach *= 2
+        total = stack[0].copy()
+        if rank == 0:
+            for row in stack[1 : len(held)]:
+                total += row
+            total[:noted] = notes
+        if comm is not None:
+            comm.Bcast(total)
+        return total
+
+    def _of_ranks(self, first: int, end: int) -> list[Subtree]:
+        """The largest whole subtrees that cover the blocks of these ranks, from left to right."""
+        if (first, end) not in self._subtrees:
+            found = self._subtrees[first, end] = []
+            leaf, stop = int(self._first_leaf[first]), int(self._first_leaf[end])
+            while leaf < stop:
+                height = (stop - leaf).bit_length() - 1
+                if leaf:
+                    height = min(height, (leaf & -leaf).bit_length() - 1)
+                found.append((height, leaf >> height))
+                leaf += 1 << height
+        return self._subtrees[first, end]
+
+
+def _push(held: list[Subtree], subtree: Subtree, stack: Array) -> None:
+    height, number = subtree
+    while held and number & 1 and held[-1] == (height, number - 1):
+        stack[len(held) - 1] += stack[len(held)]
+        held.pop()
+        height, number = height + 1, number >> 1
+    held.append((height, number))

@@ -1,0 +1,123 @@
+"""The ranks of a job. One process is a team of one, and needs no MPI library."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from distsum._errors import DistsumError, InputError
+from distsum._launch import launched, launcher_size
+
+Item = TypeVar("Item")
+
+_PATIENCE = 4.0  # seconds that a rank with an error waits for the others to meet it too
+
+
+class Team:
+    """Collective operations. Every rank must call each of them, in the same order."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.rank: int = comm.rank if comm is not None else 0
+        self.size: int = comm.size if comm is not None else 1
+        # A private communicator keeps our messages apart from the host program's.
+        self.comm = comm.Dup() if self.size > 1 else None
+        self._failures: Any = comm.Dup() if self.size > 1 else None
+
+    def close(self) -> None:
+        if self.comm is not None:
+            self.comm.Free()
+            self._failures.Free()
+            self.comm = None
+
+    def allgather(self, item: Item) -> list[Item]:
+        return [item] if self.comm is None else self.comm.allgather(item)
+
+    def gather(self, item: Item) -> list[Item]:
+        """Every rank's item on rank 0, and an empty list elsewhere."""
+        return [item] if self.comm is None else self.comm.gather(item) or []
+
+    def broadcast(self, item: Item, root: int = 0) -> Item:
+        return item if self.comm is None else self.comm.bcast(item, root)
+
+    def any(self, *flags: bool) -> list[bool]:
+        """For each flag, whether it is set on some rank."""
+        if self.comm is None:
+            return list(flags)
+        counts = np.empty(len(flags), np.int64)
+        self.comm.Allreduce(np.array(flags, np.int64), counts)
+        return (counts > 0).tolist()
+
+    def raise_first(self, error: BaseException | None) -> None:
+        """Raise, on every rank, the error of the lowest rank that has one."""
+        for rank, other in enumerate(self.allgather(error)):
+            if other is not None:
+                raise error if error is not None and rank == self.rank else other
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run local work, with no collective call in it; an expected error reaches all ranks."""
+        failure = None
+        try:
+            yield
+        except DistsumError as error:
+            failure = error
+        except MemoryError as error:
+            failure = InputError(
+                f"rank {self.rank} ran out of memory ({error}); use more nodes or more memory"
+            )
+        self.raise_first(failure)
+
+    @contextmanager
+    def aborting(self) -> Iterator[None]:
+        """End the job on an exception that other ranks do not share: they would wait for ever."""
+        try:
+            yield
+        except BaseException as error:
+            if self.comm is None or (isinstance(error, DistsumError) and self._all_failed()):
+                raise
+            expected = isinstance(error, DistsumError)
+            text = f"error: {error}" if expected else f"failed:\n{traceback.format_exc()}"
+            print(f"distsum (rank {self.rank}): {text}", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
+            self.comm.Abort(2 if expected else 70)
+            raise
+
+    def _all_failed(self) -> bool:
+        request, give_up = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
+        while not request.Test():
+            if time.monotonic() > give_up:
+                return False
+            time.sleep(0.002)
+        return True
+
+
+def connect(comm: Any = None) -> Team:
+    """The team of `comm`, or of all the processes that the launcher started."""
+    if comm is not None:
+        if not hasattr(comm, "Dup"):
+            raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        return Team(comm)
+    if not launched() and "mpi4py.MPI" not in sys.modules:
+        return Team()
+    expected = launcher_size()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):  # RuntimeError: mpi4py found no library
+        if expected == 1:
+            return Team()
+        raise InputError(
+            f"the launcher started {expected} processes, but no MPI library could be loaded; "
+            "load your site's MPI, set MPI4PY_LIBMPI, or install the [mpich] extra"
+        ) from None
+    if MPI.COMM_WORLD.size == 1 and expected > 1:
+        library = " ".join(MPI.Get_library_version().split()[:3]).strip("\0,")
+        raise InputError(
+            f"the launcher started {expected} processes, but the MPI library ({library}) sees "
+            "each of them alone: the launcher does not match the library. Use the mpirun that "
+            "came with the library, or point MPI4PY_LIBMPI at the launcher's library"
+        )
+    return Team(MPI.COMM_WORLD)

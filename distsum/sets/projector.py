@@ -1,0 +1,158 @@
+"""The projection onto a region, assembled from kernels, for kernels and for Python."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distsum._errors import DistsumError
+from distsum._types import Array, Matrix
+from distsum.compiled.callbacks import Callbacks
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import row_norms, rows_of
+from distsum.compiled.structs import Doubles, address_of, call
+from distsum.sets import qp
+from distsum.sets.ball import project_ball
+from distsum.sets.polyhedron import project_box, project_polyhedron
+from distsum.sets.projection_data import FAILED, PROJECTED, Projection, Workspace
+from distsum.sets.region import Region
+from distsum.sets.watch import HEADER
+
+_MOST_WORKING_ROWS = 400
+
+
+class ProjectionError(DistsumError):
+    """No nearest point was found."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "the projection onto the constraints failed: they are empty or too ill-conditioned "
+            "to tell. Check for rows that nearly contradict each other, or rescale the variables"
+        )
+
+
+@Kernel
+def _dispatch(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> float:
+    return call(p.kernel, p, x, warm, watch)
+
+
+class Projector:
+    """Projects in the distance Σ (xⱼ − yⱼ)²/weightⱼ. A `CustomSet` needs equal weights."""
+
+    def __init__(self, region: Region, callbacks: Callbacks) -> None:
+        self.region, self._callbacks = region, callbacks
+        n = region.n
+        self._capacity = min(region.rows + 1, _MOST_WORKING_ROWS) if region.rows else 0
+        self.lb, ub = region.lb.copy(), region.ub.copy()  # `lb` may be raised between calls
+        for center, radius in region.balls:
+            if radius == 0:
+                self.lb, ub = np.maximum(self.lb, center), np.minimum(ub, center)
+        self.empty_box = bool((self.lb > ub).any())
+        data = self._linear = Projection(n=n, weight=np.ones(n), target=np.empty(n))
+        data.lb, data.ub = self.lb, ub
+        data.kernel = (project_polyhedron if region.rows else project_box).address
+        if region.rows:
+            self._add_rows(data)
+        if region.customs:
+            kernel = callbacks.kernel(self._project_customs, Projection, Doubles, Doubles, Doubles)
+            data = Projection(n=n, kernel=kernel, weight=np.ones(n))
+        for center, radius in region.balls:
+            if radius > 0:
+                inner = data
+                data = Projection(n=n, kernel=project_ball.address, inner=inner.address).hold(inner)
+                data.weight, data.target = np.ones(n), np.empty(n)
+                data.center, data.radius = center, radius
+        self.data = data
+        self.weight: Array = data.weight
+        self._watch = self.new_watch()
+        self._watch_address = address_of(self._watch)
+
+    def new_warm(self) -> Array:
+        return np.zeros(1 + 2 * self._capacity)
+
+    def new_watch(self) -> Array:
+        return np.zeros(HEADER + self.region.n + self.region.rows)
+
+    def attempt(self, y: Array, weight: Array | float, warm: Array | None = None) -> Array | None:
+        """The nearest point to y, or None if none was found. `warm` is updated."""
+        x, warm = y.astype(np.float64), self.new_warm() if warm is None else warm
+        self.weight[:] = weight
+        code = _dispatch.run(
+            self.data.address, address_of(x), address_of(warm), self._watch_address
+        )
+        if self.region.customs:
+            self._callbacks.check()
+        return x if code == PROJECTED else None
+
+    def __call__(self, y: Array, weight: Array | float, warm: Array | None = None) -> Array:
+        x = self.attempt(y, weight, warm)
+        if x is None:
+            raise ProjectionError()
+        return x
+
+    def _add_rows(self, data: Projection) -> None:
+        region, n, capacity = self.region, self.region.n, self._capacity
+        data.equalities, data.rows = len(region.b_eq), region.rows
+        data.A_eq, data.A_ub = rows_of(region.A_eq), rows_of(region.A_ub)
+        data.limit = np.concatenate([region.b_eq, region.b_ub])
+        matrices: tuple[Matrix, Matrix] = region.A_eq, region.A_ub
+        data.row_norm = np.concatenate([row_norms(A) for A in matrices]) + 1e-300
+        data.library = self._callbacks.kernel(self._project_by_library, Doubles, Doubles)
+        work = Workspace(capacity=capacity)
+        for names, size, kind in (
+            (("row", "moving", "gram_row"), capacity, np.int64),
+            (("multiplier", "residual", "norm", "direction"), capacity, np.float64),
+            (("gram", "factor"), capacity**2, np.float64),
+            (("free", "unit", "unclipped", "change", "magnitude"), n, np.float64),
+        ):
+            for name in names:
+                setattr(work, name, np.zeros(size, kind))
+        data.work = work
+
+    def _project_by_library(self, x_address: int, warm_address: int) -> float:
+        data = self._linear
+        warm = self._callbacks.view(warm_address, 1 + 2 * self._capacity)
+        warm[0] = 0
+        if not np.isfinite(data.target).all():
+            return FAILED
+        region = replace(self.region, lb=data.lb, ub=data.ub)
+        solved = qp.nearest_point(region, data.target, data.weight)
+        if solved is None:
+            return FAILED
+        self._callbacks.view(x_address, region.n)[:], multipliers = solved
+        rows = np.arange(region.rows)
+        rows = rows[(multipliers > 0) | (rows < data.equalities)]
+        if len(rows) < self._capacity:
+            warm[0] = len(rows)
+            warm[1 : 1 + 2 * len(rows)] = np.column_stack([rows, multipliers[rows]]).ravel()
+        return PROJECTED
+
+    def _project_customs(self, _: int, x_address: int, warm: int, watch: int) -> float:
+        """Users' sets, intersected with each other and the linear part by Dykstra's method."""
+        region, x = self.region, self._callbacks.view(x_address, self.region.n)
+
+        def linear(y: Array) -> Array:
+            if _dispatch.run(self._linear.address, address_of(y), warm, watch) != PROJECTED:
+                raise ProjectionError()
+            return y
+
+        def custom(project: Callable[[Array], Any]) -> Callable[[Array], Array]:
+            return lambda y: self._callbacks.vector("CustomSet's project", region.n, project, y)
+
+        steps = [custom(project) for project in region.customs]
+        if region.rows or np.isfinite([self._linear.lb, self._linear.ub]).any():
+            steps.append(linear)
+        corrections, point = np.zeros((len(steps), region.n)), x.copy()
+        for _ in range(20_000):
+            before = corrections.copy()
+            for step, correction in zip(steps, corrections, strict=True):
+                shifted = point + correction
+                point = step(shifted.copy())
+                correction[:] = shifted - point
+            size = np.abs(point).max() + 1e-2 * np.abs(x).max()
+            if len(steps) == 1 or np.abs(corrections - before).max() <= 1e-13 * size:
+                x[:] = point
+                return PROJECTED
+        return FAILED

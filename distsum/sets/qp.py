@@ -1,0 +1,142 @@
+"""Quadratic programs by library: DAQP where they are small or dense, else Clarabel."""
+
+import numpy as np
+import scipy.sparse
+
+from distsum._arrays import dense
+from distsum._types import Array, Matrix
+from distsum.sets.region import Region, stack
+
+_MOST_DENSE_VARIABLES = 1500
+_EQUALITY = 5  # DAQP's code
+
+
+def nearest_point(region: Region, y: Array, weight: Array) -> tuple[Array, Array] | None:
+    """The projection of y onto a polyhedron and its row multipliers, checked; None on failure."""
+    unit = np.sqrt(weight)
+    inside = np.clip(y, region.lb, region.ub)
+    A, norms = unit_rows(stack([region.A_eq, region.A_ub]), unit)
+    equalities = len(region.b_eq)
+    limit = np.concatenate([region.b_eq, region.b_ub]) / norms
+    room = limit - A @ (inside / unit)
+    # Lengths are measured in the worst violation, so that the libraries' tolerances are relative.
+    length = max(np.abs(room[:equalities]).max(initial=0), -room.min(), 1e-300)
+    g = (inside - y) / (unit * length)
+    lower, upper = ((bound - inside) / (unit * length) for bound in (region.lb, region.ub))
+    solvers = [_sparse_projection]
+    if region.n <= _MOST_DENSE_VARIABLES:
+        solvers.insert(0, _dense_projection)
+    for solver in solvers:
+        solved = solver(g, A, room / length, equalities, lower, upper)
+        if solved is not None:
+            x = np.clip(inside + solved[0] * unit * length, region.lb, region.ub)
+            miss = A @ (x / unit) - limit
+            miss[:equalities] = np.abs(miss[:equalities])
+            if (miss <= 1e-9 * (abs(A) @ np.abs(x / unit) + np.abs(limit) + 1e-3 * length)).all():
+                return x, solved[1] * length / norms
+    return None
+
+
+def unit_rows(A: Matrix, unit: Array) -> tuple[Matrix, Array]:
+    """A in the variables x/unit with rows of norm 1, and the norms that they had."""
+    if isinstance(A, np.ndarray):
+        A = A * unit
+        norms = np.sqrt(np.einsum("ij,ij->i", A, A))
+        norms[norms == 0] = 1.0
+        A /= norms[:, None]
+        return A, norms
+    A = A @ scipy.sparse.diags_array(unit)
+    norms = np.sqrt(A.multiply(A).sum(axis=1))
+    norms[norms == 0] = 1.0
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / norms) @ A), norms
+
+
+def solve_dense(
+    H: Array, g: Array, A: Matrix, room: Array, equalities: int, lower: Array, upper: Array
+) -> tuple[Array, Array] | None:
+    """Minimise g·d + ½dᵀHd with Ad ≤ room (= in the first rows) and lower ≤ d ≤ upper.
+
+    Returns d and the row multipliers. Of many rows, the library sees only those that matter.
+    """
+    import daqp
+
+    n, rows = len(g), len(room)
+    chosen = np.ones(rows, bool)
+    if rows > 200 + 2 * n + equalities:
+        chosen[equalities + np.argsort(room[equalities:], kind="stable")[100 + n :]] = False
+    for _ in range(50):
+        index = np.flatnonzero(chosen)
+        sense = np.zeros(n + len(index), np.intc)
+        sense[n : n + equalities] = _EQUALITY
+        floor = np.full(len(index), -np.inf)
+        floor[:equalities] = room[:equalities]
+        d, _, flag, info = daqp.solve(
+            H,
+            g,
+            np.ascontiguousarray(dense(A[index])),
+            np.minimum(np.concatenate([upper, room[index]]), 1e30),
+            np.maximum(np.concatenate([lower, floor]), -1e30),
+            sense,
+            primal_tol=1e-11,
+            iter_limit=1000 + 10 * len(sense),
+        )
+        if flag < 1 or not np.isfinite(d).all():
+            return None
+        miss = np.where(chosen, 0.0, A @ d - room)
+        if not (miss > 1e-11).any():
+            multipliers = np.zeros(rows)
+            multipliers[index] = info["lam"][n:]
+            return d, multipliers
+        worst = np.argsort(-miss, kind="stable")[: 100 + n]
+        chosen[worst[miss[worst] > 0]] = True
+    return None
+
+
+def _dense_projection(
+    g: Array, A: Matrix, room: Array, equalities: int, lower: Array, upper: Array
+) -> tuple[Array, Array] | None:
+    return solve_dense(np.eye(len(g)), g, A, room, equalities, lower, upper)
+
+
+def _sparse_projection(
+    g: Array, A: Matrix, room: Array, equalities: int, lower: Array, upper: Array
+) -> tuple[Array, Array] | None:
+    import clarabel
+
+    identity = scipy.sparse.eye_array(len(g), format="csr")
+    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+    rows = stack([scipy.sparse.csr_array(A), identity[above], -identity[below]])
+    limits = np.concatenate([room, upper[above], -lower[below]])
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(limits) - equalities)]
+    matrices = scipy.sparse.csc_matrix(identity), scipy.sparse.csc_matrix(rows)
+    solution = clarabel.DefaultSolver(matrices[0], g, matrices[1], limits, cones, settings).solve()
+    if str(solution.status) not in ("Solved", "AlmostSolved"):
+        return None
+    multipliers = np.array(solution.z)
+    tight = multipliers > np.array(solution.s)
+    tight[:equalities] = True
+    d = _polish(g, rows, limits, tight, multipliers, equalities)
+    return np.array(solution.x) if d is None else d, (multipliers * tight)[: len(room)]
+
+
+def _polish(
+    g: Array, rows: Matrix, limits: Array, tight: Array, multipliers: Array, equalities: int
+) -> Array | None:
+    """An interior-point answer stops short of its tight rows: put it on them, if that is right."""
+    from scipy.sparse.linalg import splu
+
+    n, index = len(g), np.flatnonzero(tight)
+    B, identity = rows[index], scipy.sparse.eye_array
+    system = scipy.sparse.block_array([[identity(n), B.T], [B, -1e-10 * identity(len(index))]])
+    factor = splu(system.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    signed = multipliers[index]
+    d = -g - B.T @ signed
+    for _ in range(4):
+        change = factor.solve(np.concatenate([-g - d - B.T @ signed, limits[index] - B @ d]))
+        d, signed = d + change[:n], signed + change[n:]
+    tolerance = 1e-11 * (1 + np.abs(d).max())
+    holds = (rows @ d - limits <= tolerance).all() and (B @ d - limits[index] >= -tolerance).all()
+    return d if holds and (signed[equalities:] >= -1e2 * tolerance).all() else None

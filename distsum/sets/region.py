@@ -1,0 +1,115 @@
+"""The constraint set X in one normal form, whatever sets it was given as."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distsum._arrays import entries, vector
+from distsum._errors import InputError
+from distsum._types import Array, Matrix
+from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    lb: Array
+    ub: Array
+    A_ub: Matrix
+    b_ub: Array
+    A_eq: Matrix
+    b_eq: Array
+    balls: tuple[tuple[Array, float], ...] = ()
+    customs: tuple[Callable[[Array], Any], ...] = ()
+
+    @property
+    def n(self) -> int:
+        return len(self.lb)
+
+    @property
+    def rows(self) -> int:
+        return len(self.b_ub) + len(self.b_eq)
+
+    @property
+    def entries(self) -> int:
+        return entries(self.A_ub) + entries(self.A_eq)
+
+    @property
+    def polyhedral(self) -> bool:
+        return not self.balls and not self.customs
+
+    def with_rows(self, A: Matrix, b: Array, *, equal: bool = False) -> "Region":
+        """X with the further rows Ax ≤ b, or Ax = b."""
+        if equal:
+            return replace(self, A_eq=stack([self.A_eq, A]), b_eq=np.append(self.b_eq, b))
+        return replace(self, A_ub=stack([self.A_ub, A]), b_ub=np.append(self.b_ub, b))
+
+    def recession_cone(self) -> "Region":
+        """The directions along which a polyhedral X is unbounded."""
+        return replace(
+            self,
+            lb=np.where(self.lb > -np.inf, 0.0, -np.inf),
+            ub=np.where(self.ub < np.inf, 0.0, np.inf),
+            b_ub=np.zeros_like(self.b_ub),
+            b_eq=np.zeros_like(self.b_eq),
+        )
+
+    def violation(self, x: Array) -> float:
+        """The largest amount by which x misses a bound, row or ball, in its own units."""
+        misses = [self.lb - x, x - self.ub, self.A_ub @ x - self.b_ub]
+        misses.append(np.abs(self.A_eq @ x - self.b_eq))
+        misses += [np.linalg.norm(x - center) - radius for center, radius in self.balls]
+        return max(float(np.max(miss, initial=0.0)) for miss in misses)
+
+
+def intersect(over: Any, n: int) -> Region:
+    """The region that `over=` describes, in n variables."""
+    given = [] if over is None else over if isinstance(over, list | tuple) else [over]
+    sets = [_own_set(one) for one in given]
+    lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
+    for one in sets:
+        if isinstance(one, Box | Polyhedron):
+            lb = np.maximum(lb, vector("lb", one.lb, n, "variable"))
+            ub = np.minimum(ub, vector("ub", one.ub, n, "variable"))
+    rows = []
+    for name, limit_name in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
+        having = [one for one in sets if getattr(one, name, None) is not None]
+        for one in having:
+            if (columns := getattr(one, name).shape[1]) != n:
+                raise InputError(f"{name} has {columns} columns, but there are {n} variables")
+        rows.append(stack([np.empty((0, n)), *(getattr(one, name) for one in having)]))
+        rows.append(np.concatenate([[], *(getattr(one, limit_name) for one in having)]))
+    balls = tuple(
+        (vector("center", one.center, n, "variable"), one.radius)
+        for one in sets
+        if isinstance(one, Ball)
+    )
+    customs = tuple(one.project for one in sets if isinstance(one, CustomSet))
+    return Region(lb, ub, rows[0], rows[1], rows[2], rows[3], balls, customs)
+
+
+def stack(matrices: list[Matrix]) -> Matrix:
+    """Matrices one above the other: sparse if any is, and not copied if only one has rows."""
+    filled = [matrix for matrix in matrices if matrix.shape[0]] or matrices[:1]
+    if len(filled) == 1:
+        return filled[0]
+    if any(scipy.sparse.issparse(matrix) for matrix in filled):
+        return scipy.sparse.vstack([scipy.sparse.csr_array(one) for one in filled], format="csr")
+    return np.vstack(filled)
+
+
+def _own_set(one: Any) -> Box | Ball | Polyhedron | CustomSet:
+    if isinstance(one, Box | Ball | Polyhedron | CustomSet):
+        return one
+    from scipy.optimize import Bounds, LinearConstraint
+
+    if isinstance(one, Bounds):  # which stores a single number as an array of one
+        return Box(np.squeeze(one.lb), np.squeeze(one.ub))
+    if isinstance(one, LinearConstraint):
+        return from_ranges(one.A, one.lb, one.ub)
+    raise InputError(
+        "over= takes Box, Ball, Polyhedron, CustomSet, SciPy's Bounds or LinearConstraint, "
+        f"or a list of these, not {type(one).__name__}"
+    )

@@ -1,0 +1,115 @@
+"""The layout of a run file: everything in it but the trajectory."""
+
+import json
+import math
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from distsum._errors import InputError
+from distsum._result import STATUSES, Result
+from distsum._types import Array
+from distsum._version import VERSION
+
+FORMAT_VERSION = 1
+_OPTIONAL = ("bound", "gap", "violation")  # NaN in the file stands for None
+
+
+@dataclass
+class Header:
+    """What a run is of. It does not change as the run goes on, but for the iteration limit."""
+
+    run_id: str
+    sense: str
+    source: str
+    options: dict[str, Any]
+    fingerprint: dict[str, str]
+
+
+@dataclass
+class Details:
+    """Facts about the best point, for reports."""
+
+    components: Array | None = None  # each row's value: the term or ratio itself
+    levels: Array | None = None  # of a feasibility problem
+    binding: dict[str, Array] = field(
+        default_factory=dict
+    )  # the indices of lb, ub, A_ub, A_eq, ball
+
+
+def write(
+    file: h5py.File, header: Header, result: Result, details: Details, state: dict[str, Array]
+) -> None:
+    file.attrs.update(
+        format_version=FORMAT_VERSION,
+        version=VERSION,
+        run_id=header.run_id,
+        sense=header.sense,
+        problem=header.source.encode(errors="replace").decode(),
+        options=json.dumps(header.options),
+        ranks=result.ranks,
+        fingerprint=f"{zlib.crc32(json.dumps(header.fingerprint).encode()):08x}",
+    )
+    group = file.create_group("result")
+    for name in ("status", "message", "fun", "iterations", "seconds", *_OPTIONAL):
+        group.attrs[name] = math.nan if (value := getattr(result, name)) is None else value
+    arrays = {name: getattr(result, name) for name in ("x", "x_last", "start_values")}
+    arrays |= {"components": details.components, "levels": details.levels}
+    arrays |= {f"binding/{name}": indices for name, indices in details.binding.items()}
+    for name, array in arrays.items():
+        if array is not None:
+            group[name] = array
+    if result.names is not None:
+        group.create_dataset("names", data=result.names, dtype=h5py.string_dtype())
+    # One dataset for all the numbers: a dataset each would make a checkpoint several times slower.
+    checkpoint = file.create_group("checkpoint")
+    layout = [[key, value.dtype.str, value.shape] for key, value in state.items()]
+    data = np.frombuffer(b"".join(value.tobytes() for value in state.values()), np.uint8)
+    checkpoint["state"] = data
+    checkpoint["layout"] = json.dumps(layout)
+    checkpoint["fingerprint"] = json.dumps(header.fingerprint)
+    checkpoint.attrs["checksum"] = _checksum(data, json.dumps(layout), header, result)
+
+
+def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str, Array]]:
+    if "result" not in file or "format_version" not in file.attrs:
+        raise InputError("not a distsum run file")
+    if (version := file.attrs["format_version"]) != FORMAT_VERSION:
+        raise InputError(
+            f"its format_version is {version}, but this release reads 1; upgrade distsum"
+        )
+    root, group, checkpoint = file.attrs, file["result"], file["checkpoint"]
+    fingerprint = json.loads(checkpoint["fingerprint"][()])
+    options = json.loads(root["options"])
+    header = Header(root["run_id"], root["sense"], root["problem"], options, fingerprint)
+
+    def array(name: str) -> Any:
+        return group[name][()] if name in group else None
+
+    facts = {name: group.attrs[name] for name in ("status", "message")}
+    facts |= {name: group.attrs[name].item() for name in ("fun", "iterations", "seconds")}
+    facts |= {name: None if math.isnan(v := float(group.attrs[name])) else v for name in _OPTIONAL}
+    facts |= {name: array(name) for name in ("x", "x_last", "start_values")}
+    names = tuple(group["names"].asstr()[()]) if "names" in group else None
+    result = Result(**facts, ranks=int(root["ranks"]), out=path, names=names)
+    binding = {name: indices[()] for name, indices in group.get("binding", {}).items()}
+    data, layout = checkpoint["state"][()], checkpoint["layout"].asstr()[()]
+    if checkpoint.attrs["checksum"] != _checksum(data, layout, header, result):
+        raise InputError("damaged: its contents do not match their checksum")
+    if result.status not in STATUSES:
+        raise InputError(f"damaged: unknown status {result.status!r}")
+    state, offset = {}, 0
+    for key, kind, shape in json.loads(layout):
+        state[key] = np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape).copy()
+        offset += state[key].nbytes
+    return header, result, Details(array("components"), array("levels"), binding), state
+
+
+def _checksum(data: Array, layout: str, header: Header, result: Result) -> int:
+    text = json.dumps([layout, header.options, header.fingerprint, result.status, result.fun])
+    point = b"" if result.x is None else result.x.tobytes()
+    return zlib.crc32(point, zlib.crc32(data.data, zlib.crc32(text.encode())))

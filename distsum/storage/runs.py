@@ -1,0 +1,142 @@
+"""Reading a run file, and keeping one up to date."""
+
+import contextlib
+import os
+import uuid
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distsum._errors import InputError, StorageError, located
+from distsum._result import STAGES, Result
+from distsum._types import Array
+from distsum.storage import run_file
+from distsum.storage.atomic import reading_hdf5, writing_hdf5
+from distsum.storage.claim import Claim
+from distsum.storage.run_file import Details, Header
+from distsum.storage.trajectory import Trajectory
+
+
+class Columns(dict[str, Array]):
+    """Arrays by name: `trajectory["fun"]` or `trajectory.fun`."""
+
+    def __getattr__(self, name: str) -> Array:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run(Result):
+    """A run file's contents, in memory: the fields of `Result`, and these.
+
+    `trajectory` has the arrays iteration, fun, best, bound, step, seconds, stage (by name) and
+    start, and x if it was recorded. `components` is each row's term or ratio at x, and `levels`
+    the levels of a feasibility problem; a checkpoint of a large problem has neither. `binding`
+    lists which of lb, ub, A_ub, A_eq and ball hold with equality at x, by index.
+    """
+
+    sense: str
+    problem: str
+    options: dict[str, Any] = field(repr=False)
+    trajectory: Columns = field(repr=False)
+    components: Array | None = field(repr=False)
+    levels: Array | None = field(repr=False)
+    binding: dict[str, Array] = field(repr=False)
+
+    @property
+    def result(self) -> Result:
+        return Result(**{name: getattr(self, name) for name in Result.__dataclass_fields__})
+
+    def __enter__(self) -> "Run":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Read a run file, also that of a running or killed job. Needs no MPI."""
+    path = Path(path)
+    with contextlib.suppress(InputError):  # a job that is just ending removes its segments
+        return _open(path)
+    return _open(path)
+
+
+def _open(path: Path) -> Run:
+    with reading_hdf5(path) as file:
+        header, result, details, _ = run_file.read(file, path)
+        trajectory = Trajectory.read(file, Path(os.path.realpath(path)))
+    with located(str(path)):
+        trajectory.check_segments()
+        rows = np.concatenate([trajectory.all_rows(), trajectory.closing])
+    columns = Columns({name: rows[name].copy() for name in rows.dtype.names or ()})
+    columns["stage"] = np.array(STAGES)[rows["stage"]]
+    about: dict[str, Any] = {"sense": header.sense, "problem": header.source}
+    return Run(**vars(result), **vars(details), **about, options=header.options, trajectory=columns)
+
+
+@dataclass
+class Checkpoint:
+    header: Header
+    result: Result
+    state: dict[str, Array]
+
+
+class RunWriter:
+    """Rank 0's hold on the run file. Nothing on disk changes before the first `write`."""
+
+    def __init__(self, path: Path, *, numbered: bool, overwrite: bool, resume: bool) -> None:
+        self._claim = claim = Claim.numbered(path) if numbered else Claim(path)
+        self.path = claim.path
+        self.checkpoint: Checkpoint | None = None
+        self._written = False
+        try:
+            if claim.exists and resume:
+                with reading_hdf5(claim.path) as file:
+                    self._header, result, _, state = run_file.read(file, claim.path)
+                    self.trajectory = Trajectory.read(file, claim.target)
+                    self.trajectory.check_segments()
+                self.checkpoint = Checkpoint(self._header, result, state)
+            elif claim.exists and not overwrite:
+                raise InputError(
+                    f"{path} exists already; continue it with --resume, replace it with "
+                    "--overwrite, or choose another --out"
+                )
+        except BaseException:
+            claim.release()
+            raise
+
+    def begin(self, header: Header, n: int) -> None:
+        if self.checkpoint is None:
+            self._header = replace(header, run_id=uuid.uuid4().hex[:8])
+            width = n if header.options["record_x"] else 0
+            self.trajectory = Trajectory(self._claim.target, self._header.run_id, width)
+        else:
+            self._header = replace(header, run_id=self._header.run_id)
+
+    def write(
+        self, result: Result, details: Details, state: dict[str, Array], closing: Array | None
+    ) -> None:
+        claim, stopping = self._claim, result.status != "running"
+        claim.verify()
+        try:
+            self.trajectory.prepare(stopping)
+            with writing_hdf5(claim.target) as file:
+                run_file.write(file, self._header, result, details, state)
+                self.trajectory.write(file, closing)
+        except StorageError as error:
+            kept = "; the last checkpoint is intact, so make room and use --resume"
+            resumable = self._written or self.checkpoint is not None
+            raise StorageError(f"{error}{kept if resumable else ''}") from None
+        claim.remember()
+        if stopping or not self._written:
+            self.trajectory.remove_unused_segments()
+            claim.remove_leftovers()
+        self._written = True
+
+    def close(self) -> None:
+        self._claim.release()

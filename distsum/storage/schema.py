@@ -1,0 +1,181 @@
+"""The one schema of problem files: from a tree of dictionaries to a problem, and back."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distsum._arrays import LazyRows, finite, vector, whole
+from distsum._errors import InputError, located, unknown
+from distsum.model.problem import SENSES, Problem
+from distsum.model.terms import KINDS
+from distsum.model.terms.base import Group, Term
+from distsum.sets.shapes import Ball, Polyhedron
+from distsum.storage.mps import read_mps
+
+Tree = dict[str, Any]
+FORMAT_VERSION = 1
+_ROOT = ("sense", "components", "constraints", "x0", "variables", "format_version")
+_GROUP = ("numerator", "denominator", "at_most", "at_least", "optimal")
+_LINEAR = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
+
+
+def to_problem(tree: Any, folder: Path) -> Problem:
+    """File names in the tree are relative to `folder`."""
+
+    def array(name: str, value: Any) -> Any:
+        with located(name):
+            return _array(value, folder)
+
+    tree = _keys(tree, _ROOT, required=("sense", "components"))
+    if not np.array_equal(version := tree.get("format_version", FORMAT_VERSION), FORMAT_VERSION):
+        raise InputError(f"format_version is {version}, but this release reads 1; upgrade distsum")
+    sense = _word("sense", tree["sense"], SENSES)
+    listed = tree["components"]
+    if isinstance(listed, dict):
+        listed = [listed]
+    if not isinstance(listed, list):
+        raise InputError("components must be a list of groups")
+    groups = [_group(entry, f"components[{k}]", array) for k, entry in enumerate(listed)]
+    with located("constraints"):
+        sets = _sets(tree.get("constraints", {}), array, folder)
+    return Problem(sense, groups, sets, array("x0", tree.get("x0")), tree.get("variables"))
+
+
+def to_tree(problem: Problem) -> Tree:
+    region = problem._region
+    if region.customs or any(group._numerator._kind not in KINDS for group in problem._groups):
+        raise InputError(
+            "a problem with Custom functions or a CustomSet cannot be saved; "
+            "run it as model.py:function"
+        )
+    if len(region.balls) > 1:
+        raise InputError("a problem file holds at most one ball")
+    constraints: Tree = {}
+    for matrix, limit in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
+        if len(getattr(region, limit)):
+            constraints |= {name: getattr(region, name) for name in (matrix, limit)}
+    for name, bound in (("lb", region.lb), ("ub", region.ub)):
+        if np.isfinite(bound).any():
+            constraints[name] = float(bound[0]) if (bound == bound[0]).all() else bound
+    for center, radius in region.balls:
+        constraints["ball"] = {"center": center, "radius": radius}
+    tree = {
+        "format_version": FORMAT_VERSION,
+        "sense": problem.sense,
+        "variables": problem.names and list(problem.names),
+        "x0": problem.x0,
+        "components": [_group_tree(group) for group in problem._groups],
+        "constraints": constraints or None,
+    }
+    return {key: value for key, value in tree.items() if value is not None}
+
+
+def _group_tree(group: Group) -> Tree:
+    tree: Tree = {"at_least" if group._at_least else "at_most": group._level}
+    tree["optimal"] = group._optimal
+    for name, term in zip(_GROUP, group._terms, strict=False):
+        fields = {key: getattr(term, key) for key in (*term._constants, *term._arrays)}
+        tree[name] = {"kind": term._kind} | fields
+    return {key: value for key, value in tree.items() if value is not None}
+
+
+def _group(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Group:
+    with located(place):
+        tree = _keys(tree, _GROUP, required=("numerator",))
+    terms = [_term(tree[key], f"{place}.{key}", array) for key in _GROUP[:2] if key in tree]
+    with located(place):
+        group = Group(terms[0], terms[1] if len(terms) > 1 else None)
+        for name in ("at_most", "at_least"):
+            if name in tree:
+                group = group._bounded(name, array(name, tree[name]))
+        if "optimal" in tree:
+            values = whole("optimal", array("optimal", tree["optimal"]))
+            values = finite("optimal", vector("optimal", values, terms[0].m, "row"))
+            group = replace(group, _optimal=values)
+    return group
+
+
+def _term(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Term:
+    with located(place):
+        if not isinstance(tree, dict) or "kind" not in tree:
+            every = {name for kind in KINDS.values() for name in (*kind._arrays, *kind._constants)}
+            _keys(tree, ("kind", *sorted(every)), required=("kind",))
+        kind = KINDS[_word("kind", tree["kind"], tuple(KINDS))]
+        parameters = inspect.signature(kind).parameters
+        required = [name for name, one in parameters.items() if one.default is one.empty]
+        tree = _keys(tree, ("kind", *parameters), required=tuple(required))
+        term = kind(**{name: array(name, value) for name, value in tree.items() if name != "kind"})
+    term._place = place
+    return term
+
+
+def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path) -> list[Any]:
+    tree = _keys(tree, (*_LINEAR, "ball", "mps"))
+    sets: list[Any] = [Polyhedron(**{k: array(k, tree[k]) for k in _LINEAR if k in tree})]
+    if "ball" in tree:
+        with located("ball"):
+            ball = _keys(tree["ball"], ("center", "radius"), required=("center", "radius"))
+            sets.append(Ball(**{name: array(name, value) for name, value in ball.items()}))
+    if "mps" in tree:
+        with located("mps"):
+            sets.append(read_mps(_file(tree["mps"], folder)))
+    return sets
+
+
+def _keys(tree: Any, known: tuple[str, ...], required: tuple[str, ...] = ()) -> Tree:
+    if not isinstance(tree, dict):
+        raise InputError(f"expected an object with keys from {', '.join(known)}")
+    for key in tree:
+        if key not in known:
+            raise unknown("key", key, known)
+    for key in required:
+        if tree.get(key) is None:
+            raise InputError(f"the key '{key}' is missing")
+    return {key: value for key, value in tree.items() if value is not None}
+
+
+def _word(name: str, value: Any, known: tuple[str, ...]) -> str:
+    word = value.strip().lower().replace("-", "_") if isinstance(value, str) else None
+    if word is None or word not in known:
+        raise unknown(name, value, known)
+    return word
+
+
+def _file(name: Any, folder: Path) -> Path:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise InputError(f"expected a file name, not {name!r:.60}")
+    path = folder / name.strip()
+    windows = folder / name.strip().replace("\\", "/")
+    return windows if path != windows and windows.parent.is_dir() else path
+
+
+def _array(value: Any, folder: Path) -> Any:
+    """Read the file that a value names; leave any other value as it is."""
+    if isinstance(value, bool):
+        raise InputError(f"expected numbers, not {str(value).lower()}")
+    if isinstance(value, str):
+        try:
+            return float(value)
+        except ValueError:
+            value = {"file": value}
+    if not isinstance(value, dict):
+        return value
+    from distsum.storage.arrays import read_array
+
+    value = _keys(value, ("file", "columns"), required=("file",))
+    columns = value.get("columns")
+    columns = [columns] if isinstance(columns, str) else columns
+    if columns is not None and not (
+        isinstance(columns, list) and columns and all(isinstance(name, str) for name in columns)
+    ):
+        raise InputError("columns must be a list of column names")
+    path = _file(value["file"], folder)
+    data = read_array(path, columns)
+    if isinstance(data, np.memmap) and data.size > 100_000:
+        # Mapping afresh for each read leaves no pages of other ranks' rows in this process.
+        return LazyRows(data.shape, lambda first, end: read_array(path)[first:end])
+    return np.array(data) if isinstance(data, np.memmap) else data
