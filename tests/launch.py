@@ -1,0 +1,77 @@
+"""Starting real processes, under the mpirun of this environment, each with a timeout."""
+
+import contextlib
+import functools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+TIMEOUT = 180  # long enough to compile kernels on a busy machine
+
+
+@functools.cache
+def launcher():
+    beside = Path(sys.executable).with_name("mpirun")
+    path = str(beside) if beside.exists() else shutil.which("mpirun")
+    assert path, "the tests need an mpirun: install the [mpich] extra"
+    return path
+
+
+@functools.cache
+def is_open_mpi():
+    version = subprocess.run([launcher(), "--version"], capture_output=True, text=True, timeout=30)
+    return "Open MPI" in version.stdout
+
+
+def command(ranks, *python_args, launcher_args=()):
+    """With ranks=None, a plain process."""
+    python = [sys.executable, *map(str, python_args)]
+    if ranks is None:
+        return python
+    options = ["--oversubscribe", "--bind-to", "none"] if is_open_mpi() else []
+    if is_open_mpi() and os.geteuid() == 0:
+        options.append("--allow-run-as-root")
+    return [launcher(), *options, *map(str, launcher_args), "-n", str(ranks), *python]
+
+
+@contextlib.contextmanager
+def started(arguments, cwd=None, env=None):
+    """A process that does not outlive the block."""
+    process = subprocess.Popen(
+        arguments,
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            process.kill()  # the ranks die with their launcher
+        process.wait()
+
+
+def finish(process, timeout=TIMEOUT):
+    out, err = process.communicate(timeout=timeout)
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def mpirun(ranks, *python_args, cwd=None, timeout=TIMEOUT, env=None, launcher_args=()):
+    with started(command(ranks, *python_args, launcher_args=launcher_args), cwd, env) as process:
+        return finish(process, timeout)
+
+
+def cli(*args, ranks=1, cwd=None, **more):
+    """`distsum ARGS`; one rank is a plain process."""
+    return mpirun(ranks if ranks > 1 else None, "-m", "distsum", *args, cwd=cwd, **more)
+
+
+def summary(done):
+    assert done.stdout.strip(), done.stderr
+    return json.loads(done.stdout)
