@@ -16,7 +16,7 @@ Polish = Callable[[Array], Array | None]
 
 _FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
 _ZERO = 1e-11  # an entry of z this small, relative to the largest, is rounding
-_STEPS = 10.0 ** -np.arange(17)[:, None]
+_STEPS = 10.0 ** -np.arange(17)[:, None]  # the distances from which a limit is approached
 _FAR = 1e-3  # a point whose t is below this share of its denominators may be running off
 
 

@@ -14,7 +14,7 @@ from distsum.methods.branch.relaxation import DENOMINATOR, HIGH, LOW, RATIO, Rel
 
 _RESOLUTION = 1e-10  # relative differences below this are lost in the LPs
 _VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the McCormick LP
-_ZERO = 1e-12
+_ZERO = 1e-12  # and one this small is rounding
 _TIGHTENED = 12  # ratios a node; keeps a node short however many there are
 _WORTHWHILE = 0.15  # the share of an edge that an LP must be able to remove
 _SHRUNK = 0.4  # a box whose error has fallen to this share is solved again, not split

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-9
 _ROUNDING = 8 * np.finfo(float).eps
 _NOISE = 1e-11  # a reduced cost this small, relative to its terms, is taken for zero
 _SIFT_FROM = 2000  # entries; a smaller LP costs less than a second call of HiGHS
-_BATCH = 8
+_BATCH = 8  # the rows or columns that a small working set gains at a time
 _OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",  # it would throw away the basis, and the dual ray
