@@ -9,8 +9,8 @@ from distsum._version import VERSION
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **settings: Any) -> None:
-        super().__init__(*arguments, **settings, allow_abbrev=False)
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings, allow_abbrev=False)
         self._negative_number_matcher = re.compile(r"^-[\d.]")  # so that -1e-3 is a value
 
     def error(self, message: str) -> NoReturn:
@@ -46,7 +46,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
         help="a .json, .toml or .h5 file, model.py:function, or a generator such as "
         "mcdpe:projects=50,factors=50,productions=100,seed=0,budget=60 (the default)",
     )
-    groups = {
+    groups: dict[str, list[tuple[str, str | None, str]]] = {
         "solving": [
             ("--method", "NAME", "auto (default), ring, random, sgpm, gradient or global"),
             ("--step", "RULE", "constant:V, diminishing:V, dynamic[:GAMMA] or polyak[:RELAX]"),

@@ -52,7 +52,11 @@ class Display(logging.Handler):
             from rich import progress
             from rich.console import Console
 
-            columns = [progress.BarColumn(20), progress.TimeElapsedColumn(), "{task.description}"]
+            columns: Any = [
+                progress.BarColumn(20),
+                progress.TimeElapsedColumn(),
+                "{task.description}",
+            ]
             self._bar = progress.Progress(*columns, console=Console(stderr=True), transient=True)
             self._bar.start()
             self._task = self._bar.add_task(text, total=None)

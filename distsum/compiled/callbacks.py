@@ -52,7 +52,8 @@ class Callbacks:
 
     @staticmethod
     def view(address: int, length: int) -> Array:
-        return np.frombuffer((ctypes.c_double * length).from_address(address))
+        memory: Any = (ctypes.c_double * length).from_address(address)
+        return np.frombuffer(memory)
 
     def run(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a user's function; whatever it raises, sys.exit too, becomes a FunctionError."""

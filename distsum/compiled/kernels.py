@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import fcntl
 import functools
+import gc
 import hashlib
 import inspect
 import logging
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler import Compiler
 
 from distsum._control import Control
 from distsum.compiled.structs import c_type, numba_type
@@ -29,11 +31,29 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
+class _HelperCompiler(Compiler):
+    """Leaves a helper as unoptimised LLVM code, for the kernel that links it to optimise once.
+
+    numba would optimise it again at every level of a chain of calls. If numba renames this hook,
+    only that saving is lost.
+    """
+
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        library = target.codegen().create_library("helper")
+        library._optimize_final_module = lambda: None
+        super().__init__(typing, target, library, *rest)
+
+
 def helper(function: Function) -> Function:
     """A function that kernels call by name. It is compiled into each of them."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(
-        function
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    compiled = numba.njit(pipeline_class=_HelperCompiler, **bare, **_OPTIONS)(function)
+    # numba would compile it once more for each constant that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: template(
+        tuple(map(numba.types.unliteral, kinds)), named
     )
+    return compiled
 
 
 class Kernel:
@@ -63,7 +83,7 @@ class Kernel:
 
 
 def _compile(function: Callable[..., Any], signature: Any) -> Any:
-    with Control.not_solving():
+    with Control.not_solving(), _without_garbage_collection():
         root = _cache_root()
         if root is not None:
             folder = root / f"{function.__module__}.{function.__name__}"
@@ -94,6 +114,18 @@ def _cached(function: Callable[..., Any], signature: Any, folder: Path) -> Any:
 @functools.cache
 def _announce(remark: str) -> None:
     log.warning("compiling the kernels that this problem needs (%s)", remark)
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and searching them for cycles slows it."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextlib.contextmanager

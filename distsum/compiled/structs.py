@@ -76,7 +76,7 @@ class Struct:
             for name, kind in cls._kinds.items()
         ]
         cls._layout = type(cls.__name__, (ctypes.Structure,), {"_fields_": fields})
-        members = [
+        members: Any = [
             (name, {"type": numba_type(kind), "offset": getattr(cls._layout, name).offset})
             for name, kind in cls._kinds.items()
         ]

@@ -58,9 +58,8 @@ class Job:
                 flags = {name: getattr(invocation, name) for name in ("overwrite", "resume")}
                 self._writer = RunWriter(invocation.out, numbered=invocation.numbered, **flags)
         writer = self._writer
-        self._out, self._checkpoint = team.broadcast(
-            (None, None) if writer is None else (writer.path, writer.checkpoint)
-        )
+        self._out: Path | None = team.broadcast(writer.path if writer else None)
+        self._checkpoint: Checkpoint | None = team.broadcast(writer.checkpoint if writer else None)
 
     def close(self) -> None:
         if self._writer is not None:

@@ -104,9 +104,9 @@ class Interior:
             if (form := term.domain()) is not None:
                 yield form, 1.0, term.open_domain or term is part.bottom, f"{term.name}'s argument"
         # An inequality N ≤ level·D leads the methods to the right side of D by itself.
-        if part.bottom is not None and part.level is None:
-            if (form := part.bottom.sign_form()) is not None:
-                yield form, part.side, True, "the denominator"
+        form = part.bottom.sign_form() if part.bottom and part.level is None else None
+        if form is not None:
+            yield form, part.side, True, "the denominator"
 
     def _shallow(self, x: Array) -> list[_Row]:
         """The rows that are least deep at x, from all ranks."""

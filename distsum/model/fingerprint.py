@@ -22,7 +22,7 @@ def fingerprint(problem: Problem, block: Block) -> dict[str, str]:
     own: dict[str, int] = {}
     for part in block.parts:
         prefix = f"components[{part.group}]"
-        arrays = {f"{prefix} level": part.level, f"{prefix}.optimal": part.optimal}
+        arrays: dict[str, Any] = {f"{prefix} level": part.level, f"{prefix}.optimal": part.optimal}
         for name, term in zip(("numerator", "denominator"), part.terms, strict=False):
             arrays |= {f"{prefix}.{name}.{key}": array for key, array in term.fields.items()}
         for key, array in arrays.items():

@@ -29,8 +29,8 @@ def generate(spec: str) -> Problem:
             if key not in settings:
                 raise unknown("key", key, settings)
             settings[key] = _setting(key, text)
-        budget = settings.pop("budget")
-        problem = _mcdpe(*(int(count) for count in settings.values()), budget)
+        s, n, m, seed = (int(settings[key]) for key in list(_DEFAULTS)[:4])
+        problem = _mcdpe(s, n, m, seed, settings["budget"])
     problem._source = spec
     return problem
 

@@ -74,7 +74,7 @@ def _plain(value: Any, count: list[int], toml: bool) -> Any:
     if count[0] > _MOST_NUMBERS:
         raise InputError(f"more than {_MOST_NUMBERS:,} numbers are too many for text; use .h5")
     array = dense(whole("an array", value))
-    return (array if toml else np.where(np.isinf(array), None, array)).tolist()
+    return (array if toml else np.where(np.isinf(array), np.array(None), array)).tolist()
 
 
 def _toml(table: dict[str, Any], prefix: str) -> str:

@@ -103,7 +103,7 @@ class Descent:
             return self._sharpen(p, metric)
         settled = d is not None and sharp and gain <= 0.01 * slack
         if settled and not p.second_order:  # the step's own residual tells when a check may pass
-            settled = np.linalg.norm(reach * metric * d) <= 10 * slack * p.spectral
+            settled = float(np.linalg.norm(reach * metric * d)) <= 10 * slack * p.spectral
         if settled and self._is_stationary(p):
             return self._conclude(p, True)
         moved = d is not None and self._search(p, d, metric, reach)

@@ -72,7 +72,7 @@ class Escape:
             values = part.sense * ratios[first : first + part.top.m]
             i = int(values.argmin())
             own.append((values[i], part.first + i, [term.zero_set(i) for term in part.terms]))
-        forms = min((one for some in instance.team.allgather(own) for one in some))[2]
+        forms = min(one for some in instance.team.allgather(own) for one in some)[2]
         reach = np.maximum(np.abs(x), instance.scale)
         for A, b in filter(None, forms):
             if (np.abs(A @ x + b) > 1e-3 * (product_size(A, reach) + np.abs(b))).any():

@@ -19,7 +19,7 @@ def verdict(
     unit: float,
     limit: tuple[int, int] | None,
 ) -> tuple[str, str]:
-    """Collective. `limit` is the iteration limit and the starts not begun, if that ended the run."""
+    """Collective. `limit` is the iteration limit and the starts not begun, if it was reached."""
     if ending == endings.FEASIBLE:
         return "feasible", "Every inequality holds within the tolerance."
     if ending == endings.UNBOUNDED:

@@ -27,7 +27,9 @@ _TRY_AUTO = "use --method auto, which ends with gradient steps"
 class Walker:
     """With `scouting`, as the first stage of `auto`: in scaled variables, and quick to give up."""
 
-    def __init__(self, instance: Instance, plan: Plan, name: str, *, scouting: bool = False):
+    def __init__(
+        self, instance: Instance, plan: Plan, name: str, *, scouting: bool = False
+    ) -> None:
         self._instance, self._plan, self._name = instance, plan, name
         options, m, n = plan.options, instance.m, instance.n
         starts = 1 if scouting else options.starts or 1
@@ -158,7 +160,7 @@ class Walker:
         return (tokens["ending"] == walk.RUNNING) & (busy | ~at_limit)
 
     def _merge(self, records: list[Array]) -> Array:
-        """One row for each iteration that all starts have passed: the start that is lowest there."""
+        """One row for each iteration that all starts have passed: that of the lowest start."""
         waiting = np.concatenate([self._waiting, *records])
         going = self._tokens["surveyed"][self._going()]
         ready = waiting[:, 1] <= (going.min() if going.size else math.inf)
@@ -203,7 +205,7 @@ class Walker:
         if ending == walk.AT_REST and at_x:
             return "stationary", (
                 "No component's step moves x, so each meets its own first-order conditions; no "
-                "bound proves it the global best. Give each component's `optimal` value to prove it."
+                "bound proves it the global best. Give the `optimal` values to prove it."
             )
         return "stalled", (
             "A whole cycle returned to where it began: the components pull against each other, "

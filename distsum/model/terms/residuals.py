@@ -89,7 +89,7 @@ class ResidualRows(TermRows):
             A, b = self.fields["A"], self.fields["b"]
             for part in chunks(self.m, self.k * self.n):
                 system = np.concatenate([A[part], b[part, :, None]], axis=2)
-                residual = np.abs(np.linalg.qr(system, mode="r")[:, -1, -1])
+                residual = np.abs(np.asarray(np.linalg.qr(system, mode="r"))[:, -1, -1])
                 residual -= 1e-13 * np.abs(b[part]).sum(axis=1)
                 least[part] = np.maximum(least[part], np.maximum(residual, 0) ** 2)
         return least
