@@ -1,0 +1,244 @@
+"""The plots of a report. Each overlays all the runs, and is left out if none has its data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from distsum._types import Array
+from distsum.analysis import facts
+from distsum.analysis.entries import Entry
+from distsum.analysis.series import drawable, thinned
+from distsum.analysis.style import colours, count_axis, size_axis, whole_ticks
+from distsum.storage.runs import Run
+
+_MOST_DOTS = 300
+_GREY = "#555555"
+
+Coloured = list[tuple[Entry, str]]
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    caption: str
+    draw: Callable[[Axes], None]
+
+
+def panels(entries: list[Entry]) -> list[Panel]:
+    runs, found = list(zip(entries, colours(len(entries)), strict=True)), []
+
+    def add(title: str, caption: str, has: Callable[[Run], Any], draw: Callable[..., None]) -> None:
+        if chosen := [(entry, colour) for entry, colour in runs if has(entry.run)]:
+            found.append(Panel(title, caption, partial(draw, runs=chosen)))
+
+    def has_values(run: Run) -> bool:
+        return _any(run.trajectory.best)
+
+    best = facts.best_value(entries)
+    add(
+        "Convergence by iteration",
+        "An iteration is a cycle of ring, a step of random, sgpm or gradient, or a node of global.",
+        has_values,
+        partial(_convergence, against="iteration"),
+    )
+    add(
+        "Convergence by time",
+        "The time before a curve begins went into setting up and finding a first point.",
+        has_values,
+        partial(_convergence, against="seconds"),
+    )
+    add(
+        "Distance from the best result",
+        "How far the best value so far is from the best that any run of this report ended with.",
+        lambda run: (
+            run.sense != "feasible" and (np.abs(drawable(run.trajectory.best) - best) > 0).any()
+        ),
+        partial(_sizes, name="|best so far − best result|", of=lambda rows: abs(rows.best - best)),
+    )
+    add(
+        "Gap to the bound",
+        "No point can beat the bound. A gap that stays wide may only mean that the bound is loose.",
+        lambda run: _any(run.trajectory.bound - run.trajectory.best),
+        partial(_sizes, name="|bound − best so far|", of=lambda rows: abs(rows.bound - rows.best)),
+    )
+    add(
+        "Step size",
+        "The line breaks where no step is recorded, as at the first point of a new start.",
+        lambda run: (drawable(run.trajectory.step) > 0).any(),
+        partial(_sizes, name="step", of=lambda rows: np.where(rows.step > 0, rows.step, np.nan)),
+    )
+    add("Stages", "Where the time went.", lambda run: len(run.trajectory.stage), _stages)
+    add(
+        "Spread across starts",
+        "The best value from each start. Starts that end apart suggest several local optima.",
+        lambda run: len(run.start_values) > 1 and _any(run.start_values),
+        _starts,
+    )
+    add(
+        "Components at the solution",
+        "The value of each term or ratio at the best point, and its level if it has one.",
+        lambda run: run.components is not None and _any(run.components),
+        _components,
+    )
+    add(
+        "Binding constraints",
+        "How many constraints of each kind hold with equality at the best point.",
+        lambda run: run.binding,
+        partial(_binding, everyone=runs),
+    )
+    return found
+
+
+def _convergence(axes: Axes, runs: Coloured, against: str) -> None:
+    bests, bounds = [], []
+    for entry, colour in runs:
+        rows = entry.run.trajectory
+        axes.plot(*thinned(rows[against], rows.fun), color=colour, lw=0.7, alpha=0.3)
+        bests.append(_curve(axes, rows[against], rows.best, colour, "steps-post"))
+        bounds.append(_finite(rows.bound)[-1:])
+    values, bound = _finite(np.concatenate(bests)), np.concatenate(bounds)
+    key: dict[str, Any] = {"best so far": {"lw": 1.6}, "iterate": {"lw": 0.7, "alpha": 0.5}}
+    # A distant bound would flatten the curves, so it is only named.
+    reach = 2 * np.ptp(values) or np.inf
+    near = bound[(bound >= values.min() - reach) & (bound <= values.max() + reach)]
+    if len(near):
+        key["bound"] = {"ls": "--"}
+        for entry, colour in runs:
+            rows = entry.run.trajectory
+            axes.plot(*thinned(rows[against], rows.bound), color=colour, ls="--", lw=1)
+    elif len(bound):
+        key[f"bound off the scale, at {bound[abs(bound - values[-1]).argmin()]:.4g}"] = {"ls": ""}
+    shown = np.concatenate([values, near])
+    if not size_axis(axes, shown):
+        margin = max(0.06 * np.ptp(shown), 1e-7 * np.abs(shown).max()) or 1.0
+        axes.set_ylim(shown.min() - margin, shown.max() + margin)
+    _along(axes, runs, against)
+    axes.set_ylabel(_quantity(runs))
+    _key(axes, key, "lower right" if runs[0][0].run.sense == "max" else "upper right")
+
+
+def _sizes(axes: Axes, runs: Coloured, name: str, of: Callable[[Any], Array]) -> None:
+    drawn = [
+        _curve(axes, entry.run.trajectory.iteration, of(entry.run.trajectory), colour)
+        for entry, colour in runs
+    ]
+    if not size_axis(axes, values := _finite(np.concatenate(drawn))):
+        axes.set_ylim(0, 1.1 * values.max() or 1.0)
+    _along(axes, runs, "iteration")
+    axes.set_ylabel(name)
+
+
+def _stages(axes: Axes, runs: Coloured) -> None:
+    """A row for each stage, so that even one too brief to see has its name."""
+    staged = [facts.stages(entry.run) for entry, _ in runs]
+    names = ["set-up", *dict.fromkeys(stage.name for stages in staged for stage in stages)]
+    height = 0.7 / len(runs)
+    for k, ((_, colour), stages) in enumerate(zip(runs, staged, strict=True)):
+        spans = [(0.0, stages[0].seconds[0]), *(stage.seconds for stage in stages)]
+        rows = np.array([0, *(names.index(stage.name) for stage in stages)])
+        begin, end = np.array(spans).T
+        y = rows + (k - (len(runs) - 1) / 2) * height
+        axes.barh(y, end - begin, height, begin, color=colour, edgecolor=colour, lw=1)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="seconds", ylim=(len(names) - 0.4, -0.6))
+    axes.grid(axis="y", visible=False)
+
+
+def _starts(axes: Axes, runs: Coloured) -> None:
+    for entry, colour in runs:
+        values = np.sort(_finite(entry.run.start_values))
+        values = values[::-1] if entry.run.sense == "max" else values
+        _dots(axes, np.arange(1, len(values) + 1), values, colour)
+    # Starts that agree to the tolerance must not look scattered.
+    low, high = axes.get_ylim()
+    if high - low < (least := 1e-4 * abs(high)):
+        axes.set_ylim(low - least, high + least)
+    whole_ticks(axes)
+    axes.set(xlabel="starts, from best to worst", ylabel=_quantity(runs))
+
+
+def _components(axes: Axes, runs: Coloured) -> None:
+    """Too many to tell apart are sorted, which shows their distribution."""
+    parts = [(np.asarray(e.run.components), e.run.levels, colour) for e, colour in runs]
+    many = any(len(values) > _MOST_DOTS for values, _, _ in parts)
+    levelled = any(levels is not None for _, levels, _ in parts)
+    for values, levels, colour in parts:
+        index = np.arange(len(values))
+        if many:
+            values = np.sort(values if levels is None else values - levels)
+        elif levels is not None:
+            axes.plot(index, drawable(levels), "_", color=_GREY, ms=9)
+        _dots(axes, index, values, colour)
+    if levelled and many:
+        axes.axhline(0, color=_GREY, lw=1)
+    elif levelled:
+        _key(axes, {"level": {"lw": 1}}, "best")
+    whole_ticks(axes)
+    axes.set_xlabel("components, from lowest to highest" if many else "component")
+    axes.set_ylabel("value − level" if many and levelled else "value")
+
+
+def _binding(axes: Axes, runs: Coloured, everyone: Coloured) -> None:
+    kinds = [kind for kind in facts.CONSTRAINTS if any(kind in e.run.binding for e, _ in runs)]
+    solved = [(entry.run, colour) for entry, colour in everyone if entry.run.x is not None]
+    height = 0.7 / len(solved)
+    for k, (run, colour) in enumerate(solved):
+        y = np.arange(len(kinds)) + (k - (len(solved) - 1) / 2) * height
+        bars = axes.barh(
+            y, [len(run.binding.get(kind, ())) for kind in kinds], height, color=colour
+        )
+        if len(solved) * len(kinds) <= 16:
+            axes.bar_label(bars, fmt="{:,.0f}", padding=3, fontsize=8)
+    axes.set_yticks(
+        range(len(kinds)), [facts.CONSTRAINTS[kind].replace(" ", "\n", 1) for kind in kinds]
+    )
+    whole_ticks(axes)
+    axes.set(xlabel="number that hold with equality", ylim=(len(kinds), -1))
+    axes.margins(x=0.15)
+    axes.grid(axis="y", visible=False)
+
+
+def _curve(axes: Axes, x: Array, y: Array, colour: str, joins: str = "default") -> Array:
+    """A line with a dot at its end, and at each point that has no neighbour to join."""
+    x, y = thinned(x, y)
+    known = np.pad(np.isfinite(y), 1)
+    dots = np.flatnonzero(known[1:-1] & ~known[:-2] & ~known[2:]).tolist()
+    dots += np.flatnonzero(known[1:-1])[-1:].tolist()
+    axes.plot(x, y, color=colour, lw=1.6, marker="o", ms=3.5, drawstyle=joins, markevery=dots)
+    return y
+
+
+def _dots(axes: Axes, x: Array, y: Array, colour: str) -> None:
+    if len(x) > _MOST_DOTS:
+        _curve(axes, x, y, colour)
+    else:
+        axes.plot(x, drawable(y), "o", color=colour, ms=5 if len(x) <= 40 else 2.5, alpha=0.75)
+
+
+def _along(axes: Axes, runs: Coloured, against: str) -> None:
+    ends = [float(entry.run.trajectory[against][-1]) for entry, _ in runs]
+    count_axis(axes, ends, whole=against == "iteration")
+    axes.set_xlabel(against)
+
+
+def _key(axes: Axes, styles: dict[str, Any], where: Any) -> None:
+    handles = [Line2D([], [], color=_GREY, **style) for style in styles.values()]
+    axes.legend(handles, list(styles), loc=where, frameon=True, edgecolor="none")
+
+
+def _quantity(runs: Coloured) -> str:
+    senses = {entry.run.sense for entry, _ in runs}
+    return facts.QUANTITIES[senses.pop()] if len(senses) == 1 else "value"
+
+
+def _finite(values: Array) -> Array:
+    return values[np.isfinite(drawable(values))]
+
+
+def _any(values: Array) -> bool:
+    return bool(np.isfinite(drawable(values)).any())
