@@ -47,7 +47,11 @@ class _HelperCompiler(Compiler):
 def helper(function: Function) -> Function:
     """A function that kernels call by name. It is compiled into each of them."""
     bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = numba.njit(pipeline_class=_HelperCompiler, **bare, **_OPTIONS)(function)
+    # Left as a call, it would bind to the helper's own copy in a process that has compiled it and
+    # to the kernel's copy in one that loads the cache, and the two may round differently.
+    compiled = numba.njit(forceinline=True, pipeline_class=_HelperCompiler, **bare, **_OPTIONS)(
+        function
+    )
     # numba would compile it once more for each constant that it is called with.
     template = compiled.get_call_template
     compiled.get_call_template = lambda kinds, named: template(
