@@ -1,0 +1,1 @@
+"""The parts of scripts/benchmark.py. They use only distsum's public names and command line."""
