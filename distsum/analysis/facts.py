@@ -98,7 +98,7 @@ def _spread(values: Array) -> str:
     text = f"{len(values):,}"
     if len(finite):
         low, high = number(finite.min(), 8), number(finite.max(), 8)
-        text += f", with the value {low}" if low == high else f", with values from {low} to {high}"
+        text += f", at the value {low}" if low == high else f", with values from {low} to {high}"
     missing = len(values) - len(finite)
     return f"{text}; {missing:,} without a finite value" if missing else text
 

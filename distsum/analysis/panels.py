@@ -72,7 +72,12 @@ def panels(entries: list[Entry]) -> list[Panel]:
         lambda run: (drawable(run.trajectory.step) > 0).any(),
         partial(_sizes, name="step", of=lambda rows: np.where(rows.step > 0, rows.step, np.nan)),
     )
-    add("Stages", "Where the time went.", lambda run: len(run.trajectory.stage), _stages)
+    add(
+        "Stages",
+        "Where the time went. The set-up lasts until the first recorded point.",
+        lambda run: len(run.trajectory.stage),
+        _stages,
+    )
     add(
         "Spread across starts",
         "The best value from each start. Starts that end apart suggest several local optima.",
@@ -112,14 +117,14 @@ def _convergence(axes: Axes, runs: Coloured, against: str) -> None:
             rows = entry.run.trajectory
             axes.plot(*thinned(rows[against], rows.bound), color=colour, ls="--", lw=1)
     elif len(bound):
-        key[f"bound off the scale, at {bound[abs(bound - values[-1]).argmin()]:.4g}"] = {"ls": ""}
+        key[f"bound {bound[abs(bound - values[-1]).argmin()]:.4g},\noff the scale"] = {"ls": "--"}
     shown = np.concatenate([values, near])
     if not size_axis(axes, shown):
         margin = max(0.06 * np.ptp(shown), 1e-7 * np.abs(shown).max()) or 1.0
         axes.set_ylim(shown.min() - margin, shown.max() + margin)
     _along(axes, runs, against)
     axes.set_ylabel(_quantity(runs))
-    _key(axes, key, "lower right" if runs[0][0].run.sense == "max" else "upper right")
+    _key(axes, key)
 
 
 def _sizes(axes: Axes, runs: Coloured, name: str, of: Callable[[Any], Array]) -> None:
@@ -150,10 +155,10 @@ def _stages(axes: Axes, runs: Coloured) -> None:
 
 
 def _starts(axes: Axes, runs: Coloured) -> None:
-    for entry, colour in runs:
+    for k, (entry, colour) in enumerate(runs):
         values = np.sort(_finite(entry.run.start_values))
         values = values[::-1] if entry.run.sense == "max" else values
-        _dots(axes, np.arange(1, len(values) + 1), values, colour)
+        _dots(axes, np.arange(1, len(values) + 1), values, colour, len(runs) - 1 - k)
     # Starts that agree to the tolerance must not look scattered.
     low, high = axes.get_ylim()
     if high - low < (least := 1e-4 * abs(high)):
@@ -167,20 +172,21 @@ def _components(axes: Axes, runs: Coloured) -> None:
     parts = [(np.asarray(e.run.components), e.run.levels, colour) for e, colour in runs]
     many = any(len(values) > _MOST_DOTS for values, _, _ in parts)
     levelled = any(levels is not None for _, levels, _ in parts)
-    for values, levels, colour in parts:
+    for k, (values, levels, colour) in enumerate(parts):
         index = np.arange(len(values))
         if many:
             values = np.sort(values if levels is None else values - levels)
         elif levels is not None:
-            axes.plot(index, drawable(levels), "_", color=_GREY, ms=9)
-        _dots(axes, index, values, colour)
+            axes.plot(index, drawable(levels), "_", color=_GREY, ms=7)
+            axes.vlines(index, drawable(values), drawable(levels), color=colour, lw=0.6, alpha=0.5)
+        _dots(axes, index, values, colour, len(runs) - 1 - k)
     if levelled and many:
         axes.axhline(0, color=_GREY, lw=1)
     elif levelled:
-        _key(axes, {"level": {"lw": 1}}, "best")
+        _key(axes, {"level": {"lw": 1}})
     whole_ticks(axes)
     axes.set_xlabel("components, from lowest to highest" if many else "component")
-    axes.set_ylabel("value − level" if many and levelled else "value")
+    axes.set_ylabel("value − level, if any" if many and levelled else "value")
 
 
 def _binding(axes: Axes, runs: Coloured, everyone: Coloured) -> None:
@@ -213,11 +219,13 @@ def _curve(axes: Axes, x: Array, y: Array, colour: str, joins: str = "default") 
     return y
 
 
-def _dots(axes: Axes, x: Array, y: Array, colour: str) -> None:
+def _dots(axes: Axes, x: Array, y: Array, colour: str, later: int) -> None:
+    """Larger for each run that is drawn `later`, so that runs which agree all stay visible."""
     if len(x) > _MOST_DOTS:
         _curve(axes, x, y, colour)
     else:
-        axes.plot(x, drawable(y), "o", color=colour, ms=5 if len(x) <= 40 else 2.5, alpha=0.75)
+        size = (4.5 if len(x) <= 40 else 2.2) * (1 + 0.6 * min(later, 3))
+        axes.plot(x, drawable(y), "o", color=colour, ms=size, mew=0)
 
 
 def _along(axes: Axes, runs: Coloured, against: str) -> None:
@@ -226,9 +234,9 @@ def _along(axes: Axes, runs: Coloured, against: str) -> None:
     axes.set_xlabel(against)
 
 
-def _key(axes: Axes, styles: dict[str, Any], where: Any) -> None:
+def _key(axes: Axes, styles: dict[str, Any]) -> None:
     handles = [Line2D([], [], color=_GREY, **style) for style in styles.values()]
-    axes.legend(handles, list(styles), loc=where, frameon=True, edgecolor="none")
+    axes.legend(handles, list(styles), loc="best", frameon=True, edgecolor="none")
 
 
 def _quantity(runs: Coloured) -> str:

@@ -16,6 +16,7 @@ from distsum.analysis.summary import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_ROUND = (1, 2, 5, 10)
 _SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -61,15 +62,18 @@ def count_axis(axes: Axes, ends: list[float], *, whole: bool) -> None:
     if whole and max(ends) > min(300, 20 * min(ends)):
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
         axes.set_xlim(0, 1.2 * max(ends))
-    elif whole:
-        whole_ticks(axes)
-    elif max(ends) > 20 * min(ends):
+    elif not whole and max(ends) > 20 * min(ends):
         axes.set_xscale("log")
+    else:
+        axes.set_xlim(-0.02 * max(ends), 1.04 * max(ends))
+        axes.locator_params(axis="x", nbins=6, steps=_ROUND)
+        if whole:
+            whole_ticks(axes)
 
 
 def whole_ticks(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
-    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=_ROUND, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))  # 200k: in full they would touch
 
 
 def size_axis(axes: Axes, values: Array) -> bool:
