@@ -1,4 +1,4 @@
-"""When to stop early: signals and the time limit. Handlers only set a flag."""
+"""When to stop early: signals and the time limit. Handlers set a flag, and return."""
 
 import contextlib
 import math
@@ -10,7 +10,8 @@ from typing import Any
 
 from distsum._errors import DistsumError
 
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_ECHO = 1.0  # seconds within which a launcher may pass on a Ctrl-C that this rank got too
 
 
 class Stopped(DistsumError):
@@ -32,6 +33,8 @@ class Control:
         self.start_timing(0.0)
         self.deadline = math.inf
         self.signalled = False
+        self._first_ctrl_c = math.inf
+        self._finishing = False
 
     def start_timing(self, earlier: float) -> None:
         self._epoch = now() - earlier - Control._overhead
@@ -51,7 +54,16 @@ class Control:
             Control._overhead += now() - began
 
     def must_stop(self) -> bool:
-        return self.signalled or now() > self.deadline
+        return not self._finishing and (self.signalled or now() > self.deadline)
+
+    @contextlib.contextmanager
+    def finishing(self) -> Iterator[None]:
+        """For the last step of a run, which no checkpoint could stand for."""
+        self._finishing = True
+        try:
+            yield
+        finally:
+            self._finishing = False
 
     def check(self) -> None:
         if self.must_stop():
@@ -60,12 +72,16 @@ class Control:
     def catch_signals(self) -> dict[int, Any]:
         """Install the handlers, and return the ones that they replace."""
 
-        def handle(*_: object) -> None:
+        def handle(number: int, _: object) -> None:
             self.signalled = True
+            if number == signal.SIGINT:
+                self._first_ctrl_c = min(self._first_ctrl_c, now())
+                if now() > self._first_ctrl_c + _ECHO:  # the way out of a function that hangs
+                    raise KeyboardInterrupt
 
         if threading.current_thread() is not threading.main_thread():
             return {}
-        return {number: signal.signal(number, handle) for number in _SIGNALS}
+        return {number: signal.signal(number, handle) for number in SIGNALS}
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -2,8 +2,6 @@
 
 import os
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
 # In order of trust: under mpirun inside SLURM, the last one counts the launcher's own helpers.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
@@ -21,6 +19,11 @@ def launcher_size() -> int:
 def launcher_rank() -> int:
     """For use before MPI has started, or when it cannot."""
     return _first_number(_RANKS, 0) if launcher_size() > 1 else 0
+
+
+def threads_chosen(library: str) -> bool:
+    """Whether the user has set the threads of this BLAS (openblas, mkl or blis), or of all."""
+    return any(os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", library.upper()))
 
 
 def _first_number(names: tuple[str, ...], default: int) -> int:

@@ -1,14 +1,16 @@
 """The entry point. Heavy libraries are imported only once the arguments are known to be good."""
 
+import atexit
 import contextlib
 import io
 import os
+import signal
 import sys
 import time
 
-from distsum._control import Control
+from distsum._control import SIGNALS, Control
 from distsum._errors import DistsumError
-from distsum._launch import THREAD_VARIABLES, launcher_rank
+from distsum._launch import launcher_rank
 from distsum.cli.arguments import parse
 from distsum.cli.errors import complain
 
@@ -24,8 +26,9 @@ def main(arguments: list[str] | None = None) -> int:
         if parsed.command == "run":
             control = Control()
             control.catch_signals()  # before the imports, or an early signal would kill the job
-            if not any(name in os.environ for name in THREAD_VARIABLES):
-                os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+            atexit.register(_ignore_signals)
+            # Every BLAS reads this, unless the user has set that library's own variable.
+            os.environ["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or "1"
             from distsum.cli.run import run
 
             return run(parsed, control)
@@ -45,3 +48,9 @@ def main(arguments: list[str] | None = None) -> int:
         return complain(error, speaks)
     except KeyboardInterrupt:
         return 130
+
+
+def _ignore_signals() -> None:
+    """Python drops its handlers as it exits; a late signal would then replace the exit code."""
+    for number in SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

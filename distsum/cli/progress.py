@@ -1,6 +1,5 @@
 """Progress on standard error: a live bar on a terminal, plain lines in a batch log."""
 
-import contextlib
 import logging
 import math
 import sys
@@ -9,6 +8,7 @@ from typing import Any
 from distsum._control import now
 from distsum._result import STAGES
 from distsum._types import Array
+from distsum.cli.errors import say
 from distsum.model.problem import Problem
 
 log = logging.getLogger("distsum")
@@ -29,8 +29,7 @@ class Display(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._speaks:
-            with contextlib.suppress(OSError):  # a full log must not end the run
-                print(record.getMessage(), file=sys.stderr, flush=True)
+            say(record.getMessage(), sys.stderr)
 
     def introduce(self, problem: Problem, ranks: int) -> None:
         goal = {"min": "minimise a sum of", "max": "maximise a sum of", "feasible": "meet"}

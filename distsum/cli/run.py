@@ -2,10 +2,13 @@
 
 import argparse
 import contextlib
+import ctypes
 import json
 import math
 import os
 import sys
+import time
+from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 
@@ -14,12 +17,13 @@ from distsum._errors import DistsumError, InputError
 from distsum._options import Options, checked_options
 from distsum._result import STATUSES, Result
 from distsum.analysis.summary import summary
-from distsum.cli.errors import complain
+from distsum.cli.errors import complain, say
 from distsum.cli.progress import Display
-from distsum.driver.job import Invocation, Job
+from distsum.cli.watchdog import Watchdog
+from distsum.driver.job import STOPPED_EARLY, Invocation, Job
 from distsum.driver.solve import durations, surroundings
 from distsum.model.generators import DEMONSTRATION
-from distsum.parallel.team import connect
+from distsum.parallel.team import Team, connect
 from distsum.storage.problems import load
 
 _JSON = ("status", "message", "fun", "bound", "gap", "violation", "iterations", "seconds", "ranks")
@@ -31,8 +35,9 @@ def run(flags: argparse.Namespace, control: Control) -> int:
     try:
         with contextlib.ExitStack() as stack:
             stack.enter_context(surroundings(team))
-            if flags.json:  # a user's own print() must not spoil the one object
-                stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+            json_output = stack.enter_context(_output_to_stderr()) if flags.json else None
+            watchdog = Watchdog(control, lambda: _leave_early(team, json_output))
+            stack.callback(watchdog.close)
             options = checked_options(
                 {one.name: getattr(flags, one.name) for one in fields(Options)}
             )
@@ -43,6 +48,7 @@ def run(flags: argparse.Namespace, control: Control) -> int:
                 overwrite=bool(flags.overwrite),
                 resume=bool(flags.resume),
                 show=display.show,
+                on_start=watchdog.close,
                 **durations(flags.time_limit, flags.checkpoint_every),
             )
             if flags.out and os.path.realpath(flags.out) == os.path.realpath(source):
@@ -65,13 +71,37 @@ def run(flags: argparse.Namespace, control: Control) -> int:
 
 
 def _print(result: Result, as_json: bool) -> None:
-    facts = {name: getattr(result, name) for name in _JSON} | {
-        "out": result.out and str(result.out)
-    }
+    facts = {name: getattr(result, name) for name in _JSON}
+    facts["out"] = result.out and str(result.out)
     facts = {
         k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in facts.items()
     }
+    error = say(json.dumps(facts) if as_json else summary(result), sys.stdout)
+    if error is not None and not isinstance(error, BrokenPipeError):
+        say(f"distsum: cannot print the summary: {error.strerror}", sys.stderr)
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[int]:
+    """Neither a user's print() nor a C library's may spoil the one object. Yields the real one."""
+    sys.stdout.flush()
+    real = os.dup(1)
+    os.dup2(2, 1)
     try:
-        print(json.dumps(facts) if as_json else summary(result), flush=True)
-    except BrokenPipeError:  # the reader has gone; the run file has the result
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with contextlib.redirect_stdout(sys.stderr):
+            yield real
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(real, 1)
+        os.close(real)
+
+
+def _leave_early(team: Team, json_output: int | None) -> None:
+    if team.rank:
+        time.sleep(0.3)  # if rank 0 has the signal too, it speaks for all
+    elif json_output is not None:
+        facts = {"status": "interrupted", "message": STOPPED_EARLY, "ranks": team.size}
+        facts = dict.fromkeys([*_JSON, "out"]) | facts | {"iterations": 0, "seconds": 0.0}
+        with contextlib.suppress(OSError):
+            os.write(json_output, f"{json.dumps(facts)}\n".encode())
+    team.abort(STATUSES["interrupted"][1], STOPPED_EARLY)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from distsum.storage.runs import Checkpoint, RunWriter
 
 log = logging.getLogger("distsum")
 _SLICE = 0.1  # seconds between two chances to stop
+STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Invocation:
     checkpoint_every: float = 60.0
     callback: Callable[[Progress], Any] | None = None
     show: Callable[[Array, int], None] | None = None  # gets the latest row, and the limit
+    on_start: Callable[[], None] | None = None  # called when the set-up is over
 
 
 class Job:
@@ -47,6 +50,8 @@ class Job:
     def __init__(self, team: Team, control: Control, invocation: Invocation) -> None:
         self._team, self._control, self._asked = team, control, invocation
         self._writer: RunWriter | None = None
+        # A script may well give only one rank a callback.
+        (self._watched,) = team.any(invocation.callback is not None)
         self._instance: Instance | None = None
         self.unsaved: Result | None = None  # the result, if writing it failed
         if invocation.resume and invocation.overwrite:
@@ -67,6 +72,7 @@ class Job:
 
     def run(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> Result:
         control, checkpoint = self._control, self._checkpoint
+        self._check_agreement(problem, given, x0)
         options = resume.resumed_options(checkpoint, given) if checkpoint else Options(**given)
         check_combination(options)
         with located(problem._source):
@@ -87,20 +93,35 @@ class Job:
         try:
             with located(problem._source):
                 self._instance = Instance(problem, block, x0, options.tol, control)
-                method = new_method(self._instance, Plan(options, self._asked.callback is not None))
+                method = new_method(self._instance, Plan(options, self._watched))
+            if checkpoint:
+                method.restore(unnested("method", checkpoint.state))
         except EmptySet as reason:
             message = f"The constraint set is empty: {reason}. Relax or remove a constraint."
             return self._save(Outcome("infeasible", message), "infeasible", {})
         except Stopped:
             return self._stopped_early(checkpoint)
-        if checkpoint:
-            method.restore(unnested("method", checkpoint.state))
         return self._drive(method)
+
+    def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
+        """Ranks that were asked different things would wait for each other for ever."""
+        own = given | {"sense": problem.sense, "number of components": problem.m}
+        own |= {"number of variables": problem.n, "x0": x0 is None or zlib.crc32(x0.tobytes())}
+        first = self._team.broadcast(own)
+        with self._team.together():
+            for name in first | own:
+                if first.get(name) != own.get(name):
+                    raise InputError(
+                        f"rank {self._team.rank} has a different {name} from rank 0; every rank "
+                        "must call solve with the same problem and options"
+                    )
 
     def _drive(self, method: Method) -> Result:
         control, asked = self._control, self._asked
-        if self._out:
+        if self._out and not method.done:
             self._checkpoint_now(method, "running")
+        if asked.on_start is not None:
+            asked.on_start()
         # However long the set-up took, every invocation gets a moment to make progress.
         control.deadline = max(control.began + asked.time_limit, now() + _SLICE / 2)
         next_checkpoint = now() + asked.checkpoint_every
@@ -123,14 +144,15 @@ class Job:
             if due or now() >= next_checkpoint:
                 next_checkpoint = now() + asked.checkpoint_every
         control.deadline = math.inf
-        outcome = method.outcome()
+        with control.finishing():
+            outcome = method.outcome()
         assert outcome.status is not None
         return self._save(outcome, outcome.status, method.state() if self._out else {})
 
     def _record(self, rows: Array, limit: int) -> bool:
         """Pass new rows on. Return whether the callback asks to stop."""
         instance, asked, wanted = self._instance, self._asked, False
-        if not len(rows) or (self._out is None and not asked.callback and not asked.show):
+        if not len(rows) or (self._out is None and not self._watched and not asked.show):
             return False
         assert instance is not None
         rows = answer.in_users_sense(rows, instance)
@@ -138,9 +160,11 @@ class Job:
             self._writer.trajectory.append(rows)
         if asked.show is not None:
             asked.show(rows[-1], limit)
-        if asked.callback is not None:
+        if self._watched:
             with self._team.together():
                 for row in rows:
+                    if asked.callback is None:
+                        break
                     facts = {key: row[key].item() for key in ("iteration", "fun", "best", "step")}
                     facts |= {"seconds": float(row["seconds"]), "stage": STAGES[row["stage"]]}
                     progress = Progress(x=row["x"].copy(), **facts)
@@ -158,10 +182,9 @@ class Job:
         return self._save(outcome, status, method.state() if self._out else {})
 
     def _stopped_early(self, checkpoint: Checkpoint | None) -> Result:
-        message = "Stopped on request during the set-up; nothing was changed. Run it again."
         if checkpoint:
-            return replace(checkpoint.result, status="interrupted", message=message)
-        outcome = Outcome(None, message)
+            return replace(checkpoint.result, status="interrupted", message=STOPPED_EARLY)
+        outcome = Outcome(None, STOPPED_EARLY)
         return answer.to_result(self._problem, outcome, "interrupted", 0.0, self._team.size, None)
 
     def _save(self, outcome: Outcome, status: str, state: State) -> Result:

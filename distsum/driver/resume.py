@@ -1,5 +1,6 @@
 """Whether a checkpoint may be continued with this problem and these options."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,8 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._options import Options, checked_options
 from distsum._types import Array
-from distsum.storage.runs import Checkpoint
+from distsum.storage.runs import UNFINISHED, Checkpoint
 
-_RESUMABLE = ("running", "time_limit", "interrupted")
 _REMEDY = "To start afresh, use --overwrite or another --out"
 
 
@@ -23,6 +23,12 @@ def resumed_options(checkpoint: Checkpoint, given: dict[str, Any]) -> Options:
                 f"cannot resume {checkpoint.result.out}: it was started with {flag} "
                 f"{'unset' if before is None else before}, not {value}. {_REMEDY}"
             )
+    done, limit = checkpoint.result.iterations, given.get("max_iter", math.inf)
+    if limit < done and limit != stored.max_iter and checkpoint.result.status in UNFINISHED:
+        raise InputError(
+            f"cannot resume {checkpoint.result.out}: it is at iteration {done}, which is past "
+            f"--max-iter {limit}. {_REMEDY}"
+        )
     return Options(**vars(stored) | given)
 
 
@@ -51,4 +57,4 @@ def is_finished(checkpoint: Checkpoint, options: Options) -> bool:
     result = checkpoint.result
     if result.status == "iteration_limit":
         return options.max_iter is None or options.max_iter <= result.iterations
-    return result.status not in _RESUMABLE
+    return result.status not in UNFINISHED

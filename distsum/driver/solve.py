@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from distsum._control import Control
 from distsum._errors import InputError
-from distsum._launch import THREAD_VARIABLES
+from distsum._launch import threads_chosen
 from distsum._options import Step, checked_options, seconds
 from distsum._result import Progress, Result
 from distsum.driver.job import Invocation, Job
@@ -95,11 +95,15 @@ def surroundings(team: Team) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         log.addFilter(speaks)
         stack.callback(log.removeFilter, speaks)
-        if not any(name in os.environ for name in THREAD_VARIABLES):
-            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        pools = _blas_pools()
+        free = [pool.internal_api for pool in pools.lib_controllers]
+        free = [library for library in free if not threads_chosen(library)]
+        stack.enter_context(pools.select(internal_api=free).limit(limits=1))
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(team.aborting())
         yield
 
 
-_thread_pools = functools.cache(ThreadpoolController)
+@functools.cache
+def _blas_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

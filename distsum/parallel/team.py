@@ -1,11 +1,12 @@
 """The ranks of a job. One process is a team of one, and needs no MPI library."""
 
+import contextlib
+import os
 import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from distsum._launch import launched, launcher_size
 Item = TypeVar("Item")
 
 _PATIENCE = 4.0  # seconds that a rank with an error waits for the others to meet it too
+_SHARED = "_on_all_ranks"
 
 
 class Team:
@@ -57,7 +59,7 @@ class Team:
             if other is not None:
                 raise error if error is not None and rank == self.rank else other
 
-    @contextmanager
+    @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Run local work, with no collective call in it; an expected error reaches all ranks."""
         failure = None
@@ -66,25 +68,40 @@ class Team:
         except DistsumError as error:
             failure = error
         except MemoryError as error:
-            failure = InputError(
-                f"rank {self.rank} ran out of memory ({error}); use more nodes or more memory"
-            )
+            failure = self._out_of_memory(error)
         self.raise_first(failure)
 
-    @contextmanager
+    @contextlib.contextmanager
     def aborting(self) -> Iterator[None]:
         """End the job on an exception that other ranks do not share: they would wait for ever."""
         try:
-            yield
+            try:
+                yield
+            except MemoryError as error:
+                raise self._out_of_memory(error) from error
         except BaseException as error:
-            if self.comm is None or (isinstance(error, DistsumError) and self._all_failed()):
+            if self.comm is None:
                 raise
-            expected = isinstance(error, DistsumError)
-            text = f"error: {error}" if expected else f"failed:\n{traceback.format_exc()}"
-            print(f"distsum (rank {self.rank}): {text}", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
-            self.comm.Abort(2 if expected else 70)
+            if not isinstance(error, DistsumError):
+                self.abort(70, f"failed:\n{traceback.format_exc()}")
+            if not self._all_failed():
+                self.abort(2, f"error: {error}")
+            vars(error)[_SHARED] = True
             raise
+
+    def abort(self, code: int, reason: str) -> NoReturn:
+        """End every rank, from any one rank or thread, without waiting for the others."""
+        with contextlib.suppress(OSError):
+            where = f" (rank {self.rank})" if self.size > 1 else ""
+            print(f"distsum{where}: {reason}", file=sys.stderr, flush=True)
+        if self.comm is not None:
+            time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
+            self.comm.Abort(code)
+        os._exit(code)
+
+    def _out_of_memory(self, error: MemoryError) -> InputError:
+        cause = f" ({error})" if str(error) else ""
+        return InputError(f"rank {self.rank} ran out of memory{cause}; use more nodes or memory")
 
     def _all_failed(self) -> bool:
         request, give_up = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
@@ -100,8 +117,11 @@ def connect(comm: Any = None) -> Team:
     if comm is not None:
         if not hasattr(comm, "Dup"):
             raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        if not comm:
+            raise InputError("comm is a null communicator: only its members may call solve")
         return Team(comm)
-    if not launched() and "mpi4py.MPI" not in sys.modules:
+    ours = "mpi4py.MPI" not in sys.modules
+    if ours and not launched():
         return Team()
     expected = launcher_size()
     try:
@@ -120,4 +140,24 @@ def connect(comm: Any = None) -> Team:
             "each of them alone: the launcher does not match the library. Use the mpirun that "
             "came with the library, or point MPI4PY_LIBMPI at the launcher's library"
         )
+    if ours and MPI.COMM_WORLD.size > 1:
+        _abort_on_uncaught_exceptions(MPI.COMM_WORLD)
     return Team(MPI.COMM_WORLD)
+
+
+def _abort_on_uncaught_exceptions(world: Any) -> None:
+    """A script that fails on one rank after a solve would wait for ever in MPI_Finalize.
+
+    This is only for MPI that distsum started: a script that starts it has its own policy.
+    """
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        report(kind, error, trace)
+        if not getattr(error, _SHARED, False):
+            with contextlib.suppress(OSError):
+                print(f"distsum (rank {world.rank}): ending the job", file=sys.stderr, flush=True)
+            time.sleep(0.2)
+            world.Abort(1)
+
+    sys.excepthook = hook

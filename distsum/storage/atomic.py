@@ -3,7 +3,9 @@
 import contextlib
 import io
 import os
+import shutil
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +14,12 @@ import h5py
 
 from distsum._errors import InputError, StorageError, located
 
+# HDF5 checksums its structure, but not data or strings, and some damage makes it loop for ever.
+# So a file ends with this mark and a CRC of all its bytes. HDF5 readers never look there, and a
+# program that edits the file drops them.
+_MARK = b"distsum crc:"
+_TRAILER = len(_MARK) + 4
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
@@ -19,6 +27,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with open(temporary, "x+b") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -46,22 +56,28 @@ def writing_hdf5(path: Path) -> Iterator[h5py.File]:
         yield file
     with replacing(path) as target:
         target.write(image.getbuffer())
+        target.write(_trailer(image.getbuffer()))
+
+
+def signature(path: Path) -> tuple[int, bytes]:
+    """The size and the last bytes, which differ between any two files from `writing_hdf5`."""
+    with open(path, "rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - _TRAILER, 0))
+        return size, file.read()
 
 
 @contextlib.contextmanager
-def reading_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Open without a lock, which some cluster file systems refuse. Errors name the file."""
+def reading_hdf5(path: Path, *, verify: bool = False) -> Iterator[h5py.File]:
+    """Open without a lock, which some cluster file systems refuse. Errors name the file.
+
+    `verify` is for files from `writing_hdf5`: they are read whole, and virtual data is not found.
+    """
     with located(str(path)):
         if not path.is_file():
             raise InputError("is a folder, not a file" if path.is_dir() else "no such file")
         try:
-            try:
-                file = h5py.File(path, "r", locking=False)
-            except OSError as error:
-                if "locking" not in str(error):
-                    raise
-                file = h5py.File(path, "r")  # this process has it open already, with a lock
-            with file:
+            with _open_verified(path) if verify else _open(path) as file:
                 yield file
         except InputError:
             raise
@@ -70,3 +86,25 @@ def reading_hdf5(path: Path) -> Iterator[h5py.File]:
         except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
             cause = " ".join(str(error).split())[:160]
             raise InputError(f"damaged, truncated or not an HDF5 file ({cause})") from None
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # this process has it open already, with a lock
+
+
+def _open_verified(path: Path) -> h5py.File:
+    if not signature(path)[1].startswith(_MARK):
+        return _open(path)
+    image = path.read_bytes()
+    if image[-_TRAILER:] != _trailer(memoryview(image)[:-_TRAILER]):
+        raise InputError("damaged: its contents do not match their checksum")
+    return h5py.File(io.BytesIO(image), "r")
+
+
+def _trailer(image: memoryview) -> bytes:
+    return _MARK + zlib.crc32(image).to_bytes(4, "little")

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from distsum._errors import InputError, StorageError
+from distsum.storage.atomic import signature
 
 _PATIENCE = 3.0  # seconds for the ranks of a job that was just killed to let go
 
@@ -23,9 +24,9 @@ class Claim:
 
     def __init__(self, path: Path, patience: float = _PATIENCE) -> None:
         self.path, self.target = path, Path(os.path.realpath(path))
-        self._lock_path = self.target.with_name(f".{self.target.name}.lock")
         if os.path.exists(self.target) and not self.target.is_file():
             raise InputError(f"{path}: is not an ordinary file, so it cannot be the run file")
+        self._lock_path = self.target.with_name(f".{self.target.name}.lock")
         try:
             self._lock = self._acquire(time.monotonic() + patience)
         except OSError as error:
@@ -74,12 +75,12 @@ class Claim:
             self._lock_path.unlink()
         os.close(self._lock)
 
-    def _identity(self) -> tuple[int, int, int] | None:
+    def _identity(self) -> tuple[int, bytes] | None:
+        """By content: `touch`, and some network file systems, change times and inode numbers."""
         try:
-            status = self.target.stat()
+            return signature(self.target)
         except OSError:
-            return None
-        return status.st_ino, status.st_size, status.st_mtime_ns
+            return (0, b"") if os.path.exists(self.target) else None
 
     def _acquire(self, give_up: float) -> int:
         while True:

@@ -36,9 +36,8 @@ class Details:
 
     components: Array | None = None  # each row's value: the term or ratio itself
     levels: Array | None = None  # of a feasibility problem
-    binding: dict[str, Array] = field(
-        default_factory=dict
-    )  # the indices of lb, ub, A_ub, A_eq, ball
+    # The indices of lb, ub, A_ub, A_eq and ball that hold with equality.
+    binding: dict[str, Array] = field(default_factory=dict)
 
 
 def write(

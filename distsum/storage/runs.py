@@ -18,6 +18,8 @@ from distsum.storage.claim import Claim
 from distsum.storage.run_file import Details, Header
 from distsum.storage.trajectory import Trajectory
 
+UNFINISHED = ("running", "time_limit", "interrupted")
+
 
 class Columns(dict[str, Array]):
     """Arrays by name: `trajectory["fun"]` or `trajectory.fun`."""
@@ -67,11 +69,10 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 
 
 def _open(path: Path) -> Run:
-    with reading_hdf5(path) as file:
+    with reading_hdf5(path, verify=True) as file:
         header, result, details, _ = run_file.read(file, path)
         trajectory = Trajectory.read(file, Path(os.path.realpath(path)))
     with located(str(path)):
-        trajectory.check_segments()
         rows = np.concatenate([trajectory.all_rows(), trajectory.closing])
     columns = Columns({name: rows[name].copy() for name in rows.dtype.names or ()})
     columns["stage"] = np.array(STAGES)[rows["stage"]]
@@ -94,9 +95,10 @@ class RunWriter:
         self.path = claim.path
         self.checkpoint: Checkpoint | None = None
         self._written = False
+        self._replaced: str | None = None  # the run_id of a file that is being overwritten
         try:
             if claim.exists and resume:
-                with reading_hdf5(claim.path) as file:
+                with reading_hdf5(claim.path, verify=True) as file:
                     self._header, result, _, state = run_file.read(file, claim.path)
                     self.trajectory = Trajectory.read(file, claim.target)
                     self.trajectory.check_segments()
@@ -106,6 +108,9 @@ class RunWriter:
                     f"{path} exists already; continue it with --resume, replace it with "
                     "--overwrite, or choose another --out"
                 )
+            elif claim.exists:
+                with contextlib.suppress(InputError), reading_hdf5(path, verify=True) as file:
+                    self._replaced = str(file.attrs["run_id"])
         except BaseException:
             claim.release()
             raise
@@ -121,20 +126,31 @@ class RunWriter:
     def write(
         self, result: Result, details: Details, state: dict[str, Array], closing: Array | None
     ) -> None:
-        claim, stopping = self._claim, result.status != "running"
-        claim.verify()
-        try:
-            self.trajectory.prepare(stopping)
+        def write_with(trajectory: Trajectory) -> None:
             with writing_hdf5(claim.target) as file:
                 run_file.write(file, self._header, result, details, state)
-                self.trajectory.write(file, closing)
+                trajectory.write(file, closing)
+            self.trajectory = trajectory
+
+        claim = self._claim
+        claim.verify()
+        # A run that was told to stop has no time to join its segments.
+        whole = None if result.status in UNFINISHED else self.trajectory.in_one_piece()
+        if whole is not None:
+            with contextlib.suppress(StorageError):  # there may still be room for the last rows
+                write_with(whole)
+        try:
+            if self.trajectory is not whole:
+                self.trajectory.seal_if_due()
+                write_with(self.trajectory)
         except StorageError as error:
-            kept = "; the last checkpoint is intact, so make room and use --resume"
+            kept = "; the last checkpoint is intact, so put that right and use --resume"
             resumable = self._written or self.checkpoint is not None
             raise StorageError(f"{error}{kept if resumable else ''}") from None
         claim.remember()
-        if stopping or not self._written:
-            self.trajectory.remove_unused_segments()
+        if result.status != "running" or not self._written:
+            for run_id in filter(None, (self._header.run_id, self._replaced)):
+                self.trajectory.remove_unused_segments(run_id)
             claim.remove_leftovers()
         self._written = True
 

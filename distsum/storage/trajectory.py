@@ -2,11 +2,13 @@
 
 Rewriting every row at every checkpoint would be quadratic. So once the recent rows pass a few
 megabytes they are sealed in a file under `<run file>.parts/`, and `/trajectory` joins the pieces as
-virtual datasets, which any HDF5 reader follows. A run that stops with a trajectory of moderate size
-becomes one file again.
+virtual datasets, which any HDF5 reader follows. A run that finishes with a trajectory of moderate
+size becomes one file again.
 """
 
 import contextlib
+import copy
+import glob
 import json
 import zlib
 from pathlib import Path
@@ -50,11 +52,12 @@ class Trajectory:
         recent = _read_rows(file["checkpoint/recent"] if self._segments else group, self.row)
         _verify(recent, int(saved["recent_checksum"]), "its trajectory")
         self.append(recent[: int(saved["recent_rows"])])
-        self.last_iteration, self.closing = (
-            int(saved["last_iteration"]),
-            recent[self._recent_rows :],
-        )
+        self.last_iteration = int(saved["last_iteration"])
+        self.closing = recent[self._recent_rows :]
         return self
+
+    def __len__(self) -> int:
+        return self._recent_rows + sum(segment.rows for segment in self._segments)
 
     @property
     def should_seal(self) -> bool:
@@ -65,10 +68,8 @@ class Trajectory:
             kept = self.converted(rows)
             self._recent.append(kept)
             self._recent_rows += len(kept)
-            self.last_iteration, self._last_seconds = (
-                int(kept[-1]["iteration"]),
-                kept[-1]["seconds"],
-            )
+            self.last_iteration = int(kept[-1]["iteration"])
+            self._last_seconds = kept[-1]["seconds"]
 
     def converted(self, rows: Array) -> Array:
         kept = np.zeros(len(rows), self.row)
@@ -79,29 +80,29 @@ class Trajectory:
         return kept
 
     def all_rows(self) -> Array:
-        count = self._recent_rows + sum(segment.rows for segment in self._segments)
         remedy = "read the part that you need with h5py or xarray"
-        require(3.0 * count * self.row.itemsize, "the trajectory", remedy)
-        pieces = []
-        for segment in self._segments:
-            with reading_hdf5(self._run_file.parent / segment.file) as file:
-                pieces.append(_read_rows(file, self.row))
-                _verify(pieces[-1], segment.checksum, "this segment of the trajectory")
+        require(3.0 * len(self) * self.row.itemsize, "the trajectory", remedy)
+        pieces = map(self._read_segment, self._segments)
         return np.concatenate([np.empty(0, self.row), *pieces, *self._recent])
 
     def check_segments(self) -> None:
         for segment in self._segments:
-            if not (self._run_file.parent / segment.file).is_file():
-                raise InputError(f"its trajectory needs {segment.file}, which is missing")
+            self._read_segment(segment)
 
-    def prepare(self, stopping: bool) -> None:
-        """Seal the recent rows, or bring all rows back for a last write."""
-        count = self._recent_rows + sum(segment.rows for segment in self._segments)
-        if stopping and count * self.row.itemsize <= ONE_FILE_BYTES:
-            with contextlib.suppress(InputError):  # a lost segment must not cost the result too
-                self._recent, self._recent_rows, self._segments = [self.all_rows()], count, []
-        elif self.should_seal:
-            rows, first = np.concatenate(self._recent), count - self._recent_rows
+    def in_one_piece(self) -> "Trajectory | None":
+        """The same rows with no segments, if there are few enough."""
+        if len(self) * self.row.itemsize > ONE_FILE_BYTES:
+            return None
+        whole = copy.copy(self)
+        try:
+            whole._recent, whole._recent_rows, whole._segments = [self.all_rows()], len(self), []
+        except InputError:  # a lost segment must not cost the result too
+            return None
+        return whole
+
+    def seal_if_due(self) -> None:
+        if self.should_seal:
+            rows, first = np.concatenate(self._recent), len(self) - self._recent_rows
             name = f"{self._run_file.name}.parts/{self._run_id}-{first:012d}.h5"
             path = self._run_file.parent / name
             try:
@@ -137,15 +138,27 @@ class Trajectory:
         group["stage"].attrs["flag_values"] = np.arange(len(STAGES), dtype=np.int32)
         group["stage"].attrs["flag_meanings"] = " ".join(STAGES)
 
-    def remove_unused_segments(self) -> None:
-        """Call once the run file on disk no longer names them."""
+    def remove_unused_segments(self, run_id: str) -> None:
+        """Call once the run file on disk no longer names them.
+
+        Those of other runs stay: they may belong to a run file that has been renamed.
+        """
         folder = self._run_file.with_name(f"{self._run_file.name}.parts")
         used = {Path(segment.file).name for segment in self._segments}
         with contextlib.suppress(OSError):
-            for path in folder.glob(f"*{'[0-9a-f]' * 8}-{'[0-9]' * 12}.h5*"):
+            for path in folder.glob(f"*{glob.escape(run_id)}-{'[0-9]' * 12}.h5*"):
                 if path.name not in used:
                     path.unlink()
             folder.rmdir()
+
+    def _read_segment(self, segment: Segment) -> Array:
+        path = self._run_file.parent / segment.file
+        if not path.is_file():
+            raise InputError(f"its trajectory needs {segment.file}, which is missing")
+        with reading_hdf5(path, verify=True) as file:
+            rows = _read_rows(file, self.row)
+            _verify(rows, segment.checksum, "this segment of the trajectory")
+        return rows
 
     def _write_virtual(self, group: h5py.Group, recent: int) -> None:
         sources = [(one.file.replace("%", "%%"), "", one.rows) for one in self._segments]
