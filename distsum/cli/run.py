@@ -23,6 +23,7 @@ from distsum.cli.watchdog import Watchdog
 from distsum.driver.job import STOPPED_EARLY, Invocation, Job
 from distsum.driver.solve import durations, surroundings
 from distsum.model.generators import DEMONSTRATION
+from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
 from distsum.storage.problems import load
 
@@ -54,8 +55,7 @@ def run(flags: argparse.Namespace, control: Control) -> int:
             if flags.out and os.path.realpath(flags.out) == os.path.realpath(source):
                 raise InputError(f"--out {flags.out} is the problem file itself")
             job = stack.enter_context(contextlib.closing(Job(team, control, invocation)))
-            with team.together():
-                problem = load(source)
+            problem = _load_everywhere(source, team)
             display.introduce(problem, team.size)
             result = job.run(problem, options, problem.x0)
     except DistsumError as error:
@@ -68,6 +68,20 @@ def run(flags: argparse.Namespace, control: Control) -> int:
         code = STATUSES[result.status][1]
     team.any(False)  # nobody exits, and so perhaps ends the job, before rank 0 has spoken
     return code
+
+
+def _load_everywhere(source: str, team: Team) -> Problem:
+    """A file may be missing on one node only, and a model may fail on one rank only."""
+    failure = None
+    with team.together():
+        try:
+            problem = load(source)
+        except InputError as error:
+            failure = error
+    if team.any(failure is None)[0] and failure is not None:
+        failure = InputError(f"{failure} (on rank {team.rank})")
+    team.raise_first(failure)
+    return problem
 
 
 def _print(result: Result, as_json: bool) -> None:
