@@ -9,7 +9,6 @@ from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import Walker
 from distsum.model.instance import Instance
 from distsum.model.optima import find_optima
-from distsum.model.terms.affine import AffineRows
 
 log = logging.getLogger("distsum")
 _SCOUTING_CYCLES = 2
@@ -23,10 +22,8 @@ def auto(instance: Instance, plan: Plan) -> Method:
         log.info("auto: one linear ratio is a linear program")
         find_optima(instance, by_lp=True)
         method = MultiStart(instance, plan, plan.options.starts or 1)
-        tops = [part.top for part in instance.block.parts]
-        own = tops[0].minimiser if tops and isinstance(tops[0], AffineRows) else None
-        if (x := instance.team.broadcast(own)) is not None:
-            method.lead_with(instance.interior.enter(instance.project(x, instance.scale**2)))
+        if instance.minimisers:
+            method.lead_with(instance.inside(instance.minimisers[0]))
         return method
     return Stages(instance, plan)
 

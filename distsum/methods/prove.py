@@ -106,18 +106,16 @@ class Prover:
             self._search.offer(found[0])
 
     def _descend(self, x: Array) -> tuple[Array, float]:
-        give_up, value = now() + _POLISH_SECONDS, math.inf
-        try:
-            p = self._descent.begin(x)
-            while p.ending == RUNNING and p.iteration < _POLISH_ITERATIONS and now() < give_up:
-                p = self._descent.iterate(p)
-            x, value = p.x, p.at.true
-        except Stopped:
-            pass
-        return x, value
+        give_up, p = now() + _POLISH_SECONDS, self._descent.begin(x)
+        while p.ending == RUNNING and p.iteration < _POLISH_ITERATIONS and now() < give_up:
+            p = self._descent.iterate(p)
+        return p.x, p.at.true
 
-    def _polish(self, x: Array) -> Array:
-        return self._descend(x)[0]
+    def _polish(self, x: Array) -> Array | None:
+        try:
+            return self._descend(x)[0]
+        except Stopped:  # the search itself stops at its next exchange
+            return None
 
     def _rows(self) -> Array:
         search, instance = self._search, self._instance

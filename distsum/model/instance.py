@@ -47,11 +47,12 @@ class Instance:
         with self.team.together():
             for part in block.parts:
                 check_part(part, self.ranger)
+            convex = not block.custom and all(self._is_convex(part) for part in block.parts)
         self.kinked, opaque, curved, uneven = self.team.any(
             any(part.top.kinked for part in block.parts),
             not all(part.top.differentiable for part in block.parts),
             not all(term.affine for part in block.parts for term in part.terms),
-            block.custom or not all(self._is_convex(part) for part in block.parts),
+            not convex,
         )
         self.convex = not uneven or (self.m == 1 and not block.custom)  # no false local optima
         self.differentiable = not opaque
@@ -59,6 +60,7 @@ class Instance:
         block.bind(self.scale, tol, self.callbacks)
         self.interior = Interior(block, self.project, self.scale, self.positive, self.callbacks)
         self.bound = 0.0 if self.feasibility else -math.inf  # Σ fᵢ*, once `optima` has set it
+        self.minimisers: list[Array] = []  # of single components, best first; also from `optima`
         self._centre: Array | None = None
 
     @property
@@ -82,7 +84,18 @@ class Instance:
         drawn = self.project.attempt(centre + reach * rng.standard_normal(self.n), weight)
         if drawn is None:
             return centre
-        return self.interior.enter(drawn + rng.uniform(0.01, 0.2) * (centre - drawn))
+        return self.interior.enter(drawn + 10 ** rng.uniform(-3, -0.7) * (centre - drawn))
+
+    def promising_start(self, k: int, seed: int) -> Array:
+        """As `start`, but every other one is where a single ratio is at its best: a sum's best
+        point is often there, in a basin too narrow for a random draw to hit."""
+        if k % 2 and k // 2 < len(self.minimisers):
+            return self.inside(self.minimisers[k // 2])
+        return self.start(k, seed)
+
+    def inside(self, y: Array) -> Array:
+        x = self.project.attempt(y, self.scale**2)
+        return self.centre if x is None else self.interior.enter(x)
 
     def plain_start(self, k: int, seed: int) -> Array:
         """As `start`, but the paper's methods take x0 as it is, or its Euclidean projection."""

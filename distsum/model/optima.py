@@ -30,6 +30,12 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
                     f"for {part.place(int(unknown.argmax()))}; give `optimal` for the group (in "
                     "Python, optimal= of minimize or maximize), or use a diminishing step"
                 )
+    if by_lp or cheap:
+        own = [
+            (p.least[i], p.first + i, x) for p in block.parts for i, x in p.top.minimisers.items()
+        ]
+        found = sorted((one for some in instance.team.allgather(own) for one in some))
+        instance.minimisers = list({x.tobytes(): x for _, _, x in found}.values())
     instance.bound = instance.layout.total(block.joined([part.least for part in block.parts]))
 
 

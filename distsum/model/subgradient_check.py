@@ -110,7 +110,8 @@ def _gradient_fault(
         predicted, size = g @ (other - x), np.abs(g) @ np.abs(other - x)
         steps = (1e-4, 1e-6, 1e-8)
         seen = [(probe(instance, i, x + h * (other - x), VALUE)[0] - value) / h for h in steps]
-        if min(abs(slope - predicted) for slope in seen) > 1e-3 * size + 1e-9 * abs(value):
+        noise = 1e-3 * size + 1e-9 * abs(value) + abs(seen[1] - seen[2])
+        if min(abs(slope - predicted) for slope in seen) > noise:
             return (
                 f"toward {_short(other)} the gradient gives a slope of size {abs(predicted):.6g}, "
                 f"but differences give {abs(seen[1]):.6g}"

@@ -117,6 +117,9 @@ def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> N
         clear(g, n)
         clear(other, n)
         add_slopes(part, i, s.x, s.memo, part.sense / part.D, -value / part.D, g)
+        if not part.ratio:
+            add_outer(curvature, second, g, g, n)
+            return
         add_slopes(part, i, s.x, s.memo, 0.0, -first / part.D, other)
         add_multiple(other, 0.5 * second, g, n)
         add_outer(curvature, 1.0, g, other, n)

@@ -42,9 +42,10 @@ class LinearProgram:
         highs, scaled = self._highs, cost * self._scale
         size = np.abs(scaled).max() or 1.0
         highs.changeColsCost(len(scaled), self._columns, scaled / size)
-        for afresh in (cold, True):
+        for solver, afresh in (("simplex", cold), ("simplex", True), ("ipm", True)):
             if afresh:
                 highs.clearSolver()
+            highs.setOptionValue("solver", solver)
             highs.run()
             status = highs.getModelStatus()
             if status == self._status.kOptimal:

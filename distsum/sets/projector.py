@@ -65,6 +65,8 @@ class Projector:
                 data.weight, data.target = np.ones(n), np.empty(n)
                 data.center, data.radius = center, radius
         self.data = data
+        self.natural_weight: Array | None = None  # set it to allow `_project_nearly`
+        self.inexact = False  # whether that was ever needed
         self.weight: Array = data.weight
         self._watch = self.new_watch()
         self._watch_address = address_of(self._watch)
@@ -120,7 +122,7 @@ class Projector:
         region = replace(self.region, lb=data.lb, ub=data.ub)
         solved = qp.nearest_point(region, data.target, data.weight)
         if solved is None:
-            return FAILED
+            return self._project_nearly(self._callbacks.view(x_address, region.n))
         self._callbacks.view(x_address, region.n)[:], multipliers = solved
         rows = np.arange(region.rows)
         rows = rows[(multipliers > 0) | (rows < data.equalities)]
@@ -128,6 +130,20 @@ class Projector:
             warm[0] = len(rows)
             warm[1 : 1 + 2 * len(rows)] = np.column_stack([rows, multipliers[rows]]).ravel()
         return PROJECTED
+
+    def _project_nearly(self, x: Array) -> float:
+        """Where the units differ so much that no method finds the nearest point in this distance,
+        take the nearest in a distance part of the way to the variables' natural one."""
+        if self.natural_weight is None or self.data is not self._linear:
+            return FAILED
+        other, data = Projector(self.region, self._callbacks), self._linear
+        for share in (0.25, 0.5, 1.0):
+            weight = data.weight ** (1 - share) * self.natural_weight**share
+            if (nearest := other.attempt(data.target, weight)) is not None:
+                x[:] = nearest
+                self.inexact = True
+                return PROJECTED
+        return FAILED
 
     def _project_customs(self, _: int, x_address: int, warm: int, watch: int) -> float:
         """Users' sets, intersected with each other and the linear part by Dykstra's method."""

@@ -70,17 +70,15 @@ def solve_dense(
         sense[n : n + equalities] = _EQUALITY
         floor = np.full(len(index), -np.inf)
         floor[:equalities] = room[:equalities]
-        d, _, flag, info = daqp.solve(
-            H,
-            g,
-            np.ascontiguousarray(dense(A[index])),
-            np.minimum(np.concatenate([upper, room[index]]), 1e30),
-            np.maximum(np.concatenate([lower, floor]), -1e30),
-            sense,
-            primal_tol=1e-11,
-            iter_limit=1000 + 10 * len(sense),
-        )
-        if flag < 1 or not np.isfinite(d).all():
+        sides = np.concatenate([upper, room[index]]), np.concatenate([lower, floor])
+        data = np.ascontiguousarray(dense(A[index])), *np.clip(sides, -1e30, 1e30)
+        # On a degenerate vertex, rounding can make a tight tolerance look infeasible.
+        for tolerance in (1e-11, 1e-9, 1e-7):
+            settings = {"primal_tol": tolerance, "iter_limit": 1000 + 10 * len(sense)}
+            d, _, flag, info = daqp.solve(H, g, *data, sense.copy(), **settings)
+            if flag > 0 and np.isfinite(d).all():
+                break
+        else:
             return None
         miss = np.where(chosen, 0.0, A @ d - room)
         if not (miss > 1e-11).any():

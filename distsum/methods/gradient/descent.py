@@ -129,7 +129,7 @@ class Descent:
         self, p: Point, d: Array, metric: Array, reach: Array, *, modelled: bool = True
     ) -> bool:
         """Backtrack along the projection of x + αd, and update the models from the step."""
-        at, slope = p.at, float(p.at.gradient @ d)
+        at, slope, region = p.at, float(p.at.gradient @ d), self._instance.region
         noise = 4 * _NOISE * self._size(p)
         longest = np.abs(d / reach).max()
         if not (longest > 0 and slope <= noise):
@@ -137,11 +137,11 @@ class Descent:
         reference = at.smooth if p.second_order else max(at.smooth, p.recent.max(initial=-math.inf))
         share = first = min(1.0, 100 / longest)
         for _ in range(50):
-            x: Array | None = p.x + share * d
-            if p.second_order:
+            x: Array | None
+            if p.second_order and region.balls:
                 x = self._directions.project(p, p.x + share * d, 1 / metric)
             else:  # between two points of X, to rounding
-                x = np.clip(p.x + share * d, self._instance.region.lb, self._instance.region.ub)
+                x = np.minimum(np.maximum(p.x + share * d, region.lb), region.ub)
             if x is None or (x == p.x).all():
                 return False
             trial = self.objective.gradient(x, p.smoothing)

@@ -27,6 +27,8 @@ class Directions:
         newton = (block.entries + instance.region.entries) * n + 10 * n**3
         hard = instance.kinked or instance.feasibility
         self.patience = int(np.clip(10 * newton / cheap, 100, 300)) if self.exact else 30
+        if self.exact and hard:
+            self.patience = 40
         if self.exact and newton <= (2e8 if hard else 1e6):
             self.patience = 0
 
@@ -92,9 +94,12 @@ class Directions:
         d = np.zeros_like(x)
         if not instance.region.customs:
             scaled = sub.solve(x, slope, model, unit, self.lower_bounds(x))
-            if scaled is not None and slope @ scaled <= 1e-12 * np.abs(slope).max():
+            if scaled is not None and slope @ scaled <= 1e-7 * np.abs(slope).max():
                 d[free] = scaled * unit
-                return d
+                if instance.region.balls or not instance.region.rows:
+                    return d
+                target = self.project(p, x + d, 1 / metric)  # the library's tolerance is looser
+                return None if target is None else target - x
         full = np.diag(metric)
         full[np.ix_(free, free)] = model * np.outer(size / unit, 1 / unit)
         base = (

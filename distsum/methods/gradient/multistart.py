@@ -138,7 +138,7 @@ class MultiStart:
             p = descent.begin(self._first)
         elif more and (p.ending != endings.RUNNING or p.iteration >= _ITERATIONS_A_START // 2):
             start += 1
-            p = descent.begin(instance.start(start, self._plan.options.seed))
+            p = descent.begin(instance.promising_start(start, self._plan.options.seed))
         else:
             p = descent.iterate(p)
         self._point, self._start, self._iteration = p, start, self._iteration + 1

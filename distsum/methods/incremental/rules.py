@@ -24,7 +24,8 @@ def set_rule(w: Walk, instance: Instance, method: str, options: Options, x: Arra
     if isinstance(step, Dynamic) or (step is None and method == "sgpm"):
         holder = _holder(instance, options)
     if step is None:
-        if holder is not None:
+        # With p < 1 the dynamic step is very cautious, so it is not chosen unasked.
+        if holder is not None and (holder[0] == 1 or options.holder):
             step = Dynamic()
         elif instance.feasibility and instance.differentiable:
             step = Polyak()

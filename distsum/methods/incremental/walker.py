@@ -30,7 +30,7 @@ class Walker:
     def __init__(
         self, instance: Instance, plan: Plan, name: str, *, scouting: bool = False
     ) -> None:
-        self._instance, self._plan, self._name = instance, plan, name
+        self._instance, self._plan, self._name, self._scouting = instance, plan, name, scouting
         options, m, n = plan.options, instance.m, instance.n
         starts = 1 if scouting else options.starts or 1
         kind = walk.token_type(n, len(instance.project.new_warm()))
@@ -48,6 +48,9 @@ class Walker:
         self._walk = w = walk.Walk(block=instance.block.data, m=m, seed=options.seed)
         scaled = scouting and options.step is None
         w.weight = instance.scale**2 if scaled else np.ones(n)
+        if not scouting:
+            instance.project.natural_weight = instance.scale**2
+        self._warned = False
         step = set_rule(w, instance, name, options, tokens["x"][0])
         cycle = m if name == "random" else 1
         usual = 1000 if name == "ring" else max(10_000, 100 * cycle)
@@ -102,13 +105,21 @@ class Walker:
         where = np.minimum(tokens["position"][going], instance.m - 1)
         holders = [(int(k), instance.layout.owner(p)) for k, p in zip(going, where, strict=True)]
         relay(team, tokens.view(np.uint8).reshape(len(tokens), -1), holders, work)
-        reports = team.allgather((instance.callbacks.take_error(), records))
-        for error, _ in reports:
-            if error is not None:
-                team.raise_first(reports[team.rank][0])
-        if (tokens["ending"] == walk.LOST).any():
+        error = instance.callbacks.take_error()
+        errors, inexact, all_records = zip(
+            *team.allgather((error, instance.project.inexact, records)), strict=True
+        )
+        if any(errors):
+            team.raise_first(error)
+        if any(inexact) and not self._warned:
+            self._warned = True
+            log.warning(
+                "the variables' units differ too much for an exact Euclidean projection; some "
+                "steps used a rescaled distance. Rescale the variables, or use --method auto"
+            )
+        if (tokens["ending"] == walk.LOST).any() and not self._scouting:
             raise ProjectionError()
-        return self._merge([some for _, theirs in reports for some in theirs])
+        return self._merge([some for theirs in all_records for some in theirs])
 
     def outcome(self) -> Outcome:
         tokens, instance = self._tokens, self._instance

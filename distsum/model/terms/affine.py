@@ -12,6 +12,8 @@ from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend,
 from distsum.sets import lp
 from distsum.sets.ranges import Ranger
 
+_MOST_MINIMISERS = 100
+
 
 @Kernel
 def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
@@ -22,7 +24,6 @@ class AffineRows(SingleIndexRows):
     name = "Affine"
     kernels = (_value, slope, bend)
     affine = True
-    minimiser: Array | None = None  # of the last ratio that `least_ratio` solved
 
     def fill(self, data: TermData, scale: Array) -> None:
         super().fill(data, scale)
@@ -52,7 +53,9 @@ class AffineRows(SingleIndexRows):
                 (sign[i] * dense(a)[0], sign[i] * a0[0]),
                 (side[i] * dense(c)[0], side[i] * c0[0]),
             )
-            least[i], self.minimiser = solution.value, solution.x
+            least[i] = solution.value
+            if solution.x is not None and len(self.minimisers) < _MOST_MINIMISERS:
+                self.minimisers[i] = solution.x
         return least
 
     def holder(self) -> tuple[float, Array]:

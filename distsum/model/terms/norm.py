@@ -37,6 +37,8 @@ def _bend(
 ) -> float:
     """(AᵀA − ggᵀ)/‖r‖, with g the gradient."""
     size = max(t.last, KINK)
+    if full and t.k == 1 and t.last > 0.0:
+        return 0.0  # an absolute value is straight away from its kink
     add_gram(out, weight / size, t, i, full)
     if full:
         clear(t.scratch, t.n)
