@@ -190,7 +190,7 @@ def _suppy_methods(p: Halfspaces) -> Iterator[tuple[str, Callable[[], Any]]]:
         "string-averaged AMS": partial(f.StringAveragedAMSHalfspace, A, b, groups),
     }
     for methods, keyword in ((outer, "relaxation"), (inner, "algorithmic_relaxation")):
-        for (name, method), relax in itertools.product(methods.items(), (1.9, 1.5, 1.0)):
+        for (name, method), relax in itertools.product(methods.items(), (1.5, 1.9, 1.0)):
             yield f"{name}, relaxation {relax}", partial(method, **{keyword: relax})
 
 

@@ -79,6 +79,7 @@ def saved(folder: Path, problem: Any) -> Path:
 def elsewhere(folder: Path, call: Callable[[], Any], ranks: int = 1) -> tuple[float, Any]:
     """The whole process's time, and the result of a picklable call made in it (on rank 0)."""
     question, reply = folder / "call.pickle", folder / "reply.pickle"
+    reply.unlink(missing_ok=True)
     question.write_bytes(pickle.dumps(call))
     seconds = python(_HERE / "child.py", "call", question, reply, ranks=ranks)
     return seconds, pickle.loads(reply.read_bytes())

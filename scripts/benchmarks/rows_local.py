@@ -154,7 +154,7 @@ def _reading(arrays: list[checks.Array]) -> tuple[float, str]:
 
 
 def _sweep(work: str, p: Any, arrays: list[checks.Array], **options: Any) -> Line:
-    seconds, result = timing.per_iteration(p.model(), 2, 8, repeats=2, method="ring", **options)
+    seconds, result = timing.per_iteration(p.model(), 2, 14, repeats=2, method="ring", **options)
     value = p.value(checks.point("distsum", result.x))
     checks.require_close("distsum's report", result.fun, value, 1e-8)
     size, (reading, way) = sum(A.nbytes for A in arrays) / 1e9, _reading(arrays)

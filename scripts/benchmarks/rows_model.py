@@ -18,8 +18,11 @@ _PROBLEMS = ((1024, 100), (1_000_000, 1000))
 _NETWORKS = {"InfiniBand": (2e-6, 12e9), "10 Gb Ethernet": (30e-6, 1.2e9)}  # s, bytes/s
 
 
-def measure(cases: Sequence[Case]) -> list[tuple[float, checks.Array]]:
-    """Runs on every rank: each case's seconds an iteration, and its answer."""
+def measure(cases: Sequence[Case], entries: float) -> list[tuple[float, checks.Array]]:
+    """Runs on every rank: each case's seconds an iteration, and its answer.
+
+    A walk visits about this many entries, counting a step's fixed cost as 500.
+    """
     found = []
     for case in cases:
         p = problems.budgeted_mcdpe(10, case.n, case.m)
@@ -27,7 +30,7 @@ def measure(cases: Sequence[Case]) -> list[tuple[float, checks.Array]]:
         if case.method == "gradient":
             few, many = 2, 8  # it converges soon after
         else:
-            steps = int(4e7 / (case.n + 500))
+            steps = int(entries / (case.n + 500))
             few = max(1, steps // 5 // (case.m if case.method == "ring" else 1))
             many, options["step"] = 5 * few, ds.Constant(1e-3)
             # From deep inside the set short steps meet no constraint, so each costs the same.
@@ -58,7 +61,8 @@ def _predictions(constants: Mapping[str, float]) -> Iterator[list[str]]:
 def cost_model(setting: Setting) -> Iterator[str]:
     sizes = setting.size(_SIZES, _SIZES[:4])
     alone = [Case(method, m, n, 1) for method in ("ring", "random", "gradient") for m, n in sizes]
-    one, two = (processes.elsewhere(setting.folder, partial(measure, alone), k)[1] for k in (1, 2))
+    call = partial(measure, alone, setting.size(3e7, 2e6))
+    one, two = (processes.elsewhere(setting.folder, call, ranks)[1] for ranks in (1, 2))
     for (_, first), (_, second) in zip(one, two, strict=True):
         checks.require_same_bits(first, second)
     cases = alone + [replace(case, ranks=2) for case in alone]

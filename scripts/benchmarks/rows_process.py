@@ -18,10 +18,13 @@ def two_ranks(setting: Setting) -> Iterator[Line]:
     m, n = setting.size((20_000, 1000), (2000, 200))
     p = problems.budgeted_mcdpe(100, n, m)
     path = processes.saved(setting.folder, p)
-    ring = ("ring", "--starts", 8, "--step", "diminishing:3", "--tol", 0, "--max-iter", 3)
-    for name, flags in (("`gradient`", ("gradient",)), ("`ring --starts 8`, 3 cycles", ring)):
+    ring = ("ring", "--starts", 8, "--step", "diminishing:0.01", "--tol", 0, "--max-iter", 3)
+    for name, flags, repeats in (
+        ("`gradient`", ("gradient",), setting.size(3, 1)),
+        ("`ring --starts 8`", ring, 1),
+    ):
         runs: dict[int, list[ds.Run]] = {1: [], 2: []}
-        for ranks in (1, 2) * setting.size(3, 1):  # in turn, so that drift affects both alike
+        for ranks in (1, 2) * repeats:  # in turn, so that drift affects both alike
             _, run = processes.command_line(setting.folder, path, "--method", *flags, ranks=ranks)
             runs[ranks].append(run)
             problems.checked_value("distsum", p, run.x, run.fun)

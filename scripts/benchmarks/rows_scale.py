@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import distsum as ds
-from benchmarks import checks, problems, processes, timing
+from benchmarks import checks, problems, processes
 from benchmarks.table import Line, Setting, duration
 
 _RING = ("--method", "ring", "--step", "diminishing:3", "--tol", 0, "--max-iter")
@@ -89,15 +89,16 @@ def checkpoint(setting: Setting) -> Iterator[Line]:
     """A checkpoint shows as a pause in the trajectory's clock."""
     p, every, length = problems.mcdpe(50, 200, 1000), 0.25, setting.size(15.0, 3.0)
     options = {"method": "ring", "step": ds.Diminishing(3), "record_every": 1, "record_x": True}
-    cycle, _ = timing.per_iteration(p.model(), 20, 200, **options)
+    ds.solve(p.model(), max_iter=1, **options)  # compiles
     path = setting.folder / "long.h5"
-    options |= {"out": path, "checkpoint_every": every, "max_iter": int(length / cycle)}
+    options |= {"out": path, "checkpoint_every": every, "time_limit": length, "max_iter": 10**9}
     result = ds.solve(p.model(), tol=0, **options)
     problems.checked_value("distsum", p, result.x, result.fun)
     trajectory = ds.open_run(path).trajectory
-    checks.require(len(trajectory["x"]) > result.iterations, "the trajectory has lost iterates")
+    checks.require(len(trajectory["x"]) >= result.iterations, "the trajectory has lost iterates")
     # A window of two intervals is sure to hold a checkpoint.
     costs = pauses(trajectory["seconds"][:-1], 2 * every)
+    checks.require(len(costs) > 1, f"the run ended early: {result.message}")
     early, *_, late = np.array_split(costs, min(4, len(costs)))
     kept = f"{result.iterations:,} iterates, {trajectory['x'].nbytes / 1e6:,.0f} MB"
     for when, some in (("first", early), ("last", late)):

@@ -44,6 +44,8 @@ def per_iteration(
     """
     ds.solve(model, tol=0, max_iter=1, **options)  # compiles
     runs = [ds.solve(model, tol=0, max_iter=k, **options) for k in (few, many) * repeats]
+    if any(run.status == "interrupted" for run in runs):
+        raise KeyboardInterrupt  # solve caught the signal, which was meant for the benchmark
     short, long = (min(runs[k::2], key=lambda run: run.seconds) for k in (0, 1))
     require(long.iterations > short.iterations, f"the run ended early: {long.message}")
     return (long.seconds - short.seconds) / (long.iterations - short.iterations), long
