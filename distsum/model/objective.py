@@ -73,13 +73,19 @@ class Objective:
         self._x[:], self._memo[0] = x, 0.0
         data.mode, data.smoothing = mode, smoothing
         data.depth, data.leaf, data.position = 0, layout.first_leaf, layout.first
-        failed, stopped = instance.callbacks.failed, False
-        while not stopped:
-            self._clock.deadline = now() + 0.05
-            data.clock = self._clock
-            if sums.accumulate.run(data.address):
-                break
-            stopped = bool(failed[0]) or (self._stoppable and instance.control.must_stop())
+        failed, shared = instance.callbacks.failed, instance.block.custom
+        finished = stopped = False
+        busy = True
+        while busy and not stopped:
+            if not finished:
+                self._clock.deadline = now() + 0.05
+                data.clock = self._clock
+                finished = bool(sums.accumulate.run(data.address))
+            busy = not finished
+            asked = (busy or shared) and self._stoppable and instance.control.must_stop()
+            stopped = bool(failed[0]) or asked
+            if shared:  # Python functions can be slow, so the ranks hear of each other meanwhile
+                busy, stopped = instance.team.any(busy, stopped)
         mark = zlib.crc32(self._x.data) & 0xFFFF if instance.team.size > 1 else 0
         notes = np.array([stopped or failed[0], now() > self.pause_at, mark, mark * mark], float)
         total = layout.join(self._stacks[width], notes)

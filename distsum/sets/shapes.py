@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distsum._arrays import dense, describe, finite, scalar, vector, whole
 from distsum._errors import InputError
@@ -60,8 +61,6 @@ class CustomSet:
 
 def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) -> Polyhedron:
     """The polyhedron lower ≤ Ax ≤ upper."""
-    import scipy.sparse
-
     A = whole("A", A)
     lower, upper = (
         vector(name, _bound(name, side, none), A.shape[0], "row of A")
@@ -95,7 +94,7 @@ def _rows(name: str, A: Any, limit_name: str, b: Any) -> tuple[Matrix, Any]:
     if A.shape[0] == 0 and b.size <= 1:
         return None, None
     b = vector(limit_name, b, A.shape[0], f"row of {name}")
-    if name == "A_ub" and (b == np.inf).any():
-        limited = np.flatnonzero(finite(limit_name, np.where(b == np.inf, 0.0, b)) == b)
-        return (A[limited], b[limited]) if limited.size else (None, None)
+    if name == "A_ub" and (unlimited := b == np.inf).any():  # 0 ≤ 1 keeps the rows' numbers
+        A = whole(name, scipy.sparse.diags_array(1.0 - unlimited) @ A)
+        b = np.where(unlimited, 1.0, b)
     return A, finite(limit_name, b)

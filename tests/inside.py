@@ -1,0 +1,22 @@
+"""Ways into the solver's inner layers, for tests of one piece at a time."""
+
+import numpy as np
+
+import distsum as ds
+from distsum._control import Control
+from distsum.model.block import Block
+from distsum.model.instance import Instance
+from distsum.parallel.team import Team
+
+
+def instance_of(problem):
+    with np.errstate(all="ignore"):
+        return Instance(problem, Block(problem, Team()), problem.x0, 1e-6, Control())
+
+
+def iterates(problem, method, count, **options):
+    """x₀ … x_count, with every early stop off."""
+    seen = []
+    options = {"tol": 0, "max_iter": count, "record_every": 1} | options
+    ds.solve(problem, method, callback=lambda progress: seen.append(progress.x), **options)
+    return np.array(seen)
