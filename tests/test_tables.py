@@ -221,7 +221,7 @@ def test_columns_by_name(write):
     assert "row 1: unknown column 'unit cots'; did you mean 'Unit  cost'" in refusal(
         path, ["unit cots"]
     )
-    assert "twice" in refusal(path, ["id", "ID"])
+    assert read_array(path, ["id", "ID"]).tolist() == [[1, 1], [5, 5]]
     assert "'columns' is empty" in refusal(path, [])
     assert "duplicate" in refusal(write("a,b,a\n1,2,3"), ["a"])
     assert "no header" in refusal(write("1,2\n3,4"), ["a"])

@@ -4,7 +4,15 @@ import numpy as np
 
 from distsum._types import Array, Matrix
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.structs import Doubles, Integers, Struct, address_of, int32s_at, shifted
+from distsum.compiled.structs import (
+    Doubles,
+    Integers,
+    Struct,
+    address_of,
+    int32s_at,
+    prefetch,
+    shifted,
+)
 
 
 class Rows(Struct):
@@ -108,6 +116,14 @@ def row_dot(rows: Rows, i: int, x: Doubles) -> float:
     for k in range(rows.starts[i], rows.starts[i + 1]):
         total += data[k] * x[columns[k]]
     return total
+
+
+@helper
+def prefetch_short_row(rows: Rows, i: int) -> None:
+    """The processor's own prefetching falters in the pauses between short rows."""
+    if rows.columns == 0 and rows.n <= 400:
+        for line in range(i * rows.n, (i + 1) * rows.n, 8):
+            prefetch(rows.data, line)
 
 
 @helper

@@ -81,6 +81,7 @@ class Block:
 
     def bind(self, scale: Array, tolerance: float, callbacks: Callbacks) -> None:
         """Compile or load the terms' kernels, and lay the block out for them."""
+        width = self.entries // self.layout.m
         for part in self.parts:
             data = part.data = PartData(first=part.first, end=part.first + part.top.m, D=1.0)
             data.top = part.top.bind(scale, callbacks)
@@ -91,7 +92,7 @@ class Block:
             data.sense, data.side = part.sense, part.side
             data.least, data.skip_at = part.least, part.skip_at
             data.kinked, data.differentiable = part.top.kinked, part.top.differentiable
-            data.stride = 1 if self.custom else max(1, 20_000 * self.layout.m // self.entries)
+            data.stride = 1 if self.custom else 1 + 100_000 // (width + self.n)
         layout = self.layout
         self.data = BlockData(n=self.n, first=layout.first, end=layout.end, count=len(self.parts))
         self.data.parts = np.array([part.data.address for part in self.parts], np.int64)
@@ -104,6 +105,13 @@ class Block:
                 data = getattr(part.data, name)
                 term.bind_curvature(data)
                 setattr(part.data, name, data)  # a nested struct is a copy
+
+    def bind_combine(self) -> None:
+        for part in self.parts:
+            if part.top.combine and (part.bottom is None or part.data.bottom.along_row):
+                data = part.data.top
+                data.combine = part.top.combine.address
+                part.data.top = data
 
     def joined(self, arrays: list[Array]) -> Array:
         """One array for the block, from one for each part."""

@@ -32,6 +32,9 @@ class PartData(Struct):
     # Left by `evaluate`.
     N: float
     D: float
+    # A direction, as the weights of ∇N and ∇D.
+    of_top: float
+    of_bottom: float
 
 
 class BlockData(Struct):
@@ -85,21 +88,24 @@ def add_slopes(
 
 
 @helper
-def add_normal(
-    part: PartData, i: int, x: Doubles, memo: Doubles, evaluated: bool, out: Doubles
-) -> None:
-    """Add a quasi-subgradient, of any length. Outside the domain it points away from the domain."""
+def aim_along_normal(part: PartData, i: int, x: Doubles, memo: Doubles, evaluated: bool) -> None:
+    """Make the direction a quasi-subgradient. Outside the domain it points away from the domain."""
     if not evaluated or part.top.rescales or part.bottom.rescales:
         evaluate(part, i, x, memo, 0)
     if math.isnan(part.N):
-        add_slopes(part, i, x, memo, -1.0, 0.0, out)
+        part.of_top, part.of_bottom = -1.0, 0.0
     elif math.isnan(part.D):
-        add_slopes(part, i, x, memo, 0.0, -1.0, out)
+        part.of_top, part.of_bottom = 0.0, -1.0
     elif not part.side[i] * part.D > 0.0:
-        add_slopes(part, i, x, memo, 0.0, -part.side[i], out)
+        part.of_top, part.of_bottom = 0.0, -part.side[i]
     else:
-        sign = part.sense * part.side[i]
-        add_slopes(part, i, x, memo, sign, -sign * part.N / part.D, out)
+        aim_along_shortfall(part, i, part.N / part.D)
+
+
+@helper
+def aim_along_shortfall(part: PartData, i: int, level: float) -> None:
+    part.of_top = part.sense * part.side[i]
+    part.of_bottom = -part.of_top * level
 
 
 @helper
@@ -112,8 +118,8 @@ def shortfall(part: PartData, i: int, level: float) -> float:
 def add_shortfall_slope(
     part: PartData, i: int, x: Doubles, memo: Doubles, level: float, weight: float, out: Doubles
 ) -> None:
-    sign = weight * part.sense * part.side[i]
-    add_slopes(part, i, x, memo, sign, -sign * level, out)
+    aim_along_shortfall(part, i, level)
+    add_slopes(part, i, x, memo, weight * part.of_top, weight * part.of_bottom, out)
 
 
 @helper

@@ -6,14 +6,16 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.model.block import Part
 from distsum.model.instance import Instance
+from distsum.model.terms.rows import TermRows
 
 _CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000
+_FORM_ENTRIES = 4_000_000
 
 
 def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False) -> None:
     """Collective: set fᵢ* in every part, and their sum as the instance's bound.
 
-    Closed forms are always used, and LPs only if they are few and small, or asked for. Where the
+    Closed forms and LPs are used as far as they are cheap, or needed, or asked for. Where a
     form is exact only on a larger set than X, fᵢ* is a lower bound.
     """
     if instance.feasibility:
@@ -34,7 +36,7 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
         own = [
             (p.least[i], p.first + i, x) for p in block.parts for i, x in p.top.minimisers.items()
         ]
-        found = sorted((one for some in instance.team.allgather(own) for one in some))
+        found = sorted(one for some in instance.team.allgather(own) for one in some)
         instance.minimisers = list({x.tobytes(): x for _, _, x in found}.values())
     instance.bound = instance.layout.total(block.joined([part.least for part in block.parts]))
 
@@ -47,7 +49,9 @@ def _fill(part: Part, instance: Instance, by_lp: bool) -> None:
         least = part.top.least(part.sense, ranger, by_lp)
     else:
         sign = part.sense * part.side
-        least = part.top.least_ratio(sign, part.side, part.bottom, ranger, by_lp)
+        # On large data a closed form costs many cycles, for a bound that nobody asked for.
+        kind = type(part.top) if by_lp or instance.block.entries <= _FORM_ENTRIES else TermRows
+        least = kind.least_ratio(part.top, sign, part.side, part.bottom, ranger, by_lp)
         attained = part.top.attains_least_ratio(part.bottom) | (least == 0)
     part.least[:] = least = np.where(np.isfinite(least), least, -np.inf)
     rounding = 1e-14 * np.abs(np.nan_to_num(least, neginf=0.0))

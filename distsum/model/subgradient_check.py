@@ -11,7 +11,7 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles, address_of
 from distsum.model.block import Block
-from distsum.model.component import BlockData, add_normal, add_slopes, evaluate, part_of
+from distsum.model.component import BlockData, add_slopes, aim_along_normal, evaluate, part_of
 from distsum.model.instance import EmptySet, Instance
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
@@ -70,7 +70,8 @@ def _probe(b: BlockData, component: int, what: int, x: Doubles, memo: Doubles, g
     i = component - part.first
     value = evaluate(part, i, x, memo, 1)
     if what == NORMAL:
-        add_normal(part, i, x, memo, True, g)
+        aim_along_normal(part, i, x, memo, True)
+        add_slopes(part, i, x, memo, part.of_top, part.of_bottom, g)
     elif what == GRADIENT:
         add_slopes(part, i, x, memo, part.sense, 0.0, g)
     return value

@@ -12,7 +12,7 @@ from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import Rows, add_row, clear, copy, dot, row_dot, row_size
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.sets.projection_data import PROJECTED, Projection
-from distsum.sets.watch import HEADER, ROW_TOLERANCE, add_violated, all_clear
+from distsum.sets.watch import HEADER, ROW_TOLERANCE, TRAVELLED, add_violated, all_clear
 
 _RIDGE = 1e-13  # lets the factorisation pass dependent rows; the line search does the rest
 _MOST_WORK = 4e8  # multiplications in factorisations, beyond which a library is faster
@@ -28,15 +28,16 @@ def project_box(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> flo
 @Kernel
 def project_polyhedron(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> float:
     n, lb, ub, target = p.n, p.lb, p.ub, p.target
-    if warm[0] == 0.0 and p.equalities == 0:
-        # The common case of the ring: inside the box, and far from every row.
-        reference, distance, outside = shifted(watch, HEADER), 0.0, 0
-        for j in range(n):
-            distance += (x[j] - reference[j]) ** 2
-            outside += (x[j] < lb[j]) | (x[j] > ub[j])
-        if outside == 0 and all_clear(p, watch, distance):
-            return PROJECTED
     copy(target, x, n)
+    watch[TRAVELLED] = math.inf
+    if warm[0] == 0.0 and p.equalities == 0:  # often the box is all that is near
+        reference, distance = shifted(watch, HEADER), 0.0
+        for j in range(n):
+            clipped = x[j] = min(max(x[j], lb[j]), ub[j])
+            distance += (clipped - reference[j]) ** 2
+        if all_clear(p, watch, distance):
+            watch[TRAVELLED] = math.sqrt(distance)
+            return PROJECTED
     if p.equalities < p.work.capacity and _solve(p, x, warm, watch):
         return PROJECTED
     return call(p.library, x, warm)

@@ -39,6 +39,7 @@ class Projection(Struct):
     weight: Doubles  # the distance is Σ (xⱼ − yⱼ)²/weightⱼ
     target: Doubles  # a copy of y
     # A box or a polyhedron. The equalities are the first rows.
+    linear: int
     lb: Doubles
     ub: Doubles
     equalities: int

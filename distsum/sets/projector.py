@@ -51,7 +51,7 @@ class Projector:
                 self.lb, ub = np.maximum(self.lb, center), np.minimum(ub, center)
         self.empty_box = bool((self.lb > ub).any())
         data = self._linear = Projection(n=n, weight=np.ones(n), target=np.empty(n))
-        data.lb, data.ub = self.lb, ub
+        data.linear, data.lb, data.ub = 1, self.lb, ub
         data.kernel = (project_polyhedron if region.rows else project_box).address
         if region.rows:
             self._add_rows(data)

@@ -1,8 +1,8 @@
 """Finding the violated rows without checking those that cannot be.
 
 A row that held at a reference point with clearance c (slack over norm) holds everywhere within c of
-that point. The watch is [valid, least clearance, checks since the reference moved, reference (n),
-clearances (rows)]. The reference moves once the checks have cost as much as moving it does.
+that point. The watch is a header, the reference (n) and the clearances (one a row). The reference
+moves once the checks have cost as much as moving it does.
 """
 
 import math
@@ -12,13 +12,26 @@ from distsum.compiled.linear import copy, row_dot, row_size
 from distsum.compiled.structs import Doubles, shifted
 from distsum.sets.projection_data import Projection
 
-HEADER = 3
+# The header: whether there is a reference; the least clearance; the checks since the reference
+# moved; and a bound on the distance from it to the last point, kept by `stays_inside`.
+VALID, LEAST, CHECKS, TRAVELLED, HEADER = range(5)
 ROW_TOLERANCE = 1e-13  # relative to the size of a row's terms
 
 
 @helper
 def all_clear(p: Projection, watch: Doubles, squared_distance: float) -> bool:
-    return p.rows == p.equalities or (watch[0] != 0.0 and math.sqrt(squared_distance) < watch[1])
+    return p.rows == p.equalities or (
+        watch[VALID] != 0.0 and math.sqrt(squared_distance) < watch[LEAST]
+    )
+
+
+@helper
+def stays_inside(p: Projection, warm: Doubles, watch: Doubles, length: float) -> bool:
+    """Whether a step of this length from the last point, within the bounds, needs no projection."""
+    if not p.linear or p.equalities or warm[0] != 0.0:
+        return False
+    watch[TRAVELLED] += length
+    return all_clear(p, watch, watch[TRAVELLED] ** 2)
 
 
 @helper
@@ -35,7 +48,7 @@ def add_violated(p: Projection, x: Doubles, watch: Doubles, most: int) -> int:
     due = 0
     for r in range(p.equalities, p.rows):
         due += clearance[r] <= distance
-    renew = watch[0] == 0.0 or watch[2] + 2 * due >= p.rows - p.equalities
+    renew = watch[VALID] == 0.0 or watch[CHECKS] + 2 * due >= p.rows - p.equalities
     # The candidates are kept sorted in the slots after the working set.
     rows, excess = shifted(work.row, work.size), shifted(work.residual, work.size)
     found, least = 0, math.inf
@@ -64,9 +77,9 @@ def add_violated(p: Projection, x: Doubles, watch: Doubles, most: int) -> int:
             rows[place], excess[place] = rows[place - 1], excess[place - 1]
             place -= 1
         rows[place], excess[place] = r, score
-    watch[2] += due
+    watch[CHECKS] += due
     if renew:
-        watch[0], watch[1], watch[2] = 1.0, least, 0.0
+        watch[VALID], watch[LEAST], watch[CHECKS] = 1.0, least, 0.0
         copy(reference, x, n)
     for slot in range(work.size, work.size + found):
         work.multiplier[slot] = 0.0

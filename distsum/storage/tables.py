@@ -64,7 +64,7 @@ def _select(table: Table, names: list[str], encoding: str) -> list[Column]:
     places: dict[str, list[int]] = {}
     for j, column in enumerate(table.columns):
         places.setdefault(_key(column.name), []).append(j)
-    chosen: dict[int, Column] = {}
+    chosen = []
     for name in names:
         found = places.get(_key(name)) or _in_other_code_page(table, name, encoding)
         if not found:
@@ -74,10 +74,8 @@ def _select(table: Table, names: list[str], encoding: str) -> list[Column]:
         # Names such as x and X are told apart by their exact spelling.
         found = [j for j in found if table.columns[j].name == name] or found
         _refuse_duplicate(table, found)
-        if found[0] in chosen:
-            raise InputError(f"column {name!r} is listed twice in 'columns'")
-        chosen[found[0]] = table.columns[found[0]]
-    return list(chosen.values())
+        chosen.append(table.columns[found[0]])
+    return chosen
 
 
 def _in_other_code_page(table: Table, name: str, encoding: str) -> list[int]:

@@ -32,7 +32,7 @@ from distsum.model.component import evaluate, part_of
 @Kernel
 def run(w: Walk, token: int, watch: Doubles) -> float:
     c = cursor_at(token)
-    x, _, warm = open_token(w, token)
+    x, _, warm = open_token(w, token, watch)
     while c.ending == RUNNING:
         if not c.surveying and not c.counting and not c.stepping:
             if w.recorded == w.record_capacity:
@@ -50,7 +50,7 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
         if not w.block.first <= component < w.block.end:
             return component
         part = part_of(w.block, component)
-        i, value, stepped = component - part.first, math.inf, False
+        i, value = component - part.first, math.inf
         evaluated = needs_value(w, part, i)
         if evaluated or c.surveying:
             value = evaluate(part, i, x, w.memo_x if c.surveying else w.memo_z, 1)
@@ -63,20 +63,20 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
         elif c.counting:
             _count(w, c, component, active)
         else:
-            c.stepping, c.moved, c.lap_longest, stepped = 0, 0, 0.0, active
+            c.stepping, c.moved, c.lap_longest = 0, w.feasibility, 0.0
             if active:
                 set_step(w, c)
                 take_step(w, c, part, i, x, warm, watch, evaluated)
                 w.memo_x[0] = 0.0
             # A component of a sum whose step goes nowhere is at its own minimum: inactive.
-            if active and (c.moved or w.feasibility or c.count):
+            if active and (c.moved or c.count):
                 c.iteration, c.rejections = c.iteration + 1, 0
                 c.longest = max(c.longest, c.lap_longest)
             else:
                 c.rejections += 1
         if c.counting < 0 and not c.surveying:
             c.counting, c.ending = 0, SOLVED
-        if out_of_time(w, part, stepped):
+        if out_of_time(w, part):
             break
     return PARKED
 

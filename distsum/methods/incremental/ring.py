@@ -7,7 +7,7 @@ once. Only a dynamic step, which needs f(xₖ) first, takes a lap of its own for
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import copy
+from distsum.compiled.linear import copy, prefetch_short_row
 from distsum.compiled.structs import Doubles
 from distsum.methods.incremental.step import differs, needs_value, take_step
 from distsum.methods.incremental.walk import (
@@ -35,7 +35,7 @@ CYCLIC, SHIFT, RESHUFFLE = range(3)
 @Kernel
 def run(w: Walk, token: int, watch: Doubles) -> float:
     c = cursor_at(token)
-    x, z, warm = open_token(w, token)
+    x, z, warm = open_token(w, token, watch)
     positions = w.m
     if w.order == RESHUFFLE:
         positions = 1
@@ -60,7 +60,9 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
             if not w.block.first <= component < w.block.end:
                 return component
             part = part_of(w.block, component)
-            i, value, stepped = component - part.first, math.inf, False
+            i, value = component - part.first, math.inf
+            if w.order != RESHUFFLE:
+                prefetch_short_row(part.top.A, i + 3)
             if c.surveying:
                 value = evaluate(part, i, x, w.memo_x, 1)
                 add_to_survey(w, c, part, i, x, value)
@@ -70,11 +72,10 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
                 known = c.surveying and not c.stepped and value <= part.skip_at[i]
                 if evaluated and not known:
                     value = evaluate(part, i, z, w.memo_z, 1)
-                stepped = not evaluated or value > part.skip_at[i]
-                if stepped:
+                if not evaluated or value > part.skip_at[i]:
                     take_step(w, c, part, i, z, warm, watch, evaluated)
             c.position += 1
-            if c.ending != RUNNING or out_of_time(w, part, stepped):
+            if c.ending != RUNNING or out_of_time(w, part):
                 return PARKED
         if c.surveying:
             end_survey(w, c, x, True)

@@ -28,7 +28,7 @@ from distsum.model.component import evaluate, part_of
 @Kernel
 def run(w: Walk, token: int, watch: Doubles) -> float:
     c = cursor_at(token)
-    x, _, warm = open_token(w, token)
+    x, _, warm = open_token(w, token, watch)
     while c.ending == RUNNING:
         if not c.surveying:
             if w.recorded == w.record_capacity:
@@ -60,6 +60,6 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
             c.position += 1
             if c.position == w.m:
                 end_survey(w, c, x, True)
-        if out_of_time(w, part, stepping):
+        if out_of_time(w, part):
             break
     return PARKED

@@ -18,6 +18,7 @@ from distsum.compiled.linear import copy
 from distsum.compiled.structs import Doubles, Struct, doubles_at, shifted
 from distsum.methods.base import on_grid
 from distsum.model.component import BlockData, PartData, within_tolerance
+from distsum.sets.watch import TRAVELLED
 
 PARKED, RECORDED = -1.0, -2.0
 RUNNING, SOLVED, AT_REST, CIRCLING, NO_PROGRESS, LOST = range(6)  # how a start ended
@@ -63,6 +64,9 @@ class Walk(Struct):
     clock: Clock
     projection: int
     weight: Doubles
+    euclidean: int  # all the weights are 1
+    highest_lb: float  # a point between these two is inside the bounds
+    lowest_ub: float
     m: int
     seed: int
     order: int
@@ -91,7 +95,7 @@ class Walk(Struct):
     record_capacity: int
     recorded: int
     # Scratch.
-    direction: Doubles  # zero between steps
+    direction: Doubles
     before: Doubles
     memo_x: Doubles
     memo_z: Doubles
@@ -108,10 +112,11 @@ def token_type(n: int, warm: int) -> np.dtype:
 
 
 @helper
-def open_token(w: Walk, token: int) -> tuple[Doubles, Doubles, Doubles]:
+def open_token(w: Walk, token: int, watch: Doubles) -> tuple[Doubles, Doubles, Doubles]:
     """x, z and the warm start."""
     x, n = doubles_at(token + _CURSOR_BYTES), w.block.n
     w.memo_x[0] = w.memo_z[0] = 0.0
+    watch[TRAVELLED] = math.inf  # other ranks have moved it
     return x, shifted(x, n), shifted(x, 3 * n)
 
 
@@ -128,10 +133,9 @@ def draw(w: Walk, c: Cursor, counter: int) -> int:
 
 
 @helper
-def out_of_time(w: Walk, part: PartData, stepped: bool) -> bool:
-    """A step can take long, in its projection, so the clock is read after each."""
+def out_of_time(w: Walk, part: PartData) -> bool:
     w.unclocked += 1
-    if not stepped and w.unclocked < part.stride:
+    if w.unclocked < part.stride:
         return False
     w.unclocked = 0
     return must_return(w.clock)

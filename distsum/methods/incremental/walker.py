@@ -47,7 +47,10 @@ class Walker:
 
         self._walk = w = walk.Walk(block=instance.block.data, m=m, seed=options.seed)
         scaled = scouting and options.step is None
-        w.weight = instance.scale**2 if scaled else np.ones(n)
+        w.weight = (instance.scale / instance.scale.max()) ** 2 if scaled else np.ones(n)
+        w.euclidean = bool((w.weight == 1).all())
+        w.highest_lb, w.lowest_ub = instance.region.lb.max(), instance.region.ub.min()
+        instance.block.bind_combine()
         if not scouting:
             instance.project.natural_weight = instance.scale**2
         self._warned = False

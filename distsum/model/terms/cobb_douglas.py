@@ -11,7 +11,7 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import add_outer, dot, product, rows_of
-from distsum.compiled.structs import Doubles, shifted
+from distsum.compiled.structs import Doubles, prefetch, shifted
 from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import KINK, Form, Leading, Path, TermData, TermRows
@@ -19,6 +19,7 @@ from distsum.model.terms.single_index import matrix
 from distsum.sets.ranges import Ranger
 
 _ROUNDING = 1e-6  # by which a row of exponents may exceed 1, having been stored as float32
+_STRIP = 64
 _LOG_ZERO = -1e300  # finite, so that a zero exponent still cancels it
 
 
@@ -57,6 +58,29 @@ def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: D
 
 
 @Kernel
+def _combine(
+    t: TermData, i: int, x: Doubles, weight: float, other: Doubles, factor: float, out: Doubles
+) -> float:
+    n, own, total = t.n, weight * t.last, 0.0
+    exponents = shifted(t.A.data, i * n)
+    # Dividing is slow enough to hide the loading of the next rows, if that is spread through it.
+    for first in range(0, n, _STRIP):
+        for line in range(first + n, first + n + _STRIP, 8):
+            prefetch(exponents, line)
+            prefetch(other, line)
+        a, b, point, g = (
+            shifted(exponents, first),
+            shifted(other, first),
+            shifted(x, first),
+            shifted(out, first),
+        )
+        for j in range(min(_STRIP, n - first)):
+            entry = g[j] = own * (a[j] / max(point[j], KINK)) + factor * b[j]
+            total += entry * entry
+    return total
+
+
+@Kernel
 def _bend(
     t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
 ) -> float:
@@ -77,6 +101,7 @@ def _bend(
 class CobbDouglasRows(TermRows):
     name = "CobbDouglas"
     kernels = (_value, _slope, _bend)
+    combine = _combine
     never_negative = True
 
     def check(self) -> None:

@@ -10,6 +10,11 @@ A term has three kernels, which return a float:
   "gradient" points inward.
 - bend(term, i, x, memo, weight, out, full): add weight × the Hessian to the lower triangle of
   `out`; or, if not `full`, a non-negative estimate of its size to the diagonal `out`.
+
+It may also have a faster way to the direction of a step, in one pass:
+
+- combine(term, i, x, weight, other, factor, out): set `out` to weight × the gradient plus factor ×
+  the vector `other`, and return its squared norm.
 """
 
 from collections.abc import Callable
@@ -31,6 +36,8 @@ class TermData(Struct):
     value: int
     slope: int
     bend: int
+    combine: int
+    along_row: int  # the gradient is first_derivative × a dense row of A
     rescales: int  # whether `exact` makes a difference
     n: int
     k: int
@@ -68,6 +75,7 @@ Path = Callable[[Form], Leading]
 class TermRows:
     name: ClassVar[str]
     kernels: ClassVar[tuple[Kernel, Kernel, Kernel]]  # value, slope, bend
+    combine: Kernel | None = None
     affine = False
     kinked = False  # has a kink where its value is 0
     never_negative = False

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from distsum._arrays import LazyRows, describe, finite, numbers, vector, whole
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import add_row, add_row_square, rows_of
-from distsum.compiled.structs import Doubles
+from distsum.compiled.structs import Doubles, shifted
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import Form, TermData, TermRows
 
@@ -38,6 +40,17 @@ def slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Do
 
 
 @Kernel
+def _combine(
+    t: TermData, i: int, x: Doubles, weight: float, other: Doubles, factor: float, out: Doubles
+) -> float:
+    row, own, total = shifted(t.A.data, i * t.n), weight * t.first_derivative, 0.0
+    for j in range(t.n):
+        entry = out[j] = own * row[j] + factor * other[j]
+        total += entry * entry
+    return total
+
+
+@Kernel
 def bend(
     t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
 ) -> float:
@@ -55,6 +68,8 @@ class SingleIndexRows(TermRows):
 
     def fill(self, data: TermData, scale: Array) -> None:
         data.A, data.b = rows_of(self.form.A), self.form.b
+        if isinstance(self.form.A, np.ndarray):
+            data.along_row, self.combine = 1, _combine
 
     def inner(self) -> Form:
         return self.form
