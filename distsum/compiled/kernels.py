@@ -9,7 +9,6 @@ import hashlib
 import inspect
 import logging
 import os
-import platform
 import shutil
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from llvmlite.binding import get_host_cpu_name
 from numba.core.compiler import Compiler
 
 from distsum._control import Control
@@ -29,6 +29,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
 # keep their meaning, and division never raises.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_KERNEL_MARKS = (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from numba")
 
 
 class _HelperCompiler(Compiler):
@@ -145,14 +146,12 @@ def _one_process_at_a_time(folder: Path) -> Iterator[None]:
 def _cache_root() -> Path | None:
     """A writable folder named after all kernel sources: numba alone misses edits to callees."""
     package = Path(__file__).parent.parent
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {platform.machine()}".encode())
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {get_host_cpu_name()}".encode())
     for path in sorted(package.rglob("*.py")):
         source = path.read_bytes()
-        if any(
-            mark in source
-            for mark in (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from numba")
-        ):
-            digest.update(source)
+        if any(mark in source for mark in _KERNEL_MARKS):
+            # numba also compiles again for another path or date, and we must know, to say so.
+            digest.update(source + f"{path} {path.stat().st_mtime_ns}".encode(errors="replace"))
     chosen = os.environ.get("DISTSUM_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     candidates = [Path(chosen)] if chosen else []

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.linear import least_on_box, product, product_size
 from distsum.model.instance import Instance
 from distsum.model.objective import Objective
 from distsum.model.terms.rows import Form, Leading, Path
@@ -29,9 +29,9 @@ class Escape:
     def rays(self, x: Array, origin: Array) -> Iterator[Array]:
         """Directions in which X is unbounded, near to the way that x has come."""
         region, scale = self._instance.region, self._instance.scale
-        if not region.polyhedral:
+        low, high = self._open_sides
+        if not (low < high).any():
             return
-        low, high = (np.where(np.isinf(bound), bound, 0.0) for bound in (region.lb, region.ub))
         tried: list[Array] = []
         for base, share in ((0.0, 0.0), (origin, 0.0), (origin, 0.03), (origin, 0.5)):
             d = np.clip(x - base, low, high)
@@ -90,6 +90,20 @@ class Escape:
             if self._limit(path) == -math.inf:
                 return True
         return False
+
+    @cached_property
+    def _open_sides(self) -> tuple[Array, Array]:
+        """Limits on a ray's direction: 0 on each side that a bound or a budget-like row closes."""
+        region = self._instance.region
+        if not region.polyhedral:
+            return np.zeros(region.n), np.zeros(region.n)
+        cone = region.recession_cone()
+        closed = np.zeros(region.n, bool)
+        for A in (cone.A_ub, cone.A_eq):
+            if A.shape[0]:  # a row that no direction can lower stops all its variables
+                rows = np.flatnonzero(least_on_box(A, 1.0, cone.lb, cone.ub) == 0)[:1000]
+                closed |= abs(A[rows]).sum(axis=0) > 0
+        return np.where(closed, 0.0, cone.lb), np.where(closed, 0.0, cone.ub)
 
     @cached_property
     def _cone(self) -> Projector:
