@@ -67,19 +67,22 @@ def cost_model(setting: Setting) -> Iterator[str]:
         checks.require_same_bits(first, second)
     cases = alone + [replace(case, ranks=2) for case in alone]
     seconds = [time for time, _ in one + two]
-    checks.require(min(seconds) > 0, "a longer run took less time: the machine is too busy")
-    constants = fit(cases, seconds)
+    # On a busy machine the longer of two runs can take less time.
+    usable = [k for k, time in enumerate(seconds) if time > 0]
+    constants = fit([cases[k] for k in usable], [seconds[k] for k in usable])
     fitted = [predict(constants, case) for case in cases]
-    errors = np.abs(np.divide(fitted, seconds) - 1)
+    errors = np.abs(np.divide(fitted, seconds) - 1)[usable]
     bandwidth = 1e-9 / constants["a byte"] if constants["a byte"] else math.inf
 
     yield "### Cost model: constants fitted to MCDPE on 1 and 2 ranks"
     yield markdown(("Cost of", "Time"), ([name, duration(c)] for name, c in constants.items()))
     yield (
-        f"A byte's cost is a bandwidth of {bandwidth:.3g} GB/s. Over {len(cases)} measurements the "
-        f"fit's error has a median of {np.median(errors):.0%}, a root mean square of "
+        f"A byte's cost is a bandwidth of {bandwidth:.3g} GB/s. Over {len(usable)} measurements "
+        f"the fit's error has a median of {np.median(errors):.0%}, a root mean square of "
         f"{np.sqrt(np.mean(errors**2)):.0%} and a maximum of {errors.max():.0%}."
     )
+    if lost := len(cases) - len(usable):
+        yield f"**The machine was too busy: {lost} negative times were left out of the fit.**"
     half = len(alone)
     yield markdown(
         ("An iteration of", "m", "n", "1 rank", "fitted", "2 ranks", "fitted"),
