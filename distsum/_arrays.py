@@ -101,7 +101,7 @@ def take_rows(name: str, array: Any, first: int, end: int) -> Any:
 
 def chunks(rows: int, width: int) -> Iterator[slice]:
     """Row ranges small enough that temporary arrays stay in the cache."""
-    stride = max(1, 32768 // max(width, 1))
+    stride = max(1, 15_000 // max(width, 1))
     return (slice(first, min(first + stride, rows)) for first in range(0, rows, stride))
 
 

@@ -33,5 +33,5 @@ def test_random_is_uniform_over_the_active_components_of_unequal_blocks(tmp_path
 
 def test_each_rank_reads_only_its_rows_and_subgroups_solve_apart(tmp_path):
     report = on_ranks(3, "blocks", tmp_path)
-    assert report["rows read"] == [[[0, 1001]], [[1001, 2000]], [[2000, 3000]]]
+    assert report["rows read"] == [[[0, 1000]], [[1000, 2000]], [[2000, 3000]]]
     assert report["subgroups"] == [[2, 1.0], [1, 2.0], [2, 1.0]]

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import numba
 from llvmlite.binding import get_host_cpu_name
+from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler
 
 from distsum._control import Control
@@ -28,7 +29,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
 # keep their meaning, and division never raises.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "_nrt": False,
+}
 _KERNEL_MARKS = (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from numba")
 
 
@@ -47,7 +52,7 @@ class _HelperCompiler(Compiler):
 
 def helper(function: Function) -> Function:
     """A function that kernels call by name. It is compiled into each of them."""
-    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     # Left as a call, it would bind to the helper's own copy in a process that has compiled it and
     # to the kernel's copy in one that loads the cache, and the two may round differently.
     compiled = numba.njit(forceinline=True, pipeline_class=_HelperCompiler, **bare, **_OPTIONS)(
@@ -111,7 +116,14 @@ def _cached(function: Callable[..., Any], signature: Any, folder: Path) -> Any:
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+        kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+        kernel.enable_caching()
+        # Before it reads its cache, numba would load its whole compiler, which takes a third of a
+        # second and which these kernels, using none of its run-time library, do not need.
+        cache = kernel._cache
+        cache.load_overload = getattr(cache, "_load_overload", cache.load_overload)
+        kernel.compile()
+        return kernel
     finally:
         config.CACHE_DIR = previous
 

@@ -127,6 +127,32 @@ def prefetch_short_row(rows: Rows, i: int) -> None:
 
 
 @helper
+def row_square(rows: Rows, i: int) -> float:
+    first, count = i * rows.n, rows.n
+    if rows.columns:
+        first, count = rows.starts[i], rows.starts[i + 1] - rows.starts[i]
+    return dot(shifted(rows.data, first), shifted(rows.data, first), count)
+
+
+@helper
+def set_weighted_row(out: Doubles, weight: Doubles, rows: Rows, i: int) -> float:
+    """Set out = weight∘a, and return Σ weightⱼaⱼ²."""
+    data, total = rows.data, 0.0
+    if rows.columns == 0:
+        row = shifted(data, i * rows.n)
+        for j in range(rows.n):
+            entry = out[j] = weight[j] * row[j]
+            total += entry * row[j]
+    else:
+        columns = int32s_at(rows.columns)
+        clear(out, rows.n)
+        for k in range(rows.starts[i], rows.starts[i + 1]):
+            entry = out[columns[k]] = weight[columns[k]] * data[k]
+            total += entry * data[k]
+    return total
+
+
+@helper
 def row_size(rows: Rows, i: int, x: Doubles) -> float:
     """Σ |aⱼxⱼ|: the size against which rounding in the row's value is judged."""
     data, total = rows.data, 0.0

@@ -122,7 +122,10 @@ class Struct:
 
 
 def address_of(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    try:  # several times quicker than asking NumPy, which matters for small problems
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):  # read-only, or empty
+        return array.ctypes.data
 
 
 def _caster(target: Any) -> Any:

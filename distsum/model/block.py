@@ -57,8 +57,9 @@ class Block:
         terms = [term for group in problem._groups for term in group._terms]
         self.custom = any(term._kind == "custom" for term in terms)
         self.entries = sum(term._entries() or term.m * term.n for term in terms)
-        # Each leaf costs a vector of n, which sparse rows must not be made to pay too often.
-        self.layout = layout = Layout(team, problem.m, max(64, self.entries // self.n))
+        # Each leaf costs a whole gradient or Hessian, which a few sparse rows cannot pay for.
+        leaves = max(64, min(self.entries // self.n, problem.m // 8))
+        self.layout = layout = Layout(team, problem.m, leaves)
         self._check_memory(problem, sum(term._entries(unread=True) for term in terms))
         self.parts: list[Part] = []
         with team.together():
@@ -89,6 +90,9 @@ class Block:
                 data.ratio, data.bottom = 1, part.bottom.bind(scale, callbacks)
             if part.level is not None:
                 data.inequality, data.level = 1, part.level
+                plain = part.bottom is None or (part.top.never_negative and (part.level > 0).all())
+                if plain and all(term.lipschitz for term in part.terms) and (part.side > 0).all():
+                    data.lipschitz, data.steepness = 1, np.zeros(part.top.m)
             data.sense, data.side = part.sense, part.side
             data.least, data.skip_at = part.least, part.skip_at
             data.kinked, data.differentiable = part.top.kinked, part.top.differentiable

@@ -26,6 +26,8 @@ class PartData(Struct):
     level: Doubles
     least: Doubles  # fᵢ*, or −inf
     skip_at: Doubles  # the component is inactive at this value; −inf if it never is
+    lipschitz: int  # the shortfall is, and is negative only where the inequality holds
+    steepness: Doubles  # its modulus; 0 until needed
     kinked: int
     differentiable: int
     stride: int  # rows between two looks at the clock

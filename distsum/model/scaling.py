@@ -13,7 +13,7 @@ from distsum.model.block import Block
 from distsum.model.problem import Problem
 from distsum.sets.region import Region
 
-_SAMPLE = 20_000  # entries from each matrix, at first
+_SAMPLE = 6000  # entries from each matrix, at first
 _NOISE = 1.0  # sizes within this factor (as a logarithm) of the median count as equal
 
 Entries = tuple[Array, Array, Array]  # each row's count of entries; their columns; their values
@@ -22,7 +22,7 @@ Entries = tuple[Array, Array, Array]  # each row's count of entries; their colum
 def variable_sizes(problem: Problem, block: Block, region: Region, x0: Array | None) -> Array:
     """Collective. The answer does not depend on the number of ranks."""
     n = problem.n
-    for budget in (_SAMPLE, 100 * _SAMPLE):
+    for budget in (_SAMPLE, 300 * _SAMPLE):
         counts, columns, values = _sample(problem, block, region, budget)
         seen = np.bincount(columns, minlength=n + 1)
         if seen[:n].all() or max(block.entries, region.entries) <= budget:
@@ -84,7 +84,7 @@ def _sample(problem: Problem, block: Block, region: Region, budget: int) -> Entr
 
 
 def _spaced(rows: int, stored: int, budget: int) -> Array:
-    count = min(rows, max(8, rows * budget // max(stored, 1)))
+    count = min(rows, max(16, rows * budget // max(stored, 1)))
     return np.arange(count) * (rows - 1) // max(count - 1, 1)
 
 

@@ -9,7 +9,16 @@ checked or is known to hold; whatever this method cannot finish goes to a QP lib
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import Rows, add_row, clear, copy, dot, row_dot, row_size
+from distsum.compiled.linear import (
+    Rows,
+    add_row,
+    clear,
+    copy,
+    dot,
+    row_dot,
+    row_size,
+    set_weighted_row,
+)
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.sets.projection_data import PROJECTED, Projection
 from distsum.sets.watch import HEADER, ROW_TOLERANCE, TRAVELLED, add_violated, all_clear
@@ -63,8 +72,7 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
             continue
         _forget_stale(p)
         for slot in range(measured, work.size):
-            _weighted_row(p, work.row[slot], p.weight)
-            work.norm[slot] = math.sqrt(_row_dot(p, work.row[slot], work.change)) + 1e-150
+            work.norm[slot] = math.sqrt(_weighted_row(p, work.row[slot], p.weight)) + 1e-150
         measured = work.size
         count = 0
         for slot in range(work.size):
@@ -102,12 +110,8 @@ def _row_dot(p: Projection, r: int, x: Doubles) -> float:
 
 
 @helper
-def _weighted_row(p: Projection, r: int, weight: Doubles) -> None:
-    change = p.work.change
-    clear(change, p.n)
-    add_row(change, 1.0, _matrix(p, r), _index(p, r))
-    for j in range(p.n):
-        change[j] *= weight[j]
+def _weighted_row(p: Projection, r: int, weight: Doubles) -> float:
+    return set_weighted_row(p.work.change, weight, _matrix(p, r), _index(p, r))
 
 
 @helper
@@ -181,7 +185,8 @@ def _settled(p: Projection, x: Doubles) -> bool:
         r = work.row[slot]
         residual = work.residual[slot] = _row_dot(p, r, x) - p.limit[r]
         tight = r < p.equalities or work.multiplier[slot] > 0.0
-        if settled and (tight or residual > 0.0):
+        small = abs(residual) <= ROW_TOLERANCE * abs(p.limit[r])
+        if settled and not small and (tight or residual > 0.0):
             size = abs(p.limit[r]) + row_size(_matrix(p, r), _index(p, r), work.magnitude)
             settled = abs(residual) <= ROW_TOLERANCE * size
     return settled

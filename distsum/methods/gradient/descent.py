@@ -59,7 +59,9 @@ class Descent:
         p.iteration, p.step = p.iteration + 1, 0.0
         if p.iteration > self._directions.patience:
             p.second_order = 1
-        if not self._probed(p):
+        if self._at_bound(p):
+            self._conclude(p, True)
+        elif not self._probed(p):
             self._step(p)
         if p.ending == endings.RUNNING:
             if self._instance.feasibility and p.at.unmet == 0:
@@ -69,6 +71,11 @@ class Descent:
             elif p.iteration - p.mark_iteration > (30 if self._is_newton(p) else 400):
                 self._conclude(p, self._is_stationary(p))
         return p
+
+    def _at_bound(self, p: Point) -> bool:
+        """Whether the bound leaves nothing to gain, which says more than any first-order check."""
+        gap = p.at.true - self._instance.bound
+        return not self._instance.feasibility and abs(gap) <= 1e-5 * self._slack(p)
 
     def _is_newton(self, p: Point) -> bool:
         return bool(p.second_order) and self._directions.exact

@@ -124,7 +124,10 @@ class MultiStart:
             return False
         if p.ending in _FINAL:
             return True
-        if not instance.feasibility and within(self._end, instance.bound, self._tol, self._unit):
+        proved = (
+            within(self._end, instance.bound, self._tol, self._unit) and not instance.feasibility
+        )
+        if proved and self._plan.options.starts is None:  # starts that were asked for are all run
             return True
         last = self._start == len(self._values) - 1
         return last and (self._tol > 0 or p.ending == endings.OUTSIDE)

@@ -8,7 +8,8 @@ import math
 
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import copy, prefetch_short_row
-from distsum.compiled.structs import Doubles
+from distsum.compiled.structs import Doubles, shifted
+from distsum.methods.incremental.clearance import distance, due_at
 from distsum.methods.incremental.step import differs, needs_value, take_step
 from distsum.methods.incremental.walk import (
     AT_REST,
@@ -27,7 +28,7 @@ from distsum.methods.incremental.walk import (
     out_of_time,
     set_step,
 )
-from distsum.model.component import evaluate, part_of
+from distsum.model.component import PartData, evaluate, part_of
 
 CYCLIC, SHIFT, RESHUFFLE = range(3)
 
@@ -60,20 +61,7 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
             if not w.block.first <= component < w.block.end:
                 return component
             part = part_of(w.block, component)
-            i, value = component - part.first, math.inf
-            if w.order != RESHUFFLE:
-                prefetch_short_row(part.top.A, i + 3)
-            if c.surveying:
-                value = evaluate(part, i, x, w.memo_x, 1)
-                add_to_survey(w, c, part, i, x, value)
-            if c.stepping:
-                evaluated = needs_value(w, part, i)
-                # Until the cycle's first step z is x, so an inactive component is known already.
-                known = c.surveying and not c.stepped and value <= part.skip_at[i]
-                if evaluated and not known:
-                    value = evaluate(part, i, z, w.memo_z, 1)
-                if not evaluated or value > part.skip_at[i]:
-                    take_step(w, c, part, i, z, warm, watch, evaluated)
+            _visit(w, c, part, component - part.first, x, z, warm, watch)
             c.position += 1
             if c.ending != RUNNING or out_of_time(w, part):
                 return PARKED
@@ -82,6 +70,40 @@ def run(w: Walk, token: int, watch: Doubles) -> float:
         if c.stepping and c.ending == RUNNING:
             _end_cycle(w, c, x, z)
     return PARKED
+
+
+@helper
+def _visit(
+    w: Walk,
+    c: Cursor,
+    part: PartData,
+    i: int,
+    x: Doubles,
+    z: Doubles,
+    warm: Doubles,
+    watch: Doubles,
+) -> None:
+    due = shifted(watch, w.due_offset + part.first - w.block.first)
+    if part.lipschitz and c.odometer + c.away < due[i]:
+        return
+    if not part.lipschitz or i + 3 >= part.end - part.first or c.odometer + c.away >= due[i + 3]:
+        prefetch_short_row(part.top.A, (i + 3) * max(part.top.k, 1))
+    value = math.inf
+    if c.surveying and not (part.lipschitz and c.odometer < due[i]):
+        value = evaluate(part, i, x, w.memo_x, 1)
+        add_to_survey(w, c, part, i, x, value)
+        if part.lipschitz and value == 0.0 and c.iteration > 0:
+            due[i] = due_at(part, i, c.odometer)
+            if c.odometer + c.away < due[i]:
+                return
+    # Until the cycle's first step z is x, so an inactive component is known already.
+    if not c.stepping or (not c.stepped and value <= part.skip_at[i]):
+        return
+    evaluated = needs_value(w, part, i)
+    if not evaluated or evaluate(part, i, z, w.memo_z, 1) > part.skip_at[i]:
+        take_step(w, c, part, i, z, warm, watch, evaluated)
+        if w.feasibility:
+            c.away = distance(z, x, w.block.n)
 
 
 @helper
@@ -97,7 +119,7 @@ def _end_cycle(w: Walk, c: Cursor, x: Doubles, z: Doubles) -> None:
         return
     copy(x, z, n)
     w.memo_x[0], c.longest = 0.0, c.lap_longest
-    c.iteration += 1
+    c.iteration, c.odometer, c.away = c.iteration + 1, c.odometer + c.away, 0.0
 
 
 @helper

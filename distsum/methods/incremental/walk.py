@@ -37,7 +37,9 @@ class Cursor(Struct):
     unit: float
     step: float
     longest: float  # of the steps since the last survey
+    odometer: float  # ‖x₀‖ and all the moves of x
     # The lap in progress.
+    away: float  # ‖z − x‖
     surveying: int
     stepping: int
     position: int
@@ -95,6 +97,7 @@ class Walk(Struct):
     record_capacity: int
     recorded: int
     # Scratch.
+    due_offset: int  # where in the watch this block's `due` begins; see clearance.py
     direction: Doubles
     before: Doubles
     memo_x: Doubles

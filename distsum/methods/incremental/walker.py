@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from distsum._memory import require
-from distsum._options import ORDERS
+from distsum._options import ORDERS, Diminishing
 from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
@@ -35,6 +35,8 @@ class Walker:
         starts = 1 if scouting else options.starts or 1
         kind = walk.token_type(n, len(instance.project.new_warm()))
         watch = instance.project.new_watch()
+        due_offset, own = len(watch), instance.layout.end - instance.layout.first
+        watch = np.append(watch, np.zeros(own * (instance.feasibility and name == "ring")))
         require(starts * (kind.itemsize + watch.nbytes), f"{starts} starts", "use fewer starts")
         self._tokens = tokens = np.zeros(starts, kind)
         self._watches = np.tile(watch, (starts, 1))
@@ -43,6 +45,7 @@ class Walker:
             begin(k, options.seed) for k in range(starts)
         ]
         tokens["start"], tokens["surveyed"], tokens["unit"] = range(starts), -1, -1.0
+        tokens["odometer"] = np.linalg.norm(tokens["x"], axis=1)
         tokens["best"], tokens["mark"], tokens["fun"] = math.inf, math.inf, math.nan
 
         self._walk = w = walk.Walk(block=instance.block.data, m=m, seed=options.seed)
@@ -55,11 +58,14 @@ class Walker:
             instance.project.natural_weight = instance.scale**2
         self._warned = False
         step = set_rule(w, instance, name, options, tokens["x"][0])
+        if scaled and not instance.feasibility:  # a cycle is to move x by about its size at most
+            w.length = w.fallback = float(f"{w.fallback * min(1.0, 10 / m):.2g}")
+            step = Diminishing(w.length)
         cycle = m if name == "random" else 1
         usual = 1000 if name == "ring" else max(10_000, 100 * cycle)
         self.limit = usual if options.max_iter is None else options.max_iter
         w.projection, w.order = instance.project.data.address, ORDERS.index(options.order)
-        w.feasibility, w.bound = instance.feasibility, instance.bound
+        w.feasibility, w.bound, w.due_offset = instance.feasibility, instance.bound, due_offset
         w.fused = w.rule != walk.DYNAMIC and not plan.watched
         w.record_every, w.thin = options.record_every or cycle, options.record_every is None
         w.survey_every = 1 if w.rule == walk.DYNAMIC else w.record_every

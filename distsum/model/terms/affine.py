@@ -23,7 +23,7 @@ def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
 class AffineRows(SingleIndexRows):
     name = "Affine"
     kernels = (_value, slope, bend)
-    affine = True
+    affine = lipschitz = True
 
     def fill(self, data: TermData, scale: Array) -> None:
         super().fill(data, scale)

@@ -154,10 +154,11 @@ class CobbDouglasRows(TermRows):
         for part in chunks(self.m, self.n):
             a, c = self.exponents[part], dense(C[part]) * side[part, None]
             rest, constant = np.maximum(1 - self.degree[part], 0), c0[part] * side[part]
-            logs = np.einsum("ij,ij->i", a, np.log(np.maximum(np.fmax(a / c, 0), 1e-300)))
+            valid = (sign[part] < 0) & (c.min(axis=1) >= 0) & ~c[:, may_be_negative].any(axis=1)
+            np.fmax(np.divide(a, c, out=c), 1e-300, out=c)  # 0/0 too becomes harmless
+            logs = np.einsum("ij,ij->i", a, np.log(c, out=c))
             logs += np.where(rest > 1e-12, rest * np.log(rest / constant), 0.0)
-            valid = (sign[part] < 0) & (c.min(axis=1) >= 0) & (constant >= 0) & np.isfinite(logs)
-            valid &= ~c[:, may_be_negative].any(axis=1) & (self.degree[part] <= 1 + 1e-12)
+            valid &= (constant >= 0) & np.isfinite(logs) & (self.degree[part] <= 1 + 1e-12)
             least[part] = np.where(valid, -self.scale[part] * np.exp(logs), least[part])
         return least
 

@@ -50,7 +50,7 @@ def _bend(
 class NormRows(ResidualRows):
     name = "Norm"
     kernels = (_value, _slope, _bend)
-    kinked = never_negative = True
+    kinked = lipschitz = never_negative = True
 
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
         return sense * np.sqrt(self.squared_extreme(sense, ranger, by_lp))

@@ -78,6 +78,7 @@ class TermRows:
     combine: Kernel | None = None
     affine = False
     kinked = False  # has a kink where its value is 0
+    lipschitz = False  # with the Frobenius norm of each row's A as a modulus
     never_negative = False
     open_domain = False  # the edge of `domain` is outside it
     differentiable = True
