@@ -11,6 +11,7 @@ import math
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import (
     Rows,
+    add_outer,
     add_row,
     clear,
     copy,
@@ -56,13 +57,13 @@ def project_polyhedron(p: Projection, x: Doubles, warm: Doubles, watch: Doubles)
 def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
     work = p.work
     _load(p, warm)
-    spent, flat, measured = 0.0, 0, 0
+    spent, flat, measured, count = 0.0, 0, 0, 0
     for _ in range(200 + 20 * work.capacity):
         _locate(p, x)
         if _settled(p, x):
             if work.size + _MOST_ADDED > work.capacity:
                 _drop_idle(p)
-                measured = 0
+                measured = count = 0
             room = min(2 + work.size // 2, _MOST_ADDED, work.capacity - work.size)
             if room == 0:
                 return False
@@ -70,7 +71,7 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
                 _store(p, warm)
                 return True
             continue
-        _forget_stale(p)
+        _refresh_gram(p, count)
         for slot in range(measured, work.size):
             work.norm[slot] = math.sqrt(_weighted_row(p, work.row[slot], p.weight)) + 1e-150
         measured = work.size
@@ -124,6 +125,8 @@ def _clip(out: Doubles, u: Doubles, lb: Doubles, ub: Doubles, n: int) -> None:
 def _load(p: Projection, warm: Doubles) -> None:
     """Start from the last projection's multipliers; every equality is always at work."""
     work = p.work
+    if work.updated:
+        work.gram_used = work.updated = 0
     work.size = p.equalities
     for r in range(p.equalities):
         work.row[r], work.multiplier[r] = r, 0.0
@@ -193,21 +196,42 @@ def _settled(p: Projection, x: Doubles) -> bool:
 
 
 @helper
-def _forget_stale(p: Projection) -> None:
-    """Keep only Gram entries that would come out the same if computed now."""
+def _refresh_gram(p: Projection, known: int) -> None:
+    """Bring the Gram entries in line with the clipped variables, or forget them.
+
+    An entry outlives a projection only if computing it afresh would give the same bits, since
+    other ranks do not have it. Within one, those of the last `known` moving slots are updated.
+    """
     work = p.work
     u, lb, ub, weight, free = work.unclipped, p.lb, p.ub, p.weight, work.free
-    changed = 0
+    change, changed = work.change, 0
     for j in range(p.n):
         now = weight[j] if (lb[j] <= u[j]) & (u[j] <= ub[j]) & (lb[j] < ub[j]) else 0.0
+        change[j] = now - free[j]
         changed += now != free[j]
         free[j] = now
+    dense = p.A_eq.columns == 0 and p.A_ub.columns == 0
+    if not (dense and 0 < 4 * changed < p.n):
+        known = 0
+    column, kept = work.direction, work.factor
+    for a in range(known):
+        for b in range(a + 1):
+            kept[a * known + b] = work.gram[work.moving[a] * work.capacity + work.moving[b]]
+    for j in range(p.n if known else 0):
+        if change[j] != 0.0:
+            for a in range(known):
+                r = work.row[work.moving[a]]
+                column[a] = _matrix(p, r).data[_index(p, r) * p.n + j]
+            add_outer(kept, change[j], column, column, known)
     for slot in range(work.size):
         if changed or slot >= work.gram_used or work.gram_row[slot] != work.row[slot]:
             work.gram_row[slot] = work.row[slot]
             for other in range(work.size):
                 work.gram[max(slot, other) * work.capacity + min(slot, other)] = math.nan
-    work.gram_used = work.size
+    work.gram_used, work.updated = work.size, work.updated or known
+    for a in range(known):
+        for b in range(a + 1):
+            work.gram[work.moving[a] * work.capacity + work.moving[b]] = kept[a * known + b]
 
 
 @helper

@@ -25,6 +25,7 @@ class Workspace(Struct):
     gram: Doubles  # capacity × capacity; NaN where not yet computed
     gram_row: Integers  # the row that each slot had when its entries were computed
     gram_used: int
+    updated: int  # some entries were updated, not computed, so the next projection drops them
     factor: Doubles
     free: Doubles  # by variable: the weight, or 0 if the variable is clipped
     unit: Doubles  # the square root of the weight
