@@ -1,6 +1,6 @@
 """Kill runs with SIGKILL at random moments, and count the results that are lost or different.
 
-    python scripts/kill_test.py [--runs 200] [--seed 0]
+    python scripts/kill_test.py [--runs 200] [--seed 0] [--jobs 1]
 
 Each run has 1 to 3 ranks and writes checkpoints nearly all the time. One rank is killed, or all of
 them, or the launcher too. A copy of what is left is then resumed to its end, and must equal the
@@ -9,6 +9,7 @@ unbroken run bit for bit. About half of the runs are themselves resumes of the r
 
 import argparse
 import contextlib
+import multiprocessing
 import os
 import random
 import shutil
@@ -18,6 +19,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +30,10 @@ import distsum as ds
 PROBLEM = "mcdpe:projects=3,factors=2000,productions=6,seed=1,budget=2200"
 # With its iterates the first has a trajectory long enough for segments.
 CASES: list[dict[str, Any]] = [
-    {"method": "ring", "max_iter": 1200, "record_x": True},
-    {"method": "ring", "max_iter": 300, "order": "reshuffle", "starts": 3},
-    {"method": "random", "max_iter": 5000},
-    {"method": "random", "max_iter": 2000, "starts": 2, "seed": 5},
+    {"method": "ring", "max_iter": 800, "record_x": True},
+    {"method": "ring", "max_iter": 150, "order": "reshuffle", "starts": 3},
+    {"method": "random", "max_iter": 3000},
+    {"method": "random", "max_iter": 1500, "starts": 2, "seed": 5},
 ]
 PATIENCE = 300.0  # seconds; only a hang takes this long
 
@@ -40,31 +42,43 @@ def main() -> int:
     parser = argparse.ArgumentParser(description="Kill runs at random moments, and resume them.")
     parser.add_argument("--runs", type=int, default=200, help="how many to kill")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1, help="how many run at the same time")
     flags = parser.parse_args()
-    chance, counts = random.Random(flags.seed), Counter[str]()
+    shares = [len(range(k, flags.runs, flags.jobs)) for k in range(flags.jobs)]
+    with ProcessPoolExecutor(flags.jobs, multiprocessing.get_context("spawn")) as pool:
+        seeds = (f"{flags.seed} {k}" for k in range(flags.jobs))
+        counts = sum(pool.map(trials, shares, seeds), Counter[str]())
+    for name in dict.fromkeys(["killed", "lost", "different", *counts]):
+        print(f"{name}: {counts[name]}")
+    return int(counts["lost"] + counts["different"] > 0)
+
+
+def trials(runs: int, seed: str) -> Counter[str]:
+    chance, counts = random.Random(seed), Counter[str]()
     with tempfile.TemporaryDirectory() as scratch:
         folder, copy = Path(scratch, "killed"), Path(scratch, "copy")
         unbroken = [finished(Path(scratch, f"{k}.h5"), case) for k, case in enumerate(CASES)]
-        while counts["killed"] < flags.runs:
+        while counts["killed"] < runs:
             if not folder.exists():
                 folder.mkdir()
                 k = chance.randrange(len(CASES))
+                if chance.random() < 0.6:  # so that kills reach late stages on a slow machine too
+                    head_start = chance.randrange(CASES[k]["max_iter"])
+                    finished(folder / "run.h5", CASES[k] | {"max_iter": head_start})
             killed, seen = launch_and_kill(folder, CASES[k], chance)
             counts["killed" if killed else "ended before the kill"] += 1
-            counts["in the middle of a write"] += any(folder.rglob(".*.tmp"))
+            counts["with a half-written file"] += any(folder.rglob(".*.tmp"))
             counts["with segments"] += any(folder.glob("*.parts/*.h5"))
             counts["before the first checkpoint"] += not (folder / "run.h5").exists()
             shutil.copytree(folder, copy)
             verdict = judge(copy / "run.h5", CASES[k], seen, unbroken[k])
             counts[verdict] += 1
-            print(f"{counts['killed']}: {CASES[k]} at {seen}: {verdict}", file=sys.stderr)
+            print(f"{counts['killed']}/{runs}: {CASES[k]} at {seen}: {verdict}", file=sys.stderr)
             shutil.rmtree(copy)
             over = iterations(folder / "run.h5") >= CASES[k]["max_iter"]
-            if verdict != "equal" or over or not killed or chance.random() < 0.4:
+            if verdict != "equal" or over or not killed or chance.random() < 0.5:
                 shutil.rmtree(folder)
-    for name in dict.fromkeys(["killed", "lost", "different", *counts]):
-        print(f"{name}: {counts[name]}")
-    return int(counts["lost"] + counts["different"] > 0)
+    return counts
 
 
 def finished(out: Path, case: dict[str, Any]) -> ds.Run:
@@ -74,7 +88,7 @@ def finished(out: Path, case: dict[str, Any]) -> ds.Run:
 
 def launch_and_kill(folder: Path, case: dict[str, Any], chance: random.Random) -> tuple[bool, int]:
     """Return whether the kill met a live job, and the last iteration seen in its file before."""
-    out, pids, ranks = folder / "run.h5", folder / "pids", chance.choice([1, 2, 2, 3])
+    out, pids, ranks = folder / "run.h5", folder / "pids", chance.choice([1, 1, 2, 2, 3])
     pids.write_text("")
     solver = [sys.executable, "-m", "distsum.run", PROBLEM, "--out", "run.h5", "--resume"]
     solver += ["--tol", "0", "--checkpoint-every", "0.01"]
@@ -97,7 +111,7 @@ def launch_and_kill(folder: Path, case: dict[str, Any], chance: random.Random) -
                     raise SystemExit(f"the job did not start: {' '.join(solver)}")
                 time.sleep(0.005)
             with contextlib.suppress(subprocess.TimeoutExpired):
-                job.wait(chance.uniform(0, 2.0 if early else 1.2))
+                job.wait(chance.uniform(0, 2.0 if early else 0.5))
             everyone = [int(pid) for pid in pids.read_text().split()]
             seen, litter = iterations(out), shared_memory(everyone)
             # The temporary file lives for a moment only, so some kills wait for one.

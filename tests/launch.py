@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 TIMEOUT = 180  # long enough to compile kernels on a busy machine
@@ -75,3 +76,12 @@ def cli(*args, ranks=1, cwd=None, **more):
 def summary(done):
     assert done.stdout.strip(), done.stderr
     return json.loads(done.stdout)
+
+
+def wait_for(condition, process, timeout=TIMEOUT):
+    """Wait until `condition()` is true, which must happen while the process runs."""
+    give_up = time.monotonic() + timeout
+    while not condition():
+        assert process.poll() is None, finish(process).stderr
+        assert time.monotonic() < give_up, "waited in vain"
+        time.sleep(0.01)

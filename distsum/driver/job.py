@@ -143,7 +143,6 @@ class Job:
                 self._checkpoint_now(method, "running")
             if due or now() >= next_checkpoint:
                 next_checkpoint = now() + asked.checkpoint_every
-        control.deadline = math.inf
         with control.finishing():
             outcome = method.outcome()
         assert outcome.status is not None
