@@ -30,9 +30,10 @@ def distances(shift=0.0, limit=-0.5):
 
 
 def linear_ratios():
-    rng = np.random.default_rng(3)
-    top = ds.Affine(rng.normal(size=(5, 4)), rng.normal(size=5))
-    bottom = ds.Affine(rng.uniform(0, 3, (5, 4)), np.full(5, 0.2))
+    """Its proof takes about 30 nodes."""
+    rng = np.random.default_rng(1)
+    top = ds.Affine(rng.normal(size=(8, 4)), rng.normal(size=8))
+    bottom = ds.Affine(rng.uniform(0, 3, (8, 4)), np.ones(8))
     return ds.maximize(top / bottom, over=ds.Polyhedron(np.ones((1, 4)), [3.0], lb=0))
 
 

@@ -27,6 +27,7 @@ import distsum as ds
 from distsum.driver import job
 
 WALK = {"tol": 0, "record_x": True}
+GLOBAL = {"method": "global", "record_every": 1}  # one node a round, however fast the machine
 CASES = {
     "ring": (production, {"method": "ring", "max_iter": 30, **WALK}),
     "shift": (distances, {"method": "ring", "order": "shift", "max_iter": 30, **WALK}),
@@ -118,7 +119,7 @@ def assert_same_proof(run, folder):
 def test_global_keeps_its_tree(tmp_path):
     out = tmp_path / "run.h5"
     for rounds in (1, 2, 2):
-        stopped = solve_for(rounds, linear_ratios(), out=out, method="global", starts=2)
+        stopped = solve_for(rounds, linear_ratios(), out=out, starts=2, **GLOBAL)
         assert stopped.status == "interrupted"
     limited = ds.solve(linear_ratios(), out=out, resume=True, max_iter=stopped.iterations + 1)
     assert limited.status == "iteration_limit"
@@ -130,7 +131,7 @@ def resume_on_changing_ranks(folder):
     from mpi4py import MPI
 
     world = MPI.COMM_WORLD
-    cases = CASES | {"global": (linear_ratios, {"method": "global"})}
+    cases = CASES | {"global": (linear_ratios, GLOBAL)}
     for size, rounds in ((3, 3), (1, 4), (2, 5), (3, 12), (2, None)):
         comm = world.Split(0 if world.rank < size else MPI.UNDEFINED)
         for name, (problem, options) in cases.items() if comm else ():
