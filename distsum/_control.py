@@ -77,6 +77,7 @@ class Control:
             if number == signal.SIGINT:
                 self._first_ctrl_c = min(self._first_ctrl_c, now())
                 if now() > self._first_ctrl_c + _ECHO:  # the way out of a function that hangs
+                    self._first_ctrl_c = math.inf
                     raise KeyboardInterrupt
 
         if threading.current_thread() is not threading.main_thread():

@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import sys
+import time
 
 import launch
 import numpy as np
@@ -56,6 +57,9 @@ def fail_in_every_way():
             expect(
                 ds.FunctionError, f"rank 1: the callback {cause}", distances(), callback=callback
             )
+    # Rank 0 must not go on through its hour of components first.
+    slow = custom(360_000, lambda _: math.nan if rank() else time.sleep(0.02))
+    expect(ds.FunctionError, "rank 1: Custom value of component 180000", slow, method="gradient")
     expect(ds.InputError, "rank 1 has a different seed", distances(), seed=rank())
     expect(ds.InputError, "rank 1 has a different x0", distances(), x0=[rank(), 0, 0])
     expect(ds.InputError, "different number of components", custom(3 + rank(), lambda _: None))

@@ -110,7 +110,7 @@ def scheduler(tmp_path):
 @pytest.mark.mpi
 def test_the_slurm_script_requeues_only_when_warned(scheduler, tmp_path):
     out, env = tmp_path / "run.h5", scheduler | {"SLURM_NTASKS": "1"}
-    job = ["bash", ROOT / "scripts/job.slurm", out, MCDPE, *RING]
+    job = ["bash", ROOT / "scripts/job.slurm", out, MCDPE, *RING, "--checkpoint-every", "0.1"]
     # A job number would make the launcher look for a real SLURM.
     env |= {"SLURM_JOB_ID": "7", "LAUNCHER": "env -u SLURM_JOB_ID mpirun -n 1"}
 
@@ -119,7 +119,7 @@ def test_the_slurm_script_requeues_only_when_warned(scheduler, tmp_path):
             return launch.finish(process).returncode
 
     with launch.started([*job, "--max-iter", str(FOREVER)], tmp_path, env) as process:
-        launch.wait_for(out.exists, process)
+        launch.wait_for(lambda: iterations(out) > 0, process)
         process.send_signal(signal.SIGUSR1)
         assert launch.finish(process).returncode == 75
     assert ds.open_run(out).status == "interrupted"

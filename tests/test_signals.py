@@ -1,7 +1,9 @@
 """Signals and the time limit: a checkpoint and exit 75, whatever the job is doing."""
 
+import contextlib
 import os
 import signal
+import subprocess
 import threading
 from signal import SIGINT, SIGTERM, SIGUSR1
 
@@ -98,8 +100,13 @@ def test_during_the_first_compile(tmp_path):
 def test_a_second_ctrl_c_leaves_a_function_that_hangs(tmp_path):
     with running(None, "stuck_solving", tmp_path, "--method", "ring") as process:
         launch.wait_for((tmp_path / "busy").exists, process)
-        launch.wait_for(lambda: process.send_signal(SIGINT) or process.poll() is not None, process)
-        assert "Traceback" not in launch.finish(process).stderr
+        for _ in range(launch.TIMEOUT):
+            process.send_signal(SIGINT)  # which does nothing once the process has ended
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(1.2)
+        done = launch.finish(process)
+    assert done.returncode == 130, done.stderr
+    assert "Traceback" not in done.stderr
     assert ds.open_run(tmp_path / "run.h5").status == "running"
 
 
