@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401  (loaded now, so that its BLAS is found and li
 from threadpoolctl import ThreadpoolController
 
 from distsum._control import Control
-from distsum._errors import InputError
+from distsum._errors import FunctionError, InputError
 from distsum._launch import threads_chosen
 from distsum._options import Step, checked_options, seconds
 from distsum._result import Progress, Result
@@ -101,7 +101,12 @@ def surroundings(team: Team) -> Iterator[None]:
         stack.enter_context(pools.select(internal_api=free).limit(limits=1))
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(team.aborting())
-        yield
+        try:
+            yield
+        except FunctionError as error:
+            if isinstance(error.__cause__, KeyboardInterrupt):  # which is not the function's fault
+                raise error.__cause__ from None
+            raise
 
 
 @functools.cache
