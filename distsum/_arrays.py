@@ -1,5 +1,6 @@
 """Turning what users pass into checked float64 arrays."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -110,7 +111,7 @@ def entries(array: Any) -> int:
     if scipy.sparse.issparse(array):
         return int(array.nnz)
     stored = getattr(array, "entries", None)
-    return int(np.prod(array.shape, dtype=object)) if stored is None else stored
+    return math.prod(array.shape) if stored is None else stored
 
 
 def finite(name: str, array: Any, first_row: int = 0) -> Any:

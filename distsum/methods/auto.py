@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 from distsum._types import Array
-from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.base import Method, Outcome, Plan, State, at_limit, nested, unnested
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import Walker
 from distsum.model.instance import Instance
@@ -83,11 +83,8 @@ class Stages:
             return replace(outcome, status=None)
         if outcome.status in ("feasible", "optimal"):
             return outcome
-        message = (
-            f"Stopped after {self.limit} iterations; x is the best point seen, and nothing is "
-            "proved. To go on, resume with a larger --max-iter."
-        )
-        return replace(outcome, status="iteration_limit", message=message)
+        status, message = at_limit(self.limit)
+        return replace(outcome, status=status, message=message)
 
     def state(self) -> State:
         state = nested("ring", self._ring.state())

@@ -84,5 +84,16 @@ def unnested(prefix: str, state: State) -> State:
     return {key.removeprefix(start): v for key, v in state.items() if key.startswith(start)}
 
 
+FEASIBLE = "feasible", "Every inequality holds within the tolerance."
+OPTIMAL = "optimal", "The value is within the tolerance of Σ fᵢ*, which no point can beat."
+
+
+def at_limit(limit: int, remark: str = "") -> tuple[str, str]:
+    return "iteration_limit", (
+        f"Stopped after {limit} iterations; x is the best point seen, and nothing is proved. "
+        f"To go on, resume with a larger --max-iter{remark}."
+    )
+
+
 def within(value: float, bound: float, tol: float, unit: float) -> bool:
     return math.isfinite(value) and value - bound <= tol * max(abs(value), unit)

@@ -10,21 +10,23 @@ import math
 
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import (
-    Rows,
-    add_outer,
     add_row,
     clear,
     copy,
-    dot,
-    row_dot,
     row_size,
-    set_weighted_row,
 )
 from distsum.compiled.structs import Doubles, call, shifted
+from distsum.sets.gram import (
+    dot_with_row,
+    index_in,
+    matrix_of,
+    newton_direction,
+    refresh_gram,
+    weigh_row,
+)
 from distsum.sets.projection_data import PROJECTED, Projection
 from distsum.sets.watch import HEADER, ROW_TOLERANCE, TRAVELLED, add_violated, all_clear
 
-_RIDGE = 1e-13  # lets the factorisation pass dependent rows; the line search does the rest
 _MOST_WORK = 4e8  # multiplications in factorisations, beyond which a library is faster
 _MOST_ADDED = 32
 
@@ -71,9 +73,9 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
                 _store(p, warm)
                 return True
             continue
-        _refresh_gram(p, count)
+        refresh_gram(p, count)
         for slot in range(measured, work.size):
-            work.norm[slot] = math.sqrt(_weighted_row(p, work.row[slot], p.weight)) + 1e-150
+            work.norm[slot] = math.sqrt(weigh_row(p, work.row[slot], p.weight)) + 1e-150
         measured = work.size
         count = 0
         for slot in range(work.size):
@@ -83,7 +85,7 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
                 count += 1
         while True:
             spent += count**3 / 6.0
-            _newton_direction(p, count)
+            newton_direction(p, count)
             kept = _without_blocked(p, count)
             if kept == count:
                 break
@@ -93,26 +95,6 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
         if not remaining >= 0.0 or flat > 8 or spent > _MOST_WORK:
             return False
     return False
-
-
-@helper
-def _matrix(p: Projection, r: int) -> Rows:
-    return p.A_eq if r < p.equalities else p.A_ub
-
-
-@helper
-def _index(p: Projection, r: int) -> int:
-    return r if r < p.equalities else r - p.equalities
-
-
-@helper
-def _row_dot(p: Projection, r: int, x: Doubles) -> float:
-    return row_dot(_matrix(p, r), _index(p, r), x)
-
-
-@helper
-def _weighted_row(p: Projection, r: int, weight: Doubles) -> float:
-    return set_weighted_row(p.work.change, weight, _matrix(p, r), _index(p, r))
 
 
 @helper
@@ -138,7 +120,7 @@ def _load(p: Projection, warm: Doubles) -> None:
             slot = work.size
             work.size += 1
         work.row[slot], work.multiplier[slot] = r, warm[2 + 2 * k]
-        add_row(change, warm[2 + 2 * k], _matrix(p, r), _index(p, r))
+        add_row(change, warm[2 + 2 * k], matrix_of(p, r), index_in(p, r))
     for j in range(p.n):
         u[j] = target[j] - weight[j] * change[j]
     unit = work.unit
@@ -186,79 +168,13 @@ def _settled(p: Projection, x: Doubles) -> bool:
     work, settled = p.work, True
     for slot in range(work.size):
         r = work.row[slot]
-        residual = work.residual[slot] = _row_dot(p, r, x) - p.limit[r]
+        residual = work.residual[slot] = dot_with_row(p, r, x) - p.limit[r]
         tight = r < p.equalities or work.multiplier[slot] > 0.0
         small = abs(residual) <= ROW_TOLERANCE * abs(p.limit[r])
         if settled and not small and (tight or residual > 0.0):
-            size = abs(p.limit[r]) + row_size(_matrix(p, r), _index(p, r), work.magnitude)
+            size = abs(p.limit[r]) + row_size(matrix_of(p, r), index_in(p, r), work.magnitude)
             settled = abs(residual) <= ROW_TOLERANCE * size
     return settled
-
-
-@helper
-def _refresh_gram(p: Projection, known: int) -> None:
-    """Bring the Gram entries in line with the clipped variables, or forget them.
-
-    An entry outlives a projection only if computing it afresh would give the same bits, since
-    other ranks do not have it. Within one, those of the last `known` moving slots are updated.
-    """
-    work = p.work
-    u, lb, ub, weight, free = work.unclipped, p.lb, p.ub, p.weight, work.free
-    change, changed = work.change, 0
-    for j in range(p.n):
-        now = weight[j] if (lb[j] <= u[j]) & (u[j] <= ub[j]) & (lb[j] < ub[j]) else 0.0
-        change[j] = now - free[j]
-        changed += now != free[j]
-        free[j] = now
-    dense = p.A_eq.columns == 0 and p.A_ub.columns == 0
-    if not (dense and 0 < 4 * changed < p.n):
-        known = 0
-    column, kept = work.direction, work.factor
-    for a in range(known):
-        for b in range(a + 1):
-            kept[a * known + b] = work.gram[work.moving[a] * work.capacity + work.moving[b]]
-    for j in range(p.n if known else 0):
-        if change[j] != 0.0:
-            for a in range(known):
-                r = work.row[work.moving[a]]
-                column[a] = _matrix(p, r).data[_index(p, r) * p.n + j]
-            add_outer(kept, change[j], column, column, known)
-    for slot in range(work.size):
-        if changed or slot >= work.gram_used or work.gram_row[slot] != work.row[slot]:
-            work.gram_row[slot] = work.row[slot]
-            for other in range(work.size):
-                work.gram[max(slot, other) * work.capacity + min(slot, other)] = math.nan
-    work.gram_used, work.updated = work.size, work.updated or known
-    for a in range(known):
-        for b in range(a + 1):
-            work.gram[work.moving[a] * work.capacity + work.moving[b]] = kept[a * known + b]
-
-
-@helper
-def _newton_direction(p: Projection, count: int) -> None:
-    """Solve (A W Aᵀ + ridge) direction = residual on the moving slots, rows scaled to norm 1."""
-    work = p.work
-    direction = work.direction
-    for a in range(count):
-        slot, lower, loaded = work.moving[a], shifted(work.factor, a * count), False
-        gram = shifted(work.gram, slot * work.capacity)
-        for b in range(a + 1):
-            other, earlier = work.moving[b], shifted(work.factor, b * count)
-            if math.isnan(gram[other]):
-                if not loaded:
-                    _weighted_row(p, work.row[slot], work.free)
-                    loaded = True
-                gram[other] = _row_dot(p, work.row[other], work.change)
-            entry = gram[other] / (work.norm[slot] * work.norm[other]) - dot(lower, earlier, b)
-            lower[b] = entry / earlier[b] if b < a else math.sqrt(max(entry, 0.0) + _RIDGE)
-        scaled = work.residual[slot] / work.norm[slot]
-        direction[a] = (scaled - dot(lower, direction, a)) / lower[a]
-    for a in range(count - 1, -1, -1):
-        lower = shifted(work.factor, a * count)
-        solved = direction[a] / lower[a]
-        for b in range(a):
-            direction[b] -= solved * lower[b]
-        direction[a] = solved / work.norm[work.moving[a]]
 
 
 @helper
@@ -284,7 +200,7 @@ def _line_search(p: Projection, x: Doubles, count: int) -> float:
     for a in range(count):
         slot, direction = work.moving[a], work.direction[a]
         r = work.row[slot]
-        add_row(change, direction, _matrix(p, r), _index(p, r))
+        add_row(change, direction, matrix_of(p, r), index_in(p, r))
         first_slope += direction * work.residual[slot]
         if r >= p.equalities and work.multiplier[slot] + length * direction < 0.0:
             length, blocking = -work.multiplier[slot] / direction, slot

@@ -41,7 +41,7 @@ class Directions:
         lb = self._instance.region.lb
         if self._positive is None:
             return lb
-        floor = np.maximum(0.1 * x, np.minimum(x, 1e-40 * self._instance.scale))
+        floor = np.maximum(0.3 * x, np.minimum(x, 1e-40 * self._instance.scale))
         return np.maximum(lb, floor, out=lb.copy(), where=self._positive)
 
     def project(self, p: Point, y: Array, weight: Array, warm: Array | None = None) -> Array | None:

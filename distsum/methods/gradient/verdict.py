@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distsum.methods.base import within
+from distsum.methods.base import FEASIBLE, OPTIMAL, at_limit, within
 from distsum.methods.gradient import state as endings
 from distsum.methods.gradient.state import Point
 from distsum.model.instance import Instance
@@ -21,18 +21,14 @@ def verdict(
 ) -> tuple[str, str]:
     """Collective. `limit` is the iteration limit and the starts not begun, if it was reached."""
     if ending == endings.FEASIBLE:
-        return "feasible", "Every inequality holds within the tolerance."
+        return FEASIBLE
     if ending == endings.UNBOUNDED:
         return "unbounded", (
             "The objective improves without limit along a line from x, toward infinity or toward "
             "a zero of a denominator. Add bounds or constraints that cut that line off."
         )
     if limit is not None:
-        left = f", with {limit[1]} starts not begun" if limit[1] else ""
-        return "iteration_limit", (
-            f"Stopped after {limit[0]} iterations{left}; x is the best point seen, and nothing is "
-            "proved. To go on, resume with a larger --max-iter."
-        )
+        return at_limit(limit[0], f"; {limit[1]} starts are not yet begun" if limit[1] else "")
     if fun == math.inf and not instance.feasibility:
         return "stalled", "No start has a finite value. Give an x0 inside every function's domain."
     if instance.feasibility:
@@ -51,7 +47,7 @@ def verdict(
             "that limit. For a finite answer, bound the variables or add a budget."
         )
     if within(fun, instance.bound, tol, unit):
-        return "optimal", "The value is within the tolerance of Σ fᵢ*, which no point can beat."
+        return OPTIMAL
     if ending != endings.STATIONARY:
         return "stalled", (
             "The value stopped improving, but the first-order conditions could not be confirmed. "

@@ -12,7 +12,7 @@ from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
 from distsum.compiled.structs import address_of
-from distsum.methods.base import Outcome, Plan, State
+from distsum.methods.base import FEASIBLE, OPTIMAL, Outcome, Plan, State, at_limit
 from distsum.methods.incremental import random, ring, sgpm, walk
 from distsum.methods.incremental.rules import set_rule
 from distsum.model.instance import Instance
@@ -207,16 +207,11 @@ class Walker:
 
     def _verdict(self, token: np.void, solved: bool, at_x: bool) -> tuple[str, str]:
         feasibility, ending = self._instance.feasibility, token["ending"]
-        if solved and feasibility:
-            return "feasible", "Every inequality holds within the tolerance."
         if solved:
-            return "optimal", "The value is within the tolerance of Σ fᵢ*, which no point can beat."
+            return FEASIBLE if feasibility else OPTIMAL
         advice = _TRY_AUTO if self._instance.differentiable else "try another --step or --starts"
         if ending == walk.RUNNING:
-            return "iteration_limit", (
-                f"Stopped after {self.limit} iterations; x is the best point seen, and nothing is "
-                f"proved. To go on, resume with a larger --max-iter, or {advice}."
-            )
+            return at_limit(self.limit, f", or {advice}")
         if feasibility:
             return "stalled", (
                 "The excess stopped falling, so the inequalities may have no common solution; "
