@@ -98,3 +98,7 @@ def test_many_denominators_need_few_linear_programs(shape, monkeypatch):
     C[12_345], d[12_345] = np.eye(6)[0], -0.01
     with pytest.raises(ds.InputError, match="row 12345"):
         ds.solve(ds.minimize(ds.Affine(C) / ds.Affine(C, d), over), "ring", max_iter=0)
+
+
+def test_a_negative_ratio_meets_a_positive_level():
+    assert ds.solve(ds.feasible(NORM / ds.Affine(ONE, -5) <= 1.5, UNIT)).status == "feasible"

@@ -187,8 +187,9 @@ def test_without_a_shared_minimiser_the_ring_may_never_move():
     """max(x + 2, 0) + max(2 − 2x, 0) is 4 at 0, and 3 at 1."""
     problem = ds.feasible(ds.Affine([[1], [-2]], [2, 2]) <= 0, x0=[0])
     assert not iterates(problem, "ring", 20, step=ds.Diminishing(0.5)).any()
-    result = ds.solve(problem, "ring", step=ds.Diminishing(0.5))
-    assert (result.status, result.fun) == ("stalled", 4)
+    for step in (ds.Diminishing(0.5), ds.Constant(0.5)):
+        result = ds.solve(problem, "ring", step=step)
+        assert (result.status, result.fun) == ("stalled", 4)
 
 
 def test_a_random_step_does_not_evaluate_every_component():
@@ -226,3 +227,36 @@ def test_each_start_follows_the_path_that_it_has_alone(method):
     assert np.array_equal(runs[1].start_values, runs[2].start_values[:3])
     assert len(set(runs[2].start_values)) == 5
     assert runs[2].fun == runs[2].start_values.max()
+
+
+@pytest.mark.parametrize("far", [30, 1e5])
+def test_the_default_step_finds_a_small_set_from_far_away_without_gradients(far):
+    roots = ds.Custom(2, 2, lambda i, x: np.linalg.norm(x - i) ** 0.5, lambda i, x: x - i)
+    assert ds.solve(ds.feasible(roots <= 1, x0=[far, -9])).status == "feasible"
+
+
+def test_passing_over_distant_inequalities_changes_no_bit(tmp_path):
+    """A resumed run has forgotten which they are, so resuming after each cycle passes over none."""
+    rng = np.random.default_rng(7)
+    A, b = rng.normal(size=(300, 2, 5)), rng.normal(size=(300, 2))
+    ratios = ds.Norm(A, b) / ds.Affine(0.1 * rng.normal(size=(300, 5)), 1)
+    groups = [ratios <= np.linalg.norm(b, axis=1) + rng.random(300) ** 3, ds.Affine(A[:, 0]) >= -1]
+    problem, options = ds.feasible(groups, x0=np.ones(5)), {"step": "polyak:0.3", "tol": 0}
+    for limit in range(16):
+        ds.solve(problem, "ring", max_iter=limit, out=tmp_path / "a.h5", resume=True, **options)
+    ds.solve(problem, "ring", max_iter=15, out=tmp_path / "b.h5", **options)
+    broken, unbroken = (ds.open_run(tmp_path / name) for name in ("a.h5", "b.h5"))
+    assert np.array_equal(broken.trajectory.fun, unbroken.trajectory.fun)
+    assert np.array_equal(broken.x_last, unbroken.x_last)
+    assert unbroken.iterations == 15
+
+
+@pytest.mark.parametrize("method", ["ring", "random", "gradient"])
+def test_the_bits_do_not_depend_on_where_arrays_lie_in_memory(method):
+    rng, litter, ends = np.random.default_rng(0), [], set()
+    for _ in range(40):
+        litter = [one for one in litter if rng.random() < 0.5]
+        litter += [np.ones(size) for size in rng.integers(5, 25, 300)]
+        problem = ds.load("mcdpe:projects=10,factors=10,productions=1,budget=9")
+        ends.add(ds.solve(problem, method, max_iter=20, tol=0, starts=1).x_last.tobytes())
+    assert len(ends) == 1

@@ -183,3 +183,8 @@ def test_a_callback_interrupts_and_the_clock_stops(method):
     result = ds.solve(problem, method, callback=stop, record_every=1, **options)
     assert (result.status, result.iterations) == ("interrupted", 5)
     assert ds.solve(problem, method, time_limit=0.05, **options).status == "time_limit"
+
+
+def test_a_limit_beyond_floating_point_is_not_called_stationary():
+    result = ds.solve(ds.minimize(ds.Affine([[0]], 1) / ds.Log([[1]], 2), ds.Box(0)))
+    assert result.status == "stalled"

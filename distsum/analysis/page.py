@@ -110,8 +110,9 @@ def _values(run: Run) -> str:
         parts.append(_folded("Solution", rows, len(run.x), "--solution-csv writes them all"))
     if run.components is not None:
         columns = {"value": run.components}
-        if run.levels is not None:
-            columns |= {"level": run.levels, "value − level": run.components - run.levels}
+        if run.levels is not None and run.at_least is not None:
+            slack = (run.components - run.levels) * (2.0 * run.at_least - 1)
+            columns |= {"level": run.levels, "slack (below 0: violated)": slack}
         rows = [["component", *columns]]
         for i in range(min(len(run.components), _MOST_ROWS)):
             rows.append([str(i), *(number(column[i]) for column in columns.values())])

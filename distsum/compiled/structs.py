@@ -7,6 +7,7 @@ function can stand wherever a kernel can.
 
 import ctypes
 import inspect
+import math
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -26,6 +27,7 @@ else:
         """A pointer to int64."""
 
 
+_MARGIN = 1024  # bytes; more than any unrolled loop covers at once
 _SCALARS = {
     int: (types.int64, ctypes.c_int64),
     float: (types.float64, ctypes.c_double),
@@ -119,6 +121,18 @@ class Struct:
         """Keep alive objects whose addresses are stored in integer fields."""
         self._held[f"#{len(self._held)}"] = things
         return self
+
+
+def scratch(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros for a kernel to write to, with room on both sides. Use it for every such vector.
+
+    A vectorised loop checks at run time that its output is not close to an input, and otherwise
+    takes a scalar path, which rounds differently. The bits must not depend on where malloc put it.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return (
+        np.zeros(size + 2 * _MARGIN, np.uint8)[_MARGIN : _MARGIN + size].view(dtype).reshape(shape)
+    )
 
 
 def address_of(array: np.ndarray) -> int:

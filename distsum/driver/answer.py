@@ -74,7 +74,9 @@ def details_at(instance: Instance, x: Array, *, in_a_hurry: bool) -> Details:
         return details
     details.components = np.concatenate([[], *instance.team.gather(ratios)])
     if instance.feasibility:
-        details.levels = np.hstack([group._level for group in instance.problem._groups])  # type: ignore[misc]
+        groups = instance.problem._groups
+        details.levels = np.concatenate([np.asarray(group._level) for group in groups])
+        details.at_least = np.concatenate([np.full(g._numerator.m, g._at_least) for g in groups])
     return details
 
 

@@ -53,7 +53,10 @@ class Stages:
         self._ring = Walker(instance, plan, "ring", scouting=True)
         limit = plan.options.max_iter
         self.limit = 5000 * self._starts if limit is None else limit
-        self._ring.limit = min(self.limit, 1000 if instance.feasibility else _SCOUTING_CYCLES)
+        # A step costs O(n) even on a sparse row, so on very sparse data a cycle is not worth it.
+        sparse = instance.m * instance.n > 20 * instance.block.entries + 10_000_000
+        cycles = 1000 if instance.feasibility else 0 if sparse else _SCOUTING_CYCLES
+        self._ring.limit = min(self.limit, cycles)
         self._gradient: MultiStart | None = None
 
     @property

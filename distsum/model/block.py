@@ -9,6 +9,7 @@ from distsum._errors import located
 from distsum._memory import require
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
+from distsum.compiled.structs import scratch
 from distsum.model.component import BlockData, PartData
 from distsum.model.problem import Problem
 from distsum.model.terms.base import Term
@@ -101,7 +102,7 @@ class Block:
         self.data = BlockData(n=self.n, first=layout.first, end=layout.end, count=len(self.parts))
         self.data.parts = np.array([part.data.address for part in self.parts], np.int64)
         self.data.scale, self.data.tolerance = scale, tolerance
-        self.data.scratch = np.zeros(self.n)
+        self.data.scratch = scratch(self.n)
 
     def bind_curvature(self) -> None:
         for part in self.parts:

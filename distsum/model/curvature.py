@@ -4,6 +4,7 @@ import numpy as np
 
 from distsum._errors import InputError
 from distsum._types import Array
+from distsum.compiled.linear import product
 from distsum.model.block import Part
 from distsum.sets.ranges import Ranger
 
@@ -21,6 +22,8 @@ def check_part(part: Part, ranger: Ranger) -> None:
             )
         return
     _find_sides(part, ranger)
+    if keeps_to_positive_side(part) and (part.side < 0).all():
+        return  # a negative ratio is below every positive level
 
     def refuse(rows: Array | int, rule: str) -> InputError:
         i = rows if isinstance(rows, int) else int(rows.argmax())
@@ -69,16 +72,19 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
     assert bottom is not None
     form = bottom.sign_form()
     if form is not None and keeps_to_positive_side(part):
+        behind = (product(form.A, ranger.point) + form.b < 0).all()
+        if behind and ranger.first_negative(*form, -1.0) is None:
+            part.side[:] = -1.0
         return
     if form is not None:
         part.side[:] = ranger.signs(*form)
     elif not bottom.known_nonnegative().all():
         part.side[bottom.least(-1, ranger, True) > 0] = -1.0
     if (i := bottom.first_against(part.side, ranger)) is not None:
-        fault = "changes sign" if form is not None else "cannot be shown to keep one sign"
+        fault = "changes sign" if form is not None else "may change sign"
         raise InputError(
-            f"{part.place(i)}: the denominator {fault} on the constraint set, so the ratio has a "
-            "pole there; add constraints that keep it on one side of zero"
+            f"{part.place(i)}: the denominator {fault} on the constraint set, which gives the "
+            "ratio a pole; add constraints that keep it on one side of zero"
         )
 
 

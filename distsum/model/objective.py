@@ -10,6 +10,7 @@ from distsum._control import Stopped, now
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
+from distsum.compiled.structs import scratch
 from distsum.model import sums
 from distsum.model.instance import Instance
 from distsum.parallel.layout import TREE_DEPTH
@@ -31,13 +32,13 @@ class Objective:
     def __init__(self, instance: Instance, *, stoppable: bool = True) -> None:
         self._stoppable = stoppable
         self._instance, n, layout = instance, instance.n, instance.layout
-        self._x, self._memo = np.zeros(n), np.zeros(2 * n + 1)
+        self._x, self._memo = scratch(n), scratch(2 * n + 1)
         self._stacks: dict[int, Array] = {}
         self._clock = new_clock(instance.callbacks.failed)
         self._data = sums.Sums(block=instance.block.data, x=self._x, memo=self._memo)
         self._data.edges, self._data.heights = layout.edges, np.zeros(TREE_DEPTH, np.int64)
         self._data.table, self._data.weights = np.zeros((2, layout.end - layout.first))
-        self._data.own_gradient, self._data.bottom_gradient = np.zeros((2, n))
+        self._data.own_gradient, self._data.bottom_gradient = scratch(n), scratch(n)
         self.pause_at = math.inf
         self.paused = False  # whether some rank had passed `pause_at` at the last evaluation
 
@@ -67,7 +68,7 @@ class Objective:
         instance, data, layout = self._instance, self._data, self._instance.layout
         width = sums.HEADER + extra
         if width not in self._stacks:
-            self._stacks[width] = np.zeros((min(TREE_DEPTH, layout.leaves + 1), width))
+            self._stacks[width] = scratch(min(TREE_DEPTH, layout.leaves + 1), width)
         if data.width != width:
             data.width, data.stack = width, self._stacks[width]
         self._x[:], self._memo[0] = x, 0.0

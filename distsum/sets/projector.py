@@ -11,7 +11,7 @@ from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_norms, rows_of
-from distsum.compiled.structs import Doubles, address_of, call
+from distsum.compiled.structs import Doubles, address_of, call, scratch
 from distsum.sets import qp
 from distsum.sets.ball import project_ball
 from distsum.sets.polyhedron import project_box, project_polyhedron
@@ -50,43 +50,43 @@ class Projector:
             if radius == 0:
                 self.lb, ub = np.maximum(self.lb, center), np.minimum(ub, center)
         self.empty_box = bool((self.lb > ub).any())
-        data = self._linear = Projection(n=n, weight=np.ones(n), target=np.empty(n))
+        data = self._linear = Projection(n=n, weight=_ones(n), target=scratch(n))
         data.linear, data.lb, data.ub = 1, self.lb, ub
         data.kernel = (project_polyhedron if region.rows else project_box).address
         if region.rows:
             self._add_rows(data)
         if region.customs:
             kernel = callbacks.kernel(self._project_customs, Projection, Doubles, Doubles, Doubles)
-            data = Projection(n=n, kernel=kernel, weight=np.ones(n))
+            data = Projection(n=n, kernel=kernel, weight=_ones(n))
         for center, radius in region.balls:
             if radius > 0:
                 inner = data
                 data = Projection(n=n, kernel=project_ball.address, inner=inner.address).hold(inner)
-                data.weight, data.target = np.ones(n), np.empty(n)
+                data.weight, data.target = _ones(n), scratch(n)
                 data.center, data.radius = center, radius
         self.data = data
         self.natural_weight: Array | None = None  # set it to allow `_project_nearly`
         self.inexact = False  # whether that was ever needed
         self.weight: Array = data.weight
-        self._watch = self.new_watch()
+        self._point, self._watch = scratch(n), self.new_watch()
         self._watch_address = address_of(self._watch)
 
     def new_warm(self) -> Array:
         return np.zeros(1 + 2 * self._capacity)
 
     def new_watch(self) -> Array:
-        return np.zeros(HEADER + self.region.n + self.region.rows)
+        return scratch(HEADER + self.region.n + self.region.rows)
 
     def attempt(self, y: Array, weight: Array | float, warm: Array | None = None) -> Array | None:
         """The nearest point to y, or None if none was found. `warm` is updated."""
-        x, warm = y.astype(np.float64), self.new_warm() if warm is None else warm
-        self.weight[:] = weight
+        x, warm = self._point, self.new_warm() if warm is None else warm
+        x[:], self.weight[:] = y, weight
         code = _dispatch.run(
             self.data.address, address_of(x), address_of(warm), self._watch_address
         )
         if self.region.customs:
             self._callbacks.check()
-        return x if code == PROJECTED else None
+        return x.copy() if code == PROJECTED else None
 
     def __call__(self, y: Array, weight: Array | float, warm: Array | None = None) -> Array:
         x = self.attempt(y, weight, warm)
@@ -110,7 +110,7 @@ class Projector:
             (("free", "unit", "unclipped", "change", "magnitude"), n, np.float64),
         ):
             for name in names:
-                setattr(work, name, np.zeros(size, kind))
+                setattr(work, name, scratch(size, dtype=kind))
         data.work = work
 
     def _project_by_library(self, x_address: int, warm_address: int) -> float:
@@ -150,9 +150,11 @@ class Projector:
         region, x = self.region, self._callbacks.view(x_address, self.region.n)
 
         def linear(y: Array) -> Array:
-            if _dispatch.run(self._linear.address, address_of(y), warm, watch) != PROJECTED:
+            point = scratch(region.n)
+            point[:] = y
+            if _dispatch.run(self._linear.address, address_of(point), warm, watch) != PROJECTED:
                 raise ProjectionError()
-            return y
+            return point
 
         def custom(project: Callable[[Array], Any]) -> Callable[[Array], Array]:
             return lambda y: self._callbacks.vector("CustomSet's project", region.n, project, y)
@@ -172,3 +174,9 @@ class Projector:
                 x[:] = point
                 return PROJECTED
         return FAILED
+
+
+def _ones(n: int) -> Array:
+    ones = scratch(n)
+    ones[:] = 1.0
+    return ones

@@ -16,6 +16,7 @@ from distsum._types import Array
 from distsum._version import VERSION
 
 FORMAT_VERSION = 1
+_ROW_FACTS = ("components", "levels", "at_least")
 _OPTIONAL = ("bound", "gap", "violation")  # NaN in the file stands for None
 
 
@@ -36,6 +37,7 @@ class Details:
 
     components: Array | None = None  # each row's value: the term or ratio itself
     levels: Array | None = None  # of a feasibility problem
+    at_least: Array | None = None  # whether each level is a lower limit
     # The indices of lb, ub, A_ub, A_eq and ball that hold with equality.
     binding: dict[str, Array] = field(default_factory=dict)
 
@@ -57,7 +59,7 @@ def write(
     for name in ("status", "message", "fun", "iterations", "seconds", *_OPTIONAL):
         group.attrs[name] = math.nan if (value := getattr(result, name)) is None else value
     arrays = {name: getattr(result, name) for name in ("x", "x_last", "start_values")}
-    arrays |= {"components": details.components, "levels": details.levels}
+    arrays |= {name: getattr(details, name) for name in _ROW_FACTS}
     arrays |= {f"binding/{name}": indices for name, indices in details.binding.items()}
     for name, array in arrays.items():
         if array is not None:
@@ -105,7 +107,12 @@ def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str
     for key, kind, shape in json.loads(layout):
         state[key] = np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape).copy()
         offset += state[key].nbytes
-    return header, result, Details(array("components"), array("levels"), binding), state
+    return (
+        header,
+        result,
+        Details(**{name: array(name) for name in _ROW_FACTS}, binding=binding),
+        state,
+    )
 
 
 def _checksum(data: Array, layout: str, header: Header, result: Result) -> int:

@@ -37,7 +37,7 @@ class Run(Result):
 
     `trajectory` has the arrays iteration, fun, best, bound, step, seconds, stage (by name) and
     start, and x if it was recorded. `components` is each row's term or ratio at x, and `levels`
-    the levels of a feasibility problem; a checkpoint of a large problem has neither. `binding`
+    and `at_least` a feasibility problem's limits; a large problem's checkpoint has none. `binding`
     lists which of lb, ub, A_ub, A_eq and ball hold with equality at x, by index.
     """
 
@@ -47,6 +47,7 @@ class Run(Result):
     trajectory: Columns = field(repr=False)
     components: Array | None = field(repr=False)
     levels: Array | None = field(repr=False)
+    at_least: Array | None = field(repr=False)
     binding: dict[str, Array] = field(repr=False)
 
     @property

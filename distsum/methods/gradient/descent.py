@@ -19,6 +19,7 @@ from distsum.methods.gradient.state import Point
 from distsum.model.instance import Instance
 from distsum.model.objective import Evaluation, Objective
 
+_FARTHEST = 1e60  # times a variable's typical size
 _NOISE = 1e-15  # of a value, relative to Σ|fᵢ|
 
 
@@ -68,7 +69,7 @@ class Descent:
                 p.ending = endings.FEASIBLE
             elif p.at.smooth < p.mark - 0.01 * self._slack(p):
                 p.mark, p.mark_iteration = p.at.smooth, p.iteration
-            elif p.iteration - p.mark_iteration > (30 if self._is_newton(p) else 400):
+            elif p.iteration - p.mark_iteration > self._directions.stall_after(p):
                 self._conclude(p, self._is_stationary(p))
         return p
 
@@ -106,7 +107,7 @@ class Descent:
         gain = math.inf if d is None else -float(p.at.gradient @ d)
         blur = p.at.smooth - p.at.true if p.smoothing else 0.0
         sharp = blur <= 0.05 * slack
-        if not sharp and gain <= 0.1 * blur:
+        if not sharp and gain <= min(0.1 * blur, 0.02 * p.smoothing):
             return self._sharpen(p, metric)
         settled = d is not None and sharp and gain <= 0.01 * slack
         if settled and not p.second_order:  # the step's own residual tells when a check may pass
@@ -182,12 +183,12 @@ class Descent:
         p.x, p.at = x, at
 
     def _sharpen(self, p: Point, metric: Array) -> None:
-        """Smooth a tenth as much. The minimiser is nearly linear in the smoothing: extrapolate."""
-        p.smoothing, p.mark, p.recent = p.smoothing / 10, math.inf, np.empty(0)
+        """Smooth a fifth as much. The minimiser is nearly linear in the smoothing: extrapolate."""
+        p.smoothing, p.mark, p.recent = p.smoothing / 5, math.inf, np.empty(0)
         p.at = self.objective.gradient(p.x, p.smoothing)
         earlier, p.smoothed_x = p.smoothed_x, p.x
         if earlier.size:
-            x = self._directions.project(p, p.x + 0.1 * (p.x - earlier), 1 / metric)
+            x = self._directions.project(p, p.x + (p.x - earlier) / 5, 1 / metric)
             if x is not None:
                 self._try(p, x)
 
@@ -228,15 +229,18 @@ class Descent:
         ):
             return False
         p.probed_size = max(size, p.probed_size)
+        if size > _FARTHEST:
+            self._conclude(p, False)
+            return True
         found = self._follow_ray(p, final=False)
-        if not found and (p.iteration > 20 or size > 1e100):
-            found = self._escape.falls_into_pole(p.x) or size > 1e100
-            if found:
-                p.ending = endings.STALLED if size > 1e100 else endings.UNBOUNDED
+        if not found and p.iteration > 20 and self._escape.falls_into_pole(p.x):
+            p.ending, found = endings.UNBOUNDED, True
         p.next_probe = p.iteration + 4 if found else 2 * p.iteration
         return found
 
     def _conclude(self, p: Point, stationary: bool) -> None:
+        # So far out, a gradient vanishes by underflow.
+        stationary = stationary and np.abs(p.x / self._instance.scale).max() < _FARTHEST
         p.ending = endings.STATIONARY if stationary else endings.STALLED
         if self._instance.feasibility or self._follow_ray(p, final=True):
             return
@@ -254,15 +258,14 @@ class Descent:
             if gap == math.inf:
                 p.ending = endings.UNBOUNDED
                 return True
-            far = np.abs(d / instance.scale).max() > 1e8 * max(
-                np.abs(p.origin / instance.scale).max(), 1
-            )
+            size = np.abs(d / instance.scale).max()
+            far = size > 1e8 * max(np.abs(p.origin / instance.scale).max(), 1)
             if gap <= 0.1 * slack:
                 if p.ending == endings.STATIONARY and (gap > noise or (far and gap >= -noise)):
                     p.ending = endings.NOT_ATTAINED
                     return True
                 continue
-            if not gain > 0.01 * slack and math.isnan(gap):
+            if size > _FARTHEST or (not gain > 0.01 * slack and math.isnan(gap)):
                 continue
             # What is left usually falls like 1/t. Short moves let the direction improve meanwhile.
             length = min(max(gap / (0.05 * slack), 9.0), 1e3) if final and gap > 0 else 9.0

@@ -36,6 +36,12 @@ class Directions:
     def _subproblem(self) -> Subproblem:
         return Subproblem(self._instance.region, self._instance.scale)
 
+    def stall_after(self, p: Point) -> int:
+        """How many iterations may pass without progress: the better the model, the fewer."""
+        if p.second_order and self.exact:
+            return 30
+        return min(40 + 2 * self._instance.n, 400) if p.second_order else 400
+
     def lower_bounds(self, x: Array) -> Array:
         """One step may take a Cobb-Douglas variable only part of the way to its infinite slope."""
         lb = self._instance.region.lb

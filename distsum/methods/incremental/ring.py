@@ -17,6 +17,7 @@ from distsum.methods.incremental.walk import (
     PARKED,
     RECORDED,
     RUNNING,
+    SCHEDULE,
     Cursor,
     Walk,
     add_to_survey,
@@ -109,7 +110,8 @@ def _visit(
 @helper
 def _end_cycle(w: Walk, c: Cursor, x: Doubles, z: Doubles) -> None:
     n, c.stepping = w.block.n, 0
-    if w.block.tolerance > 0.0 and not differs(z, x, w.weight, n, 0.0):
+    shrinking = w.rule == SCHEDULE and w.decay > 0.0 and c.moved  # shorter steps may not circle
+    if w.block.tolerance > 0.0 and not shrinking and not differs(z, x, w.weight, n, 0.0):
         size = 0.0
         for j in range(n):
             size += x[j] * x[j] / w.weight[j]

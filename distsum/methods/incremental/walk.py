@@ -59,6 +59,8 @@ class Cursor(Struct):
     # The last real improvement.
     mark: float
     mark_iteration: int
+    halvings: int  # of the default step, for lack of one
+    halved_at: int
 
 
 class Walk(Struct):
@@ -79,6 +81,7 @@ class Walk(Struct):
     rule: int
     length: float  # v, γ's whole coefficient, or the relaxation
     decay: float
+    halve_after: int  # iterations without improvement; 0 for never
     exponent: float  # 1/p
     moduli: Doubles
     varying: int  # each component has its own length, so records hold the longest one taken
@@ -173,6 +176,8 @@ def end_survey(w: Walk, c: Cursor, x: Doubles, scheduled: bool) -> None:
         copy(shifted(x, 2 * n), x, n)
     if f < w.progress * c.mark:
         c.mark, c.mark_iteration = f, k
+    if 0 < w.halve_after <= k - max(c.mark_iteration, c.halved_at):
+        c.halvings, c.halved_at = c.halvings + 1, k
     if c.met:
         c.ending = SOLVED
     elif 0 < w.patience < k - c.mark_iteration - w.patience_grows * c.mark_iteration:
@@ -191,7 +196,7 @@ def end_survey(w: Walk, c: Cursor, x: Doubles, scheduled: bool) -> None:
 @helper
 def set_step(w: Walk, c: Cursor) -> None:
     if w.rule == SCHEDULE:
-        c.step = w.length / (1.0 + w.decay * c.iteration)
+        c.step = w.length * 0.5**c.halvings / (1.0 + w.decay * c.iteration)
     elif w.rule == DYNAMIC and c.fun < math.inf:
         c.step = w.length * max(c.fun - w.bound, 0.0) ** w.exponent
     else:

@@ -11,7 +11,7 @@ from distsum._options import ORDERS, Diminishing
 from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
-from distsum.compiled.structs import address_of
+from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import FEASIBLE, OPTIMAL, Outcome, Plan, State, at_limit
 from distsum.methods.incremental import random, ring, sgpm, walk
 from distsum.methods.incremental.rules import set_rule
@@ -34,12 +34,12 @@ class Walker:
         options, m, n = plan.options, instance.m, instance.n
         starts = 1 if scouting else options.starts or 1
         kind = walk.token_type(n, len(instance.project.new_warm()))
-        watch = instance.project.new_watch()
-        due_offset, own = len(watch), instance.layout.end - instance.layout.first
-        watch = np.append(watch, np.zeros(own * (instance.feasibility and name == "ring")))
-        require(starts * (kind.itemsize + watch.nbytes), f"{starts} starts", "use fewer starts")
-        self._tokens = tokens = np.zeros(starts, kind)
-        self._watches = np.tile(watch, (starts, 1))
+        due_offset = watch = len(instance.project.new_watch())
+        if instance.feasibility and name == "ring":
+            watch += instance.layout.end - instance.layout.first
+        require(starts * (kind.itemsize + 8 * watch), f"{starts} starts", "use fewer starts")
+        self._tokens = tokens = scratch(starts, dtype=kind)
+        self._watches = scratch(starts, watch)
         begin = instance.start if scouting else instance.plain_start
         tokens["x"] = tokens["z"] = tokens["best_x"] = [
             begin(k, options.seed) for k in range(starts)
@@ -66,17 +66,18 @@ class Walker:
         self.limit = usual if options.max_iter is None else options.max_iter
         w.projection, w.order = instance.project.data.address, ORDERS.index(options.order)
         w.feasibility, w.bound, w.due_offset = instance.feasibility, instance.bound, due_offset
-        w.fused = w.rule != walk.DYNAMIC and not plan.watched
         w.record_every, w.thin = options.record_every or cycle, options.record_every is None
         w.survey_every = 1 if w.rule == walk.DYNAMIC else w.record_every
         if instance.feasibility and options.tol > 0:
             w.patience = 20 if scouting else 2000 if name == "sgpm" else 100 * cycle
+            w.halve_after = 5 * cycle * (options.step is None and w.rule == walk.SCHEDULE)
             w.patience_grows, w.progress = not scouting, 0.5 if scouting else 0.999
+        w.fused = w.rule != walk.DYNAMIC and not w.halve_after and not plan.watched
         w.record_width = walk.RECORD + n * plan.keeps_x
         w.record_capacity = 1 if plan.watched else max(1, 2**16 // w.record_width)
         w.records = np.empty((w.record_capacity, w.record_width))
-        w.direction, w.before = np.zeros((2, n))
-        w.memo_x, w.memo_z = np.zeros((2, 2 * n + 1))
+        w.direction, w.before = scratch(n), scratch(n)
+        w.memo_x, w.memo_z = scratch(2 * n + 1), scratch(2 * n + 1)
         self._clock, self._run = new_clock(instance.callbacks.failed), _KERNELS[name].run
         # Records of starts that have run ahead of the others.
         self._waiting = np.empty((0, w.record_width))

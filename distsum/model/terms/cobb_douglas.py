@@ -11,7 +11,7 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import add_outer, dot, product, rows_of
-from distsum.compiled.structs import Doubles, prefetch, shifted
+from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
 from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import KINK, Form, Leading, Path, TermData, TermRows
@@ -123,7 +123,7 @@ class CobbDouglasRows(TermRows):
 
     def fill(self, data: TermData, scale: Array) -> None:
         data.A, data.c, data.rescales = rows_of(self.exponents), self.scale, 1
-        data.scratch = np.zeros(self.n)
+        data.scratch = scratch(self.n)
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         return False, True

@@ -9,7 +9,7 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import helper
 from distsum.compiled.linear import add_row, add_row_square, row_dot, rows_of
-from distsum.compiled.structs import Doubles
+from distsum.compiled.structs import Doubles, scratch
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import Form, Leading, Path, TermData, TermRows
 from distsum.sets.ranges import Ranger
@@ -68,7 +68,7 @@ class ResidualRows(TermRows):
     def fill(self, data: TermData, scale: Array) -> None:
         A, b = self.inner()
         data.k, data.A, data.b = self.k, rows_of(A), b
-        data.residual, data.scratch = np.zeros(self.k), np.zeros(self.n)
+        data.residual, data.scratch = scratch(self.k), scratch(self.n)
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         return True, False
