@@ -47,11 +47,11 @@ class Control:
     @staticmethod
     @contextlib.contextmanager
     def not_solving() -> Iterator[None]:
-        began = now()
+        began, before = now(), Control._overhead
         try:
             yield
         finally:
-            Control._overhead += now() - began
+            Control._overhead = before + now() - began  # such blocks may nest
 
     def must_stop(self) -> bool:
         return not self._finishing and (self.signalled or now() > self.deadline)

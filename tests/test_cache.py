@@ -7,6 +7,7 @@ from pathlib import Path
 import launch
 import pytest
 
+from distsum.compiled import cache as store
 from distsum.compiled import kernels
 
 
@@ -16,7 +17,7 @@ def double(x: float) -> float:
 
 def compiled_afresh():
     """Whether a new process would have to compile."""
-    kernels._cache_root.cache_clear()
+    store.cache_root.cache_clear()
     kernels._announce.cache_clear()
     kernel = kernels.Kernel(double)
     assert kernel.run(1.5) == 3.0
@@ -28,7 +29,7 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("DISTSUM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     yield tmp_path / "cache"
-    kernels._cache_root.cache_clear()
+    store.cache_root.cache_clear()
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
@@ -55,8 +56,8 @@ def test_with_no_writable_place_it_runs_uncached(cache, caplog):
 
 def test_an_edit_to_any_kernel_source_makes_a_new_cache(cache, tmp_path, monkeypatch):
     package = tmp_path / "distsum"
-    shutil.copytree(Path(kernels.__file__).parent, package / "compiled")
-    monkeypatch.setattr(kernels, "__file__", str(package / "compiled/kernels.py"))
+    shutil.copytree(Path(store.__file__).parent, package / "compiled")
+    monkeypatch.setattr(store, "__file__", str(package / "compiled/cache.py"))
     assert [compiled_afresh(), compiled_afresh()] == [True, False]
     with open(package / "compiled/clock.py", "a") as callee:
         callee.write("# edited\n")

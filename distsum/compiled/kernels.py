@@ -1,53 +1,44 @@
-"""Compiling kernels on first use, through a cache that many processes can share."""
+"""Kernels and their helpers, compiled on first use."""
 
 import contextlib
 import ctypes
-import fcntl
 import functools
 import gc
-import hashlib
 import inspect
 import logging
-import os
-import shutil
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from llvmlite.binding import get_host_cpu_name
-from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler
 
 from distsum._control import Control
+from distsum.compiled.cache import OPTIONS, cache_root, entry, holding, load_or_compile
 from distsum.compiled.structs import c_type, numba_type
 
 log = logging.getLogger("distsum")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
-# keep their meaning, and division never raises.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract"},
-    "_nrt": False,
-}
-_KERNEL_MARKS = (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from numba")
-
 
 class _HelperCompiler(Compiler):
-    """Leaves a helper as unoptimised LLVM code, for the kernel that links it to optimise once.
+    """Leaves a helper as plain LLVM code, for the kernel that links it to optimise once.
 
-    numba would optimise it again at every level of a chain of calls. If numba renames this hook,
-    only that saving is lost.
+    numba would optimise it, and generate machine code that is never run, at every level of a chain
+    of calls, which adds seconds to a first run. This uses its internals: pyproject.toml pins it.
     """
 
     def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
         library = target.codegen().create_library("helper")
         library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
         super().__init__(typing, target, library, *rest)
+        self.state.flags.no_compile = True
+
+    def compile_extra(self, function: Any) -> Any:
+        # numba knows a function by its machine code; any built-in of its own can stand for that.
+        compiled, key = super().compile_extra(function), object().__dir__
+        compiled.target_context.insert_user_function(key, compiled.fndesc, [compiled.library])
+        return compiled._replace(entry_point=key)
 
 
 def helper(function: Function) -> Function:
@@ -55,7 +46,7 @@ def helper(function: Function) -> Function:
     bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     # Left as a call, it would bind to the helper's own copy in a process that has compiled it and
     # to the kernel's copy in one that loads the cache, and the two may round differently.
-    compiled = numba.njit(forceinline=True, pipeline_class=_HelperCompiler, **bare, **_OPTIONS)(
+    compiled = numba.njit(forceinline=True, pipeline_class=_HelperCompiler, **bare, **OPTIONS)(
         function
     )
     # numba would compile it once more for each constant that it is called with.
@@ -92,40 +83,35 @@ class Kernel:
         return self._prototype(self.address)
 
 
+_expected: list[Kernel] = []
+
+
+def expect(*kernels: Kernel) -> None:
+    """Name kernels that the run will need: a rank compiles these while it waits for another."""
+    _expected[:] = kernels
+
+
 def _compile(function: Callable[..., Any], signature: Any) -> Any:
     with Control.not_solving(), _without_garbage_collection():
-        root = _cache_root()
+        root = cache_root()
         if root is not None:
-            folder = root / f"{function.__module__}.{function.__name__}"
+            folder = entry(root, function)
             if not any(folder.glob("*/*.nbc")):
                 _announce("later runs reuse them")
-            with _one_process_at_a_time(folder):
-                # A damaged entry fails in many ways (EOFError, pickle errors); so does a full disk.
-                for _ in range(2):
-                    try:
-                        return _cached(function, signature, folder)
-                    except numba.core.errors.NumbaError:
-                        raise
-                    except Exception:
-                        shutil.rmtree(folder, ignore_errors=True)
+                with holding(folder, wait=False) as first:
+                    if first and (kernel := load_or_compile(function, signature, folder)):
+                        return kernel
+                while _expected:
+                    other = _expected.pop()
+                    with holding(entry(root, other._function), wait=False) as free:
+                        pass
+                    if free and other._function is not function:
+                        other.address  # noqa: B018
+            with holding(folder):
+                if kernel := load_or_compile(function, signature, folder):
+                    return kernel
         _announce("no writable cache folder, so every run does this; set DISTSUM_CACHE")
-        return numba.cfunc(signature, **_OPTIONS)(function)
-
-
-def _cached(function: Callable[..., Any], signature: Any, folder: Path) -> Any:
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS))
-        kernel.enable_caching()
-        # Before it reads its cache, numba would load its whole compiler, which takes a third of a
-        # second and which these kernels, using none of its run-time library, do not need.
-        cache = kernel._cache
-        cache.load_overload = getattr(cache, "_load_overload", cache.load_overload)
-        kernel.compile()
-        return kernel
-    finally:
-        config.CACHE_DIR = previous
+        return numba.cfunc(signature, **OPTIONS)(function)
 
 
 @functools.cache
@@ -143,35 +129,3 @@ def _without_garbage_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
-
-
-@contextlib.contextmanager
-def _one_process_at_a_time(folder: Path) -> Iterator[None]:
-    """Let one process fill an entry while the others wait, where the file system has locks."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):
-            fcntl.flock(stack.enter_context(open(f"{folder}.lock", "a")), fcntl.LOCK_EX)
-        yield
-
-
-@functools.cache
-def _cache_root() -> Path | None:
-    """A writable folder named after all kernel sources: numba alone misses edits to callees."""
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {get_host_cpu_name()}".encode())
-    for path in sorted(package.rglob("*.py")):
-        source = path.read_bytes()
-        if any(mark in source for mark in _KERNEL_MARKS):
-            # numba also compiles again for another path or date, and we must know, to say so.
-            digest.update(source + f"{path} {path.stat().st_mtime_ns}".encode(errors="replace"))
-    chosen = os.environ.get("DISTSUM_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    candidates = [Path(chosen)] if chosen else []
-    candidates.append(Path(home, "distsum"))
-    for place in candidates:
-        with contextlib.suppress(OSError):
-            root = place / digest.hexdigest()[:16]
-            root.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root).close()
-            return root
-    return None

@@ -15,7 +15,7 @@ from distsum._result import STAGES, Progress, Result
 from distsum._types import Array
 from distsum.driver import answer, resume
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
-from distsum.methods.choose import new_method
+from distsum.methods.choose import expect_kernels, new_method
 from distsum.model.block import Block
 from distsum.model.fingerprint import fingerprint
 from distsum.model.instance import EmptySet, Instance
@@ -75,6 +75,7 @@ class Job:
         self._check_agreement(problem, given, x0)
         options = resume.resumed_options(checkpoint, given) if checkpoint else Options(**given)
         check_combination(options)
+        expect_kernels(options.method)
         with located(problem._source):
             block = Block(problem, self._team)
         digests = fingerprint(problem, block) if self._out else {}

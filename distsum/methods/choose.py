@@ -1,13 +1,20 @@
 """From a method's name to the method."""
 
+from distsum.compiled.kernels import expect
 from distsum.methods.auto import auto, usual_starts
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
-from distsum.methods.incremental import Walker
+from distsum.methods.incremental import KERNELS, Walker
 from distsum.model.instance import Instance
 from distsum.model.optima import find_optima
+from distsum.model.sums import accumulate
 
 _FEW_VARIABLES = 20
+
+
+def expect_kernels(method: str) -> None:
+    walk = KERNELS.get("ring" if method == "auto" else method)
+    expect(accumulate, *filter(None, [walk]))
 
 
 def new_method(instance: Instance, plan: Plan) -> Method:

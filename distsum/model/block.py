@@ -32,6 +32,7 @@ class Part:
     sense: int  # +1 to minimise or stay below the level, −1 for the opposite
     level: Array | None
     optimal: Array | None
+    clear_of_zero: bool = False  # the denominator is, on all of X
     side: Array = field(init=False)
     least: Array = field(init=False)
     skip_at: Array = field(init=False)

@@ -77,6 +77,10 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
             part.side[:] = -1.0
         return
     if form is not None:
+        least = ranger.least(*form, 1.0)
+        part.clear_of_zero = bool((least > 0).all())
+        if (least >= 0).all():
+            return
         part.side[:] = ranger.signs(*form)
     elif not bottom.known_nonnegative().all():
         part.side[bottom.least(-1, ranger, True) > 0] = -1.0

@@ -105,7 +105,7 @@ class Interior:
                 yield form, 1.0, term.open_domain or term is part.bottom, f"{term.name}'s argument"
         # An inequality N ≤ level·D leads the methods to the right side of D by itself.
         form = part.bottom.sign_form() if part.bottom and part.level is None else None
-        if form is not None:
+        if form is not None and not part.clear_of_zero:
             yield form, part.side, True, "the denominator"
 
     def _shallow(self, x: Array) -> list[_Row]:

@@ -94,7 +94,8 @@ class Instance:
         return self.start(k, seed)
 
     def inside(self, y: Array) -> Array:
-        x = self.project.attempt(y, self.scale**2)
+        clipped = np.clip(y, self.region.lb, self.region.ub)
+        x = clipped if self.region.meets_rows(clipped) else self.project.attempt(y, self.scale**2)
         return self.centre if x is None else self.interior.enter(x)
 
     def plain_start(self, k: int, seed: int) -> Array:

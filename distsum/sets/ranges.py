@@ -14,6 +14,7 @@ from distsum.sets.lp import LinearProgram
 from distsum.sets.projector import Projector
 from distsum.sets.region import Region, stack
 
+MOST_MINIMISERS = 100
 _ZERO = 1e-9  # relative to the size of a row's terms
 
 
@@ -42,8 +43,6 @@ class Ranger:
 
     def signs(self, A: Matrix, b: Array) -> Array:
         """The sign that each row has on X, if it has only one."""
-        if (self.least(A, b, 1.0) >= 0).all():
-            return np.ones(len(b))
         value = product(A, self.point) + b
         signs = np.where(value < 0, -1.0, 1.0)
         for i in np.flatnonzero(np.abs(value) <= self._zero(A, b)):
@@ -54,8 +53,19 @@ class Ranger:
     def _zero(self, A: Matrix, b: Array) -> Array:
         return _ZERO * (product_size(A, np.abs(self.point) + 1e-3 * self.scale) + np.abs(b))
 
-    def least(self, A: Matrix, b: Array, factor: Array | float, *, by_lp: bool = False) -> Array:
-        """Lower bounds. They are exact on a box or a ball, and on a polyhedron with `by_lp`."""
+    def least(
+        self,
+        A: Matrix,
+        b: Array,
+        factor: Array | float,
+        *,
+        by_lp: bool = False,
+        minimisers: dict[int, Array] | None = None,
+    ) -> Array:
+        """Lower bounds. They are exact on a box or a ball, and on a polyhedron with `by_lp`.
+
+        The first few LPs' solutions are put in `minimisers`, by row.
+        """
         region, factor = self.region, np.broadcast_to(factor, b.shape)
         least = least_on_box(A, factor, region.lb, region.ub)
         for center, radius in region.balls:
@@ -64,8 +74,11 @@ class Ranger:
         if by_lp and region.rows:
             for i in range(len(b)):
                 self.check_stop()
-                value = self._program.minimise(factor[i] * _row(A, i), cold=True).value
-                least[i] = max(least[i], value) if np.isfinite(value) else least[i]
+                solution = self._program.minimise(factor[i] * _row(A, i), cold=True)
+                if solution.x is not None:
+                    least[i] = max(least[i], solution.value)
+                    if minimisers is not None and i < MOST_MINIMISERS:
+                        minimisers[i] = solution.x
         return least + factor * b
 
     def first_negative(self, A: Matrix, b: Array, factor: Array | float) -> int | None:

@@ -10,6 +10,7 @@ import scipy.sparse
 from distsum._arrays import entries, vector
 from distsum._errors import InputError
 from distsum._types import Array, Matrix
+from distsum.compiled.linear import product_size
 from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
 
 
@@ -55,6 +56,12 @@ class Region:
             b_ub=np.zeros_like(self.b_ub),
             b_eq=np.zeros_like(self.b_eq),
         )
+
+    def meets_rows(self, x: Array) -> bool:
+        """Whether X is a polyhedron whose rows all hold at x, to rounding."""
+        misses = self.A_ub @ x - self.b_ub, np.abs(self.A_eq @ x - self.b_eq)
+        sizes = (product_size(A, x) for A in (self.A_ub, self.A_eq))
+        return self.polyhedral and all(map(lambda m, s: (m <= 1e-12 * s).all(), misses, sizes))
 
     def violation(self, x: Array) -> float:
         """The largest amount by which x misses a bound, row or ball, in its own units."""

@@ -215,6 +215,7 @@ def highs(p: Halfspaces | PackingLp, solver: str, limit: float) -> Answer:
     from scipy.sparse import csr_array
 
     (m, n), A, h = p.A.shape, csr_array(p.A), highspy.Highs()
+    h.resetGlobalScheduler(True)  # or HiGHS refuses one thread after an earlier solve with more
     options = {"output_flag": False, "threads": 1, "solver": solver, "time_limit": limit}
     options["primal_feasibility_tolerance"] = TOLERANCE
     if isinstance(p, Halfspaces):  # dense rows give presolve nothing, and no vertex is needed

@@ -76,7 +76,7 @@ class Descent:
     def _at_bound(self, p: Point) -> bool:
         """Whether the bound leaves nothing to gain, which says more than any first-order check."""
         gap = p.at.true - self._instance.bound
-        return not self._instance.feasibility and abs(gap) <= 1e-5 * self._slack(p)
+        return not self._instance.feasibility and abs(gap) <= 1e-4 * self._slack(p)
 
     def _is_newton(self, p: Point) -> bool:
         return bool(p.second_order) and self._directions.exact

@@ -20,7 +20,7 @@ from distsum.parallel.relay import PARK, relay
 from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")
-_KERNELS = {"ring": ring.run, "random": random.run, "sgpm": sgpm.run}
+KERNELS = {"ring": ring.run, "random": random.run, "sgpm": sgpm.run}
 _TRY_AUTO = "use --method auto, which ends with gradient steps"
 
 
@@ -78,7 +78,7 @@ class Walker:
         w.records = np.empty((w.record_capacity, w.record_width))
         w.direction, w.before = scratch(n), scratch(n)
         w.memo_x, w.memo_z = scratch(2 * n + 1), scratch(2 * n + 1)
-        self._clock, self._run = new_clock(instance.callbacks.failed), _KERNELS[name].run
+        self._clock, self._run = new_clock(instance.callbacks.failed), KERNELS[name].run
         # Records of starts that have run ahead of the others.
         self._waiting = np.empty((0, w.record_width))
         self._best_row = math.inf

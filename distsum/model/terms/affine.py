@@ -10,9 +10,7 @@ from distsum.compiled.structs import Doubles
 from distsum.model.terms.rows import Form, Leading, Path, TermData, TermRows
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
 from distsum.sets import lp
-from distsum.sets.ranges import Ranger
-
-_MOST_MINIMISERS = 100
+from distsum.sets.ranges import MOST_MINIMISERS, Ranger
 
 
 @Kernel
@@ -36,7 +34,7 @@ class AffineRows(SingleIndexRows):
         return self.form
 
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        return ranger.least(*self.form, sense, by_lp=by_lp)
+        return ranger.least(*self.form, sense, by_lp=by_lp, minimisers=self.minimisers)
 
     def least_ratio(
         self, sign: Array, side: Array, bottom: TermRows, ranger: Ranger, by_lp: bool
@@ -54,7 +52,7 @@ class AffineRows(SingleIndexRows):
                 (side[i] * dense(c)[0], side[i] * c0[0]),
             )
             least[i] = solution.value
-            if solution.x is not None and len(self.minimisers) < _MOST_MINIMISERS:
+            if solution.x is not None and i < MOST_MINIMISERS:
                 self.minimisers[i] = solution.x
         return least
 

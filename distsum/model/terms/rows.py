@@ -85,7 +85,7 @@ class TermRows:
 
     def __init__(self, first: int, m: int, n: int, **fields: Any) -> None:
         self.first, self.m, self.n, self.fields = first, m, n, fields
-        self.minimisers: dict[int, Array] = {}  # of the ratios, where `least_ratio` met them
+        self.minimisers: dict[int, Array] = {}  # where `least` or `least_ratio` met them
         self.check()
 
     def check(self) -> None:
