@@ -311,3 +311,11 @@ def test_the_generator_draws_the_papers_ranges():
     assert np.array_equal(
         problem._groups[0]._denominator._take(37, 50).fields["A"], cost["A"][37:50]
     )
+
+
+def test_save_never_replaces_a_run_file(tmp_path):
+    problem = ds.load(written(tmp_path, BASE))
+    out = ds.solve(problem, out=tmp_path / "run.h5").out
+    with pytest.raises(ds.InputError, match="run file"):
+        ds.save(problem, out)
+    assert ds.open_run(out).fun == pytest.approx(BEST)

@@ -188,3 +188,10 @@ def test_a_callback_interrupts_and_the_clock_stops(method):
 def test_a_limit_beyond_floating_point_is_not_called_stationary():
     result = ds.solve(ds.minimize(ds.Affine([[0]], 1) / ds.Log([[1]], 2), ds.Box(0)))
     assert result.status == "stalled"
+
+
+def test_contradictory_linear_inequalities_need_no_bounds_for_a_proof():
+    rng = np.random.default_rng(0)
+    assert ds.solve(ds.feasible(ds.Affine(rng.normal(size=(90, 4)), 1) <= 0)).status == "infeasible"
+    groups = [ds.Affine(X) / ds.Affine(Y, 1) >= 2, ds.Affine([[1, -2]]) <= 1, ds.Affine(Y) >= -5]
+    assert ds.solve(ds.feasible(groups, ds.Box([None, 0]))).status == "infeasible"

@@ -19,8 +19,10 @@ def nearest_point(region: Region, y: Array, weight: Array) -> tuple[Array, Array
     equalities = len(region.b_eq)
     limit = np.concatenate([region.b_eq, region.b_ub]) / norms
     room = limit - A @ (inside / unit)
-    # Lengths are measured in the worst violation, so that the libraries' tolerances are relative.
-    length = max(np.abs(room[:equalities]).max(initial=0), -room.min(), 1e-300)
+    # Lengths are measured in the worst violation, so that the libraries' tolerances are relative;
+    # but not so finely that rounding makes degenerate rows contradict each other.
+    worst = max(np.abs(room[:equalities]).max(initial=0), -room.min(), 1e-300)
+    length = max(worst, 1e-3 * np.abs(inside / unit).max())
     g = (inside - y) / (unit * length)
     lower, upper = ((bound - inside) / (unit * length) for bound in (region.lb, region.ub))
     solvers = [_sparse_projection]

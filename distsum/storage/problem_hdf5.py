@@ -16,14 +16,23 @@ from distsum.storage.atomic import reading_hdf5, replacing
 _EAGER = 100_000  # numbers
 _MOST_NESTING = 6
 _CSR = {"data", "indices", "indptr"}
+_RUN_GROUPS = {"result", "checkpoint"}
 _SLAB = 2_000_000  # numbers written at a time
 
 
 def read_tree(path: Path) -> dict[str, Any]:
     with reading_hdf5(path) as file:
-        if "result" in file and "checkpoint" in file:
+        if set(file) >= _RUN_GROUPS:
             raise InputError("this is a run file, not a problem; read it with `distsum report`")
         return _read_group(file, path.absolute(), 0)
+
+
+def is_run_file(path: Path) -> bool:
+    try:
+        with reading_hdf5(path) as file:
+            return set(file) >= _RUN_GROUPS
+    except InputError:
+        return False
 
 
 def _read_group(group: h5py.Group, path: Path, depth: int) -> Any:

@@ -55,6 +55,8 @@ def save(problem: Problem, path: str | os.PathLike[str], *, overwrite: bool = Tr
             raise InputError(_KNOWN)
         if not overwrite and os.path.lexists(target):
             raise InputError("exists already; choose another name, or use --overwrite")
+        if problem_hdf5.is_run_file(target):
+            raise InputError("is a run file, which save never replaces; choose another name")
         tree = schema.to_tree(problem)
         if suffix in _HDF5:
             problem_hdf5.write_tree(tree, target)

@@ -2,10 +2,9 @@
 
 import math
 
-import numpy as np
-
 from distsum.methods.base import FEASIBLE, OPTIMAL, at_limit, within
 from distsum.methods.gradient import state as endings
+from distsum.methods.gradient.infeasibility import proves_infeasible
 from distsum.methods.gradient.state import Point
 from distsum.model.instance import Instance
 
@@ -32,7 +31,7 @@ def verdict(
     if fun == math.inf and not instance.feasibility:
         return "stalled", "No start has a finite value. Give an x0 inside every function's domain."
     if instance.feasibility:
-        if last is not None and _proves_infeasible(instance, last):
+        if last is not None and proves_infeasible(instance, last):
             return "infeasible", (
                 "A weighted sum of the inequalities fails on the whole constraint set, so they "
                 "have no common solution. Loosen the levels; x is the nearest miss found."
@@ -59,20 +58,3 @@ def verdict(
     elif instance.linear_ratios:
         advice = "These are linear ratios, so --method global can prove the optimum."
     return "stationary", f"First-order conditions hold at x; no bound proves it global. {advice}"
-
-
-def _proves_infeasible(instance: Instance, p: Point) -> bool:
-    """At x, Σ wᵢ²·shortfallᵢ(x)·shortfallᵢ(y) is convex in y, has the value 2φ and the gradient
-    of φ, and is ≤ 0 at any solution. If its tangent stays positive on X, there is none."""
-    if instance.block.custom or not 0 < p.at.smooth < math.inf:
-        return False
-    ranger, doubtful = instance.ranger, False
-    with instance.team.together():
-        for part in instance.block.parts:
-            doubtful |= not part.top.curvature(ranger)[part.sense < 0] and part.bottom is None
-            doubtful |= bool(
-                part.bottom and part.bottom.first_against(part.side, ranger) is not None
-            )
-        g = p.at.gradient
-        least = ranger.least(g[None], np.array([-g @ p.x]), 1.0, by_lp=True)[0]
-    return not instance.team.any(doubtful or not p.at.smooth + least > 0)[0]
