@@ -319,3 +319,9 @@ def test_save_never_replaces_a_run_file(tmp_path):
     with pytest.raises(ds.InputError, match="run file"):
         ds.save(problem, out)
     assert ds.open_run(out).fun == pytest.approx(BEST)
+
+
+@pytest.mark.parametrize("none", [None, "inf", "-inf", float("inf"), [None, "-inf"]], ids=str)
+def test_ways_to_write_no_bound(tmp_path, none):
+    problem = ds.load(written(tmp_path, changed("constraints/lb", none) | {"format_version": "1"}))
+    assert (problem._region.lb == -np.inf).all()

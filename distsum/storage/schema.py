@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import LazyRows, finite, vector, whole
+from distsum._arrays import LazyRows, dense, finite, vector, whole
 from distsum._errors import InputError, located, unknown
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
@@ -31,8 +31,10 @@ def to_problem(tree: Any, folder: Path) -> Problem:
             return _array(value, folder)
 
     tree = _keys(tree, _ROOT, required=("sense", "components"))
-    if not np.array_equal(version := tree.get("format_version", FORMAT_VERSION), FORMAT_VERSION):
-        raise InputError(f"format_version is {version}, but this release reads 1; upgrade distsum")
+    if (version := str(tree.get("format_version", FORMAT_VERSION)).strip()) not in ("1", "1.0"):
+        raise InputError(
+            f"format_version is {version:.20}, but this release reads 1; upgrade distsum"
+        )
     sense = _word("sense", tree["sense"], SENSES)
     listed = tree["components"]
     if isinstance(listed, dict):
@@ -115,7 +117,11 @@ def _term(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Term:
 
 def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path) -> list[Any]:
     tree = _keys(tree, (*_LINEAR, "ball", "mps"))
-    sets: list[Any] = [Polyhedron(**{k: array(k, tree[k]) for k in _LINEAR if k in tree})]
+    linear = {key: array(key, tree[key]) for key in _LINEAR if key in tree}
+    if "lb" in linear:  # in a file, inf means no bound on either side
+        lb = dense(whole("lb", linear["lb"], missing=-np.inf))
+        linear["lb"] = np.where(lb == np.inf, -np.inf, lb)
+    sets: list[Any] = [Polyhedron(**linear)]
     if "ball" in tree:
         with located("ball"):
             ball = _keys(tree["ball"], ("center", "radius"), required=("center", "radius"))
