@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -29,8 +30,11 @@ def main(arguments: list[str] | None = None) -> int:
             atexit.register(_ignore_signals)
             # Every BLAS reads this, unless the user has set that library's own variable.
             os.environ["OMP_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS") or "1"
+            gc.disable()  # searching the libraries' objects for cycles is a tenth of the start-up
             from distsum.cli.run import run
 
+            gc.freeze()
+            gc.enable()
             return run(parsed, control)
         if not speaks:
             return 0
