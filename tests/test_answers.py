@@ -208,3 +208,26 @@ def test_check_subgradients():
     assert [failure.split(",")[0] for failure in report.failures] == ["component 1"]
     unscaled = ds.check_subgradients(ds.minimize(squares(gradient=lambda i, x: x - CENTRES[i])))
     assert "differences give" in str(unscaled)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"A_ub": [[1, 1, 0]], "b_ub": [0]},
+        {"A_eq": [[0.3, 0, 0]], "b_eq": [0]},
+        {"A_ub": [[0.7, -0.3, 0.1], [0.2, 0.3, -0.1]], "b_ub": [0, 0]},
+    ],
+    ids=["row", "equality", "two rows"],
+)
+def test_a_factor_that_rows_hold_at_zero(rows):
+    outputs = ds.CobbDouglas(1, [[0.05, 0.5, 0], [0, 0, 1]]) / ds.Affine([[1, 0, 1]] * 2, 1)
+    result = ds.solve(ds.maximize(outputs, ds.Polyhedron(**rows, lb=0, ub=1)))
+    assert result.status in ANSWERS
+    assert result.fun == pytest.approx(0.5, rel=1e-7)
+
+
+def test_a_root_that_rows_hold_at_zero():
+    roots = ds.Power([[0.3, -0.7, 0], [0, 0, 1]], 0, 0.5) / ds.Affine([[0, 0, 1]] * 2, 2)
+    result = ds.solve(ds.maximize(roots, ds.Polyhedron(A_eq=[0.3, -0.7, 0], b_eq=0, lb=0, ub=9)))
+    assert result.status in ANSWERS
+    assert result.fun == pytest.approx(2**0.5 / 4, rel=1e-7)

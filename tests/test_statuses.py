@@ -195,3 +195,12 @@ def test_contradictory_linear_inequalities_need_no_bounds_for_a_proof():
     assert ds.solve(ds.feasible(ds.Affine(rng.normal(size=(90, 4)), 1) <= 0)).status == "infeasible"
     groups = [ds.Affine(X) / ds.Affine(Y, 1) >= 2, ds.Affine([[1, -2]]) <= 1, ds.Affine(Y) >= -5]
     assert ds.solve(ds.feasible(groups, ds.Box([None, 0]))).status == "infeasible"
+
+
+def test_rays_in_the_null_space_of_a_quadratic():
+    valley, total = ds.Quadratic([[[1.3, -0.7]]], [[0.3]], 1), [[1, 1]]
+    assert ds.solve(ds.maximize(ds.Affine(total) / valley, ds.Box(0))).status == "unbounded"
+    result = ds.solve(ds.minimize(valley / ds.Affine(total, 2), ds.Box(0)))
+    assert (result.status, result.fun) == ("not_attained", pytest.approx(0, abs=1e-6))
+    result = ds.solve(ds.minimize(valley / ds.Log(total, 2), ds.Box(0)), starts=1)
+    assert result.status == "stalled"  # the limit, 0, is beyond floating point

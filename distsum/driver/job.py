@@ -120,7 +120,8 @@ class Job:
     def _drive(self, method: Method) -> Result:
         control, asked = self._control, self._asked
         if self._out and not method.done:
-            self._checkpoint_now(method, "running")
+            with control.not_solving():
+                self._checkpoint_now(method, "running")
         if asked.on_start is not None:
             asked.on_start()
         # However long the set-up took, every invocation gets a moment to make progress.

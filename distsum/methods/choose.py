@@ -20,6 +20,8 @@ def expect_kernels(method: str) -> None:
 def new_method(instance: Instance, plan: Plan) -> Method:
     """Collective."""
     options = plan.options
+    if options.method in ("auto", "gradient"):
+        instance.flatten_pinned_rows()
     if options.method == "auto":
         return auto(instance, plan)
     if options.method == "global":

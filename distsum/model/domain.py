@@ -97,7 +97,7 @@ class Interior:
                 break
             known |= {row.key: row for row in rows}
             x = self._with_margin(x, list(known.values()))
-        return self._off_the_axes(x)
+        return self.off_the_axes(x)
 
     def _forms(self, part: Part) -> Iterator[tuple[Form, Array | float, bool, str]]:
         for term in part.terms:
@@ -148,10 +148,12 @@ class Interior:
             x = x + 0.1 * (moved - x)
         return x
 
-    def _off_the_axes(self, x: Array) -> Array:
+    def off_the_axes(self, x: Array) -> Array:
         """Make the variables of Cobb-Douglas terms positive, where X does not pin them to 0."""
         before = len(x) + 1
-        while 0 < (count := int((zero := self._positive & (x <= 0)).sum())) < before:
+        while (
+            0 < (count := int((zero := self._positive & (x <= _EDGE * self._scale)).sum())) < before
+        ):
             typical = np.abs(x / self._scale).mean() or 1.0
             moved = self._projector(x + zero * (0.1 * typical) * self._scale, self._scale**2)
             x, before = x + 0.5 * (moved - x), count

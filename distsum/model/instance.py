@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 
 from distsum._control import Control
 from distsum._errors import DistsumError
@@ -40,10 +41,10 @@ class Instance:
         self.callbacks = Callbacks(self.team.rank)
         self.region, self.positive = with_domains(block, problem._region)
         self.scale = variable_sizes(problem, block, self.region, x0)
-        self.project = Projector(self.region, self.callbacks)
         self.x0 = x0
-        self._point = self._feasible_point()
-        self.ranger = Ranger(self.project, self.scale, self._point, control.check)
+        self._prepare_set()
+        if self._pin_factors():
+            self._prepare_set()
         with self.team.together():
             for part in block.parts:
                 check_part(part, self.ranger)
@@ -58,7 +59,6 @@ class Instance:
         self.differentiable = not opaque
         self.linear_ratios = not curved and not self.feasibility and self.region.polyhedral
         block.bind(self.scale, tol, self.callbacks)
-        self.interior = Interior(block, self.project, self.scale, self.positive, self.callbacks)
         self.bound = 0.0 if self.feasibility else -math.inf  # Σ fᵢ*, once `optima` has set it
         self.minimisers: list[Array] = []  # of single components, best first; also from `optima`
         self._centre: Array | None = None
@@ -104,6 +104,37 @@ class Instance:
             return self.start(k, seed)
         nearest = self.project.attempt(self.x0, 1.0)
         return self._point if nearest is None else nearest
+
+    def flatten_pinned_rows(self) -> None:
+        """Where X holds a root's base at 0, its infinite slope leads nowhere: take it away."""
+        centre = self.centre
+        with self.team.together():
+            for term in (term for part in self.block.parts for term in part.terms):
+                term.flatten_pinned(self.ranger, centre)
+
+    def _prepare_set(self) -> None:
+        self.project = project = Projector(self.region, self.callbacks)
+        self._point = self._feasible_point()
+        self.ranger = Ranger(project, self.scale, self._point, self.control.check)
+        self.interior = Interior(self.block, project, self.scale, self.positive, self.callbacks)
+
+    def _pin_factors(self) -> bool:
+        """Give a bound of 0 to each Cobb-Douglas variable that the rows hold at 0.
+
+        Rows hold only to rounding, and a small power of 1e-17 is far from 0.
+        """
+        region = self.region
+        open_factors = np.flatnonzero(self.positive & (region.ub > 0))
+        if not region.rows or (self._point > 1e-6 * self.scale)[open_factors].all():
+            return False
+        with self.team.together():
+            axes = scipy.sparse.eye_array(self.n, format="csr")[open_factors]
+            inside = self.interior.off_the_axes(self._point)
+            pinned = open_factors[self.ranger.pinned(axes, np.zeros(len(open_factors)), inside)]
+        ub = region.ub.copy()
+        ub[pinned] = region.lb[pinned]
+        self.region = replace(region, ub=ub)
+        return bool(pinned.size)
 
     def _is_convex(self, part: Part) -> bool:
         return part.bottom is None and part.top.curvature(self.ranger)[part.sense < 0]

@@ -50,6 +50,13 @@ class Ranger:
             signs[i] = 1.0 if self.first_negative(*row, 1.0) is None else -1.0
         return signs
 
+    def pinned(self, A: Matrix, b: Array, inside: Array) -> Array:
+        """Of rows that are ≥ 0 on X, those that are 0 on all of it. `inside` is a deep point."""
+        rows = np.flatnonzero(product(A, inside) + b <= 1e3 * self._zero(A, b))
+        if not rows.size or self.first_negative(A[rows], b[rows], -1.0) is None:
+            return rows
+        return rows[[self.first_negative(A[[i]], b[[i]], -1.0) is None for i in rows]]
+
     def _zero(self, A: Matrix, b: Array) -> Array:
         return _ZERO * (product_size(A, np.abs(self.point) + 1e-3 * self.scale) + np.abs(b))
 

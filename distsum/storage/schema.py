@@ -43,7 +43,9 @@ def to_problem(tree: Any, folder: Path) -> Problem:
         raise InputError("components must be a list of groups")
     groups = [_group(entry, f"components[{k}]", array) for k, entry in enumerate(listed)]
     with located("constraints"):
-        sets = _sets(tree.get("constraints", {}), array, folder)
+        sets = _sets(
+            tree.get("constraints", {}), array, folder, groups[0]._numerator.n if groups else 0
+        )
     return Problem(sense, groups, sets, array("x0", tree.get("x0")), tree.get("variables"))
 
 
@@ -115,7 +117,7 @@ def _term(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Term:
     return term
 
 
-def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path) -> list[Any]:
+def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path, n: int) -> list[Any]:
     tree = _keys(tree, (*_LINEAR, "ball", "mps"))
     linear = {key: array(key, tree[key]) for key in _LINEAR if key in tree}
     if "lb" in linear:  # in a file, inf means no bound on either side
@@ -129,6 +131,8 @@ def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path) -> list[Any
     if "mps" in tree:
         with located("mps"):
             sets.append(read_mps(_file(tree["mps"], folder)))
+            if n and (columns := len(sets[-1].lb)) != n:
+                raise InputError(f"{tree['mps']} has {columns} variables, but the terms have {n}")
     return sets
 
 

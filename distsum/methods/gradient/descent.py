@@ -78,6 +78,9 @@ class Descent:
         gap = p.at.true - self._instance.bound
         return not self._instance.feasibility and abs(gap) <= 1e-4 * self._slack(p)
 
+    def _near_bound(self, p: Point) -> bool:
+        return p.at.true - self._instance.bound <= self._slack(p)
+
     def _is_newton(self, p: Point) -> bool:
         return bool(p.second_order) and self._directions.exact
 
@@ -131,6 +134,7 @@ class Descent:
         # Rounding hides any further fall. With the exact Hessian, a negligible Newton step is
         # the first-order check in the Hessian's own norm.
         certain = self._is_newton(p) and p.damping <= 1e-2 and abs(gain) <= 1e-3 * slack
+        certain = certain and np.abs(p.at.gradient * reach).max() <= 1e13 * slack
         return self._conclude(p, certain or self._is_stationary(p))
 
     def _search(
@@ -215,9 +219,9 @@ class Descent:
         stiffness = max(1e3 * slack, 1e-3 * force, 1e-300)
         weight = reach**2 / stiffness
         x = instance.project.attempt(p.x - weight * g, weight, p.warm.copy())
-        if x is None:
-            return False
         rounding = 1e-11 * force
+        if x is None or rounding > 100 * slack:  # so large a slope would hide any other
+            return False
         residual = stiffness * np.linalg.norm((x - p.x) / reach)
         return bool(residual <= 10 * slack + rounding and g @ (p.x - x) <= 0.1 * slack + rounding)
 
@@ -261,7 +265,8 @@ class Descent:
             size = np.abs(d / instance.scale).max()
             far = size > 1e8 * max(np.abs(p.origin / instance.scale).max(), 1)
             if gap <= 0.1 * slack:
-                if p.ending == endings.STATIONARY and (gap > noise or (far and gap >= -noise)):
+                checked = p.ending == endings.STATIONARY or (final and self._near_bound(p))
+                if checked and (gap > noise or (far and gap >= -noise)):
                     p.ending = endings.NOT_ATTAINED
                     return True
                 continue

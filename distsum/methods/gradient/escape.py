@@ -7,9 +7,11 @@ not guessed from large values.
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
+from distsum._arrays import dense
 from distsum._types import Array
 from distsum.compiled.linear import least_on_box, product, product_size
 from distsum.model.instance import Instance
@@ -17,6 +19,7 @@ from distsum.model.objective import Objective
 from distsum.model.terms.rows import Form, Leading, Path
 from distsum.sets.projector import Projector
 
+_MOST_FORMS = 50
 _ZERO = 1e-11  # relative to the size of a row's terms
 
 
@@ -52,6 +55,39 @@ class Escape:
                         continue
                     d = np.where(np.abs(exact / scale) > 1e-13 * size.max(), exact, 0.0)
             yield d
+            if (level := self._keeping_forms_level(x, d, origin)) is not None:
+                yield level
+
+    def _keeping_forms_level(self, x: Array, d: Array, origin: Array) -> Array | None:
+        """d, turned so that the affine forms that stayed small while x grew stay exactly level.
+
+        A ray along the null space of a Quadratic, say, is useless unless it lies exactly in it.
+        """
+        instance, scale, own = self._instance, self._instance.scale, []
+        if np.abs(x / scale).max() < 30 * max(np.abs(origin / scale).max(), 1):
+            return None
+        for part in instance.block.parts:
+            for position, term in enumerate(part.terms):
+                if (form := term.inner()) is None:
+                    continue
+                share = np.abs(product(form.A, d)) / product_size(form.A, d)
+                rows, k = np.flatnonzero(share < 0.03), len(form.b) // term.m
+                for r in rows[np.argsort(share[rows], kind="stable")[:_MOST_FORMS]]:
+                    key = share[r], part.group, position, term.first * k + r
+                    own.append((key, dense(form.A[r : r + 1])))
+        found = sorted(
+            (one for some in instance.team.allgather(own) for one in some), key=itemgetter(0)
+        )
+        found = found[: min(_MOST_FORMS, instance.n - 1)]
+        if not found or found[-1][0][0] <= _ZERO:
+            return None
+        rows = np.vstack([row for _, row in found])
+        cone = self._cone.region.with_rows(rows, np.zeros(len(rows)), equal=True)
+        exact = Projector(cone, instance.callbacks).attempt(d, scale**2)
+        size = np.abs(d / scale).max()
+        if exact is None or np.abs(exact / scale).max() < 0.1 * size:
+            return None
+        return np.where(np.abs(exact / scale) > 1e-13 * size, exact, 0.0)
 
     def limit_along(self, x: Array, d: Array) -> float:
         """The limit of f(x + td) as t → ∞; NaN if it cannot be worked out."""

@@ -19,6 +19,9 @@ from distsum.sets.ranges import Ranger
 @Kernel
 def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
     z, p = row_dot(t.A, i, x) + t.b[i], t.p
+    if t.c[i] < 0.0:  # X holds this base at 0
+        t.first_derivative, t.second_derivative, t.steep = 0.0, 0.0, 0
+        return 0.0
     at = z  # where the derivatives are taken
     if p < 0.0 or p != math.floor(p):
         if p > 0.0 and z < 0.0 and -z <= 1e-12 * (row_size(t.A, i, x) + abs(t.b[i]) + t.c[i]):
@@ -51,7 +54,12 @@ class PowerRows(SingleIndexRows):
     def fill(self, data: TermData, scale: Array) -> None:
         super().fill(data, scale)
         data.p, data.rescales = self.p, 1
-        data.c = 1e-3 * (product_size(self.form.A, scale) + np.abs(self.form.b)) + 1e-100
+        self._sizes = 1e-3 * (product_size(self.form.A, scale) + np.abs(self.form.b)) + 1e-100
+        data.c = self._sizes
+
+    def flatten_pinned(self, ranger: Ranger, inside: Array) -> None:
+        if self.p > 0 and not self._whole:
+            self._sizes[ranger.pinned(*self.form, inside)] = -1.0
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         if self._whole and not self._even and not self.affine:

@@ -123,6 +123,9 @@ class TermRows:
         """A mask of the variables that must be ≥ 0, with an infinite slope at 0."""
         return None
 
+    def flatten_pinned(self, ranger: Ranger, inside: Array) -> None:
+        """Make constant the rows that X holds on the edge of their domain."""
+
     def sign_form(self) -> Form | None:
         """Affine functions with the signs of the rows, if there are such."""
         return None
