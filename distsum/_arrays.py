@@ -51,9 +51,9 @@ def numbers(name: str, value: Any, *, missing: float | None = None) -> Any:
     return np.asarray(array, np.float64, order="C")
 
 
-def vector(name: str, value: Any, length: int, each: str, *, missing: float | None = None) -> Any:
+def vector(name: str, value: Any, length: int, each: str) -> Any:
     """`length` numbers, from one number, a list, or a single row or column."""
-    array = numbers(name, value, missing=missing)
+    array = numbers(name, value)
     if isinstance(array, LazyRows):
         if array.shape == (length,):
             return array

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from distsum._types import Array
 from distsum.methods.base import Method, Outcome, Plan, State, at_limit, nested, unnested
-from distsum.methods.gradient import MultiStart
+from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.incremental import Walker
 from distsum.model.instance import Instance
 from distsum.model.optima import find_optima
@@ -52,7 +52,7 @@ class Stages:
         self._starts = plan.options.starts or usual_starts(instance)
         self._ring = Walker(instance, plan, "ring", scouting=True)
         limit = plan.options.max_iter
-        self.limit = 5000 * self._starts if limit is None else limit
+        self.limit = ITERATIONS_A_START * self._starts if limit is None else limit
         # A step costs O(n) even on a sparse row, so on very sparse data a cycle is not worth it.
         sparse = instance.m * instance.n > 20 * instance.block.entries + 10_000_000
         cycles = 1000 if instance.feasibility else 0 if sparse else _SCOUTING_CYCLES

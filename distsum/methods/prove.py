@@ -157,7 +157,7 @@ def _refuse_other_problems(instance: Instance) -> None:
     else:
         parts = instance.block.parts
         own = [(p.group, term.name) for p in parts for term in p.terms if not term.affine]
-        group, name = min(one for some in instance.team.allgather(own) for one in some)
+        group, name = min(instance.team.pooled(own))
         reason = f"components[{group}] has a {name} term"
     raise InputError(
         f"global proves only sums of linear ratios over a polyhedron, but {reason}; "

@@ -54,7 +54,7 @@ def with_domains(block: Block, region: Region) -> tuple[Region, Array]:
     region = replace(region, lb=np.where(positive, np.maximum(region.lb, 0), region.lb))
     if 0 < sum(sizes) <= _MOST_SHARED_ENTRIES:
         pieces = [(key, form.A[rows], form.b[rows]) for key, form, rows in own]
-        pieces = sorted((p for ps in team.allgather(pieces) for p in ps), key=lambda p: p[0])
+        pieces = sorted(team.pooled(pieces), key=lambda p: p[0])
         A, b = stack([p[1] for p in pieces]), np.concatenate([p[2] for p in pieces])
         region = _with_bounds_or_rows(region, A, b)
     return region, positive
@@ -121,7 +121,7 @@ class Interior:
                     a, key = sign[i] * dense(A[i : i + 1])[0], (part.first + int(i), position)
                     place = f"{part.place(i)}: {what}"
                     rows.append(_Row(depth[i], key, a, sign[i] * b[i], size[i], strict, place))
-        gathered = (row for some in self._block.layout.team.allgather(rows) for row in some)
+        gathered = self._block.layout.team.pooled(rows)
         return sorted(gathered, key=lambda row: row[:2])[:most]
 
     def _with_margin(self, x: Array, rows: list[_Row]) -> Array:

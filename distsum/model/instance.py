@@ -75,7 +75,7 @@ class Instance:
         if k == 0:
             return self.centre
         rng, centre = np.random.default_rng([seed, k]), self.centre
-        lb, ub = self.ranger.enclosure.lb, self.ranger.enclosure.ub
+        lb, ub = self.ranger.region.enclosure.lb, self.ranger.region.enclosure.ub
         # Local optima of ratios sit on faces and vertices, so most draws reach past the boundary.
         reach = (1.0, 3.0, 10.0)[k % 3] * np.maximum(np.abs(centre), self.scale)
         width = ub - lb

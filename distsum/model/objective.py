@@ -42,8 +42,8 @@ class Objective:
         self.pause_at = math.inf
         self.paused = False  # whether some rank had passed `pause_at` at the last evaluation
 
-    def value(self, x: Array, smoothing: float = 0.0) -> Evaluation:
-        return self._evaluate(x, smoothing, sums.VALUE, 0)
+    def value(self, x: Array) -> Evaluation:
+        return self._evaluate(x, 0.0, sums.VALUE, 0)
 
     def gradient(self, x: Array, smoothing: float) -> Evaluation:
         return self._evaluate(x, smoothing, sums.GRADIENT, 2 * len(x))

@@ -36,7 +36,7 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
         own = [
             (p.least[i], p.first + i, x) for p in block.parts for i, x in p.top.minimisers.items()
         ]
-        found = sorted(one for some in instance.team.allgather(own) for one in some)
+        found = sorted(instance.team.pooled(own))
         instance.minimisers = list({x.tobytes(): x for _, _, x in found}.values())
     instance.bound = instance.layout.total(block.joined([part.least for part in block.parts]))
 

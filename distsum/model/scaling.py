@@ -43,9 +43,7 @@ def variable_sizes(problem: Problem, block: Block, region: Region, x0: Array | N
             break
         linked = reached
     loose = ~reached[:n]
-    lb, ub = region.lb, region.ub
-    for center, radius in region.balls:
-        lb, ub = np.maximum(lb, center - radius), np.minimum(ub, center + radius)
+    lb, ub = region.enclosure.lb, region.enclosure.ub
     if loose.any():
         known = np.nan_to_num([lb, ub, np.zeros(n) if x0 is None else x0], posinf=0, neginf=0)
         hint = np.abs(known).max(axis=0)
@@ -75,7 +73,7 @@ def _sample(problem: Problem, block: Block, region: Region, budget: int) -> Entr
                 chosen = chosen[(chosen >= 0) & (chosen < rows.m)]
                 chosen = (chosen[:, None] * k + np.arange(k)).ravel()
                 own.append(((part.group, position), _entries(form.A, form.b, chosen)))
-    gathered = [piece for pieces in block.layout.team.allgather(own) for piece in pieces]
+    gathered = block.layout.team.pooled(own)
     samples = [piece for _, piece in sorted(gathered, key=lambda piece: piece[0])]
     for A, b in ((region.A_ub, region.b_ub), (region.A_eq, region.b_eq)):
         samples.append(_entries(A, b, _spaced(len(b), entries(A), budget)))

@@ -38,6 +38,10 @@ class Team:
     def allgather(self, item: Item) -> list[Item]:
         return [item] if self.comm is None else self.comm.allgather(item)
 
+    def pooled(self, items: list[Item]) -> list[Item]:
+        """The items of all ranks in one list, in the order of the ranks."""
+        return [item for some in self.allgather(items) for item in some]
+
     def gather(self, item: Item) -> list[Item]:
         """Every rank's item on rank 0, and an empty list elsewhere."""
         return [item] if self.comm is None else self.comm.gather(item) or []

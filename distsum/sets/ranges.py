@@ -1,7 +1,6 @@
 """How low affine functions go on X: by intervals first, and by LP only where those cannot tell."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,7 @@ from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram
 from distsum.sets.projector import Projector
-from distsum.sets.region import Region, stack
+from distsum.sets.region import stack
 
 MOST_MINIMISERS = 100
 _ZERO = 1e-9  # relative to the size of a row's terms
@@ -27,19 +26,10 @@ class Ranger:
         self.projector, self.region = projector, projector.region
         self.scale, self.point = scale, point  # `point` is in X
         self.check_stop = check_stop
-        self._tight_box: tuple[Array, Array] | None = None
 
     @cached_property
     def _program(self) -> LinearProgram:
         return LinearProgram(self.region, self.scale)
-
-    @cached_property
-    def enclosure(self) -> Region:
-        """A polyhedron that holds X: each ball becomes the box around it."""
-        lb, ub = self.region.lb, self.region.ub
-        for center, radius in self.region.balls:
-            lb, ub = np.maximum(lb, center - radius), np.minimum(ub, center + radius)
-        return replace(self.region, lb=lb, ub=ub, balls=(), customs=())
 
     def signs(self, A: Matrix, b: Array) -> Array:
         """The sign that each row has on X, if it has only one."""
@@ -120,14 +110,14 @@ class Ranger:
                 patience -= len(left) > 0.99 * len(open_rows)
                 open_rows = left
             if solved == 10 and len(open_rows) > 4 * self.region.n:
-                box = self._bounding_box()
+                box = self._bounding_box
                 open_rows, patience = still_open(open_rows, box), 3
         return None
 
     @cached_property
     def _implied_box(self) -> tuple[Array, Array]:
         """The bounds, tightened by what each row alone implies."""
-        region = self.enclosure
+        region = self.region.enclosure
         lb, ub = region.lb.copy(), region.ub.copy()
         sides = [(region.A_ub, region.b_ub, 1), *((region.A_eq, region.b_eq, s) for s in (1, -1))]
         for A, b, sign in sides * 2:
@@ -178,16 +168,15 @@ class Ranger:
             bounds[part] = least_on_box(reduced, 1.0, *box)
         return bounds + y @ np.concatenate([region.b_eq, region.b_ub])
 
+    @cached_property
     def _bounding_box(self) -> tuple[Array, Array]:
-        if self._tight_box is None:
-            lb, ub = (bound.copy() for bound in self._implied_box)
-            for j in range(self.region.n):
-                self.check_stop()
-                axis = np.eye(1, self.region.n, j)[0]
-                lb[j] = np.fmax(lb[j], self._program.minimise(axis).value)
-                ub[j] = np.fmin(ub[j], -self._program.minimise(-axis).value)
-            self._tight_box = lb, ub
-        return self._tight_box
+        lb, ub = (bound.copy() for bound in self._implied_box)
+        for j in range(self.region.n):
+            self.check_stop()
+            axis = np.eye(1, self.region.n, j)[0]
+            lb[j] = np.fmax(lb[j], self._program.minimise(axis).value)
+            ub[j] = np.fmin(ub[j], -self._program.minimise(-axis).value)
+        return lb, ub
 
     def _lowest_point(self, cost: Array) -> Array:
         """On a curved set: the projection of a distant point nearly minimises a linear function."""

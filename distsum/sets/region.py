@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,14 @@ class Region:
     @property
     def polyhedral(self) -> bool:
         return not self.balls and not self.customs
+
+    @cached_property
+    def enclosure(self) -> "Region":
+        """A polyhedron that holds X: each ball becomes the box around it."""
+        lb, ub = self.lb, self.ub
+        for center, radius in self.balls:
+            lb, ub = np.maximum(lb, center - radius), np.minimum(ub, center + radius)
+        return replace(self, lb=lb, ub=ub, balls=(), customs=())
 
     def with_rows(self, A: Matrix, b: Array, *, equal: bool = False) -> "Region":
         """X with the further rows Ax ≤ b, or Ax = b."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,27 +17,11 @@ from distsum.methods.branch.problem import LinearRatios
 from distsum.methods.branch.program import OutOfTime
 from distsum.methods.branch.relaxation import Relaxation
 from distsum.methods.branch.root import Root
+from distsum.parallel.team import Team
 
 _ROUND = 0.05  # seconds between exchanges
 _GRACE = 0.4  # seconds by which an LP may overrun before it is interrupted
 _SHARED = 128  # nodes that each rank puts up for dealing; more than it gets through in a round
-
-
-class Team(Protocol):
-    @property
-    def rank(self) -> int: ...
-
-    @property
-    def size(self) -> int: ...
-
-    def allgather(self, item: Any, /) -> list[Any]: ...
-
-
-class _Alone:
-    rank, size = 0, 1
-
-    def allgather(self, item: Any, /) -> list[Any]:
-        return [item]
 
 
 class _Report(NamedTuple):
@@ -201,7 +185,7 @@ class Search:
     def _start_subsearch(self, components: list[int], gap: float) -> "Search":
         """A search on this rank for the sum of some components, to an absolute gap."""
         floor = 1e100  # above any value, so that the tolerance does not depend on the value
-        search = Search(self._problem.part(components), _Alone(), gap / floor, floor, None)
+        search = Search(self._problem.part(components), Team(), gap / floor, floor, None)
         if self._incumbent.x is not None:
             search.offer(self._incumbent.x)
         return search

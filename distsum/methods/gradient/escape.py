@@ -50,10 +50,9 @@ class Escape:
                     sizes = [product_size(A, rounding) for A in (region.A_ub, region.A_eq)]
                     if (miss > 0.05 * np.concatenate(sizes)).any():
                         continue
-                    exact = self._cone.attempt(d, scale**2)
-                    if exact is None or np.abs(exact / scale).max() < 0.1 * size.max():
+                    if (exact := _into_cone(self._cone, d, scale)) is None:
                         continue
-                    d = np.where(np.abs(exact / scale) > 1e-13 * size.max(), exact, 0.0)
+                    d = exact
             yield d
             if (level := self._keeping_forms_level(x, d, origin)) is not None:
                 yield level
@@ -75,19 +74,13 @@ class Escape:
                 for r in rows[np.argsort(share[rows], kind="stable")[:_MOST_FORMS]]:
                     key = share[r], part.group, position, term.first * k + r
                     own.append((key, dense(form.A[r : r + 1])))
-        found = sorted(
-            (one for some in instance.team.allgather(own) for one in some), key=itemgetter(0)
-        )
+        found = sorted(instance.team.pooled(own), key=itemgetter(0))
         found = found[: min(_MOST_FORMS, instance.n - 1)]
         if not found or found[-1][0][0] <= _ZERO:
             return None
         rows = np.vstack([row for _, row in found])
         cone = self._cone.region.with_rows(rows, np.zeros(len(rows)), equal=True)
-        exact = Projector(cone, instance.callbacks).attempt(d, scale**2)
-        size = np.abs(d / scale).max()
-        if exact is None or np.abs(exact / scale).max() < 0.1 * size:
-            return None
-        return np.where(np.abs(exact / scale) > 1e-13 * size, exact, 0.0)
+        return _into_cone(Projector(cone, instance.callbacks), d, scale)
 
     def limit_along(self, x: Array, d: Array) -> float:
         """The limit of f(x + td) as t → ∞; NaN if it cannot be worked out."""
@@ -108,7 +101,7 @@ class Escape:
             values = part.sense * ratios[first : first + part.top.m]
             i = int(values.argmin())
             own.append((values[i], part.first + i, [term.zero_set(i) for term in part.terms]))
-        forms = min(one for some in instance.team.allgather(own) for one in some)[2]
+        forms = min(instance.team.pooled(own))[2]
         reach = np.maximum(np.abs(x), instance.scale)
         for A, b in filter(None, forms):
             if (np.abs(A @ x + b) > 1e-3 * (product_size(A, reach) + np.abs(b))).any():
@@ -166,3 +159,11 @@ class Escape:
         if not math.isfinite(total) or (highest > 0 and abs(total) <= 1e-9 * size):
             return math.nan
         return total if highest == 0 else math.copysign(math.inf, total)
+
+
+def _into_cone(cone: Projector, d: Array, scale: Array) -> Array | None:
+    """The direction in the cone nearest to d, cleared of rounding; None if little of d is left."""
+    exact, size = cone.attempt(d, scale**2), np.abs(d / scale).max()
+    if exact is None or np.abs(exact / scale).max() < 0.1 * size:
+        return None
+    return np.where(np.abs(exact / scale) > 1e-13 * size, exact, 0.0)

@@ -52,9 +52,9 @@ def _rows_contradict(instance: Instance, x: Array) -> bool:
         <= _MOST_ENTRIES
     ):
         return False
-    forms = [form for some in instance.team.allgather(own) for form in some]
+    forms = instance.team.pooled(own)
     A, b = stack([form.A for form in forms]), np.concatenate([form.b for form in forms])
-    program = LinearProgram(instance.ranger.enclosure.with_rows(A, -b), instance.scale)
+    program = LinearProgram(instance.ranger.region.enclosure.with_rows(A, -b), instance.scale)
     return program.minimise(np.zeros(instance.n)).value == math.inf
 
 

@@ -17,7 +17,7 @@ from distsum.methods.gradient.verdict import verdict
 from distsum.model.instance import Instance
 
 log = logging.getLogger("distsum")
-_ITERATIONS_A_START = 5000
+ITERATIONS_A_START = 5000
 _FINAL = (endings.UNBOUNDED, endings.FEASIBLE)
 
 
@@ -31,7 +31,7 @@ class MultiStart:
         self._descent = Descent(instance, self._tol)
         self._weighed = not instance.feasibility
         limit = plan.options.max_iter
-        self.limit = _ITERATIONS_A_START * starts if limit is None else limit
+        self.limit = ITERATIONS_A_START * starts if limit is None else limit
         self._first = instance.centre
         self._values = np.full(starts, math.nan)
         self._start, self._iteration = 0, -1  # of the current point
@@ -139,7 +139,7 @@ class MultiStart:
         if p is None:
             log.info("gradient: %d start%s", len(self._values), "s" * more)
             p = descent.begin(self._first)
-        elif more and (p.ending != endings.RUNNING or p.iteration >= _ITERATIONS_A_START // 2):
+        elif more and (p.ending != endings.RUNNING or p.iteration >= ITERATIONS_A_START // 2):
             start += 1
             p = descent.begin(instance.promising_start(start, self._plan.options.seed))
         else:

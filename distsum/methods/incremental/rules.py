@@ -16,7 +16,7 @@ def set_rule(w: Walk, instance: Instance, method: str, options: Options, x: Arra
     """Collective: fill in the step fields of `w`, for a run that starts from x."""
     m, step = instance.m, options.step
     # A tenth of the size of x, or of X if that is smaller.
-    lb, ub = instance.ranger.enclosure.lb, instance.ranger.enclosure.ub
+    lb, ub = instance.ranger.region.enclosure.lb, instance.ranger.region.enclosure.ub
     sizes = np.minimum(np.maximum(np.abs(x), instance.scale), ub - lb)
     w.fallback = float(f"{0.1 * np.sqrt((sizes**2 / w.weight).sum()) or 1.0:.2g}")
     w.decay = _DECAY / m if method == "random" else _DECAY  # by default, per pass over the data

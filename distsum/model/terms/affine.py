@@ -46,7 +46,7 @@ class AffineRows(SingleIndexRows):
             ranger.check_stop()
             (a, a0), (c, c0) = self.zero_set(i), bottom.zero_set(i)
             solution = lp.least_ratio(
-                ranger.enclosure,
+                ranger.region.enclosure,
                 ranger.scale,
                 (sign[i] * dense(a)[0], sign[i] * a0[0]),
                 (side[i] * dense(c)[0], side[i] * c0[0]),

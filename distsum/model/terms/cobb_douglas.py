@@ -132,7 +132,7 @@ class CobbDouglasRows(TermRows):
         return self.exponents.max(axis=0) > 0
 
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        corner = ranger.enclosure.lb if sense > 0 else ranger.enclosure.ub
+        corner = ranger.region.enclosure.lb if sense > 0 else ranger.region.enclosure.ub
         logs = np.clip(np.log(np.maximum(corner, 0)), _LOG_ZERO, np.inf)
         return np.nan_to_num(
             sense * self.scale * np.exp(product(self.exponents, logs)), nan=0.0, neginf=-np.inf
