@@ -14,13 +14,13 @@ if _TYPE_CHECKING:
     from distsum._options import Constant, Diminishing, Dynamic, Polyak
     from distsum._result import Progress, Result
     from distsum.driver.solve import solve
+    from distsum.files.problems import load, save
     from distsum.model.problem import Problem, feasible, maximize, minimize
     from distsum.model.subgradient_check import check_subgradients
     from distsum.model.terms import Affine, CobbDouglas, Log, Norm, Power, Quadratic
     from distsum.model.terms.custom import Custom
+    from distsum.runs.access import Run, open_run
     from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron
-    from distsum.storage.problems import load, save
-    from distsum.storage.runs import Run, open_run
 
 __all__ = [
     "Affine", "Ball", "Box", "CobbDouglas", "Constant", "Custom", "CustomSet", "Diminishing",
@@ -39,8 +39,8 @@ _HOMES = {
     "model.terms": "Affine CobbDouglas Log Norm Power Quadratic",
     "model.terms.custom": "Custom",
     "sets.shapes": "Ball Box CustomSet Polyhedron",
-    "storage.problems": "load save",
-    "storage.runs": "Run open_run",
+    "files.problems": "load save",
+    "runs.access": "Run open_run",
 }
 
 if not _TYPE_CHECKING:

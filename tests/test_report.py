@@ -23,7 +23,7 @@ from distsum.analysis.entries import Entry, read_entries
 from distsum.analysis.panels import panels
 from distsum.analysis.series import thinned
 from distsum.cli.main import main
-from distsum.storage.runs import Columns
+from distsum.runs.access import Columns
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

@@ -24,7 +24,8 @@ from cluster_problems import (
 )
 
 import distsum as ds
-from distsum.storage import atomic, trajectory
+from distsum.files import atomic
+from distsum.runs import trajectory
 
 RING = {"method": "ring", "tol": 0, "record_x": True, "max_iter": 100}
 

@@ -10,9 +10,10 @@ import pytest
 from scipy import sparse
 
 from distsum._errors import InputError
-from distsum.storage import table_columns, tables
-from distsum.storage.arrays import read_array
-from distsum.storage.text import read_text
+from distsum.files.arrays import read_array
+from distsum.files.tables import columns as table_columns
+from distsum.files.tables import reader as tables
+from distsum.files.text import read_text
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from distsum._errors import InputError
-from distsum.storage.atomic import reading_hdf5
-from distsum.storage.runs import Run, open_run
+from distsum.files.atomic import reading_hdf5
+from distsum.runs.access import Run, open_run
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.analysis.entries import Entry, same_problem
-from distsum.storage.runs import Run
+from distsum.runs.access import Run
 
 QUANTITIES = {
     "min": "sum (lower is better)",

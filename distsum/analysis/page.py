@@ -12,7 +12,7 @@ from distsum.analysis.facts import DIFFERENT_PROBLEMS, QUANTITIES, comparison, d
 from distsum.analysis.pictures import NOTHING_TO_PLOT, svgs
 from distsum.analysis.style import colours
 from distsum.analysis.summary import printable
-from distsum.storage.runs import Run
+from distsum.runs.access import Run
 
 _MOST_ROWS = 200
 _MOST_OPEN_ROWS = 20

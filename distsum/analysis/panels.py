@@ -14,7 +14,7 @@ from distsum.analysis import facts
 from distsum.analysis.entries import Entry
 from distsum.analysis.series import drawable, thinned
 from distsum.analysis.style import colours, count_axis, size_axis, whole_ticks
-from distsum.storage.runs import Run
+from distsum.runs.access import Run
 
 _MOST_DOTS = 300
 _GREY = "#555555"

@@ -42,7 +42,7 @@ def main(arguments: list[str] | None = None) -> int:
             from distsum.cli.report import report
 
             return report(parsed)
-        from distsum.storage.problems import load, save
+        from distsum.files.problems import load, save
 
         save(load(parsed.spec), parsed.file, overwrite=parsed.overwrite)
         return 0

@@ -13,7 +13,7 @@ from distsum._errors import InputError, located
 from distsum.analysis import export, terminal
 from distsum.analysis.entries import Entry, read_entries
 from distsum.analysis.summary import printable
-from distsum.storage.atomic import replacing
+from distsum.files.atomic import replacing
 
 _FLAGS = ("--html", "--png", "--csv", "--solution-csv")
 

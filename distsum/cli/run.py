@@ -22,10 +22,10 @@ from distsum.cli.progress import Display
 from distsum.cli.watchdog import Watchdog
 from distsum.driver.job import STOPPED_EARLY, Invocation, Job
 from distsum.driver.solve import durations, surroundings
+from distsum.files.problems import load
 from distsum.model.generators import DEMONSTRATION
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
-from distsum.storage.problems import load
 
 _JSON = ("status", "message", "fun", "bound", "gap", "violation", "iterations", "seconds", "ranks")
 

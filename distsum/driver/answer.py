@@ -13,8 +13,8 @@ from distsum.methods.base import Outcome
 from distsum.model.instance import Instance
 from distsum.model.objective import Objective
 from distsum.model.problem import Problem
+from distsum.runs.run_file import Details
 from distsum.sets.region import Region
-from distsum.storage.run_file import Details
 
 _BINDING = 1e-7  # relative to the size of a row's terms
 _CHEAP_ENTRIES = 1_000_000

@@ -21,8 +21,8 @@ from distsum.model.fingerprint import fingerprint
 from distsum.model.instance import EmptySet, Instance
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
-from distsum.storage.run_file import Details, Header
-from distsum.storage.runs import Checkpoint, RunWriter
+from distsum.runs.access import Checkpoint, RunWriter
+from distsum.runs.run_file import Details, Header
 
 log = logging.getLogger("distsum")
 _SLICE = 0.1  # seconds between two chances to stop

@@ -8,7 +8,7 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._options import Options, checked_options
 from distsum._types import Array
-from distsum.storage.runs import UNFINISHED, Checkpoint
+from distsum.runs.access import UNFINISHED, Checkpoint
 
 _REMEDY = "To start afresh, use --overwrite or another --out"
 

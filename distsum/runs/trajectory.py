@@ -21,7 +21,7 @@ from distsum._errors import InputError, StorageError
 from distsum._memory import require
 from distsum._result import STAGES, row_type
 from distsum._types import Array
-from distsum.storage.atomic import reading_hdf5, writing_hdf5
+from distsum.files.atomic import reading_hdf5, writing_hdf5
 
 SEGMENT_BYTES = 8_000_000
 ONE_FILE_BYTES = 64_000_000

@@ -7,9 +7,9 @@ import traceback
 from pathlib import Path
 
 from distsum._errors import DistsumError, InputError, located, unknown
+from distsum.files import problem_hdf5, problem_text, schema
 from distsum.model.generators import generate, is_generator
 from distsum.model.problem import Problem
-from distsum.storage import problem_hdf5, problem_text, schema
 
 _TEXT, _HDF5 = (".json", ".toml"), (".h5", ".hdf5", ".hdf")
 _KNOWN = "a problem file must end in .json, .toml, .h5 or .hdf5"

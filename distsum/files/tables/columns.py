@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distsum._errors import InputError
-from distsum.storage.table_cells import (
+from distsum.files.tables.cells import (
     NUMBER,
     has_loose_comma,
     is_label,
@@ -18,8 +18,8 @@ from distsum.storage.table_cells import (
     tidy,
     to_float,
 )
-from distsum.storage.table_layout import TOTAL, Layout, find_layout
-from distsum.storage.table_rows import split_rows
+from distsum.files.tables.layout import TOTAL, Layout, find_layout
+from distsum.files.tables.rows import split_rows
 
 _HEAD_LINES = 400
 _PICK = "if this column is not data, list the 'columns' to read"

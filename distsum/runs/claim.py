@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from distsum._errors import InputError, StorageError
-from distsum.storage.atomic import signature
+from distsum.files.atomic import signature
 
 _PATIENCE = 3.0  # seconds for the ranks of a job that was just killed to let go
 

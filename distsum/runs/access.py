@@ -12,11 +12,11 @@ import numpy as np
 from distsum._errors import InputError, StorageError, located
 from distsum._result import STAGES, Result
 from distsum._types import Array
-from distsum.storage import run_file
-from distsum.storage.atomic import reading_hdf5, writing_hdf5
-from distsum.storage.claim import Claim
-from distsum.storage.run_file import Details, Header
-from distsum.storage.trajectory import Trajectory
+from distsum.files.atomic import reading_hdf5, writing_hdf5
+from distsum.runs import run_file
+from distsum.runs.claim import Claim
+from distsum.runs.run_file import Details, Header
+from distsum.runs.trajectory import Trajectory
 
 UNFINISHED = ("running", "time_limit", "interrupted")
 

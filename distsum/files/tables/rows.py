@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from distsum._errors import InputError
-from distsum.storage.table_cells import NUMBER, SPREADSHEET_ERROR, is_number, tidy
+from distsum.files.tables.cells import NUMBER, SPREADSHEET_ERROR, is_number, tidy
 
 _SEP_LINE = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
 _SAMPLE_LINES = 60

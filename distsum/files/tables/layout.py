@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from distsum._errors import InputError
-from distsum.storage.table_cells import NUMBER, is_label, is_missing, is_number, tidy
-from distsum.storage.table_rows import Row, Sheet
+from distsum.files.tables.cells import NUMBER, is_label, is_missing, is_number, tidy
+from distsum.files.tables.rows import Row, Sheet
 
 _SAMPLE_ROWS = 200
 TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|summe|gesamt|average|mean", re.IGNORECASE)

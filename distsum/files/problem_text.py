@@ -10,8 +10,8 @@ import numpy as np
 
 from distsum._arrays import dense, entries, whole
 from distsum._errors import InputError, located
-from distsum.storage.atomic import replacing
-from distsum.storage.text import read_text
+from distsum.files.atomic import replacing
+from distsum.files.text import read_text
 
 MOST_BYTES = 100_000_000
 MOST_NESTING = 32

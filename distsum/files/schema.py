@@ -10,11 +10,11 @@ import numpy as np
 
 from distsum._arrays import LazyRows, dense, finite, vector, whole
 from distsum._errors import InputError, located, unknown
+from distsum.files.mps import read_mps
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
 from distsum.model.terms.base import Group, Term
 from distsum.sets.shapes import Ball, Polyhedron
-from distsum.storage.mps import read_mps
 
 Tree = dict[str, Any]
 FORMAT_VERSION = 1
@@ -174,7 +174,7 @@ def _array(value: Any, folder: Path) -> Any:
             value = {"file": value}
     if not isinstance(value, dict):
         return value
-    from distsum.storage.arrays import read_array
+    from distsum.files.arrays import read_array
 
     value = _keys(value, ("file", "columns"), required=("file",))
     columns = value.get("columns")

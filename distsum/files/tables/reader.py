@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from distsum._errors import InputError, located, unknown
-from distsum.storage.table_cells import (
+from distsum.files.tables.cells import (
     is_number,
     tidy,
 )
-from distsum.storage.table_columns import Column, Table, parse_table
-from distsum.storage.text import CODE_PAGES, read_text_and_encoding
+from distsum.files.tables.columns import Column, Table, parse_table
+from distsum.files.text import CODE_PAGES, read_text_and_encoding
 
 MAX_BYTES = 100 * 10**6
 _REMEDY = "save the array as .npy, or the problem as HDF5"

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from distsum._errors import InputError, located
+from distsum.files.text import opened, read_text
 from distsum.sets.shapes import Polyhedron, from_ranges
-from distsum.storage.text import opened, read_text
 
 _MOST_BYTES = 2_000_000_000
 

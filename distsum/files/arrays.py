@@ -14,8 +14,8 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from distsum._errors import InputError
-from distsum.storage.tables import read_table
-from distsum.storage.text import describe_size, opened
+from distsum.files.tables.reader import read_table
+from distsum.files.text import describe_size, opened
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 _SPARSE_MEMBERS = (

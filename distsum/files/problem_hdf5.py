@@ -11,7 +11,7 @@ import scipy.sparse
 from distsum._arrays import LazyRows, entries, take_rows
 from distsum._errors import InputError, StorageError, located
 from distsum._memory import require
-from distsum.storage.atomic import reading_hdf5, replacing
+from distsum.files.atomic import reading_hdf5, replacing
 
 _EAGER = 100_000  # numbers
 _MOST_NESTING = 6

@@ -1,0 +1,1 @@
+"""CSV and TSV tables: from text to rows, to a layout, to columns of numbers."""

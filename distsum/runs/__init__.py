@@ -1,0 +1,1 @@
+"""Run files: their layout, their trajectories, and the lock on each."""
