@@ -16,9 +16,9 @@ if _TYPE_CHECKING:
     from distsum.driver.solve import solve
     from distsum.files.problems import load, save
     from distsum.model.problem import Problem, feasible, maximize, minimize
-    from distsum.model.subgradient_check import check_subgradients
     from distsum.model.terms import Affine, CobbDouglas, Log, Norm, Power, Quadratic
     from distsum.model.terms.custom import Custom
+    from distsum.prepared.subgradient_check import check_subgradients
     from distsum.runs.access import Run, open_run
     from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron
 
@@ -35,7 +35,7 @@ _HOMES = {
     "_result": "Progress Result",
     "driver.solve": "solve",
     "model.problem": "Problem feasible maximize minimize",
-    "model.subgradient_check": "check_subgradients",
+    "prepared.subgradient_check": "check_subgradients",
     "model.terms": "Affine CobbDouglas Log Norm Power Quadratic",
     "model.terms.custom": "Custom",
     "sets.shapes": "Ball Box CustomSet Polyhedron",

@@ -4,9 +4,9 @@ import numpy as np
 
 import distsum as ds
 from distsum._control import Control
-from distsum.model.block import Block
-from distsum.model.instance import Instance
 from distsum.parallel.team import Team
+from distsum.prepared.block import Block
+from distsum.prepared.instance import Instance
 
 
 def instance_of(problem):

@@ -4,8 +4,8 @@ from inside import instance_of
 from random_problems import KINDS, draw_case, draw_term, plain
 
 import distsum as ds
-from distsum.model.objective import Objective
-from distsum.model.subgradient_check import NORMAL, probe
+from distsum.prepared.objective import Objective
+from distsum.prepared.subgradient_check import NORMAL, probe
 
 
 def assert_quasi_subgradients(problem, value, x, others):

@@ -10,9 +10,9 @@ from distsum._result import Result
 from distsum._types import Array
 from distsum.compiled.linear import product_size
 from distsum.methods.base import Outcome
-from distsum.model.instance import Instance
-from distsum.model.objective import Objective
 from distsum.model.problem import Problem
+from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Objective
 from distsum.runs.run_file import Details
 from distsum.sets.region import Region
 

@@ -16,11 +16,11 @@ from distsum._types import Array
 from distsum.driver import answer, resume
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.choose import expect_kernels, new_method
-from distsum.model.block import Block
-from distsum.model.fingerprint import fingerprint
-from distsum.model.instance import EmptySet, Instance
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
+from distsum.prepared.block import Block
+from distsum.prepared.fingerprint import fingerprint
+from distsum.prepared.instance import EmptySet, Instance
 from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Details, Header
 

@@ -7,8 +7,8 @@ from distsum._types import Array
 from distsum.methods.base import Method, Outcome, Plan, State, at_limit, nested, unnested
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.incremental import Walker
-from distsum.model.instance import Instance
-from distsum.model.optima import find_optima
+from distsum.prepared.instance import Instance
+from distsum.prepared.optima import find_optima
 
 log = logging.getLogger("distsum")
 _SCOUTING_CYCLES = 2

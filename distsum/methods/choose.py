@@ -5,9 +5,9 @@ from distsum.methods.auto import auto, usual_starts
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import KERNELS, Walker
-from distsum.model.instance import Instance
-from distsum.model.optima import find_optima
-from distsum.model.sums import accumulate
+from distsum.prepared.instance import Instance
+from distsum.prepared.optima import find_optima
+from distsum.prepared.sums import accumulate
 
 _FEW_VARIABLES = 20
 

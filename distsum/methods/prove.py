@@ -14,9 +14,9 @@ from distsum.methods.base import Outcome, Plan, State, nested, unnested
 from distsum.methods.branch import LinearRatios, Search
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.state import RUNNING
-from distsum.model.block import Block, Part
-from distsum.model.instance import Instance
 from distsum.parallel.team import Team
+from distsum.prepared.block import Block, Part
+from distsum.prepared.instance import Instance
 from distsum.sets.region import stack
 
 log = logging.getLogger("distsum")

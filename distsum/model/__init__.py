@@ -1,1 +1,1 @@
-"""Terms, ratios, problems, and the block of a problem that one rank holds."""
+"""What users write: terms, ratios and problems. Nothing here knows of ranks."""

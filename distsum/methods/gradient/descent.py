@@ -16,8 +16,8 @@ from distsum.methods.gradient.directions import Directions
 from distsum.methods.gradient.escape import Escape
 from distsum.methods.gradient.secant import MEMORY
 from distsum.methods.gradient.state import Point
-from distsum.model.instance import Instance
-from distsum.model.objective import Evaluation, Objective
+from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Evaluation, Objective
 
 _FARTHEST = 1e60  # times a variable's typical size
 _NOISE = 1e-15  # of a value, relative to Σ|fᵢ|

@@ -9,8 +9,8 @@ from distsum._types import Array
 from distsum.methods.gradient.newton import Subproblem
 from distsum.methods.gradient.secant import SecantModel, minimise_model
 from distsum.methods.gradient.state import Point
-from distsum.model.instance import Instance
-from distsum.model.objective import Objective
+from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Objective
 
 _MOST_NEWTON_VARIABLES = 1200
 _MOST_DENSE_SECANT_VARIABLES = 200

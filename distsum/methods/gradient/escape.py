@@ -14,9 +14,9 @@ import numpy as np
 from distsum._arrays import dense
 from distsum._types import Array
 from distsum.compiled.linear import least_on_box, product, product_size
-from distsum.model.instance import Instance
-from distsum.model.objective import Objective
 from distsum.model.terms.rows import Form, Leading, Path
+from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Objective
 from distsum.sets.projector import Projector
 
 _MOST_FORMS = 50

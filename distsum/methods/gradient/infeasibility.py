@@ -9,9 +9,9 @@ from distsum._arrays import entries
 from distsum._types import Array
 from distsum.compiled.linear import product
 from distsum.methods.gradient.state import Point
-from distsum.model.block import Part
-from distsum.model.instance import Instance
 from distsum.model.terms.rows import Form
+from distsum.prepared.block import Part
+from distsum.prepared.instance import Instance
 from distsum.sets.lp import LinearProgram
 from distsum.sets.region import stack
 

@@ -14,7 +14,7 @@ from distsum.methods.gradient import state as endings
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.state import Point
 from distsum.methods.gradient.verdict import verdict
-from distsum.model.instance import Instance
+from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
 ITERATIONS_A_START = 5000

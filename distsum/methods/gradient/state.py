@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.base import State
-from distsum.model.objective import Evaluation
+from distsum.prepared.objective import Evaluation
 
 RUNNING, STATIONARY, NOT_ATTAINED, UNBOUNDED, FEASIBLE, STALLED, OUTSIDE = range(7)
 

@@ -6,7 +6,7 @@ from distsum.methods.base import FEASIBLE, OPTIMAL, at_limit, within
 from distsum.methods.gradient import state as endings
 from distsum.methods.gradient.infeasibility import proves_infeasible
 from distsum.methods.gradient.state import Point
-from distsum.model.instance import Instance
+from distsum.prepared.instance import Instance
 
 
 def verdict(

@@ -10,8 +10,8 @@ import math
 from distsum.compiled.kernels import helper
 from distsum.compiled.linear import row_square
 from distsum.compiled.structs import Doubles
-from distsum.model.component import PartData, shortfall
 from distsum.model.terms.rows import TermData
+from distsum.prepared.component import PartData, shortfall
 
 _ROUNDING = 1e-11
 

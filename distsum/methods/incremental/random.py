@@ -26,7 +26,7 @@ from distsum.methods.incremental.walk import (
     out_of_time,
     set_step,
 )
-from distsum.model.component import evaluate, part_of
+from distsum.prepared.component import evaluate, part_of
 
 
 @Kernel

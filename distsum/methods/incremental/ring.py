@@ -29,7 +29,7 @@ from distsum.methods.incremental.walk import (
     out_of_time,
     set_step,
 )
-from distsum.model.component import PartData, evaluate, part_of
+from distsum.prepared.component import PartData, evaluate, part_of
 
 CYCLIC, SHIFT, RESHUFFLE = range(3)
 

@@ -6,8 +6,8 @@ from distsum._errors import InputError
 from distsum._options import Constant, Diminishing, Dynamic, Options, Polyak, Step
 from distsum._types import Array
 from distsum.methods.incremental.walk import DYNAMIC, POLYAK, SCHEDULE, Walk
-from distsum.model.instance import Instance
-from distsum.model.optima import find_holder, find_optima
+from distsum.prepared.instance import Instance
+from distsum.prepared.optima import find_holder, find_optima
 
 _DECAY = 0.1
 

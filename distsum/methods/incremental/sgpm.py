@@ -22,7 +22,7 @@ from distsum.methods.incremental.walk import (
     open_token,
     out_of_time,
 )
-from distsum.model.component import evaluate, part_of
+from distsum.prepared.component import evaluate, part_of
 
 
 @Kernel

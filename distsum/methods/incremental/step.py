@@ -6,7 +6,7 @@ from distsum.compiled.kernels import helper
 from distsum.compiled.linear import clear, copy
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.methods.incremental.walk import LOST, POLYAK, Cursor, Walk
-from distsum.model.component import (
+from distsum.prepared.component import (
     PartData,
     add_slopes,
     aim_along_normal,

@@ -17,7 +17,7 @@ from distsum.compiled.kernels import helper
 from distsum.compiled.linear import copy
 from distsum.compiled.structs import Doubles, Struct, doubles_at, shifted
 from distsum.methods.base import on_grid
-from distsum.model.component import BlockData, PartData, within_tolerance
+from distsum.prepared.component import BlockData, PartData, within_tolerance
 from distsum.sets.watch import TRAVELLED
 
 PARKED, RECORDED = -1.0, -2.0

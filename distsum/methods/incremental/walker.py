@@ -15,8 +15,8 @@ from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import FEASIBLE, OPTIMAL, Outcome, Plan, State, at_limit
 from distsum.methods.incremental import random, ring, sgpm, walk
 from distsum.methods.incremental.rules import set_rule
-from distsum.model.instance import Instance
 from distsum.parallel.relay import PARK, relay
+from distsum.prepared.instance import Instance
 from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")

@@ -4,9 +4,9 @@ import numpy as np
 
 from distsum._errors import InputError
 from distsum._types import Array
-from distsum.model.block import Part
-from distsum.model.instance import Instance
 from distsum.model.terms.rows import TermRows
+from distsum.prepared.block import Part
+from distsum.prepared.instance import Instance
 
 _CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000
 _FORM_ENTRIES = 4_000_000

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from distsum._arrays import chunks
 from distsum._types import Array
-from distsum.model.block import Block
 from distsum.model.problem import Problem
+from distsum.prepared.block import Block
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 

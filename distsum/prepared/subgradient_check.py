@@ -10,11 +10,11 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles, address_of
-from distsum.model.block import Block
-from distsum.model.component import BlockData, add_slopes, aim_along_normal, evaluate, part_of
-from distsum.model.instance import EmptySet, Instance
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
+from distsum.prepared.block import Block
+from distsum.prepared.component import BlockData, add_slopes, aim_along_normal, evaluate, part_of
+from distsum.prepared.instance import EmptySet, Instance
 
 VALUE, NORMAL, GRADIENT = range(3)
 _MOST_COMPONENTS = 100

@@ -12,8 +12,8 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import least_on_box, product, product_size
-from distsum.model.block import Block, Part
 from distsum.model.terms.rows import Form
+from distsum.prepared.block import Block, Part
 from distsum.sets.projector import Projector
 from distsum.sets.region import Region, stack
 

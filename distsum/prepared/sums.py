@@ -10,7 +10,8 @@ from distsum.compiled.clock import Clock, must_return
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import add_multiple, add_outer, clear
 from distsum.compiled.structs import Doubles, Integers, Struct, call, shifted
-from distsum.model.component import (
+from distsum.model.terms.rows import KINK
+from distsum.prepared.component import (
     BlockData,
     PartData,
     add_shortfall_slope,
@@ -20,7 +21,6 @@ from distsum.model.component import (
     shortfall,
     within_tolerance,
 )
-from distsum.model.terms.rows import KINK
 
 # What to compute.
 TABLE, WEIGHTS, VALUE, GRADIENT, HESSIAN = range(5)

@@ -11,11 +11,11 @@ from distsum._control import Control
 from distsum._errors import DistsumError
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.model.block import Block, Part
-from distsum.model.curvature import check_part
-from distsum.model.domain import Interior, with_domains
 from distsum.model.problem import Problem
-from distsum.model.scaling import variable_sizes
+from distsum.prepared.block import Block, Part
+from distsum.prepared.curvature import check_part
+from distsum.prepared.domain import Interior, with_domains
+from distsum.prepared.scaling import variable_sizes
 from distsum.sets.lp import LinearProgram
 from distsum.sets.projector import ProjectionError, Projector
 from distsum.sets.ranges import Ranger

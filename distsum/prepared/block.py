@@ -10,13 +10,13 @@ from distsum._memory import require
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import scratch
-from distsum.model.component import BlockData, PartData
 from distsum.model.problem import Problem
 from distsum.model.terms.base import Term
 from distsum.model.terms.custom import CustomRows
 from distsum.model.terms.rows import TermRows
 from distsum.parallel.layout import Layout
 from distsum.parallel.team import Team
+from distsum.prepared.component import BlockData, PartData
 
 _BYTES_PER_COMPONENT = 100  # signs, levels, bounds and their temporaries
 

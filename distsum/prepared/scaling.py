@@ -9,8 +9,8 @@ import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array, Matrix
-from distsum.model.block import Block
 from distsum.model.problem import Problem
+from distsum.prepared.block import Block
 from distsum.sets.region import Region
 
 _SAMPLE = 6000  # entries from each matrix, at first

@@ -11,9 +11,9 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
 from distsum.compiled.structs import scratch
-from distsum.model import sums
-from distsum.model.instance import Instance
 from distsum.parallel.layout import TREE_DEPTH
+from distsum.prepared import sums
+from distsum.prepared.instance import Instance
 
 
 class Evaluation(NamedTuple):

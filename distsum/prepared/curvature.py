@@ -5,7 +5,7 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.linear import product
-from distsum.model.block import Part
+from distsum.prepared.block import Part
 from distsum.sets.ranges import Ranger
 
 

@@ -1,0 +1,1 @@
+"""A rank's block of a problem, made ready for the methods."""
