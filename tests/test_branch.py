@@ -20,9 +20,9 @@ from branch_problems import (
 )
 
 from distsum._errors import InputError
-from distsum.methods.branch import Search
 from distsum.methods.branch.intervals import implied_bounds
 from distsum.methods.branch.program import OutOfTime, Program
+from distsum.methods.branch.search import Search
 
 TOL, FLOOR = 1e-6, 1e-3
 ROUNDING = 1e-10

@@ -25,9 +25,9 @@ def new_method(instance: Instance, plan: Plan) -> Method:
     if options.method == "auto":
         return auto(instance, plan)
     if options.method == "global":
-        from distsum.methods.prove import Prover
+        from distsum.methods.branch.method import BranchAndBound
 
-        return Prover(instance, plan)
+        return BranchAndBound(instance, plan)
     if options.method == "gradient":
         find_optima(instance)
         several = instance.x0 is None and instance.n <= _FEW_VARIABLES

@@ -11,7 +11,8 @@ from distsum._errors import InputError
 from distsum._result import STAGES, row_type
 from distsum._types import Array, Matrix
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
-from distsum.methods.branch import LinearRatios, Search
+from distsum.methods.branch.problem import LinearRatios
+from distsum.methods.branch.search import Search
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.state import RUNNING
 from distsum.parallel.team import Team
@@ -24,7 +25,7 @@ _POLISH_ITERATIONS = 30
 _POLISH_SECONDS = 0.3
 
 
-class Prover:
+class BranchAndBound:
     """Iterations are nodes. Every rank holds the whole problem, which has few components."""
 
     def __init__(self, instance: Instance, plan: Plan) -> None:
