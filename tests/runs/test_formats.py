@@ -8,7 +8,7 @@ import pytest
 
 import distsum as ds
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format1"
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format1"
 
 
 @pytest.mark.parametrize("name", ["problem.json", "problem.h5"])

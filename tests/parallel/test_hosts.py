@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import distsum as ds
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 RING = "--method", "ring", "--tol", "0"
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/absent/libmpi.so"}
 

@@ -1,4 +1,4 @@
-"""`--method global` from the outside; test_branch.py tests the search itself."""
+"""`--method global` from the outside; test_search.py tests the search itself."""
 
 import numpy as np
 import pytest

@@ -9,7 +9,7 @@ from launch import mpirun
 
 import distsum as ds
 
-SCRIPT = Path(__file__).parents[1] / "scripts" / "paper_study.py"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "paper_study.py"
 WITHOUT_MPI = f"""
 import runpy, sys
 sys.modules["mpi4py"] = None

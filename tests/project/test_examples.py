@@ -11,7 +11,7 @@ from scipy import optimize
 
 import distsum as ds
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def example(name):

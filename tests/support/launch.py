@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 TIMEOUT = 180  # long enough to compile kernels on a busy machine
+SUPPORT = str(Path(__file__).parent)  # scripts under test import their problems from here
 
 
 @functools.cache
@@ -41,10 +42,12 @@ def command(ranks, *python_args, launcher_args=()):
 @contextlib.contextmanager
 def started(arguments, cwd=None, env=None):
     """A process that does not outlive the block."""
+    env = os.environ | (env or {})
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), SUPPORT]))
     process = subprocess.Popen(
         arguments,
         cwd=cwd,
-        env=os.environ | (env or {}),
+        env=env,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

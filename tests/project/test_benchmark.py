@@ -12,7 +12,7 @@ import pytest
 
 import distsum as ds
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "scripts"))
 checks, cost_model, peers, problems, rows_global, rows_scale, runner, table = (
     importlib.import_module(f"benchmarks.{name}")
     for name in (

@@ -12,7 +12,7 @@ import distsum as ds
 from distsum._result import STATUSES
 from distsum.cli.arguments import parse
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
