@@ -12,7 +12,7 @@ from distsum._errors import InputError, located
 from distsum._memory import require
 from distsum._types import Array
 from distsum.model.terms.base import Group, Term
-from distsum.sets.region import intersect
+from distsum.sets.intersection import intersect
 
 SENSES = ("min", "max", "feasible")
 

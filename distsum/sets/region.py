@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import entries, vector
-from distsum._errors import InputError
+from distsum._arrays import entries
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import product_size
-from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,32 +78,6 @@ class Region:
         return max(float(np.max(miss, initial=0.0)) for miss in misses)
 
 
-def intersect(over: Any, n: int) -> Region:
-    """The region that `over=` describes, in n variables."""
-    given = [] if over is None else over if isinstance(over, list | tuple) else [over]
-    sets = [_own_set(one) for one in given]
-    lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
-    for one in sets:
-        if isinstance(one, Box | Polyhedron):
-            lb = np.maximum(lb, vector("lb", one.lb, n, "variable"))
-            ub = np.minimum(ub, vector("ub", one.ub, n, "variable"))
-    rows = []
-    for name, limit_name in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
-        having = [one for one in sets if getattr(one, name, None) is not None]
-        for one in having:
-            if (columns := getattr(one, name).shape[1]) != n:
-                raise InputError(f"{name} has {columns} columns, but there are {n} variables")
-        rows.append(stack([np.empty((0, n)), *(getattr(one, name) for one in having)]))
-        rows.append(np.concatenate([[], *(getattr(one, limit_name) for one in having)]))
-    balls = tuple(
-        (vector("center", one.center, n, "variable"), one.radius)
-        for one in sets
-        if isinstance(one, Ball)
-    )
-    customs = tuple(one.project for one in sets if isinstance(one, CustomSet))
-    return Region(lb, ub, rows[0], rows[1], rows[2], rows[3], balls, customs)
-
-
 def stack(matrices: list[Matrix]) -> Matrix:
     """Matrices one above the other: sparse if any is, and not copied if only one has rows."""
     filled = [matrix for matrix in matrices if matrix.shape[0]] or matrices[:1]
@@ -114,18 +86,3 @@ def stack(matrices: list[Matrix]) -> Matrix:
     if any(scipy.sparse.issparse(matrix) for matrix in filled):
         return scipy.sparse.vstack([scipy.sparse.csr_array(one) for one in filled], format="csr")
     return np.vstack(filled)
-
-
-def _own_set(one: Any) -> Box | Ball | Polyhedron | CustomSet:
-    if isinstance(one, Box | Ball | Polyhedron | CustomSet):
-        return one
-    from scipy.optimize import Bounds, LinearConstraint
-
-    if isinstance(one, Bounds):  # which stores a single number as an array of one
-        return Box(np.squeeze(one.lb), np.squeeze(one.ub))
-    if isinstance(one, LinearConstraint):
-        return from_ranges(one.A, one.lb, one.ub)
-    raise InputError(
-        "over= takes Box, Ball, Polyhedron, CustomSet, SciPy's Bounds or LinearConstraint, "
-        f"or a list of these, not {type(one).__name__}"
-    )
