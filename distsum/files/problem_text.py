@@ -17,14 +17,26 @@ MOST_BYTES = 100_000_000
 MOST_NESTING = 32
 _MOST_NUMBERS = MOST_BYTES // 25
 _REMEDY = "put the large arrays in .npy files, or use HDF5"
+# Strings and comments. The closing quotes are optional, so that no match is ever tried twice.
+_JSON_TEXT = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?')
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    rf"|{_JSON_TEXT.pattern}|'[^'\n]*+'?|#.*+"
+)
+_NOT_MARKS = bytes(set(range(256)) - set(b"[]{}.,=\n"))
 
 
 def read_tree(path: Path, toml: bool) -> Any:
     text = read_text(path, MOST_BYTES, _REMEDY)
     with located(str(path)):
-        _check_nesting(text)
+        _check_nesting(text, toml)
         try:
-            return tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=_object)
+            if not toml:
+                return json.loads(text, object_pairs_hook=_object)
+            tree = tomllib.loads(text)
+            _check_depth(tree, 0)
+            return tree
         except InputError:
             raise
         except json.JSONDecodeError as error:
@@ -42,16 +54,38 @@ def write_tree(tree: dict[str, Any], path: Path, toml: bool) -> None:
         file.write(text.encode())
 
 
-def _check_nesting(text: str) -> None:
-    """Parsers recurse, so depth is measured first."""
-    codes = np.frombuffer(re.sub(r'"[^"\n]*"|#[^\n]*', "", text).encode(errors="replace"), np.uint8)
-    marks = codes[np.isin(codes, np.frombuffer(b"[]{}", np.uint8), kind="table")]
+def _check_nesting(text: str, toml: bool) -> None:
+    """Parsers recurse, and a dotted key costs the square of its parts: so measure first."""
+    bare = (_TOML_TEXT if toml else _JSON_TEXT).sub("", text).encode(errors="replace")
+    bare = bare.translate(None, _NOT_MARKS)
+    # Something else always stands between two numbers' points, so a run of dots is one key's.
+    if toml and (dots := re.search(rb"\.{%d,}" % MOST_NESTING, bare)):
+        raise _keys_too_deep(f"{len(dots[0]) + 1:,} deep, ")
+    marks = np.frombuffer(bare.translate(None, b".,=\n"), np.uint8)
     depth = int(np.where((marks == ord("[")) | (marks == ord("{")), 1, -1).cumsum().max(initial=0))
     if depth > MOST_NESTING:
         raise InputError(
             f"brackets are nested {depth:,} deep, over the limit of {MOST_NESTING}; "
             "an array has at most three dimensions, so remove the extra brackets"
         )
+
+
+def _check_depth(node: Any, depth: int) -> None:
+    """Headers, dotted keys and inline tables add up, though each may be within the limit."""
+    children = node.values() if isinstance(node, dict) else node
+    if depth > MOST_NESTING:
+        raise _keys_too_deep("")
+    if not {dict, list}.isdisjoint(map(type, children)):
+        for child in children:
+            if isinstance(child, dict | list):
+                _check_depth(child, depth + 1)
+
+
+def _keys_too_deep(depth: str) -> InputError:
+    return InputError(
+        f"keys are nested {depth}over the limit of {MOST_NESTING}; "
+        "no key of a problem needs more than a few dots"
+    )
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
