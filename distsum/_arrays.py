@@ -9,7 +9,12 @@ import numpy as np
 import scipy.sparse
 
 from distsum._errors import InputError
+from distsum._labelled import Labelled
+from distsum._sparse import canonical, row_range
 from distsum._types import Array, Matrix
+
+EAGER = 100_000  # numbers; a smaller array in a file is not worth reading by LazyRows
+_MOST_AXES = 3  # of any input
 
 
 @dataclass(frozen=True)
@@ -29,15 +34,14 @@ def numbers(name: str, value: Any, *, missing: float | None = None) -> Any:
     """A C-ordered float64 array or a canonical CSR matrix. None stands for `missing`, if given."""
     if isinstance(value, LazyRows):
         return value
+    if isinstance(value, Labelled):
+        value = value.values
     if scipy.sparse.issparse(value):
         _check_real(name, value.dtype)
-        if value.ndim != 2:
-            return numbers(name, value.toarray())
-        matrix = scipy.sparse.csr_array(value, dtype=np.float64)
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        return matrix
+        if value.ndim == 1:
+            return canonical(name, value.reshape(1, -1)).toarray()[0]
+        return canonical(name, value) if value.ndim == 2 else numbers(name, value.toarray())
+    _refuse_masked(name, value)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -48,7 +52,8 @@ def numbers(name: str, value: Any, *, missing: float | None = None) -> Any:
         for index, cell in np.ndenumerate(cells):
             array[index] = _number(f"{name}{_position(index)}", cell, missing)
     _check_real(name, array.dtype)
-    return np.asarray(array, np.float64, order="C")
+    array = np.asarray(array, np.float64, order="C")
+    return array if array.flags.aligned else array.copy()
 
 
 def vector(name: str, value: Any, length: int, each: str) -> Any:
@@ -91,13 +96,19 @@ def take_rows(name: str, array: Any, first: int, end: int) -> Any:
         return finite(name, numbers(name, array.read(first, end)), first)
     if isinstance(array, np.ndarray):
         return array[first:end]
-    if end - first == array.shape[0]:
-        return array
-    low, high = array.indptr[first], array.indptr[end]
-    rows = scipy.sparse.csr_array((end - first, array.shape[1]))
-    rows.data, rows.indices = array.data[low:high], array.indices[low:high]
-    rows.indptr = array.indptr[first : end + 1] - low
-    return rows
+    return row_range(name, array, first, end)
+
+
+def permuted(name: str, array: Any, order: Array) -> Any:
+    """An array's rows in another order. Rows on disk stay there until a rank asks for them."""
+    if not isinstance(array, LazyRows):
+        return array[order]
+
+    def read(first: int, end: int) -> Any:
+        rows = order[first:end]
+        return take_rows(name, array, rows.min(), rows.max() + 1)[rows - rows.min()]
+
+    return LazyRows(array.shape, read, array.entries)
 
 
 def chunks(rows: int, width: int) -> Iterator[slice]:
@@ -151,12 +162,30 @@ def _check_real(name: str, dtype: np.dtype) -> None:
         raise InputError(f"{name} must hold real numbers, not {dtype}")
 
 
+def _refuse_masked(name: str, value: Any, index: tuple[int, ...] = ()) -> None:
+    """NumPy would drop the mask, and with it the news that a number is missing."""
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.names is None and np.ma.is_masked(value):
+            index += tuple(np.argwhere(np.ma.getmaskarray(value))[0])
+            raise InputError(
+                f"{name}{_position(index)} is masked; give it a number, as with .filled(), or "
+                "leave its row out"
+            )
+    elif isinstance(value, list | tuple) and len(index) < _MOST_AXES:
+        kinds = set(map(type, value))
+        if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds):
+            for i, item in enumerate(value):
+                _refuse_masked(name, item, (*index, i))
+
+
 def _number(place: str, cell: Any, missing: float | None) -> float:
     if cell is None and missing is not None:
         return missing
     try:
         return float(cell)
-    except (TypeError, ValueError, OverflowError):
+    except OverflowError:
+        raise InputError(f"{place} is too large for a 64-bit number") from None
+    except (TypeError, ValueError):
         shown = "empty (null)" if cell is None else f"{cell!r:.40}"
         raise InputError(f"{place} is {shown}; it must be a number") from None
 

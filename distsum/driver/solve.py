@@ -19,7 +19,7 @@ from distsum._launch import threads_chosen
 from distsum._options import Step, checked_options, seconds
 from distsum._result import Progress, Result
 from distsum.driver.job import Invocation, Job
-from distsum.model.problem import Problem, start_point
+from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
 
 
@@ -65,7 +65,7 @@ def solve(
         if callback is not None and not callable(callback):
             raise InputError("callback must be a function of one argument")
         checked = checked_options(options)
-        start = problem.x0 if x0 is None else start_point(x0, problem.n)
+        start = problem._start(x0)
         invocation = Invocation(
             out=None if out is None else Path(out),
             overwrite=overwrite,

@@ -1,7 +1,6 @@
 """Arrays that a problem file names: tables, .npy files and SciPy sparse .npz files."""
 
 import math
-import os
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,11 +12,16 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from distsum._errors import InputError
+from distsum._errors import InputError, located
+from distsum._labelled import Labelled
+from distsum._memory import require
+from distsum._sparse import check_compressed
 from distsum.files.tables.reader import read_table
-from distsum.files.text import describe_size, opened
+from distsum.files.text import opened
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
+_CORRUPT = "corrupt sparse matrix"
+_TOO_LARGE = "save the problem as HDF5, of which each rank reads only its own rows"
 _SPARSE_MEMBERS = (
     "format",
     "shape",
@@ -31,11 +35,11 @@ _SPARSE_MEMBERS = (
 )
 
 
-def read_array(path: Path, columns: list[str] | None = None) -> np.ndarray | sparse.csr_array:
+def read_array(path: Path, columns: list[str] | None = None) -> Labelled:
     """Read the file as its suffix says.
 
     A table gives a 2-D float64 array, and .npz a canonical float64 CSR array. A .npy file is mapped
-    read-only in its own dtype and shape, and its values are not looked at.
+    read-only in its own dtype and shape, and its values are not looked at. Only tables have names.
     """
     suffix = path.suffix.lower()
     if suffix in (".csv", ".tsv", ".txt"):
@@ -50,7 +54,7 @@ def read_array(path: Path, columns: list[str] | None = None) -> np.ndarray | spa
     if columns is not None:
         raise InputError(f"{path}: 'columns' needs a table with a header; {suffix} has no names")
     with opened(path) as (file, size), _as_damage(suffix):
-        return _map_npy(file, size) if suffix == ".npy" else _read_sparse(file)
+        return Labelled(_map_npy(file, size) if suffix == ".npy" else _read_sparse(file), ())
 
 
 @contextmanager
@@ -103,16 +107,6 @@ def _map_npy(file: IO[bytes], size: int) -> np.ndarray:
     return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")
 
 
-def _require_memory(needed: int, what: str) -> None:
-    if hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > memory:
-            raise InputError(
-                f"{what} needs about {describe_size(needed)} to read, more than this machine's "
-                f"{describe_size(memory)} of memory"
-            )
-
-
 def _read_members(file: IO[bytes]) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(file) as archive:
         entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
@@ -123,7 +117,7 @@ def _read_members(file: IO[bytes]) -> dict[str, np.ndarray]:
             )
         wanted = {name: entries[name] for name in _SPARSE_MEMBERS if name in entries}
         # The stored arrays, their coordinates and the result are all held at once.
-        _require_memory(5 * sum(entry.file_size for entry in wanted.values()), "the matrix")
+        require(5 * sum(entry.file_size for entry in wanted.values()), "the matrix", _TOO_LARGE)
         members = {}
         for name, entry in wanted.items():
             with archive.open(entry) as member:
@@ -141,7 +135,7 @@ def _read_sparse(file: IO[bytes]) -> sparse.csr_array:
     if len(shape) not in (1, 2) or min(shape) < 1:
         raise InputError(f"a sparse array needs one or two axes, none empty, not shape {shape}")
     m, n = (1, *shape)[-2:]
-    _require_memory(16 * m + 8 * n, f"a matrix of shape {shape}")
+    require(16 * m + 8 * n, f"a matrix of shape {shape}", _TOO_LARGE)
     rows, columns, data = _entries(members, m, n)
     _check(rows.shape == columns.shape == data.shape, "indices and values differ in number")
     inside = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)
@@ -159,7 +153,7 @@ def _read_sparse(file: IO[bytes]) -> sparse.csr_array:
 
 def _check(holds: bool, cause: str) -> None:
     if not holds:
-        raise InputError(f"corrupt sparse matrix: {cause}")
+        raise InputError(f"{_CORRUPT}: {cause}")
 
 
 def _integers(members: dict[str, np.ndarray], name: str, ndim: int = 1) -> np.ndarray:
@@ -207,12 +201,6 @@ def _expand(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both coordinates of each entry of a compressed format."""
     pointers, indices = _integers(members, "indptr"), _integers(members, "indices")
-    _check(
-        len(pointers) == major + 1
-        and pointers[0] == 0
-        and pointers[-1] == len(indices) == len(members["data"])
-        and bool((pointers[:-1] <= pointers[1:]).all()),
-        "'indptr' does not match the shape and the indices",
-    )
-    _check(bool(((indices >= 0) & (indices < minor)).all()), "an index lies outside the shape")
+    with located(_CORRUPT):
+        check_compressed(pointers, indices, len(members["data"]), major, minor)
     return np.repeat(np.arange(major), np.diff(pointers)), indices

@@ -1,16 +1,18 @@
 """The one schema of problem files: from a tree of dictionaries to a problem, and back."""
 
 import inspect
+import re
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distsum._arrays import LazyRows, dense, finite, vector, whole
+from distsum._arrays import EAGER, LazyRows, dense, whole
 from distsum._errors import InputError, located, unknown
+from distsum._labelled import Labelled, axes
 from distsum.files.mps import read_mps
+from distsum.files.tables.cells import is_number
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
 from distsum.model.terms.base import Group, Term
@@ -20,6 +22,8 @@ Tree = dict[str, Any]
 FORMAT_VERSION = 1
 _ROOT = ("sense", "components", "constraints", "x0", "variables", "format_version")
 _GROUP = ("numerator", "denominator", "at_most", "at_least", "optimal")
+# JSON has no other way to write it.
+_INFINITY = re.compile(r" *[+-]?inf(inity)? *", re.IGNORECASE | re.ASCII)
 _LINEAR = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
 
 
@@ -27,6 +31,8 @@ def to_problem(tree: Any, folder: Path) -> Problem:
     """File names in the tree are relative to `folder`."""
 
     def array(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            _check_cells(name, value)
         with located(name):
             return _array(value, folder)
 
@@ -92,14 +98,12 @@ def _group(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Group:
         tree = _keys(tree, _GROUP, required=("numerator",))
     terms = [_term(tree[key], f"{place}.{key}", array) for key in _GROUP[:2] if key in tree]
     with located(place):
-        group = Group(terms[0], terms[1] if len(terms) > 1 else None)
+        group = terms[0] / terms[1] if len(terms) > 1 else Group(terms[0])
         for name in ("at_most", "at_least"):
             if name in tree:
                 group = group._bounded(name, array(name, tree[name]))
         if "optimal" in tree:
-            values = whole("optimal", array("optimal", tree["optimal"]))
-            values = finite("optimal", vector("optimal", values, terms[0].m, "row"))
-            group = replace(group, _optimal=values)
+            group = group._with_values("_optimal", "optimal", array("optimal", tree["optimal"]))
     return group
 
 
@@ -122,7 +126,7 @@ def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path, n: int) -> 
     linear = {key: array(key, tree[key]) for key in _LINEAR if key in tree}
     if "lb" in linear:  # in a file, inf means no bound on either side
         lb = dense(whole("lb", linear["lb"], missing=-np.inf))
-        linear["lb"] = np.where(lb == np.inf, -np.inf, lb)
+        linear["lb"] = Labelled(np.where(lb == np.inf, -np.inf, lb), axes("lb", linear["lb"]))
     sets: list[Any] = [Polyhedron(**linear)]
     if "ball" in tree:
         with located("ball"):
@@ -163,15 +167,31 @@ def _file(name: Any, folder: Path) -> Path:
     return windows if path != windows and windows.parent.is_dir() else path
 
 
+def _check_cells(place: str, cells: list[Any]) -> None:
+    """NumPy would take true for 1 and "2" for 2, though both suggest a faulty export."""
+    if set(map(type, cells)) <= {int, float, type(None)}:
+        return
+    for i, cell in enumerate(cells):
+        if isinstance(cell, list):
+            _check_cells(f"{place}[{i}]", cell)
+        elif isinstance(cell, bool):
+            raise InputError(f"{place}[{i}] is {str(cell).lower()}; it must be a number")
+        elif isinstance(cell, str) and not _INFINITY.fullmatch(cell):
+            raise InputError(
+                f"{place}[{i}] is the text {cell[:40]!r}; it must be a number, without quotes"
+            )
+
+
 def _array(value: Any, folder: Path) -> Any:
     """Read the file that a value names; leave any other value as it is."""
     if isinstance(value, bool):
         raise InputError(f"expected numbers, not {str(value).lower()}")
     if isinstance(value, str):
-        try:
+        if _INFINITY.fullmatch(value):
             return float(value)
-        except ValueError:
-            value = {"file": value}
+        if is_number(value.strip()):
+            raise InputError(f"{value[:40]!r} is text; write a number without quotes")
+        value = {"file": value}
     if not isinstance(value, dict):
         return value
     from distsum.files.arrays import read_array
@@ -184,8 +204,11 @@ def _array(value: Any, folder: Path) -> Any:
     ):
         raise InputError("columns must be a list of column names")
     path = _file(value["file"], folder)
-    data = read_array(path, columns)
-    if isinstance(data, np.memmap) and data.size > 100_000:
-        # Mapping afresh for each read leaves no pages of other ranks' rows in this process.
-        return LazyRows(data.shape, lambda first, end: read_array(path)[first:end])
-    return np.array(data) if isinstance(data, np.memmap) else data
+    found = read_array(path, columns)
+    if not isinstance(found.values, np.memmap):
+        return found
+    if found.values.size <= EAGER:
+        return np.array(found.values)
+    # Mapping afresh for each read leaves no pages of other ranks' rows in this process.
+    path = path.absolute()
+    return LazyRows(found.values.shape, lambda first, end: read_array(path).values[first:end])

@@ -9,10 +9,12 @@ import numpy as np
 
 from distsum._arrays import dense, describe, finite, vector, whole
 from distsum._errors import InputError, located
+from distsum._labelled import in_order, vector_names
 from distsum._memory import require
+from distsum._names import Axis, Names, joined_labels
 from distsum._types import Array
 from distsum.model.terms.base import Group, Term
-from distsum.sets.intersection import intersect
+from distsum.sets.intersection import intersect, listed_sets, row_labels
 
 SENSES = ("min", "max", "feasible")
 
@@ -39,17 +41,37 @@ class Problem:
         self._offsets = np.cumsum([0, *(group._numerator.m for group in self._groups)]).tolist()
         self.m: int = self._offsets[-1]
         require(200.0 * self.n, f"a problem of {self.n:,} variables", "use fewer variables")
+        labels = joined_labels((Axis(g._row_names).labels, g._numerator.m) for g in self._groups)
         if optimal is not None:
-            values = finite("optimal", vector("optimal", optimal, self.m, "component"))
-            parts = np.split(values, self._offsets[1:-1])
-            self._groups = [
-                replace(g, _optimal=p) for g, p in zip(self._groups, parts, strict=True)
-            ]
+            self._groups = self._with_optimal(optimal, labels)
+        given = _names(names, self.n)
+        # x has the order of the names given, or else that of the first input with names.
+        variables = Axis([Names.of("the variables", given)] if given else [])
+        self._groups = [group._on(variables) for group in self._groups]
         with located("constraints"):
-            self._region = intersect(over, self.n)
-        self.x0 = start_point(x0, self.n)
-        self.names = _names(names, self.n)
+            sets = [one._on(variables) for one in listed_sets(over)]
+            self._region = intersect(sets, self.n)
+        self.x0 = _start(x0, self.n, variables)
+        self.names = given or variables.words
+        self._variable_names = variables.known
+        # Each is None, or has a label or None for every row.
+        self._labels = {"components": labels} | {k: row_labels(sets, k) for k in ("A_ub", "A_eq")}
         self._source = ""  # the file or generator, for messages
+
+    def _with_optimal(self, optimal: Any, labels: Any) -> list[Group]:
+        if len(self._groups) == 1:
+            rows = Axis(self._groups[0]._row_names)
+        else:
+            rows = Axis([Names.of("the components", (x or "" for x in labels))] if labels else [])
+        values = finite("optimal", vector("optimal", optimal, self.m, "component"))
+        parts = np.split(
+            in_order(rows, vector_names("optimal", optimal), values), self._offsets[1:-1]
+        )
+        return [replace(g, _optimal=p) for g, p in zip(self._groups, parts, strict=True)]
+
+    def _start(self, x0: Any) -> Array | None:
+        """The start of a solve that is given x0, or None for the problem's own."""
+        return self.x0 if x0 is None else _start(x0, self.n, Axis(self._variable_names))
 
     def __repr__(self) -> str:
         return f"<Problem: {self.sense}, m={self.m}, n={self.n}, {self._region.rows} rows>"
@@ -90,13 +112,13 @@ def feasible(
     return Problem("feasible", components, over, x0, names)
 
 
-def start_point(x0: Any, n: int) -> Array | None:
+def _start(x0: Any, n: int, variables: Axis) -> Array | None:
     if x0 is None:
         return None
     point = dense(whole("x0", x0))
     if point.size != n or point.size != max(point.shape, default=1):
         raise InputError(f"x0 has {describe(point.shape)}, but there are {n} variables")
-    return finite("x0", point.reshape(n).copy())
+    return in_order(variables, vector_names("x0", x0), finite("x0", point.reshape(n).copy()))
 
 
 def _group(sense: str, k: int, given: Any) -> Group:

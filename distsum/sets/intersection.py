@@ -6,14 +6,14 @@ import numpy as np
 
 from distsum._arrays import vector
 from distsum._errors import InputError
+from distsum._names import joined_labels
 from distsum.sets.region import Region, stack
 from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
 
 
 def intersect(over: Any, n: int) -> Region:
     """The region that `over=` describes, in n variables."""
-    given = [] if over is None else over if isinstance(over, list | tuple) else [over]
-    sets = [_own_set(one) for one in given]
+    sets = listed_sets(over)
     lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
     for one in sets:
         if isinstance(one, Box | Polyhedron):
@@ -34,6 +34,17 @@ def intersect(over: Any, n: int) -> Region:
     )
     customs = tuple(one.project for one in sets if isinstance(one, CustomSet))
     return Region(lb, ub, rows[0], rows[1], rows[2], rows[3], balls, customs)
+
+
+def listed_sets(over: Any) -> list[Box | Ball | Polyhedron | CustomSet]:
+    given = [] if over is None else over if isinstance(over, list | tuple) else [over]
+    return [_own_set(one) for one in given]
+
+
+def row_labels(sets: list[Any], name: str) -> tuple[str | None, ...] | None:
+    """The labels of the rows of the intersection's A_ub or A_eq."""
+    having = [one for one in sets if getattr(one, name, None) is not None]
+    return joined_labels((one._labels[name], getattr(one, name).shape[0]) for one in having)
 
 
 def _own_set(one: Any) -> Box | Ball | Polyhedron | CustomSet:

@@ -1,25 +1,44 @@
 """The sets that users write down."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from distsum._arrays import dense, describe, finite, scalar, vector, whole
 from distsum._errors import InputError
+from distsum._labelled import Labelled, in_order, matrix_names, vector_names
+from distsum._names import Axis, Labels, Names
 from distsum._types import Array, Matrix
 
 
-class Box:
+class Shape:
+    _columns: dict[str, Names | None]  # what each array, by its attribute, calls the variables
+
+    def _on(self, variables: Axis) -> Self:
+        """The same set, with its arrays in the order of the problem's variables."""
+        shape = copy.copy(self)
+        for name, names in self._columns.items():
+            array = getattr(self, name)
+            if name not in ("A_ub", "A_eq"):
+                setattr(shape, name, in_order(variables, names, array))
+            elif (order := variables.place(names)) is not None:
+                setattr(shape, name, whole(name, array[:, order]))
+        return shape
+
+
+class Box(Shape):
     """lb ≤ x ≤ ub. Each is a number or n numbers; None or infinity means no bound."""
 
     def __init__(self, lb: Any = None, ub: Any = None) -> None:
         self.lb = _bound("lb", lb, -np.inf)
         self.ub = _bound("ub", ub, np.inf)
+        self._columns = {"lb": vector_names("lb", lb), "ub": vector_names("ub", ub)}
 
 
-class Ball:
+class Ball(Shape):
     """‖x − center‖ ≤ radius. `center` is a number or n numbers."""
 
     def __init__(self, center: Any, radius: float) -> None:
@@ -27,9 +46,10 @@ class Ball:
         self.radius = scalar("radius", radius)
         if self.radius < 0:
             raise InputError(f"radius is {self.radius:g}; it cannot be negative")
+        self._columns = {"center": vector_names("center", center)}
 
 
-class Polyhedron:
+class Polyhedron(Shape):
     """A_ub x ≤ b_ub, A_eq x = b_eq and lb ≤ x ≤ ub. The matrices may be SciPy sparse.
 
     A variable without `lb` is free, not non-negative.
@@ -44,24 +64,52 @@ class Polyhedron:
         lb: Any = None,
         ub: Any = None,
     ) -> None:
-        self.A_ub, self.b_ub = _rows("A_ub", A_ub, "b_ub", b_ub)
-        self.A_eq, self.b_eq = _rows("A_eq", A_eq, "b_eq", b_eq)
+        self._columns, self._labels = {}, dict[str, Labels | None]()
+        self.A_ub, self.b_ub = self._rows("A_ub", A_ub, "b_ub", b_ub)
+        self.A_eq, self.b_eq = self._rows("A_eq", A_eq, "b_eq", b_eq)
         self.lb = _bound("lb", lb, -np.inf)
         self.ub = _bound("ub", ub, np.inf)
+        self._columns |= {"lb": vector_names("lb", lb), "ub": vector_names("ub", ub)}
+
+    def _rows(self, name: str, matrix: Any, limit_name: str, limits: Any) -> tuple[Matrix, Any]:
+        if (matrix is None) != (limits is None):
+            given, absent = (limit_name, name) if matrix is None else (name, limit_name)
+            raise InputError(f"{given} is given without {absent}")
+        if matrix is None:
+            return None, None
+        A, b = finite(name, whole(name, matrix)), whole(limit_name, limits)
+        if A.ndim == 1:
+            A = A.reshape(1, -1) if A.size else A.reshape(0, 0)
+        if A.ndim != 2:
+            raise InputError(f"{name} must be a matrix, but has {describe(A.shape)}")
+        if A.shape[0] == 0 and b.size <= 1:
+            return None, None
+        if scipy.sparse.issparse(A):
+            A = A.copy()  # nothing checks its indices again, and the user may yet edit them
+        row_names, self._columns[name] = matrix_names(name, matrix, A)
+        rows, b = Axis([row_names]), vector(limit_name, b, A.shape[0], f"row of {name}")
+        finite(limit_name, np.where(b == np.inf, 0.0, b) if name == "A_ub" else b)
+        b = in_order(rows, vector_names(limit_name, limits), b)
+        self._labels[name] = rows.labels
+        if (unlimited := b == np.inf).any():  # 0 ≤ 1 keeps the rows' numbers
+            A = whole(name, scipy.sparse.diags_array(1.0 - unlimited) @ A)
+            b = np.where(unlimited, 1.0, b)
+        return A, b
 
 
-class CustomSet:
+class CustomSet(Shape):
     """A closed convex set, given by `project(x)`: its nearest point to x."""
 
     def __init__(self, project: Callable[[Array], Any]) -> None:
         if not callable(project):
             raise InputError("CustomSet needs a function project(x)")
-        self.project = project
+        self.project, self._columns = project, {}
 
 
 def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) -> Polyhedron:
     """The polyhedron lower ≤ Ax ≤ upper."""
-    A = whole("A", A)
+    given, A = A, whole("A", A)
+    rows, columns = matrix_names("A", given, A)
     lower, upper = (
         vector(name, _bound(name, side, none), A.shape[0], "row of A")
         for name, side, none in (("lower limit", lower, -np.inf), ("upper limit", upper, np.inf))
@@ -71,30 +119,13 @@ def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) 
     below = np.flatnonzero(~equal & (lower > -np.inf))
     stack = scipy.sparse.vstack if scipy.sparse.issparse(A) else np.vstack
     A_ub, b_ub = stack([A[above], -A[below]]), np.concatenate([upper[above], -lower[below]])
-    return Polyhedron(A_ub, b_ub, A[np.flatnonzero(equal)], upper[equal], lb, ub)
+    fixed = np.flatnonzero(equal)
+    A_ub = Labelled(A_ub, (rows and rows.take(np.concatenate([above, below])), columns))
+    A_eq = Labelled(A[fixed], (rows and rows.take(fixed), columns))
+    return Polyhedron(A_ub, b_ub, A_eq, upper[equal], lb, ub)
 
 
 def _bound(name: str, value: Any, none: float) -> Array:
     array = dense(whole(name, value, missing=none))
     finite(name, np.where(array == none, 0.0, array))
     return array
-
-
-def _rows(name: str, A: Any, limit_name: str, b: Any) -> tuple[Matrix, Any]:
-    if (A is None) != (b is None):
-        given, absent = (limit_name, name) if A is None else (name, limit_name)
-        raise InputError(f"{given} is given without {absent}")
-    if A is None:
-        return None, None
-    A, b = finite(name, whole(name, A)), whole(limit_name, b)
-    if A.ndim == 1:
-        A = A.reshape(1, -1) if A.size else A.reshape(0, 0)
-    if A.ndim != 2:
-        raise InputError(f"{name} must be a matrix, but has {describe(A.shape)}")
-    if A.shape[0] == 0 and b.size <= 1:
-        return None, None
-    b = vector(limit_name, b, A.shape[0], f"row of {name}")
-    if name == "A_ub" and (unlimited := b == np.inf).any():  # 0 ≤ 1 keeps the rows' numbers
-        A = whole(name, scipy.sparse.diags_array(1.0 - unlimited) @ A)
-        b = np.where(unlimited, 1.0, b)
-    return A, finite(limit_name, b)

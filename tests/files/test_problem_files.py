@@ -193,6 +193,11 @@ TOP = "components/0/numerator"
         (f"{TOP}/A", [[1, 2], [3]], r"numerator: A is not rectangular: A\[1\] has 1 number"),
         (f"{TOP}/A", [[1, 2], [3, float("nan")]], r"A\[1, 1\] is NaN"),
         (f"{TOP}/A", [[1, None], [3, 1]], r"A\[0, 1\] is empty"),
+        (f"{TOP}/A", [[1, 2], [True, 1]], r"A\[1\]\[0\] is true"),
+        (f"{TOP}/A", [[1, "2"], [3, 1]], r"A\[0\]\[1\] is the text '2'"),
+        (f"{TOP}/b", "2", "b: '2' is text"),
+        ("constraints/lb", [None, False], r"lb\[1\] is false"),
+        ("x0", ["1_0", 1], "the text '1_0'"),
         (f"{TOP}/A", None, "the key 'A' is missing"),
         (f"{TOP}/A", "absent.csv", "absent.csv"),
         (f"{TOP}/b", [1, 2, 3], "b has 3 numbers, but needs 2"),
@@ -219,15 +224,33 @@ def test_faults_name_the_file_the_place_and_the_cause(tmp_path, path, value, wor
         ("p.json", "[" * 100_000, "100,000 deep, over the limit of 32"),
         ("p.toml", "sense = ", "not valid TOML"),
         ("p.toml", "a = " + "[" * 5000, "limit of 32"),
+        ("p.toml", "a." * 20_000 + "a = 1", "20,001 deep, over the limit of 32"),
+        ("p.toml", "[" + "'a' . " * 20_000 + "a]", "20,001 deep"),
+        ("p.toml", "b = {c = '#', " + '"=".1.' * 10_000 + "a = 1}", "20,001 deep"),
+        ("p.toml", 'b = """\n\\"""\n"""\n[[' + "a." * 20_000 + "a]]", "20,001 deep"),
+        ("p.toml", "b = " + ("{" + "a." * 30 + "a = ") * 30 + "1" + "}" * 30, "limit of 32"),
+        ("p.toml", "a = ['#', " + "[" * 5000, "limit of 32"),
+        ("p.json", '["\\"", ' + "[" * 5000 + '""', "limit of 32"),
+        ("p.toml", "a = " + '"\\' * 200_000, "not valid TOML"),
         ("p.h5", "text", "not an HDF5 file"),
         ("p.txt", "text", "must end in"),
     ],
-    ids=range(7),
+    ids=range(15),
 )
 def test_unreadable_files(tmp_path, name, content, words):
     (tmp_path / name).write_text(content)
     with pytest.raises(ds.InputError, match=words):
         ds.load(tmp_path / name)
+
+
+def test_dots_and_brackets_in_text_and_numbers_are_no_nesting(tmp_path):
+    name, row = "a." * 40 + "[" * 40, ", ".join(["1.5"] * 40)
+    (tmp_path / "p.toml").write_text(
+        f"sense = 'min' # {name}\nvariables = ['{name}']\n[[components]]\n"
+        f"numerator.kind = 'affine'\nnumerator.b = [{row}]\nnumerator.A = {[[0.5]] * 40}\n"
+    )
+    problem = ds.load(tmp_path / "p.toml")
+    assert (problem.m, problem.names) == (40, (name,))
 
 
 def test_what_cannot_fit_is_refused_at_once(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from distsum._errors import InputError
-from distsum.files.arrays import read_array
+from distsum.files import arrays
 from distsum.files.tables import columns as table_columns
 from distsum.files.tables import reader as tables
 from distsum.files.text import read_text
@@ -33,6 +33,10 @@ def write(tmp_path):
     return write
 
 
+def read_array(path, columns=None):
+    return arrays.read_array(path, columns).values
+
+
 def refusal(path, columns=None):
     with pytest.raises(InputError) as caught:
         read_array(path, columns)
@@ -41,9 +45,9 @@ def refusal(path, columns=None):
     return message
 
 
-def saved(save, *arrays, **options):
+def saved(save, *values, **options):
     buffer = io.BytesIO()
-    save(buffer, *arrays, **options)
+    save(buffer, *values, **options)
     return buffer.getvalue()
 
 

@@ -33,12 +33,14 @@ class Column:
     fault: str  # why there are no values; it matters only if the column is wanted
     is_data: bool  # whether it is wanted when no columns are listed
     doubt: str = ""  # why is_data cannot be trusted
+    words: tuple[str, ...] = ()  # the cells of a column of labels
 
 
 @dataclass(frozen=True)
 class Table:
     header_line: int | None
     columns: list[Column]
+    remark: list[str]  # a comment just above a table without a header, with a word for each column
 
 
 def parse_table(text: str, suffix: str, named: bool) -> Table:
@@ -73,13 +75,13 @@ def _parse_long(text: str, suffix: str, named: bool) -> Table | None:
         if column.values is None:
             if not all(map(is_label, map(tidy, set(more)))) or TOTAL.fullmatch(tidy(more[-1])):
                 return None
-            columns.append(column)
+            columns.append(replace(column, words=(*column.words, *map(tidy, more))))
             continue
         values = np.concatenate([column.values, more])
         if not np.isfinite(more).all() or not (column.is_data or _are_row_numbers(values)):
             return None
         columns.append(replace(column, values=values))
-    return Table(table.header_line, columns)
+    return replace(table, columns=columns)
 
 
 def _load_tail(tail: str, layout: Layout, table: Table) -> np.ndarray | None:
@@ -127,7 +129,7 @@ def _convert(layout: Layout) -> Table:
                 values, fault = None, str(error)
         columns.append(_classify(layout, j, cells, Column(name, values, fault, True), leading))
         leading = leading and not columns[-1].is_data
-    return Table(layout.header.line if layout.header else None, columns)
+    return Table(layout.header.line if layout.header else None, columns, layout.remark)
 
 
 def _proved_mark(cells: Sequence[str]) -> str | None:
@@ -200,4 +202,4 @@ def _classify(
     if any(map(is_number, filled)) or 2 * sum(map(is_label, filled)) <= len(filled):
         return column
     # A single row has no other cells to tell a label from a typo; only its place does.
-    return skipped if leading or len(cells) > 1 else column
+    return replace(skipped, words=tuple(map(tidy, cells))) if leading or len(cells) > 1 else column

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from distsum._errors import InputError
@@ -18,6 +18,7 @@ class Layout:
     header: Row | None
     body: list[Row]  # the header and these all have the same number of cells
     delimiter: str
+    remark: list[str] = field(default_factory=list)  # a comment that may stand for the header
 
 
 def find_layout(sheet: Sheet, named: bool) -> Layout:
@@ -47,13 +48,13 @@ def find_layout(sheet: Sheet, named: bool) -> Layout:
             return Layout(title, joined, ";")
     if header is None and start and _lacks_corner(head[start - 1], head[start:]):
         header = head[start - 1]
-    if header is None and named:
+    remark = None
+    if header is None:
         above = [row for row in sheet.comments if row.line < body[0].line]
         # numpy.savetxt writes its header as a comment.
-        if above and _width(above[-1]) == width:
-            header = above[-1]
-        else:
-            header, body = head[start], body[1:]
+        remark = above[-1] if above and _width(above[-1]) == width else None
+        if named:
+            header, body = (remark, body) if remark else (head[start], body[1:])
     if not body:
         raise InputError("there are no rows of numbers below the header, or there is no header")
     if header is not None:
@@ -62,7 +63,7 @@ def find_layout(sheet: Sheet, named: bool) -> Layout:
         elif not named and len(positions) == 1 and header_at:
             _refuse_second_header(head[header_at - 1], header, positions[0])
     _refuse_total(body)
-    return _squared(header, body, sheet.delimiter)
+    return replace(_squared(header, body, sheet.delimiter), remark=remark.cells if remark else [])
 
 
 def _width(row: Row) -> int:

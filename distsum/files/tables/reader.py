@@ -1,17 +1,16 @@
 """CSV and TSV tables as people save them. What is doubtful is refused, never guessed."""
 
 import hashlib
-import unicodedata
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from distsum._errors import InputError, located, unknown
-from distsum.files.tables.cells import (
-    is_number,
-    tidy,
-)
+from distsum._labelled import Labelled
+from distsum._names import Names, key
+from distsum.files.tables.cells import is_number, tidy
 from distsum.files.tables.columns import Column, Table, parse_table
 from distsum.files.text import CODE_PAGES, read_text_and_encoding
 
@@ -22,26 +21,52 @@ _REMEDY = "save the array as .npy, or the problem as HDF5"
 _last: dict[tuple[bytes, str, bool], Table] = {}
 
 
-def read_table(path: Path, columns: list[str] | None = None) -> np.ndarray:
-    """The listed columns, or else all but the labels, as a new 2-D float64 array."""
+def read_table(path: Path, columns: list[str] | None = None) -> Labelled:
+    """The listed columns, or else all but the labels, as a new 2-D float64 array.
+
+    Listed columns are in the order that the user chose, so they come without their names.
+    """
     text, encoding = read_text_and_encoding(path, MAX_BYTES, _REMEDY)
     suffix, named = path.suffix.lower(), columns is not None
     with located(str(path)):
         if columns is not None and not columns:
             raise InputError("'columns' is empty; list at least one, or leave it out")
-        key = (hashlib.sha256(text.encode()).digest(), suffix, named)
-        table = _last.get(key)
+        content = (hashlib.sha256(text.encode()).digest(), suffix, named)
+        table = _last.get(content)
         if table is None:
             table = parse_table(text, suffix, named)
             _last.clear()
-            _last[key] = table
+            _last[content] = table
         chosen = _all_data(table) if columns is None else _select(table, columns, encoding)
         arrays = []
         for column in chosen:
             if column.values is None:
                 raise InputError(column.fault)
             arrays.append(column.values)
-        return np.column_stack(arrays)
+        header = None if named else _column_names(table, f"the columns of {path.name}", encoding)
+        rows = _row_names(table, f"the rows of {path.name}")
+        return Labelled(np.column_stack(arrays), (rows, header))
+
+
+def _row_names(table: Table, owner: str) -> Names | None:
+    skipped = [column for column in table.columns if not column.is_data]
+    levels: list[Any] = [column.words for column in skipped if column.words]
+    numbers = [map(int, c.values.tolist()) for c in skipped if c.values is not None]
+    # Beside words, row numbers may only say how a program happened to sort the table.
+    return Names.of(owner, *(levels or numbers)) if levels or numbers else None
+
+
+def _column_names(table: Table, owner: str, encoding: str) -> Names | None:
+    header = table.remark or [column.name for column in table.columns]
+    names = [name for name, c in zip(header, table.columns, strict=False) if c.is_data]
+    if not any(names) or len(names) != sum(column.is_data for column in table.columns):
+        return None
+    readings = [tuple(names)]
+    if len(set(names)) == len(names):  # the code page is a guess, which a match may put right
+        for page in CODE_PAGES if encoding in CODE_PAGES else ():
+            with suppress(UnicodeError):
+                readings.append(tuple(name.encode(encoding).decode(page) for name in names))
+    return Names.of(owner, *dict.fromkeys(readings), tentative=bool(table.remark))
 
 
 def _all_data(table: Table) -> list[Column]:
@@ -57,7 +82,7 @@ def _all_data(table: Table) -> list[Column]:
 
 
 def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
+    return key(tidy(name))
 
 
 def _select(table: Table, names: list[str], encoding: str) -> list[Column]:
