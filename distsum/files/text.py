@@ -1,9 +1,11 @@
 """Text files, in whichever encoding an editor or a spreadsheet saved them."""
 
 import codecs
+import gzip
 import os
 import re
 import stat
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,12 +30,14 @@ _CONTROLS = [chr(code) for code in range(32) if chr(code) not in "\t\n\v\f\r"]
 _SAVE_AS = "save it as UTF-8 text"
 
 
-def read_text(path: Path, max_bytes: int, remedy: str) -> str:
+def read_text(path: Path, max_bytes: int, remedy: str, *, gzipped: bool = False) -> str:
     """The file's text, with "\\n" line ends. `remedy` says what to do with too large a file."""
-    return read_text_and_encoding(path, max_bytes, remedy)[0]
+    return read_text_and_encoding(path, max_bytes, remedy, gzipped=gzipped)[0]
 
 
-def read_text_and_encoding(path: Path, max_bytes: int, remedy: str) -> tuple[str, str]:
+def read_text_and_encoding(
+    path: Path, max_bytes: int, remedy: str, *, gzipped: bool = False
+) -> tuple[str, str]:
     """As `read_text`, with the encoding used. One of CODE_PAGES is only the likeliest."""
     with opened(path) as (file, size):
         if size > max_bytes:
@@ -41,7 +45,7 @@ def read_text_and_encoding(path: Path, max_bytes: int, remedy: str) -> tuple[str
                 f"the file has {describe_size(size)}, over the limit of "
                 f"{describe_size(max_bytes)}; {remedy}"
             )
-        text, encoding = _decode(file.read(size))
+        text, encoding = _decode(_unzipped(file, max_bytes, remedy) if gzipped else file.read(size))
         # DOS programs end a file with Ctrl-Z.
         text = text.lstrip("\ufeff").removesuffix("\x1a")
         if "\r" in text:
@@ -88,6 +92,16 @@ def describe_size(size: int) -> str:
         if size >= scale:
             return f"{size / scale:,.1f} {unit}".replace(".0 ", " ")
     return f"{size:,} bytes"
+
+
+def _unzipped(file: BinaryIO, max_bytes: int, remedy: str) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=file).read(max_bytes + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("damaged, truncated or not a gzip file") from None
+    if len(data) > max_bytes:
+        raise InputError(f"it unpacks to over the limit of {describe_size(max_bytes)}; {remedy}")
+    return data
 
 
 def _decode(data: bytes) -> tuple[str, str]:
