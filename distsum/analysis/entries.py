@@ -1,12 +1,12 @@
 """The runs of a report, each under a label of its own."""
 
+import json
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from distsum._errors import InputError
-from distsum.files.atomic import reading_hdf5
-from distsum.runs.access import Run, open_run
+from distsum.runs.access import Run, read_run
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,7 @@ class Entry:
     label: str  # the user's text: each kind of output must escape it in its own way
     run: Run
     fingerprint: str
+    inputs: list[str] | None = None  # as the run file has them
 
     @property
     def method(self) -> str:
@@ -25,10 +26,9 @@ def read_entries(paths: list[Path]) -> list[Entry]:
         raise InputError(f"{most[0]}: the run file is given twice")
     names, entries = Counter(path.name for path in paths), []
     for path in paths:
-        run = open_run(path)
-        with reading_hdf5(path) as file:
-            fingerprint = str(file.attrs["fingerprint"])
-        entries.append(Entry(path.name if names[path.name] == 1 else str(path), run, fingerprint))
+        run, header = read_run(path)
+        label = path.name if names[path.name] == 1 else str(path)
+        entries.append(Entry(label, run, json.dumps(header.fingerprint), header.inputs))
     return entries
 
 

@@ -42,10 +42,9 @@ def main(arguments: list[str] | None = None) -> int:
             from distsum.cli.report import report
 
             return report(parsed)
-        from distsum.files.problems import load, save
+        from distsum.cli.generate import generate
 
-        save(load(parsed.spec), parsed.file, overwrite=parsed.overwrite)
-        return 0
+        return generate(parsed)
     except DistsumError as error:
         if not speaks:
             time.sleep(1.0)  # a launcher that sees one process fail may end the one that explains

@@ -13,7 +13,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from distsum._control import Control
-from distsum._errors import DistsumError, InputError
+from distsum._errors import DistsumError, InputError, located
 from distsum._options import Options, checked_options
 from distsum._result import STATUSES, Result
 from distsum.analysis.summary import summary
@@ -22,6 +22,7 @@ from distsum.cli.progress import Display
 from distsum.cli.watchdog import Watchdog
 from distsum.driver.job import STOPPED_EARLY, Invocation, Job
 from distsum.driver.solve import durations, surroundings
+from distsum.files.kinds import Kind, require_kind
 from distsum.files.problems import load
 from distsum.model.generators import DEMONSTRATION
 from distsum.model.problem import Problem
@@ -43,8 +44,9 @@ def run(flags: argparse.Namespace, control: Control) -> int:
                 {one.name: getattr(flags, one.name) for one in fields(Options)}
             )
             display = stack.enter_context(contextlib.closing(Display(speaks)))
+            out = Path("run.h5" if flags.out is None else flags.out)
             invocation = Invocation(
-                out=Path("run.h5" if flags.out is None else flags.out),
+                out=out,
                 numbered=flags.out is None and not flags.resume and not flags.overwrite,
                 overwrite=bool(flags.overwrite),
                 resume=bool(flags.resume),
@@ -52,8 +54,9 @@ def run(flags: argparse.Namespace, control: Control) -> int:
                 on_start=watchdog.close,
                 **durations(flags.time_limit, flags.checkpoint_every),
             )
-            if flags.out and os.path.realpath(flags.out) == os.path.realpath(source):
-                raise InputError(f"--out {flags.out} is the problem file itself")
+            with team.together(), located(f"--out {out}"):
+                if speaks and flags.overwrite:
+                    require_kind(out, "a run", Kind.RUN, Kind.DAMAGED_HDF5)
             job = stack.enter_context(contextlib.closing(Job(team, control, invocation)))
             problem = _load_everywhere(source, team)
             display.introduce(problem, team.size)

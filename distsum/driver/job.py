@@ -73,6 +73,9 @@ class Job:
     def run(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> Result:
         control, checkpoint = self._control, self._checkpoint
         self._check_agreement(problem, given, x0)
+        with self._team.together():
+            if self._writer is not None:
+                self._writer.keep_clear_of(problem._inputs)
         options = resume.resumed_options(checkpoint, given) if checkpoint else Options(**given)
         check_combination(options)
         expect_kernels(options.method)

@@ -67,6 +67,10 @@ def signature(path: Path) -> tuple[int, bytes]:
         return size, file.read()
 
 
+def is_checksummed(path: Path) -> bool:
+    return signature(path)[1].startswith(_MARK)
+
+
 @contextlib.contextmanager
 def reading_hdf5(path: Path, *, verify: bool = False) -> Iterator[h5py.File]:
     """Open without a lock, which some cluster file systems refuse. Errors name the file.
@@ -98,7 +102,7 @@ def _open(path: Path) -> h5py.File:
 
 
 def _open_verified(path: Path) -> h5py.File:
-    if not signature(path)[1].startswith(_MARK):
+    if not is_checksummed(path):
         return _open(path)
     image = path.read_bytes()
     if image[-_TRAILER:] != _trailer(memoryview(image)[:-_TRAILER]):

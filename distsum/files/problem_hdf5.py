@@ -1,6 +1,7 @@
 """Problem files in HDF5. Large arrays stay on disk until a rank asks for its own rows."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,50 +9,46 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import LazyRows, entries, take_rows
+from distsum._arrays import EAGER, LazyRows, entries, take_rows
 from distsum._errors import InputError, StorageError, located
 from distsum._memory import require
+from distsum._sparse import check_compressed
 from distsum.files.atomic import reading_hdf5, replacing
+from distsum.files.hdf5_sources import dataset_at, linked
+from distsum.files.inputs import note
+from distsum.files.kinds import RUN_GROUPS
 
-_EAGER = 100_000  # numbers
 _MOST_NESTING = 6
 _CSR = {"data", "indices", "indptr"}
-_RUN_GROUPS = {"result", "checkpoint"}
 _SLAB = 2_000_000  # numbers written at a time
 
 
 def read_tree(path: Path) -> dict[str, Any]:
     with reading_hdf5(path) as file:
-        if set(file) >= _RUN_GROUPS:
+        if set(file) >= RUN_GROUPS:
             raise InputError("this is a run file, not a problem; read it with `distsum report`")
-        return _read_group(file, path.absolute(), 0)
+        note(path)
+        return _read_group(file, path.absolute(), "")
 
 
-def is_run_file(path: Path) -> bool:
-    try:
-        with reading_hdf5(path) as file:
-            return set(file) >= _RUN_GROUPS
-    except InputError:
-        return False
-
-
-def _read_group(group: h5py.Group, path: Path, depth: int) -> Any:
-    if depth > _MOST_NESTING:
+def _read_group(group: h5py.Group, path: Path, place: str) -> Any:
+    """`place` is the way to the group from the root. Past a link, that is not the group's name."""
+    if place.count("/") > _MOST_NESTING:
         raise InputError(
             f"groups are nested deeper than the limit of {_MOST_NESTING}; flatten them"
         )
     if set(group) >= _CSR:
-        return _sparse(group, path)
+        return _sparse(group, path, place)
     tree = {key: _value(value) for key, value in group.attrs.items()}
-    for key, node in group.items():
-        with located("" if isinstance(node, h5py.Group) else f"{group.name.rstrip('/')}/{key}"):
-            if node is None or key in tree:
-                raise InputError("a broken link" if node is None else "is an attribute too")
-            if isinstance(node, h5py.Group):
-                tree[key] = _read_group(node, path, depth + 1)
-            else:
-                tree[key] = _dataset(node, path)
-    if depth == 1 and tree and all(key.isdecimal() for key in tree):
+    for key in group:
+        with located(name := f"{place}/{key}"):
+            if key in tree:
+                raise InputError("is an attribute too")
+            if not isinstance(node := linked(group, key), h5py.Group):
+                tree[key] = _dataset(dataset_at(group, key), path, name)
+                continue
+        tree[key] = _read_group(node, path, name)
+    if place.count("/") == 1 and tree and all(key.isdecimal() for key in tree):
         return [tree[key] for key in sorted(tree, key=int)]
     return tree
 
@@ -68,45 +65,65 @@ def _value(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _dataset(node: Any, path: Path) -> Any:
-    if not isinstance(node, h5py.Dataset):
-        raise InputError("is neither a group nor a dataset")
-    if node.shape is None or node.size <= _EAGER or node.dtype.kind in "SO":
+def _dataset(node: h5py.Dataset, path: Path, name: str) -> Any:
+    if node.shape is None or node.size <= EAGER or node.dtype.kind in "SO":
         require(16.0 * (node.size or 0), "this dataset", "make it smaller")
         return _value(node[()])
     if node.dtype.kind not in "fiub":
         raise InputError(f"must hold real numbers, not {node.dtype}")
-    name, shape = node.name, node.shape
+    shape = node.shape
 
     def read(first: int, end: int) -> np.ndarray:
-        with reading_hdf5(path) as file:
-            require(8.0 * (end - first) * np.prod(shape[1:], dtype=float), name, "use more nodes")
-            return file[name].astype(np.float64)[first:end]
+        with reading_hdf5(path) as file, located(name):
+            size = 8.0 * (end - first) * np.prod(shape[1:], dtype=float)
+            require(size, "this dataset", "use more nodes")
+            if (dataset := dataset_at(file, name)).shape != shape:
+                raise InputError("its shape has changed since the problem was loaded")
+            return dataset.astype(np.float64)[first:end]
 
     return LazyRows(shape, read)
 
 
-def _sparse(group: h5py.Group, path: Path) -> LazyRows:
-    name, stated = group.name, np.ravel(group.attrs.get("shape", group.get("shape", [])))
-    if len(stated) != 2 or group["indptr"].shape != (stated[0] + 1,):
-        raise InputError(f"{name}: a sparse matrix needs a `shape`, and `indptr` for its CSR rows")
+def _sparse(group: h5py.Group, path: Path, name: str) -> LazyRows:
+    def parts(group: h5py.Group) -> Iterator[h5py.Dataset]:
+        for key in sorted(_CSR):
+            with located(key):
+                dataset = dataset_at(group, key)
+                if dataset.ndim != 1 or dataset.dtype.kind not in (
+                    "fiub" if key == "data" else "iu"
+                ):
+                    raise InputError(
+                        f"must be a list of {'numbers' if key == 'data' else 'integers'}"
+                    )
+            yield dataset
+
+    with located(name):
+        stated = np.ravel(
+            dataset_at(group, "shape") if "shape" in group else group.attrs.get("shape", [])
+        )
+        data, indices, indptr = parts(group)
+        if len(stated) != 2 or indptr.shape != (stated[0] + 1,):
+            raise InputError("a sparse matrix needs a `shape`, and `indptr` for its CSR rows")
+        if any(str(_value(value)).startswith("csc") for value in group.attrs.values()):
+            raise InputError("is marked as CSC; store it as CSR")
+        if indptr[0] != 0 or not indptr[-1] == data.size == indices.size:
+            raise InputError("`indptr` must run from 0 to the length of `data` and of `indices`")
     m, n = map(int, stated)
 
     def read(first: int, end: int) -> scipy.sparse.csr_array:
-        with reading_hdf5(path) as file:
-            starts = file[name]["indptr"][first : end + 1].astype(np.int64)
+        with reading_hdf5(path) as file, located(name):
+            data, indices, indptr = parts(file[name])
+            starts = indptr[first : end + 1].astype(np.int64)
             low, high = int(starts[0]), int(starts[-1])
-            require(12.0 * (high - low), name, "use more nodes")
-            data = file[name]["data"].astype(np.float64)[low:high]
-            columns = file[name]["indices"][low:high]
-            valid = len(data) == len(columns) == high - low and (np.diff(starts) >= 0).all()
-            if not valid or columns.min(initial=0) < 0 or columns.max(initial=0) >= n:
-                raise InputError(f"{name}: its indices do not describe a {m}×{n} CSR matrix")
+            require(12.0 * (high - low), "this matrix", "use more nodes")
+            values, columns = data.astype(np.float64)[low:high], indices[low:high]
+            with located(f"not a {m}×{n} CSR matrix"):
+                check_compressed(starts - low, columns, len(values), end - first, n)
             small = np.int32 if high - low < 2**31 else np.int64
-            stored = data, columns.astype(small, copy=False), (starts - low).astype(small)
+            stored = values, columns.astype(small, copy=False), (starts - low).astype(small)
             return scipy.sparse.csr_array(stored, shape=(end - first, n))
 
-    return LazyRows((m, n), read, group["data"].size)
+    return LazyRows((m, n), read, data.size)
 
 
 def write_tree(tree: dict[str, Any], path: Path) -> None:

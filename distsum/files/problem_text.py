@@ -11,9 +11,9 @@ import numpy as np
 from distsum._arrays import dense, entries, whole
 from distsum._errors import InputError, located
 from distsum.files.atomic import replacing
+from distsum.files.inputs import MOST_BYTES
 from distsum.files.text import read_text
 
-MOST_BYTES = 100_000_000
 MOST_NESTING = 32
 _MOST_NUMBERS = MOST_BYTES // 25
 _REMEDY = "put the large arrays in .npy files, or use HDF5"

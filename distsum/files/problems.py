@@ -8,10 +8,12 @@ from pathlib import Path
 
 from distsum._errors import DistsumError, InputError, located, unknown
 from distsum.files import problem_hdf5, problem_text, schema
+from distsum.files.inputs import note, note_what_python_opens, recording, refuse_input
+from distsum.files.kinds import HDF5_ENDINGS, Kind, kind_of
 from distsum.model.generators import generate, is_generator
 from distsum.model.problem import Problem
 
-_TEXT, _HDF5 = (".json", ".toml"), (".h5", ".hdf5", ".hdf")
+_TEXT, _HDF5 = (".json", ".toml"), HDF5_ENDINGS
 _KNOWN = "a problem file must end in .json, .toml, .h5 or .hdf5"
 
 
@@ -20,7 +22,14 @@ def load(source: str | os.PathLike[str]) -> Problem:
 
     Large arrays in HDF5 and .npy files are read by `solve`, each rank taking only its own rows.
     """
-    text, path = os.fspath(source), Path(source)
+    with recording() as inputs:
+        problem = _read(os.fspath(source))
+    problem._inputs = tuple(sorted(inputs | set(problem._inputs)))
+    return problem
+
+
+def _read(text: str) -> Problem:
+    path = Path(text)
     suffix = path.suffix.lower()
     if is_generator(text) and suffix not in _TEXT + _HDF5:
         return generate(text)
@@ -55,8 +64,11 @@ def save(problem: Problem, path: str | os.PathLike[str], *, overwrite: bool = Tr
             raise InputError(_KNOWN)
         if not overwrite and os.path.lexists(target):
             raise InputError("exists already; choose another name, or use --overwrite")
-        if problem_hdf5.is_run_file(target):
+        kind = kind_of(target) if os.access(target, os.R_OK) and target.is_file() else None
+        if kind is Kind.RUN:
             raise InputError("is a run file, which save never replaces; choose another name")
+        if kind not in (Kind.TEXT_PROBLEM, Kind.HDF5_PROBLEM):  # which is saved again, all of it
+            refuse_input(target, problem._inputs)
         tree = schema.to_tree(problem)
         if suffix in _HDF5:
             problem_hdf5.write_tree(tree, target)
@@ -68,6 +80,8 @@ def _from_script(path: Path, name: str) -> Problem:
     with located(f"{path}:{name}"):
         if not path.is_file():
             raise InputError("no such file")
+        note(path)
+        note_what_python_opens()
         sys.path.insert(0, str(path.resolve().parent))  # as if it were run as a script
         try:
             defined = runpy.run_path(str(path), run_name=path.stem)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from distsum._errors import InputError, located
+from distsum.files.inputs import note
 
 CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
@@ -76,6 +77,7 @@ def opened(path: Path) -> Iterator[tuple[BinaryIO, int]]:
                 size = os.fstat(file.fileno()).st_size
                 if size == 0:
                     raise InputError("the file is empty")
+                note(path)
                 yield file, size
         except FileNotFoundError:
             raise InputError("no such file") from None

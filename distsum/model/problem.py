@@ -57,6 +57,7 @@ class Problem:
         # Each is None, or has a label or None for every row.
         self._labels = {"components": labels} | {k: row_labels(sets, k) for k in ("A_ub", "A_eq")}
         self._source = ""  # the file or generator, for messages
+        self._inputs: tuple[str, ...] = ()  # the full names of all the files that it was read from
 
     def _with_optimal(self, optimal: Any, labels: Any) -> list[Group]:
         if len(self._groups) == 1:

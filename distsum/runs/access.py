@@ -3,6 +3,7 @@
 import contextlib
 import os
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from distsum._errors import InputError, StorageError, located
 from distsum._result import STAGES, Result
 from distsum._types import Array
 from distsum.files.atomic import reading_hdf5, writing_hdf5
+from distsum.files.inputs import as_seen_from, refuse_input
 from distsum.runs import run_file
 from distsum.runs.claim import Claim
 from distsum.runs.run_file import Details, Header
@@ -63,13 +65,16 @@ class Run(Result):
 
 def open_run(path: str | os.PathLike[str]) -> Run:
     """Read a run file, also that of a running or killed job. Needs no MPI."""
-    path = Path(path)
+    return read_run(Path(path))[0]
+
+
+def read_run(path: Path) -> tuple[Run, Header]:
     with contextlib.suppress(InputError):  # a job that is just ending removes its segments
         return _open(path)
     return _open(path)
 
 
-def _open(path: Path) -> Run:
+def _open(path: Path) -> tuple[Run, Header]:
     with reading_hdf5(path, verify=True) as file:
         header, result, details, _ = run_file.read(file, path)
         trajectory = Trajectory.read(file, Path(os.path.realpath(path)))
@@ -78,7 +83,8 @@ def _open(path: Path) -> Run:
     columns = Columns({name: rows[name].copy() for name in rows.dtype.names or ()})
     columns["stage"] = np.array(STAGES)[rows["stage"]]
     about: dict[str, Any] = {"sense": header.sense, "problem": header.source}
-    return Run(**vars(result), **vars(details), **about, options=header.options, trajectory=columns)
+    run = Run(**vars(result), **vars(details), **about, options=header.options, trajectory=columns)
+    return run, header
 
 
 @dataclass
@@ -96,6 +102,7 @@ class RunWriter:
         self.path = claim.path
         self.checkpoint: Checkpoint | None = None
         self._written = False
+        self._inputs: list[str] = []
         self._replaced: str | None = None  # the run_id of a file that is being overwritten
         try:
             if claim.exists and resume:
@@ -110,13 +117,21 @@ class RunWriter:
                     "--overwrite, or choose another --out"
                 )
             elif claim.exists:
+                claim.refuse_other_kinds()
                 with contextlib.suppress(InputError), reading_hdf5(path, verify=True) as file:
                     self._replaced = str(file.attrs["run_id"])
         except BaseException:
             claim.release()
             raise
 
+    def keep_clear_of(self, inputs: Sequence[str]) -> None:
+        """Refuse to replace a file that the problem was read from, and record them for reports."""
+        with located(str(self.path)):
+            refuse_input(self.path, inputs)
+        self._inputs = as_seen_from(self._claim.target.parent, inputs)
+
     def begin(self, header: Header, n: int) -> None:
+        header = replace(header, inputs=self._inputs)
         if self.checkpoint is None:
             self._header = replace(header, run_id=uuid.uuid4().hex[:8])
             width = n if header.options["record_x"] else 0

@@ -9,8 +9,9 @@ import os
 import time
 from pathlib import Path
 
-from distsum._errors import InputError, StorageError
+from distsum._errors import InputError, StorageError, located
 from distsum.files.atomic import signature
+from distsum.files.kinds import HDF5_ENDINGS, HDF5_KINDS, require_kind
 
 _PATIENCE = 3.0  # seconds for the ranks of a job that was just killed to let go
 
@@ -53,6 +54,12 @@ class Claim:
     @property
     def exists(self) -> bool:
         return self._seen is not None
+
+    def refuse_other_kinds(self) -> None:
+        """`overwrite` is meant for what is, or is named as, an HDF5 file."""
+        if self.target.suffix.lower() not in HDF5_ENDINGS:
+            with located(str(self.path)):
+                require_kind(self.target, "a run", *HDF5_KINDS)
 
     def remember(self) -> None:
         self._seen = self._identity()

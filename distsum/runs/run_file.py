@@ -29,6 +29,7 @@ class Header:
     source: str
     options: dict[str, Any]
     fingerprint: dict[str, str]
+    inputs: list[str] | None = None  # the files that the problem was read from, if they are known
 
 
 @dataclass
@@ -73,6 +74,7 @@ def write(
     checkpoint["state"] = data
     checkpoint["layout"] = json.dumps(layout)
     checkpoint["fingerprint"] = json.dumps(header.fingerprint)
+    checkpoint["inputs"] = json.dumps(header.inputs)
     checkpoint.attrs["checksum"] = _checksum(data, json.dumps(layout), header, result)
 
 
@@ -87,6 +89,7 @@ def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str
     fingerprint = json.loads(checkpoint["fingerprint"][()])
     options = json.loads(root["options"])
     header = Header(root["run_id"], root["sense"], root["problem"], options, fingerprint)
+    header.inputs = json.loads(checkpoint["inputs"][()]) if "inputs" in checkpoint else None
 
     def array(name: str) -> Any:
         return group[name][()] if name in group else None
