@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distsum._arrays import chunks
 from distsum._types import Array, Matrix
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.structs import (
@@ -13,6 +14,9 @@ from distsum.compiled.structs import (
     prefetch,
     shifted,
 )
+
+_CANCELLED = 1e-4  # a sum this much smaller than its constant has lost a quarter of its digits
+_WIDE_ROWS = 1000  # rows that are copied to extended precision at a time
 
 
 class Rows(Struct):
@@ -53,6 +57,23 @@ def least_on_box(matrix: Matrix, factor: Array | float, lb: Array, ub: Array) ->
 
 def product(matrix: Matrix, x: Array) -> Array:
     return least_on_box(matrix, 1.0, x, x)
+
+
+def values_at(matrix: Matrix, constants: Array, x: Array) -> Array:
+    """Ax + b. Rows in which b cancels, as it does far from the origin, get extended precision."""
+    values = product(matrix, x) + constants
+    rows = np.flatnonzero(np.abs(values) < _CANCELLED * np.abs(constants))
+    for first in range(0, len(rows), _WIDE_ROWS):
+        some = rows[first : first + _WIDE_ROWS]
+        values[some] = matrix[some].astype(np.longdouble) @ x + constants[some]
+    return values
+
+
+def weighted_squares(weights: Array, matrix: Matrix) -> Array:
+    """weights · A², with A squared entry by entry, and no copy of a dense A."""
+    if not isinstance(matrix, np.ndarray):
+        return weights @ matrix.power(2)
+    return sum(weights[:, rows] @ matrix[rows] ** 2 for rows in chunks(*matrix.shape))
 
 
 def product_size(matrix: Matrix, x: Array) -> Array:

@@ -5,41 +5,38 @@ from pathlib import Path
 
 import numpy as np
 
-from distsum._control import Stopped
 from distsum._result import Result
 from distsum._types import Array
 from distsum.compiled.linear import product_size
+from distsum.driver.audit.point import Point
+from distsum.driver.audit.verdict import Verdict
 from distsum.methods.base import Outcome
 from distsum.model.problem import Problem
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+from distsum.prepared.stated import Stated
 from distsum.runs.run_file import Details
 from distsum.sets.region import Region
 
 _BINDING = 1e-7  # relative to the size of a row's terms
-_CHEAP_ENTRIES = 1_000_000
+_ROUNDING = 1e-7  # the share of an offset that counts toward that size, for its rounding
 
 
 def to_result(
-    problem: Problem, outcome: Outcome, status: str, seconds: float, ranks: int, out: Path | None
+    problem: Problem,
+    outcome: Outcome,
+    verdict: Verdict,
+    seconds: float,
+    ranks: int,
+    out: Path | None,
 ) -> Result:
     sign = -1.0 if problem.sense == "max" else 1.0
-    fun, x, message = outcome.fun, outcome.x, outcome.message
-    bound = gap = None
-    if math.isfinite(outcome.bound) and problem.sense != "feasible" and status != "unbounded":
-        size = max(abs(fun), outcome.unit, 1e-300)
-        if fun < outcome.bound - 1e-6 * size:
-            status = "stalled" if status == "optimal" else status
-            message = (
-                "x is better than the sum of the `optimal` values allows, so some of those are "
-                "wrong and nothing is proved. Correct them or leave them out."
-            )
-        else:
-            bound = sign * min(outcome.bound, fun) + 0.0
-            gap = max(fun - outcome.bound, 0.0) / size if math.isfinite(fun) else None
+    fun, x, bound, gap = verdict.fun, outcome.x, None, None
+    if math.isfinite(verdict.bound):
+        bound = sign * verdict.bound + 0.0
+        if math.isfinite(fun):
+            gap = max(fun - verdict.bound, 0.0) / max(abs(fun), outcome.unit, 1e-300)
     return Result(
-        status=status,
-        message=message,
+        status=verdict.status,
+        message=verdict.message,
         fun=sign * fun + 0.0,
         x=x,
         bound=bound,
@@ -55,34 +52,31 @@ def to_result(
     )
 
 
-def in_users_sense(rows: Array, instance: Instance) -> Array:
-    known = np.isfinite(rows["bound"]) & (not instance.feasibility)
+def in_users_sense(rows: Array, stated: Stated) -> Array:
+    known = np.isfinite(rows["bound"]) & (not stated.feasibility)
     rows["bound"] = np.where(known, rows["bound"], np.nan)
     for name in ("fun", "best", "bound"):
-        rows[name] *= instance.sign
+        rows[name] *= stated.sign
     return rows
 
 
-def details_at(instance: Instance, x: Array, *, in_a_hurry: bool) -> Details:
-    """Collective; only rank 0's are complete. In a hurry, costly components are left out."""
-    details = Details(binding=_binding(instance.problem._region, x, instance.scale))
-    if in_a_hurry and (instance.block.custom or instance.block.entries > _CHEAP_ENTRIES):
+def details_at(stated: Stated, x: Array, at: Point | None, scale: Array) -> Details:
+    """Collective; only rank 0's are complete. `at` has the components, if they were evaluated."""
+    details = Details(binding=_binding(stated.problem._region, x, scale))
+    if at is None:
         return details
-    try:
-        ratios = Objective(instance, stoppable=not in_a_hurry).ratios(x)
-    except Stopped:
-        return details
-    details.components = np.concatenate([[], *instance.team.gather(ratios)])
-    if instance.feasibility:
-        groups = instance.problem._groups
+    ratios = stated.block.joined([rows.ratio for rows in at.parts])
+    details.components = np.concatenate([[], *stated.team.gather(ratios)])
+    if stated.feasibility:
+        groups = stated.problem._groups
         details.levels = np.concatenate([np.asarray(group._level) for group in groups])
         details.at_least = np.concatenate([np.full(g._numerator.m, g._at_least) for g in groups])
     return details
 
 
 def _binding(region: Region, x: Array, scale: Array) -> dict[str, Array]:
-    size = np.abs(x) + 1e-3 * scale
-    row_sizes = product_size(region.A_ub, size) + np.abs(region.b_ub)
+    size = np.abs(x - np.clip(0.0, region.lb, region.ub)) + 1e-3 * scale + _ROUNDING * np.abs(x)
+    row_sizes = product_size(region.A_ub, size)
     masks = {
         "lb": x - region.lb <= _BINDING * size,
         "ub": region.ub - x <= _BINDING * size,

@@ -13,19 +13,23 @@ from distsum._errors import InputError, StorageError, located
 from distsum._options import Options, check_combination
 from distsum._result import STAGES, Progress, Result
 from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
 from distsum.driver import answer, resume
-from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
-from distsum.methods.choose import expect_kernels, new_method
+from distsum.driver.attempts import Attempts
+from distsum.driver.audit.verdict import Verdict
+from distsum.methods.base import Outcome, Plan
+from distsum.methods.choose import expect_kernels
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
 from distsum.prepared.block import Block
 from distsum.prepared.fingerprint import fingerprint
-from distsum.prepared.instance import EmptySet, Instance
+from distsum.prepared.stated import Stated
 from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Details, Header
 
 log = logging.getLogger("distsum")
 _SLICE = 0.1  # seconds between two chances to stop
+_CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
 STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
 
 
@@ -52,7 +56,6 @@ class Job:
         self._writer: RunWriter | None = None
         # A script may well give only one rank a callback.
         (self._watched,) = team.any(invocation.callback is not None)
-        self._instance: Instance | None = None
         self.unsaved: Result | None = None  # the result, if writing it failed
         if invocation.resume and invocation.overwrite:
             raise InputError("resume and overwrite exclude each other")
@@ -94,18 +97,14 @@ class Job:
             self._writer.begin(header, problem.n)
         self._problem, self._fixed = problem, {} if x0 is None else {"x0": x0}
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
+        plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
         try:
             with located(problem._source):
-                self._instance = Instance(problem, block, x0, options.tol, control)
-                method = new_method(self._instance, Plan(options, self._watched))
-            if checkpoint:
-                method.restore(unnested("method", checkpoint.state))
-        except EmptySet as reason:
-            message = f"The constraint set is empty: {reason}. Relax or remove a constraint."
-            return self._save(Outcome("infeasible", message), "infeasible", {})
+                self._stated = Stated(problem, block)
+                attempts = Attempts(self._stated, x0, plan, control, state)
         except Stopped:
             return self._stopped_early(checkpoint)
-        return self._drive(method)
+        return self._drive(attempts)
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
         """Ranks that were asked different things would wait for each other for ever."""
@@ -120,7 +119,7 @@ class Job:
                         "must call solve with the same problem and options"
                     )
 
-    def _drive(self, method: Method) -> Result:
+    def _drive(self, method: Attempts) -> Result:
         control, asked = self._control, self._asked
         if self._out and not method.done:
             with control.not_solving():
@@ -135,6 +134,7 @@ class Job:
             try:
                 rows = method.advance(min(now() + _SLICE, control.deadline, next_checkpoint))
                 wanted = self._record(rows, method.limit)
+                method.settle()
             except Stopped:
                 pass
             writer = self._writer
@@ -148,18 +148,15 @@ class Job:
                 self._checkpoint_now(method, "running")
             if due or now() >= next_checkpoint:
                 next_checkpoint = now() + asked.checkpoint_every
-        with control.finishing():
-            outcome = method.outcome()
-        assert outcome.status is not None
-        return self._save(outcome, outcome.status, method.state() if self._out else {})
+        assert method.verdict is not None
+        return self._save(method, method.outcome(), method.verdict)
 
     def _record(self, rows: Array, limit: int) -> bool:
         """Pass new rows on. Return whether the callback asks to stop."""
-        instance, asked, wanted = self._instance, self._asked, False
+        asked, wanted = self._asked, False
         if not len(rows) or (self._out is None and not self._watched and not asked.show):
             return False
-        assert instance is not None
-        rows = answer.in_users_sense(rows, instance)
+        rows = answer.in_users_sense(rows, self._stated)
         if self._writer is not None:
             self._writer.trajectory.append(rows)
         if asked.show is not None:
@@ -172,43 +169,52 @@ class Job:
                     facts = {key: row[key].item() for key in ("iteration", "fun", "best", "step")}
                     facts |= {"seconds": float(row["seconds"]), "stage": STAGES[row["stage"]]}
                     progress = Progress(x=row["x"].copy(), **facts)
-                    wanted |= bool(instance.callbacks.run("the callback", asked.callback, progress))
+                    wanted |= bool(
+                        Callbacks(self._team.rank).run("the callback", asked.callback, progress)
+                    )
         return wanted
 
-    def _checkpoint_now(self, method: Method, status: str) -> Result:
+    def _checkpoint_now(self, method: Attempts, status: str) -> Result:
         later = "Use --resume to go on." if self._out else "Give `out` to keep such a run."
         message = {
             "running": "A checkpoint: the job is still running, or was killed.",
             "interrupted": "Stopped on request; x is the best point so far.",
             "time_limit": "Stopped at the time limit; x is the best point so far.",
         }[status]
-        outcome = replace(method.outcome(), status=None, message=f"{message} {later}")
-        return self._save(outcome, status, method.state() if self._out else {})
+        outcome, block = method.outcome(), self._stated.block
+        verdict = Verdict(status, f"{message} {later}", outcome.fun)
+        wanted = block.entries <= _CHEAP_ENTRIES or (
+            math.isnan(outcome.fun) and status != "running"
+        )
+        if outcome.x is not None and wanted and not block.custom:  # whose functions may be slow
+            verdict.at = method.audit.point(outcome.x)
+            verdict.fun = verdict.at.fun if math.isnan(outcome.fun) else outcome.fun
+        verdict.bound = method.audit.bound(outcome, verdict.fun)
+        return self._save(method, outcome, verdict)
 
     def _stopped_early(self, checkpoint: Checkpoint | None) -> Result:
         if checkpoint:
             return replace(checkpoint.result, status="interrupted", message=STOPPED_EARLY)
-        outcome = Outcome(None, STOPPED_EARLY)
-        return answer.to_result(self._problem, outcome, "interrupted", 0.0, self._team.size, None)
+        verdict = Verdict("interrupted", STOPPED_EARLY)
+        return answer.to_result(self._problem, Outcome(), verdict, 0.0, self._team.size, None)
 
-    def _save(self, outcome: Outcome, status: str, state: State) -> Result:
-        team, instance = self._team, self._instance
+    def _save(self, method: Attempts, outcome: Outcome, verdict: Verdict) -> Result:
+        team = self._team
         seconds = team.broadcast(now() - self._control.epoch)
-        result = answer.to_result(self._problem, outcome, status, seconds, team.size, self._out)
+        result = answer.to_result(self._problem, outcome, verdict, seconds, team.size, self._out)
         if self._out is None:
             return result
-        details, closing = Details(), None
-        if instance is not None and outcome.x is not None:
-            details = answer.details_at(instance, outcome.x, in_a_hurry=outcome.status is None)
+        details, closing, state = Details(), None, self._fixed | method.state()
+        if outcome.x is not None:
+            details = answer.details_at(self._stated, outcome.x, verdict.at, method.scale)
             if outcome.last_row is not None:
-                closing = answer.in_users_sense(outcome.last_row, instance)
+                closing = answer.in_users_sense(outcome.last_row.copy(), self._stated)
                 closing["seconds"] = seconds
         try:
             with team.together():
                 if self._writer is not None:
-                    state = self._fixed | nested("method", state)
                     self._writer.write(result, details, state, closing)
         except StorageError:
-            self.unsaved = replace(result, out=None) if outcome.status else None
+            self.unsaved = replace(result, out=None) if method.done else None
             raise
         return result

@@ -8,6 +8,10 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._options import Options, checked_options
 from distsum._types import Array
+from distsum.driver.attempts import Attempt
+from distsum.methods.auto import DESCENT
+from distsum.methods.base import State, nested, unnested
+from distsum.prepared.preparation import Frame
 from distsum.runs.access import UNFINISHED, Checkpoint
 
 _REMEDY = "To start afresh, use --overwrite or another --out"
@@ -41,6 +45,19 @@ def resumed_start(checkpoint: Checkpoint, x0: Array | None) -> Array | None:
     return stored
 
 
+def resumed_state(checkpoint: Checkpoint | None, n: int) -> State:
+    """Format 1 had one attempt, on the problem as it was stated; it goes on as that."""
+    if checkpoint is None:
+        return {}
+    if unnested("attempt", checkpoint.state):
+        return checkpoint.state
+    state, method = checkpoint.state, checkpoint.header.options["method"]
+    if method == "auto":
+        method = "ring" if "method/odometer" in state else DESCENT
+    frame = Frame(np.zeros(n), cleaned=False, presolved=False)
+    return state | nested("attempt", Attempt(frame, method).state())
+
+
 def check_same_problem(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> None:
     stored = checkpoint.header.fingerprint
     for key in stored | fingerprint:
@@ -55,6 +72,10 @@ def check_same_problem(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> N
 
 def is_finished(checkpoint: Checkpoint, options: Options) -> bool:
     result = checkpoint.result
-    if result.status == "iteration_limit":
+    # A run that is outside the constraint set at its limit ends `stalled`, but can go on.
+    cut_short = (
+        result.status == "stalled" and checkpoint.header.options["max_iter"] == result.iterations
+    )
+    if result.status == "iteration_limit" or cut_short:
         return options.max_iter is None or options.max_iter <= result.iterations
     return result.status not in UNFINISHED

@@ -4,20 +4,26 @@ import logging
 from dataclasses import replace
 
 from distsum._types import Array
-from distsum.methods.base import Method, Outcome, Plan, State, at_limit, nested, unnested
+from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.incremental import Walker
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 
 log = logging.getLogger("distsum")
+DESCENT = "descent"  # the ring, and then gradient steps
 _SCOUTING_CYCLES = 2
 
 
-def auto(instance: Instance, plan: Plan) -> Method:
+def auto_order(instance: Instance) -> list[str]:
+    """The methods to try: each takes over if the audit rejects the answer of the one before."""
     if not instance.differentiable:
         log.info("auto: a Custom term has no gradient=, so the run stays with the ring")
-        return RingOnly(instance, plan, "ring")
+        return ["ring"]
+    return [DESCENT]
+
+
+def descent(instance: Instance, plan: Plan) -> Method:
     if instance.m == 1 and instance.linear_ratios:
         log.info("auto: one linear ratio is a linear program")
         find_optima(instance, by_lp=True)
@@ -30,7 +36,7 @@ def auto(instance: Instance, plan: Plan) -> Method:
 
 def usual_starts(instance: Instance) -> int:
     """Several starts where they are cheap and could end in different places."""
-    if instance.convex or instance.feasibility:
+    if instance.unimodal or instance.feasibility:
         return 1
     size = (instance.block.entries + instance.region.entries) * (20 if instance.block.custom else 1)
     return 24 if size <= 10_000 and instance.n <= 100 else 4 if size <= 50_000 else 1
@@ -39,7 +45,7 @@ def usual_starts(instance: Instance) -> int:
 class RingOnly(Walker):
     def outcome(self) -> Outcome:
         outcome = super().outcome()
-        outcome.message += " A Custom term has no gradient=, so auto stayed with the ring."
+        outcome.remark += " A Custom term has no gradient=, so auto stayed with the ring."
         return outcome
 
 
@@ -66,7 +72,9 @@ class Stages:
         if not self._ring.done:
             return False
         outcome = self._ring.outcome()
-        return outcome.status == "feasible" or outcome.iterations >= self.limit
+        return (
+            self._instance.feasibility and outcome.evidence.settled
+        ) or outcome.iterations >= self.limit
 
     def advance(self, until: float) -> Array:
         if self._gradient is None:
@@ -82,12 +90,8 @@ class Stages:
         if self._gradient is not None:
             return self._gradient.outcome()
         outcome = self._ring.outcome()
-        if not self.done:
-            return replace(outcome, status=None)
-        if outcome.status in ("feasible", "optimal"):
-            return outcome
-        status, message = at_limit(self.limit)
-        return replace(outcome, status=status, message=message)
+        solved = outcome.evidence.settled and self._instance.feasibility
+        return replace(outcome, at_limit=not solved, remark="")
 
     def state(self) -> State:
         state = nested("ring", self._ring.state())

@@ -9,6 +9,7 @@ import numpy as np
 from distsum._options import Options
 from distsum._types import Array
 from distsum.compiled.kernels import helper
+from distsum.methods.evidence import Evidence
 
 State = dict[str, Array]
 DENSE_RECORDS = 10_000
@@ -38,15 +39,15 @@ def on_grid(iteration: int, every: int, thin: bool) -> bool:
 
 @dataclass
 class Outcome:
-    """Where a run stands. `status` is None while it could go on."""
+    """Where a method stands. Once it is done, the audit gives this a status."""
 
-    status: str | None
-    message: str
     x: Array | None = None
     fun: float = math.nan
     x_last: Array | None = None
     iterations: int = 0
-    bound: float = -math.inf
+    evidence: Evidence = field(default_factory=Evidence)
+    at_limit: bool = False  # it ended only for want of iterations
+    remark: str = ""  # why it proved nothing, and what the user can try
     unit: float = 1.0  # gaps are relative to the value, or to this if the value is smaller
     start_values: Array = field(default_factory=lambda: np.empty(0))
     last_row: Array | None = None  # the trajectory's row for `iterations`, if that is known
@@ -82,17 +83,6 @@ def nested(prefix: str, state: State) -> State:
 def unnested(prefix: str, state: State) -> State:
     start = f"{prefix}/"
     return {key.removeprefix(start): v for key, v in state.items() if key.startswith(start)}
-
-
-FEASIBLE = "feasible", "Every inequality holds within the tolerance."
-OPTIMAL = "optimal", "The value is within the tolerance of Σ fᵢ*, which no point can beat."
-
-
-def at_limit(limit: int, remark: str = "") -> tuple[str, str]:
-    return "iteration_limit", (
-        f"Stopped after {limit} iterations; x is the best point seen, and nothing is proved. "
-        f"To go on, resume with a larger --max-iter{remark}."
-    )
 
 
 def within(value: float, bound: float, tol: float, unit: float) -> bool:

@@ -1,7 +1,8 @@
 """From a method's name to the method."""
 
+from distsum._options import Options
 from distsum.compiled.kernels import expect
-from distsum.methods.auto import auto, usual_starts
+from distsum.methods.auto import DESCENT, RingOnly, auto_order, descent, usual_starts
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import KERNELS, Walker
@@ -9,6 +10,7 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 from distsum.prepared.sums import accumulate
 
+PAPER = tuple(KERNELS)  # these follow their statements, in the user's units, and are never retried
 _FEW_VARIABLES = 20
 
 
@@ -17,21 +19,26 @@ def expect_kernels(method: str) -> None:
     expect(accumulate, *filter(None, [walk]))
 
 
-def new_method(instance: Instance, plan: Plan) -> Method:
+def method_names(instance: Instance, options: Options) -> list[str]:
+    """Collective: the methods to try, in order."""
+    return auto_order(instance) if options.method == "auto" else [options.method]
+
+
+def new_method(name: str, instance: Instance, plan: Plan) -> Method:
     """Collective."""
     options = plan.options
-    if options.method in ("auto", "gradient"):
+    if name in (DESCENT, "gradient"):
         instance.flatten_pinned_rows()
-    if options.method == "auto":
-        return auto(instance, plan)
-    if options.method == "global":
+    if name == DESCENT:
+        return descent(instance, plan)
+    if name == "global":
         from distsum.methods.branch.method import BranchAndBound
 
         return BranchAndBound(instance, plan)
-    if options.method == "gradient":
+    if name == "gradient":
         find_optima(instance)
         several = instance.x0 is None and instance.n <= _FEW_VARIABLES
         return MultiStart(
             instance, plan, options.starts or (usual_starts(instance) if several else 1)
         )
-    return Walker(instance, plan, options.method)
+    return (RingOnly if options.method == "auto" else Walker)(instance, plan, name)

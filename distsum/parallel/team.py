@@ -57,6 +57,15 @@ class Team:
         self.comm.Allreduce(np.array(flags, np.int64), counts)
         return (counts > 0).tolist()
 
+    def total(self, array: np.ndarray) -> np.ndarray:
+        """The sum over the ranks. All get the same bits, but these depend on their number."""
+        if self.comm is None:
+            return array
+        total = np.empty_like(array)
+        self.comm.Reduce(array, total)
+        self.comm.Bcast(total)
+        return total
+
     def raise_first(self, error: BaseException | None) -> None:
         """Raise, on every rank, the error of the lowest rank that has one."""
         for rank, other in enumerate(self.allgather(error)):

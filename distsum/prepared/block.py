@@ -1,13 +1,16 @@
 """The components that one rank holds."""
 
+import copy
 import socket
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from distsum._errors import located
 from distsum._memory import require
-from distsum._types import Array
+from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import scratch
 from distsum.model.problem import Problem
@@ -32,14 +35,14 @@ class Part:
     sense: int  # +1 to minimise or stay below the level, −1 for the opposite
     level: Array | None
     optimal: Array | None
-    clear_of_zero: bool = False  # the denominator is, on all of X
+    clear_of_zero: Array = field(init=False)  # which denominators are, on all of X
     side: Array = field(init=False)
     least: Array = field(init=False)
     skip_at: Array = field(init=False)
     data: PartData = field(init=False)
 
     def __post_init__(self) -> None:
-        self.side = np.ones(self.top.m)
+        self.side, self.clear_of_zero = np.ones(self.top.m), np.zeros(self.top.m, bool)
         self.least = np.full(self.top.m, -np.inf if self.level is None else 0.0)
         self.skip_at = self.least.copy()
 
@@ -81,6 +84,22 @@ class Block:
                 sense = -1 if problem.sense == "max" or group._at_least else 1
                 below = bottom[0] if bottom else None
                 self.parts.append(Part(k, offset + first, top, below, sense, level, optimal))
+
+    def moved(self, origin: Array, clean: Callable[[Matrix, Array], Matrix] | None) -> Self:
+        """The block in the variables x − origin, each matrix passed through `clean`."""
+
+        def move(term: TermRows) -> TermRows:
+            moved = term.moved(origin)
+            if clean is None or (form := moved.inner()) is None:
+                return moved
+            return term.moved(origin, clean(*form))
+
+        block = copy.copy(self)
+        block.parts = [
+            replace(part, top=move(part.top), bottom=part.bottom and move(part.bottom))
+            for part in self.parts
+        ]
+        return block
 
     def bind(self, scale: Array, tolerance: float, callbacks: Callbacks) -> None:
         """Compile or load the terms' kernels, and lay the block out for them."""

@@ -1,12 +1,19 @@
-"""The signs of denominators, and the rules that make a group quasi-convex."""
+"""The signs of denominators, and the rules that make a group quasi-convex.
+
+Each row is judged on its own, so that nothing depends on which rows share a rank.
+"""
 
 import numpy as np
+import scipy.sparse
 
 from distsum._errors import InputError
 from distsum._types import Array
-from distsum.compiled.linear import product
+from distsum.compiled.linear import product, product_size, row_norms
+from distsum.model.terms.rows import Form
 from distsum.prepared.block import Part
 from distsum.sets.ranges import Ranger
+
+_PARALLEL = 1e-14  # by which the entries of two rows may miss a common factor, through rounding
 
 
 def check_part(part: Part, ranger: Ranger) -> None:
@@ -22,11 +29,10 @@ def check_part(part: Part, ranger: Ranger) -> None:
             )
         return
     _find_sides(part, ranger)
-    if keeps_to_positive_side(part) and (part.side < 0).all():
-        return  # a negative ratio is below every positive level
+    # A negative ratio is below every positive level, whatever its shape.
+    counts = ~(keeps_to_positive_side(part) & (part.side < 0))
 
-    def refuse(rows: Array | int, rule: str) -> InputError:
-        i = rows if isinstance(rows, int) else int(rows.argmax())
+    def refuse(i: int, rule: str) -> InputError:
         negative = ", whose denominator is negative," if part.side[i] < 0 else ""
         return InputError(
             f"{part.place(i)}: {top.name} / {bottom.name}{negative} is not {goal}, "
@@ -35,61 +41,96 @@ def check_part(part: Part, ranger: Ranger) -> None:
 
     # With D made positive, ±N − t·D must be convex for every value t that the ratio can take.
     sign = part.sense * part.side
-    for s, holds in zip((1, -1), top.curvature(ranger), strict=True):
-        if not holds and (sign == s).any():
-            raise refuse(sign == s, f"the numerator must be {_shape(s)}")
+    shaped = np.select([sign > 0, sign < 0], top.curvature(ranger), False)
+    if (i := _first(counts & ~shaped)) is not None:
+        raise refuse(i, f"the numerator must be {_shape(sign[i])}")
     if bottom.affine:
         return
-    convex, concave = bottom.curvature(ranger)
-    if not convex and not concave:
-        raise refuse(0, "the denominator must be convex or concave on the constraint set")
-    needed = (1.0 if concave else -1.0) * part.sense * np.ones(top.m)  # the sign of N
+    convex, concave = (np.broadcast_to(mask, top.m) for mask in bottom.curvature(ranger))
+    if (i := _first(counts & ~convex & ~concave)) is not None:
+        raise refuse(i, "the denominator must be convex or concave on the constraint set")
+    needed = np.where(concave, 1.0, -1.0) * part.sense * counts  # the sign of N
     if part.level is not None:
-        wrong = needed * part.side * part.level < 0
-        i, subject = int(wrong.argmax()) if wrong.any() else None, "level"
         needed = needed * part.side
+        i, subject = _first(needed * part.level < 0), "level"
     else:
         i, subject = top.first_against(needed, ranger), "numerator"
     if i is not None:
         raise refuse(
             i,
-            f"over a {'concave' if concave else 'convex'} denominator, the {subject} must be "
+            f"over a {'concave' if concave[i] else 'convex'} denominator, the {subject} must be "
             f"{'≥' if needed[i] > 0 else '≤'} 0 on the whole constraint set",
         )
 
 
-def keeps_to_positive_side(part: Part) -> bool:
-    """Whether N ≥ 0 and N/D ≤ level with level > 0, which is read as N ≤ level·D, with D > 0.
+def keeps_to_positive_side(part: Part) -> Array:
+    """The rows with N ≥ 0 and N/D ≤ level > 0, which is read as N ≤ level·D, with D > 0.
 
     That is the usual meaning (a point in front of a camera), and needs no constraint on D.
     """
-    bounded = part.level is not None and part.sense > 0 and bool((part.level > 0).all())
-    return bounded and part.bottom is not None and bool(part.top.known_nonnegative().all())
+    if part.level is None or part.sense < 0 or part.bottom is None:
+        return np.zeros(part.top.m, bool)
+    return (part.level > 0) & part.top.known_nonnegative()
+
+
+def is_convex(part: Part, ranger: Ranger) -> bool:
+    """Whether every component of a checked part is convex, as it is minimised."""
+    top, bottom, sign = part.top, part.bottom, part.sense * part.side
+    if bottom is None:
+        return bool(np.all(top.curvature(ranger)[part.sense < 0]))
+    above, below = top.inner(), bottom.inner()
+    convex = np.zeros(top.m, bool)
+    if bottom.affine and below is not None:
+        convex |= (row_norms(below.A) == 0) | ((sign > 0) & top.convex_over_affine())
+    if not top.affine or above is None:
+        return bool(convex.all())
+    if bottom.affine and below is not None:
+        return bool((convex | (sign * _remainders(above, below) >= 0)).all())
+    # A positive constant over a positive concave function.
+    concave = np.where(part.side > 0, *bottom.curvature(ranger)[::-1])
+    return bool(((row_norms(above.A) == 0) & (sign * above.b >= 0) & concave).all())
+
+
+def _remainders(above: Form, below: Form) -> Array:
+    """β for the rows with N = αD + β, whose ratio is α + β/D, as f/(c − f) is; else NaN."""
+    generic = np.cos(np.arange(1, above.A.shape[1] + 1) ** 2.0)
+    slopes = product(above.A, generic), product(below.A, generic)
+    alpha = np.sign(slopes[0] * slopes[1]) * row_norms(above.A) / row_norms(below.A)
+    parallel = np.abs(slopes[0] - alpha * slopes[1]) <= _PARALLEL * product_size(above.A, generic)
+    if (rows := np.flatnonzero(parallel)).size:  # worth a look at each entry
+        N, D = (scipy.sparse.csr_array(form.A[rows]) for form in (above, below))
+        excess = abs(N - scipy.sparse.diags_array(alpha[rows]) @ D) - _PARALLEL * abs(N)
+        parallel[rows] = (excess > 0).sum(axis=1) == 0
+    return np.where(parallel, above.b - alpha * below.b, np.nan)
 
 
 def _find_sides(part: Part, ranger: Ranger) -> None:
-    bottom = part.bottom
+    bottom, free = part.bottom, keeps_to_positive_side(part)
     assert bottom is not None
-    form = bottom.sign_form()
-    if form is not None and keeps_to_positive_side(part):
-        behind = (product(form.A, ranger.point) + form.b < 0).all()
-        if behind and ranger.first_negative(*form, -1.0) is None:
-            part.side[:] = -1.0
-        return
-    if form is not None:
+    if (form := bottom.sign_form()) is None:
+        free[:] = False
+        if not (known := bottom.known_nonnegative()).all():
+            part.side[~known & (bottom.least(-1, ranger, True) > 0)] = -1.0
+    else:
         least = ranger.least(*form, 1.0)
-        part.clear_of_zero = bool((least > 0).all())
+        part.clear_of_zero[:] = least > 0
         if (least >= 0).all():
             return
-        part.side[:] = ranger.signs(*form)
-    elif not bottom.known_nonnegative().all():
-        part.side[bottom.least(-1, ranger, True) > 0] = -1.0
-    if (i := bottom.first_against(part.side, ranger)) is not None:
+        if free.any():
+            part.side[free & ranger.negative_throughout(*form)] = -1.0
+        if not free.all():
+            rows = slice(None) if not free.any() else np.flatnonzero(~free)
+            part.side[rows] = ranger.signs(form.A[rows], form.b[rows])
+    if not free.all() and (i := bottom.first_against(part.side * ~free, ranger)) is not None:
         fault = "changes sign" if form is not None else "may change sign"
         raise InputError(
             f"{part.place(i)}: the denominator {fault} on the constraint set, which gives the "
             "ratio a pole; add constraints that keep it on one side of zero"
         )
+
+
+def _first(rows: Array) -> int | None:
+    return int(rows.argmax()) if rows.any() else None
 
 
 def _shape(sign: float) -> str:

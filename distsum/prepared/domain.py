@@ -105,11 +105,11 @@ class Interior:
                 yield form, 1.0, term.open_domain or term is part.bottom, f"{term.name}'s argument"
         # An inequality N ≤ level·D leads the methods to the right side of D by itself.
         form = part.bottom.sign_form() if part.bottom and part.level is None else None
-        if form is not None and not part.clear_of_zero:
-            yield form, part.side, True, "the denominator"
+        if form is not None and not part.clear_of_zero.all():
+            yield form, np.where(part.clear_of_zero, np.nan, part.side), True, "the denominator"
 
     def _shallow(self, x: Array) -> list[_Row]:
-        """The rows that are least deep at x, from all ranks."""
+        """The rows that are least deep at x, from all ranks. A factor of NaN exempts a row."""
         most, rows = 20 + min(len(x), 200), []
         for part in self._block.parts:
             for position, ((A, b), factor, strict, what) in enumerate(self._forms(part)):

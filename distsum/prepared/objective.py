@@ -60,6 +60,11 @@ class Objective:
         self._evaluate(x, 0.0, sums.TABLE, 0)
         return self._data.table.copy()
 
+    @property
+    def weights(self) -> Array:
+        """Of this block's shortfalls, as `weigh` fixed them."""
+        return self._data.weights
+
     def weigh(self, x: Array) -> None:
         """Fix the weights of a feasibility problem's shortfalls from their slopes at x."""
         self._evaluate(x, 0.0, sums.WEIGHTS, 0)

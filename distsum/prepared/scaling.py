@@ -1,110 +1,147 @@
 """The typical size of each variable, read from the data, so that units do not matter.
 
-Curtis and Reid's scaling: choose row and column factors that bring the logarithms of all entries
-of [A b] closest to 0. A variable's size is then the value at which its terms match the constants.
+The coefficients say how the sizes of linked variables compare: Curtis and Reid's scaling chooses
+row and column factors that bring their logarithms closest to 0. One factor is left for each linked
+group, and on that every constant and bound has a vote: the size at which it matches its row's
+terms. Votes can differ by many orders, since an epsilon in a denominator or an idle bound is no
+size at all. So the weighted median decides which votes count. The constants that do are then fitted
+with the coefficients; bounds, which are only limits, give the size where there is no such constant.
 """
 
-import numpy as np
-import scipy.sparse
+import math
 
-from distsum._arrays import entries
-from distsum._types import Array, Matrix
-from distsum.model.problem import Problem
-from distsum.prepared.block import Block
+import numpy as np
+
+from distsum._types import Array
+from distsum.prepared.sample import INEQUALITY, Sample
 from distsum.sets.region import Region
 
-_SAMPLE = 6000  # entries from each matrix, at first
+# An entry that is this much smaller than the largest of its row and of its column says nothing:
+_SILENT = (1e-12, 1e-8)  # in the user's units, and again once those are evened out
+_AGREEMENT = math.log(1e4)  # votes further than this from the median are set aside
+_SET_VOTES = 2.0  # the weight of all bounds, or of all rows, against 1 for all the terms' constants
+# Epsilons and idle bounds are written as extreme numbers. Outside 1e±3 a number's vote loses weight
+# tenfold with each decade, which decides only where the votes disagree. Outside 1e±14 it has none.
+_ORDINARY, _MEANINGLESS = math.log(1e3), math.log(1e14)
 _NOISE = 1.0  # sizes within this factor (as a logarithm) of the median count as equal
-
-Entries = tuple[Array, Array, Array]  # each row's count of entries; their columns; their values
-
-
-def variable_sizes(problem: Problem, block: Block, region: Region, x0: Array | None) -> Array:
-    """Collective. The answer does not depend on the number of ranks."""
-    n = problem.n
-    for budget in (_SAMPLE, 300 * _SAMPLE):
-        counts, columns, values = _sample(problem, block, region, budget)
-        seen = np.bincount(columns, minlength=n + 1)
-        if seen[:n].all() or max(block.entries, region.entries) <= budget:
-            break
-    rows = np.repeat(np.arange(len(counts)), counts)
-    logs = np.log(np.abs(values))
-    constants = columns == n
-    logs[constants] -= np.log(np.maximum(counts[rows[constants]] - 1, 1))  # shared by the terms
-    sizes = _fit(rows, columns, logs, np.maximum(counts, 1), np.maximum(seen, 1))
-    sizes = sizes[:n] - sizes[n]
-
-    # A variable that no chain of rows links to a constant takes its size from its bounds or start.
-    linked = np.arange(n + 1) == n
-    for _ in range(50):
-        reached = linked.copy()
-        reached[columns[(np.bincount(rows, linked[columns], len(counts)) > 0)[rows]]] = True
-        if reached.all() or (reached == linked).all():
-            break
-        linked = reached
-    loose = ~reached[:n]
-    lb, ub = region.enclosure.lb, region.enclosure.ub
-    if loose.any():
-        known = np.nan_to_num([lb, ub, np.zeros(n) if x0 is None else x0], posinf=0, neginf=0)
-        hint = np.abs(known).max(axis=0)
-        hinted = loose & (hint > 0)
-        sizes[loose] -= np.median(sizes[loose])
-        if hinted.any():
-            sizes[loose] += np.median(np.log(hint[hinted]) - sizes[hinted])
-            sizes[hinted] = np.log(hint[hinted])
-    width = ub - lb
-    sizes = np.minimum(sizes, np.log(np.where(width > 0, width, np.inf)))
-    middle = np.sort(sizes)[n // 2]
-    if region.customs:  # whose projection knows only the Euclidean distance
-        return np.full(n, np.exp(middle))
-    sizes[np.abs(sizes - middle) < _NOISE] = middle
-    return np.exp(np.clip(sizes, -150, 150))
+_WIDEST = 150.0  # as a logarithm; the square of a size must be a number
 
 
-def _sample(problem: Problem, block: Block, region: Region, budget: int) -> Entries:
-    """Evenly spaced rows of every matrix, with the constant as column n."""
-    own = []
-    for part in block.parts:
-        for position, rows in enumerate(part.terms):
-            if (form := rows.inner()) is not None:
-                term = problem._groups[part.group]._terms[position]
-                k = len(form.b) // rows.m
-                chosen = _spaced(term.m, term._entries(), budget) - rows.first
-                chosen = chosen[(chosen >= 0) & (chosen < rows.m)]
-                chosen = (chosen[:, None] * k + np.arange(k)).ravel()
-                own.append(((part.group, position), _entries(form.A, form.b, chosen)))
-    gathered = block.layout.team.pooled(own)
-    samples = [piece for _, piece in sorted(gathered, key=lambda piece: piece[0])]
-    for A, b in ((region.A_ub, region.b_ub), (region.A_eq, region.b_eq)):
-        samples.append(_entries(A, b, _spaced(len(b), entries(A), budget)))
-    counts, columns, values = (np.concatenate(arrays) for arrays in zip(*samples, strict=True))
-    return counts, columns, values
+class Scaling:
+    def __init__(self, sample: Sample, n: int, *, literal: bool = False) -> None:
+        """With `literal`, every entry counts, however small."""
+        self._n, self.relative = n, np.zeros(n)  # logarithms of the sizes, but for a factor
+        self.has_residue = False
+        for stage, share in enumerate(_SILENT):
+            silent = self._silent(sample, share) & (not literal)
+            self.has_residue |= bool(silent.any())
+            if stage == 0 or silent.any():
+                sample = sample.only(~silent)
+                self.relative = _fit(sample, n)
+        self.sample, self._groups = sample, _linked(sample, n)
+        self._counts = sample.total(np.ones(len(sample.rows)))
+        logs = np.log(np.abs(sample.values)) + self.relative[sample.columns]
+        self._row_logs = sample.total(logs) / self._counts + np.log(self._counts)
+        self._row_groups = np.zeros(len(self._counts), int)
+        self._row_groups[sample.rows] = self._groups[sample.columns]
+
+    def sizes(self, region: Region, origin: Array, x0: Array | None) -> tuple[Array, Array]:
+        """The size of each x − origin, and a mask of those for which the data gave one."""
+        box = region.enclosure
+        constants = self.sample.at(origin)
+        factors, counted = self._vote(constants, box.lb - origin, box.ub - origin)
+        logs, known = self.relative + factors[self._groups], ~np.isnan(factors[self._groups])
+        if counted.any():
+            anchored = np.bincount(self._row_groups, counted, len(factors))[self._groups] > 0
+            logs[anchored] = self._fit_with(constants * counted)[anchored]
+        if not known.all():
+            logs[~known] = self.relative[~known] + (np.median(logs[known]) if known.any() else 0.0)
+            if x0 is not None and (hinted := ~known & (x0 != origin)).any():
+                logs[hinted] = np.log(np.abs(x0 - origin)[hinted])
+        width = box.ub - box.lb
+        logs = np.minimum(logs, np.log(np.where(width > 0, width, np.inf)))
+        middle = np.sort(logs)[self._n // 2]
+        # The projection of a CustomSet knows only the Euclidean distance.
+        logs[(np.abs(logs - middle) < _NOISE) | bool(region.customs)] = middle
+        return np.exp(np.clip(logs, -_WIDEST, _WIDEST)), known
+
+    def _fit_with(self, constants: Array) -> Array:
+        """Logarithms of the sizes at which the terms of each row share its constant."""
+        sample, rows = self.sample, np.flatnonzero(constants)
+        joined = sample._replace(
+            rows=np.append(sample.rows, rows),
+            columns=np.append(sample.columns, np.full(len(rows), self._n)),
+            values=np.append(sample.values, constants[rows] / self._counts[rows]),
+        )
+        logs = _fit(joined, self._n + 1)
+        return logs[:-1] - logs[-1]
+
+    def _vote(self, constants: Array, lb: Array, ub: Array) -> tuple[Array, Array]:
+        """The logarithm of each group's factor, or NaN; and which rows' constants count."""
+        constants = np.log(np.abs(constants))
+        bounds = np.log(np.abs(np.concatenate([lb, ub])))
+        votes = np.concatenate([constants - self._row_logs, bounds - np.tile(self.relative, 2)])
+        groups = np.concatenate([self._row_groups, self._groups, self._groups])
+        kinds = np.concatenate([self.sample.kinds >= INEQUALITY, np.full(len(bounds), 2)])
+        written = np.abs(np.concatenate([constants, bounds]))
+        cast = np.isfinite(votes) & (np.minimum(written, np.abs(votes)) < _MEANINGLESS)
+        votes, groups, kinds, written = votes[cast], groups[cast], kinds[cast], written[cast]
+        count = self._groups.max() + 1
+        alike = np.bincount(3 * groups + kinds, minlength=3 * count)[3 * groups + kinds]
+        weights = np.where(kinds > 0, _SET_VOTES, 1.0) / alike
+        weights *= np.exp(-np.clip(written - _ORDINARY, 0, _WIDEST))
+        counted = np.abs(votes - _medians(groups, votes, weights, count)[groups]) <= _AGREEMENT
+        factors = np.bincount(groups, votes * counted, count) / np.bincount(groups, counted, count)
+        cast[cast] = counted
+        return factors, cast[: len(constants)]
+
+    def _silent(self, sample: Sample, share: float) -> Array:
+        sizes = np.abs(sample.values) * np.exp(self.relative)[sample.columns]
+        if not sizes.size or sizes.min() > share * sizes.max():
+            return np.zeros(len(sizes), bool)
+        in_row, in_column = np.zeros(len(sample.constants)), np.zeros(self._n)
+        np.maximum.at(in_row, sample.rows, sizes)
+        np.maximum.at(in_column, sample.columns, sizes)
+        # A row of nothing but residue shows only beside its constant.
+        in_row = np.where(in_row < share * sizes.max(), np.abs(sample.constants) + in_row, in_row)
+        return sizes < share * np.minimum(in_row[sample.rows], in_column[sample.columns])
 
 
-def _spaced(rows: int, stored: int, budget: int) -> Array:
-    count = min(rows, max(16, rows * budget // max(stored, 1)))
-    return np.arange(count) * (rows - 1) // max(count - 1, 1)
+def _medians(groups: Array, votes: Array, weights: Array, count: int) -> Array:
+    """The weighted median of each group's votes; any number for a group without them."""
+    if not len(votes):
+        return np.zeros(count)
+    order = np.lexsort((votes, groups))
+    shares = (weights / np.bincount(groups, weights, count)[groups])[order]
+    before = np.cumsum(np.bincount(groups, minlength=count) > 0) - 1
+    return votes[order][np.minimum(np.cumsum(shares).searchsorted(before + 0.5), len(votes) - 1)]
 
 
-def _entries(A: Matrix, b: Array, chosen: Array) -> Entries:
-    if isinstance(A, np.ndarray):
-        rows = np.column_stack([A[chosen], b[chosen]])
-        filled = rows != 0
-        return filled.sum(axis=1), filled.nonzero()[1], rows[filled]
-    sparse = scipy.sparse.hstack([A[chosen], scipy.sparse.csr_array(b[chosen, None])], format="csr")
-    sparse.eliminate_zeros()
-    return np.diff(sparse.indptr), sparse.indices, sparse.data
+def _linked(sample: Sample, n: int) -> Array:
+    """A number for each variable, shared by those that a chain of rows joins."""
+    if np.bincount(sample.rows).max(initial=0) == n:
+        return np.zeros(n, int)
+    from scipy.sparse import coo_array, csgraph
+
+    along = np.flatnonzero(sample.rows[1:] == sample.rows[:-1])
+    links = np.ones(len(along)), (sample.columns[along], sample.columns[along + 1])
+    return csgraph.connected_components(coo_array(links, shape=(n, n)), directed=False)[1]
 
 
-def _fit(rows: Array, columns: Array, logs: Array, in_row: Array, in_column: Array) -> Array:
-    """Least squares for c in logs + r[rows] + c[columns] ≈ 0: conjugate gradients, r eliminated."""
+def _fit(sample: Sample, n: int) -> Array:
+    """Least squares for c in ln|a| + r[rows] + c[columns] ≈ 0: conjugate gradients, r eliminated.
+
+    It ends when no column is out of balance by more than a few per cent.
+    """
+    rows, columns = sample.rows, sample.columns
+    in_row = np.maximum(np.bincount(rows, minlength=len(sample.constants)), 1)
+    in_column = np.maximum(np.bincount(columns, minlength=n), 1)
 
     def centred_sums(values: Array) -> Array:
-        centred = values - (np.bincount(rows, values, len(in_row)) / in_row)[rows]
-        return np.bincount(columns, centred, len(in_column)).astype(float)
+        return np.bincount(columns, values - (sample.total(values) / in_row)[rows], n).astype(float)
 
-    c = np.zeros(len(in_column))
-    residual = -centred_sums(logs)
+    c = np.zeros(n)
+    residual = -centred_sums(np.log(np.abs(sample.values)))
     direction = preconditioned = residual / in_column
     for _ in range(300):
         if np.abs(residual).max() < 0.05 or np.abs(preconditioned).max() < 1e-3:

@@ -11,10 +11,10 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles, address_of
 from distsum.model.problem import Problem
-from distsum.parallel.team import Team
-from distsum.prepared.block import Block
 from distsum.prepared.component import BlockData, add_slopes, aim_along_normal, evaluate, part_of
-from distsum.prepared.instance import EmptySet, Instance
+from distsum.prepared.instance import Instance, alone
+from distsum.prepared.preparation import Frame
+from distsum.sets.multipliers import EmptySet
 
 VALUE, NORMAL, GRADIENT = range(3)
 _MOST_COMPONENTS = 100
@@ -46,11 +46,12 @@ def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) ->
     """
     with np.errstate(all="ignore"):
         try:
-            instance = Instance(problem, Block(problem, Team()), problem.x0, 0.0, Control())
-        except EmptySet as reason:
-            raise InputError(f"the constraint set is empty: {reason}") from None
+            # The points in messages are the user's, so the origin stays.
+            instance = alone(problem, problem.x0, Frame(np.zeros(problem.n)), 0.0, Control())
+            points = [instance.start(k, seed) for k in range(max(samples, 2))]
+        except EmptySet:
+            raise InputError("the constraint set is empty, or no point of it was found") from None
         rng = np.random.default_rng(seed)
-        points = [instance.start(k, seed) for k in range(max(samples, 2))]
         chosen = np.sort(rng.choice(problem.m, min(problem.m, _MOST_COMPONENTS), replace=False))
         faults = (_first_fault(instance, int(i), points) for i in chosen)
         return SubgradientReport(len(chosen), tuple(filter(None, faults)))

@@ -15,7 +15,7 @@ from distsum._result import STATUSES, Result
 from distsum._types import Array
 from distsum._version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 differs only in its checkpoint, which driver/resume.py migrates
 _ROW_FACTS = ("components", "levels", "at_least")
 _OPTIONAL = ("bound", "gap", "violation")  # NaN in the file stands for None
 
@@ -81,9 +81,9 @@ def write(
 def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str, Array]]:
     if "result" not in file or "format_version" not in file.attrs:
         raise InputError("not a distsum run file")
-    if (version := file.attrs["format_version"]) != FORMAT_VERSION:
+    if (version := file.attrs["format_version"]) not in (1, FORMAT_VERSION):
         raise InputError(
-            f"its format_version is {version}, but this release reads 1; upgrade distsum"
+            f"its format_version is {version}, but this release reads 1 and 2; upgrade distsum"
         )
     root, group, checkpoint = file.attrs, file["result"], file["checkpoint"]
     fingerprint = json.loads(checkpoint["fingerprint"][()])

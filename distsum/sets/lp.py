@@ -15,7 +15,7 @@ from distsum.sets.region import Region, stack
 class Solution:
     value: float  # +inf if the set is empty, −inf if unbounded, NaN if HiGHS could not tell
     x: Array | None = None
-    multipliers: Array | None = None  # of the equalities, then the inequalities (≤ 0)
+    multipliers: Array | None = None  # of the equalities, then the inequalities (≤ 0); or a ray
 
 
 class LinearProgram:
@@ -54,7 +54,8 @@ class LinearProgram:
                 multipliers = np.array(solution.row_dual) * size / self._norms
                 return Solution(math.fsum(cost * x), x, multipliers)
             if status == self._status.kInfeasible:
-                return Solution(math.inf)
+                _, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
+                return Solution(math.inf, None, np.array(ray) / self._norms if found else None)
             if status == self._status.kUnbounded:
                 return Solution(-math.inf)
         return Solution(math.nan)

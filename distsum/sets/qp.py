@@ -1,13 +1,17 @@
 """Quadratic programs by library: DAQP where they are small or dense, else Clarabel."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
+from distsum.compiled.linear import row_norms
 from distsum.sets.region import Region, stack
 
 _MOST_DENSE_VARIABLES = 1500
+FAR = 1e5  # a limit this many units of length away is taken to be idle, until a point misses it
 _EQUALITY = 5  # DAQP's code
 
 
@@ -41,15 +45,12 @@ def nearest_point(region: Region, y: Array, weight: Array) -> tuple[Array, Array
 
 def unit_rows(A: Matrix, unit: Array) -> tuple[Matrix, Array]:
     """A in the variables x/unit with rows of norm 1, and the norms that they had."""
-    if isinstance(A, np.ndarray):
-        A = A * unit
-        norms = np.sqrt(np.einsum("ij,ij->i", A, A))
-        norms[norms == 0] = 1.0
-        A /= norms[:, None]
-        return A, norms
-    A = A @ scipy.sparse.diags_array(unit)
-    norms = np.sqrt(A.multiply(A).sum(axis=1))
+    dense_rows = isinstance(A, np.ndarray)
+    A = A * unit if dense_rows else A @ scipy.sparse.diags_array(unit)
+    norms = row_norms(A)
     norms[norms == 0] = 1.0
+    if dense_rows:
+        return np.divide(A, norms[:, None], out=A), norms
     return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / norms) @ A), norms
 
 
@@ -101,25 +102,45 @@ def _dense_projection(
 def _sparse_projection(
     g: Array, A: Matrix, room: Array, equalities: int, lower: Array, upper: Array
 ) -> tuple[Array, Array] | None:
-    import clarabel
-
     identity = scipy.sparse.eye_array(len(g), format="csr")
-    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
-    rows = stack([scipy.sparse.csr_array(A), identity[above], -identity[below]])
-    limits = np.concatenate([room, upper[above], -lower[below]])
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-12
-    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(limits) - equalities)]
-    matrices = scipy.sparse.csc_matrix(identity), scipy.sparse.csc_matrix(rows)
-    solution = clarabel.DefaultSolver(matrices[0], g, matrices[1], limits, cones, settings).solve()
+    limits = np.concatenate([room, upper, -lower])
+    # An idle limit would swamp the solver's tolerances. The caller checks the point against all.
+    reach = FAR + 10 * np.linalg.norm(g)
+    kept = np.flatnonzero((limits < reach) | (np.arange(len(limits)) < equalities))
+    rows, limits = stack([scipy.sparse.csr_array(A), identity, -identity])[kept], limits[kept]
+    solution = solve_conic(np.ones(len(g)), g, rows, limits, equalities, [], 1e-12)
     if str(solution.status) not in ("Solved", "AlmostSolved"):
         return None
     multipliers = np.array(solution.z)
     tight = multipliers > np.array(solution.s)
     tight[:equalities] = True
     d = _polish(g, rows, limits, tight, multipliers, equalities)
-    return np.array(solution.x) if d is None else d, (multipliers * tight)[: len(room)]
+    every = np.zeros(len(room) + 2 * len(g))
+    every[kept] = multipliers * tight
+    return np.array(solution.x) if d is None else d, every[: len(room)]
+
+
+def solve_conic(
+    curvature: Array,
+    cost: Array,
+    rows: Matrix,
+    limits: Array,
+    equalities: int,
+    cones: list[int],
+    tolerance: float = 1e-10,
+) -> Any:
+    """Clarabel's least cost·x + ½Σ curvature·x², with limits − rows·x zero in the first entries,
+    in second-order cones of the given sizes in the last, and ≥ 0 between."""
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    linear = len(limits) - equalities - sum(cones)
+    kinds = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear)]
+    kinds += map(clarabel.SecondOrderConeT, cones)
+    P, A = (scipy.sparse.csc_matrix(one) for one in (scipy.sparse.diags_array(curvature), rows))
+    return clarabel.DefaultSolver(P, cost, A, limits, kinds, settings).solve()
 
 
 def _polish(

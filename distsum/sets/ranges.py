@@ -9,23 +9,27 @@ import scipy.sparse
 from distsum._arrays import chunks, dense
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
-from distsum.sets.lp import LinearProgram
-from distsum.sets.projector import Projector
+from distsum.sets.lp import LinearProgram, Solution
+from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import stack
+from distsum.sets.space import Space
 
 MOST_MINIMISERS = 100
-_ZERO = 1e-9  # relative to the size of a row's terms
+# A value counts as zero within these shares of the numbers that it was worked out from:
+_SOLVED = 1e-12  # of its constant, and of its terms at the solution of an LP
+_RESIDUE = 2e-15  # of its terms at the variables' usual sizes, for the rounding in the data
+_NEAR = 1e-6  # of all its terms: so near to zero, the sign at one point settles nothing
 
 
 class Ranger:
-    """Answers for the rows of factor∘(Ax + b). Nothing here is collective."""
+    """Answers for the rows of factor∘(Ax + b). Nothing here is collective.
 
-    def __init__(
-        self, projector: Projector, scale: Array, point: Array, check_stop: Callable[[], None]
-    ) -> None:
-        self.projector, self.region = projector, projector.region
-        self.scale, self.point = scale, point  # `point` is in X
-        self.check_stop = check_stop
+    `magnitude` is the variables' size as the user measures them, from the user's origin.
+    """
+
+    def __init__(self, space: Space, magnitude: Array, check_stop: Callable[[], None]) -> None:
+        self.region, self.scale, self.check_stop = space.region, space.scale, check_stop
+        self._space, self._magnitude = space, magnitude
 
     @cached_property
     def _program(self) -> LinearProgram:
@@ -33,22 +37,59 @@ class Ranger:
 
     def signs(self, A: Matrix, b: Array) -> Array:
         """The sign that each row has on X, if it has only one."""
-        value = product(A, self.point) + b
-        signs = np.where(value < 0, -1.0, 1.0)
-        for i in np.flatnonzero(np.abs(value) <= self._zero(A, b)):
-            row = A[i : i + 1], b[i : i + 1]
-            signs[i] = 1.0 if self.first_negative(*row, 1.0) is None else -1.0
+        signs = np.ones(len(b))
+        rows = self._unproved(A, b, signs)
+        if not rows.size:
+            return signs
+        signs[rows] = -1.0
+        rows = self._unproved(A, b, signs)
+        if rows.size:
+            point = self._space.point
+            value, near = (product(A, point) + b)[rows], self._near(A, b, point)[rows]
+            signs[rows[value > 0]] = 1.0
+            for i in rows[np.abs(value) <= near]:
+                signs[i] = 1.0 if self.first_negative(A[[i]], b[[i]], 1.0) is None else -1.0
         return signs
+
+    def negative_throughout(self, A: Matrix, b: Array) -> Array:
+        """A mask of the rows that are negative on X, or only touch zero."""
+        negative = product(A, self._space.point) + b < 0
+        rows = np.intersect1d(np.flatnonzero(negative), self._unproved(A, b, -np.ones(len(b))))
+        while rows.size:
+            self.check_stop()
+            cost = -_row(A, rows[0])
+            if self.first_negative(A[rows[:1]], b[rows[:1]], -1.0) is None:
+                rows = rows[1:]
+                continue
+            # The point that refutes one row usually refutes many.
+            far = self._lowest_point(cost)
+            refuted = product(A[rows], far) + b[rows] > self._near(A[rows], b[rows], far)
+            refuted[0] = True
+            negative[rows[refuted]], rows = False, rows[~refuted]
+        return negative
 
     def pinned(self, A: Matrix, b: Array, inside: Array) -> Array:
         """Of rows that are ≥ 0 on X, those that are 0 on all of it. `inside` is a deep point."""
-        rows = np.flatnonzero(product(A, inside) + b <= 1e3 * self._zero(A, b))
+        rows = np.flatnonzero(product(A, inside) + b <= self._near(A, b, inside))
         if not rows.size or self.first_negative(A[rows], b[rows], -1.0) is None:
             return rows
         return rows[[self.first_negative(A[[i]], b[[i]], -1.0) is None for i in rows]]
 
-    def _zero(self, A: Matrix, b: Array) -> Array:
-        return _ZERO * (product_size(A, np.abs(self.point) + 1e-3 * self.scale) + np.abs(b))
+    def _near(self, A: Matrix, b: Array, x: Array) -> Array:
+        return _NEAR * (product_size(A, np.abs(x) + 1e-3 * self.scale) + np.abs(b))
+
+    def _needed(self, A: Matrix, b: Array, factor: Array) -> Array:
+        """What factor·a·x must not go below."""
+        return -factor * b - _SOLVED * np.abs(b) - _RESIDUE * product_size(A, self._magnitude)
+
+    def _unproved(self, A: Matrix, b: Array, factor: Array) -> Array:
+        """The rows that may be negative on X, for all that can be told without an LP."""
+        rows = np.flatnonzero(self.least(A, b, factor) < 0)
+        if not rows.size:
+            return rows
+        needed = self._needed(A, b, factor)
+        rows = rows[least_on_box(A, factor, *self.region.implied_box)[rows] < needed[rows]]
+        return self._unmatched(A, factor, needed, rows)
 
     def least(
         self,
@@ -78,30 +119,37 @@ class Ranger:
                         minimisers[i] = solution.x
         return least + factor * b
 
+    def lowest(self, cost: Array) -> tuple[float, Multipliers]:
+        """The best lower bound on cost·x that the box, one ball or the rows give, and its proof."""
+        region, none = self.region, np.zeros(self.region.rows)
+        found = [(least_on_box(cost[None], 1.0, region.lb, region.ub)[0], Multipliers(none))]
+        for k, (center, radius) in enumerate(region.balls):
+            proof = Multipliers(none, (*[0 * cost] * k, -cost))
+            found.append((cost @ center - radius * np.linalg.norm(cost), proof))
+        solution = self._program.minimise(cost, cold=True) if region.rows else Solution(-np.inf)
+        if solution.x is not None and solution.multipliers is not None:
+            found.append((solution.value, Multipliers(-solution.multipliers)))
+        return max(found, key=lambda one: one[0])
+
     def first_negative(self, A: Matrix, b: Array, factor: Array | float) -> int | None:
         """The first row that is negative somewhere on X, beyond rounding."""
         factor = np.broadcast_to(factor, b.shape)
-        open_rows = np.flatnonzero(self.least(A, b, factor) < 0)
+        open_rows = self._unproved(A, b, factor)
         if not open_rows.size:
             return None
-        needed = -self._zero(A, b) - factor * b  # what factor·a·x must not go below
-
-        def still_open(rows: Array, box: tuple[Array, Array]) -> Array:
-            return rows[least_on_box(A, factor, *box)[rows] < needed[rows]]
-
-        box = self._implied_box
-        open_rows = self._unmatched(A, factor, needed, still_open(open_rows, box))
+        needed, box = self._needed(A, b, factor), self.region.implied_box
         solved, patience = 0, 3
         while open_rows.size:
             self.check_stop()
             i, open_rows = open_rows[0], open_rows[1:]
             cost = factor[i] * _row(A, i)
-            if not self.region.polyhedral:
-                if cost @ self._lowest_point(cost) < needed[i]:
-                    return int(i)
-                continue
-            solution = self._program.minimise(cost)
-            if solution.value < needed[i]:
+            if self.region.polyhedral:
+                solution = self._program.minimise(cost)
+            else:
+                lowest = self._lowest_point(cost)
+                solution = Solution(cost @ lowest, lowest)
+            rounding = 0.0 if solution.x is None else _SOLVED * np.abs(cost) @ np.abs(solution.x)
+            if solution.value < needed[i] - rounding:
                 return int(i)
             solved += 1
             if patience and solution.multipliers is not None and open_rows.size:
@@ -109,29 +157,11 @@ class Ranger:
                 left = open_rows[~(bounds >= needed[open_rows])]
                 patience -= len(left) > 0.99 * len(open_rows)
                 open_rows = left
-            if solved == 10 and len(open_rows) > 4 * self.region.n:
+            if solved == 10 and len(open_rows) > 4 * self.region.n and self.region.polyhedral:
                 box = self._bounding_box
-                open_rows, patience = still_open(open_rows, box), 3
+                least = least_on_box(A, factor, *box)
+                open_rows, patience = open_rows[(least < needed)[open_rows]], 3
         return None
-
-    @cached_property
-    def _implied_box(self) -> tuple[Array, Array]:
-        """The bounds, tightened by what each row alone implies."""
-        region = self.region.enclosure
-        lb, ub = region.lb.copy(), region.ub.copy()
-        sides = [(region.A_ub, region.b_ub, 1), *((region.A_eq, region.b_eq, s) for s in (1, -1))]
-        for A, b, sign in sides * 2:
-            slack = sign * b - least_on_box(A, sign, lb, ub)
-            usable = np.flatnonzero(np.isfinite(slack))
-            low, high = lb.copy(), ub.copy()
-            for part in chunks(len(usable), region.n if isinstance(A, np.ndarray) else 8):
-                rows = scipy.sparse.coo_array(A[usable[part]])
-                rows.eliminate_zeros()
-                reach = slack[usable[part]][rows.row] / (sign * rows.data)
-                up = sign * rows.data > 0
-                np.minimum.at(ub, rows.col[up], low[rows.col[up]] + reach[up])
-                np.maximum.at(lb, rows.col[~up], high[rows.col[~up]] + reach[~up])
-        return lb, ub
 
     def _unmatched(self, A: Matrix, factor: Array, needed: Array, rows: Array) -> Array:
         """Drop the rows that some inequality of X bounds directly, being a multiple of them."""
@@ -148,10 +178,11 @@ class Ranger:
             match = order[np.minimum(keys[order].searchsorted(wanted), len(order) - 1)]
             ratio = np.nan_to_num(own_sizes / sizes[match], posinf=0.0)
         proved = -ratio * region.b_ub[match] >= needed[rows]
-        for part in chunks(len(rows), region.n):
-            own = dense(A[rows[part]]) * factor[rows[part], None]
-            difference = own + dense(region.A_ub[match[part]]) * ratio[part, None]
-            proved[part] &= np.abs(difference) @ self.scale <= 1e-13 * own_sizes[part]
+        width = region.n if isinstance(A, np.ndarray) else 1 + A.nnz // A.shape[0]
+        for part in chunks(len(rows), width):
+            own = scipy.sparse.diags_array(factor[rows[part]]) @ A[rows[part]]
+            difference = own + scipy.sparse.diags_array(ratio[part]) @ region.A_ub[match[part]]
+            proved[part] &= abs(difference) @ self.scale <= 1e-13 * own_sizes[part]
         return rows[~proved]
 
     def _dual_bounds(
@@ -170,7 +201,7 @@ class Ranger:
 
     @cached_property
     def _bounding_box(self) -> tuple[Array, Array]:
-        lb, ub = (bound.copy() for bound in self._implied_box)
+        lb, ub = (bound.copy() for bound in self.region.implied_box)
         for j in range(self.region.n):
             self.check_stop()
             axis = np.eye(1, self.region.n, j)[0]
@@ -179,11 +210,11 @@ class Ranger:
         return lb, ub
 
     def _lowest_point(self, cost: Array) -> Array:
-        """On a curved set: the projection of a distant point nearly minimises a linear function."""
-        x, weight = self.point, self.scale**2
+        """The projection of a distant point nearly minimises a linear function."""
+        x, weight = self._space.point, self.scale**2
         direction = weight * cost / (np.linalg.norm(cost * self.scale) or 1.0)
         for distance in (1.0, 1e2, 1e2, 1e4, 1e4):
-            further = self.projector.attempt(x - distance * direction, weight)
+            further = self._space.project.attempt(x - distance * direction, weight)
             if further is None:
                 break
             x = further

@@ -11,6 +11,7 @@ import scipy.sparse
 from distsum._arrays import entries
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import product_size
+from distsum.sets.intervals import implied_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,13 @@ class Region:
         for center, radius in self.balls:
             lb, ub = np.maximum(lb, center - radius), np.minimum(ub, center + radius)
         return replace(self, lb=lb, ub=ub, balls=(), customs=())
+
+    @cached_property
+    def implied_box(self) -> tuple[Array, Array]:
+        """The bounds, tightened by what the balls and chains of single rows imply."""
+        unlimited = np.full(len(self.b_ub), -np.inf)
+        ranges = (self.A_eq, self.b_eq, self.b_eq), (self.A_ub, unlimited, self.b_ub)
+        return implied_bounds(ranges, self.enclosure.lb, self.enclosure.ub)
 
     def with_rows(self, A: Matrix, b: Array, *, equal: bool = False) -> "Region":
         """X with the further rows Ax ≤ b, or Ax = b."""

@@ -178,7 +178,8 @@ def test_negative_numbers_stay_numbers_and_infinities_are_blank(runs):
 def test_unfinished_and_unsolved_runs(report, names):
     code, out, _ = report(*names, "--html", "a.html", "--png", "a.png", "--csv", "a.csv")
     opened = [ds.open_run(name) for name in names]
-    assert opened[0].status in ("running", "infeasible") and math.isnan(opened[0].fun)
+    assert opened[0].status in ("running", "infeasible")
+    assert math.isnan(opened[0].fun) == (opened[0].x is None)
     assert code == 0 and all(run.status in out for run in opened)
     assert len(table("a.csv")) == sum(len(run.trajectory.fun) for run in opened)
     assert "nan" not in Page(Path("a.html").read_text(encoding="utf-8")).texts

@@ -79,7 +79,9 @@ def test_gradient_and_hessian_match_differences(seed):
     instance = instance_of(case.problem()[0])
     instance.block.bind_curvature()
     objective, x, h = Objective(instance), case.inside, 1e-5
-    assert objective.value(x).true == pytest.approx(instance.sign * case.value(x), rel=1e-12)
+    assert objective.value(x).true == pytest.approx(
+        instance.preparation.stated.sign * case.value(x), rel=1e-12
+    )
     pairs = [[objective.gradient(x + s * d, 0.1) for s in (h, -h)] for d in np.eye(case.n)]
     slopes = [(up.smooth - down.smooth) / (2 * h) for up, down in pairs]
     bends = [(up.gradient - down.gradient) / (2 * h) for up, down in pairs]

@@ -4,14 +4,13 @@ import numpy as np
 
 import distsum as ds
 from distsum._control import Control
-from distsum.parallel.team import Team
-from distsum.prepared.block import Block
-from distsum.prepared.instance import Instance
+from distsum.prepared.instance import alone
+from distsum.prepared.preparation import Frame
 
 
 def instance_of(problem):
     with np.errstate(all="ignore"):
-        return Instance(problem, Block(problem, Team()), problem.x0, 1e-6, Control())
+        return alone(problem, problem.x0, Frame(np.zeros(problem.n)), 1e-6, Control())
 
 
 def iterates(problem, method, count, **options):

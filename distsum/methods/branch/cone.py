@@ -4,9 +4,8 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.branch.form import Form
-from distsum.methods.branch.intervals import implied_bounds
 from distsum.methods.branch.matrices import stack
-from distsum.methods.branch.program import Answer, Program
+from distsum.methods.branch.program import Answer, Program, proof_bounds
 
 
 class Cone:
@@ -74,7 +73,7 @@ class Cone:
             # The rows that define n and d are few, and often enough.
             for rows in (slice(-2 * self._form.m, None), slice(None)):
                 sides = np.zeros(len(equal))[rows]
-                bounds = implied_bounds(matrix[rows], sides, equal[rows], *bounds)
+                bounds = proof_bounds(matrix[rows], sides, equal[rows], *bounds)
             self._implied[column] = bounds
         self.program.assume(*self._implied[column])
 

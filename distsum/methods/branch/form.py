@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from distsum._arrays import dense
 from distsum._types import Array, Matrix
-from distsum.methods.branch.matrices import beside, dense, largest, power_of_two, scaled, stack
+from distsum.methods.branch.matrices import beside, largest, power_of_two, scaled, stack
 from distsum.methods.branch.problem import LinearRatios
 
 

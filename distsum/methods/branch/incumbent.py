@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
+from distsum._arrays import dense
 from distsum._types import Array
 from distsum.methods.branch.cone import Cone
 from distsum.methods.branch.form import Form
-from distsum.methods.branch.intervals import LOOSE
-from distsum.methods.branch.matrices import dense, scaled, stack
+from distsum.methods.branch.matrices import scaled, stack
 from distsum.methods.branch.problem import LinearRatios
+from distsum.methods.branch.program import LOOSE
 
 Polish = Callable[[Array], Array | None]
 
@@ -29,6 +30,7 @@ class Incumbent:
         self.x: Array | None = None
         self.value = np.inf
         self.limit = np.inf  # the value at the end of a ray, if no finite point does as well
+        self.ray = np.zeros(len(form.scale))  # its direction
         self._problem, self._form, self._cone = problem, form, cone
         self._tol, self._floor = tol, floor
         self._rows = stack([problem.A_ub, problem.A_eq])
@@ -48,13 +50,16 @@ class Incumbent:
             return
         feasible = x if self._is_feasible(x) else self._repaired(x)
         if feasible is not None:
-            self.adopt(feasible, self._value_at(feasible), np.inf)
+            self.adopt(feasible, self._value_at(feasible))
 
-    def adopt(self, x: Array | None, value: float, limit: float) -> None:
+    def adopt(
+        self, x: Array | None, value: float, limit: float = np.inf, ray: Array | None = None
+    ) -> None:
         """Take in what has been checked already, here or on another rank."""
         if value < self.value:
             self.x, self.value = x, value
-        self.limit = min(self.limit, limit)
+        if limit < self.limit and ray is not None:
+            self.limit, self.ray = limit, ray
         if self.x is not None and self.limit < np.inf:
             # Far enough along the ray, rounding alone ties with the limit.
             is_near = np.abs(self.x / self._form.scale).max() < LOOSE
@@ -110,7 +115,7 @@ class Incumbent:
         still_falling = values[-1] <= limit + self._tie(limit) < values[0]
         is_ray = np.isinf(np.where(z > 0, form.upper, form.lower)[z != 0]).all()
         if is_ray and reached and still_falling:
-            self.adopt(None, np.inf, limit)
+            self.adopt(None, np.inf, limit, z[:-1] * form.scale)
 
     def look_beyond(self) -> None:
         """Find the ray, if there is one, along which a local solver has carried x far out."""

@@ -5,11 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from distsum._arrays import dense
 from distsum._types import Array, Matrix
-
-
-def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix, dtype=float)
 
 
 def stack(blocks: Sequence[Matrix]) -> Matrix:
@@ -17,7 +14,7 @@ def stack(blocks: Sequence[Matrix]) -> Matrix:
     filled = sum(block.nnz if sp.issparse(block) else np.count_nonzero(block) for block in blocks)
     size = sum(block.shape[0] for block in blocks) * blocks[0].shape[1]
     if size <= 20_000 + 5 * filled:
-        return np.vstack([dense(block) for block in blocks])
+        return np.vstack([dense(block) for block in blocks], dtype=float)
     return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
 
 

@@ -13,16 +13,20 @@ from distsum._types import Array, Matrix
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
 from distsum.methods.branch.problem import LinearRatios
 from distsum.methods.branch.search import Search
+from distsum.methods.evidence import Evidence
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.state import RUNNING
-from distsum.parallel.team import Team
-from distsum.prepared.block import Block, Part
-from distsum.prepared.instance import Instance
+from distsum.prepared.block import Part
+from distsum.prepared.instance import Instance, alone
 from distsum.sets.region import stack
 
 log = logging.getLogger("distsum")
 _POLISH_ITERATIONS = 30
 _POLISH_SECONDS = 0.3
+_EXHAUSTED = (
+    "Rounding keeps the gap from closing any further; x and the bound are valid. Use a larger "
+    "--tol."
+)
 
 
 class BranchAndBound:
@@ -34,10 +38,16 @@ class BranchAndBound:
         self.limit = 2**62 if options.max_iter is None else options.max_iter
         self._whole = whole = instance
         if instance.team.size > 1:
-            problem = instance.problem
+            preparation = instance.preparation
             with instance.team.together():
-                block = Block(problem, Team())
-                self._whole = whole = Instance(problem, block, instance.x0, 0.0, instance.control)
+                whole = alone(
+                    instance.problem,
+                    preparation.stated_x0,
+                    preparation.frame,
+                    0.0,
+                    instance.control,
+                )
+            self._whole = whole
         with instance.team.together():
             self._descent = Descent(whole, options.tol)
             self._descent.begin(whole.centre)  # which finds the size of the values
@@ -70,16 +80,18 @@ class BranchAndBound:
         return self._rows()
 
     def outcome(self) -> Outcome:
-        search, (status, message) = self._search, self._verdict()
+        search = self._search
         x = self._whole.centre if search.x is None else search.x
         return Outcome(
-            status,
-            message,
             x=x,
             fun=math.nan if search.x is None else search.best,
             x_last=x,
             iterations=search.nodes,
-            bound=search.bound,
+            evidence=Evidence(bound=search.bound, ray=search.ray),
+            at_limit=not (search.closed or search.exhausted),
+            remark=_EXHAUSTED
+            if search.exhausted
+            else "The bound is valid, but the gap is open." * (not search.closed),
             unit=self._descent.unit,
             start_values=self._values.copy(),
             last_row=self._rows(),
@@ -125,27 +137,6 @@ class BranchAndBound:
         x = self._whole.centre if search.x is None else search.x
         kept = [x] if self._plan.keeps_x else []
         return np.array([(*row, *kept)], row_type(instance.n * self._plan.keeps_x))
-
-    def _verdict(self) -> tuple[str | None, str]:
-        search = self._search
-        if not self.done:
-            return None, ""
-        if search.closed and search.at_infinity:
-            return "not_attained", (
-                "The bound is proved, and x is within the tolerance of it, but the best value is "
-                "only approached along a ray. For a finite answer, bound the variables."
-            )
-        if search.closed:
-            return "optimal", "Branch and bound proved that no point beats the bound."
-        if search.exhausted:
-            return "stalled", (
-                "Rounding keeps the gap from closing any further; x and the bound are valid. "
-                "Use a larger --tol."
-            )
-        return "iteration_limit", (
-            f"Stopped after {search.nodes} nodes; x and the bound are valid, but the gap is open. "
-            "To go on, resume with a larger --max-iter."
-        )
 
 
 def _refuse_other_problems(instance: Instance) -> None:

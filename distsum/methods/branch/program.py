@@ -7,9 +7,10 @@ import highspy
 import numpy as np
 
 from distsum._types import Array, Matrix
-from distsum.methods.branch.intervals import LOOSE
 from distsum.methods.branch.matrices import entries, largest
+from distsum.sets.intervals import implied_bounds
 
+LOOSE = 1e6  # a scaled bound beyond this magnifies rounding too much to prove anything with
 _STATUS = highspy.HighsModelStatus
 _TOLERANCE = 1e-9
 _ROUNDING = 8 * np.finfo(float).eps
@@ -235,6 +236,17 @@ class Program:
                 reduced[falls] @ further - _ROUNDING / _NOISE * noise[falls] @ abs(further)
             )
         return bound if np.isfinite(bound) else -np.inf, reduced
+
+
+def proof_bounds(
+    matrix: Matrix, sides: Array, equal: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Bounds for `assume`, from matrix v ≤ sides (= where `equal`). Loose ones are not built on."""
+    firm = np.where(lower < -LOOSE, -np.inf, lower), np.where(upper > LOOSE, np.inf, upper)
+    if np.isfinite(firm).all():
+        return lower.copy(), upper.copy()
+    least, most = implied_bounds([(matrix, np.where(equal, sides, -np.inf), sides)], *firm)
+    return np.maximum(least, lower), np.minimum(most, upper)
 
 
 def _packed(block: Matrix) -> tuple[int, Array, Array, Array]:

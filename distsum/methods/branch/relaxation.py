@@ -4,9 +4,8 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.branch.form import Form
-from distsum.methods.branch.intervals import implied_bounds
 from distsum.methods.branch.matrices import power_of_two, stack
-from distsum.methods.branch.program import Answer, Program
+from distsum.methods.branch.program import Answer, Program, proof_bounds
 
 # A box is an array of shape (2, 2, m), indexed by [LOW or HIGH, RATIO or DENOMINATOR, i].
 LOW, HIGH = 0, 1
@@ -59,7 +58,7 @@ class Relaxation:
         least[self._lifted], most[self._lifted] = _with_numerators(self._root)
         optional = height - 2 * form.m
         for rows in (slice(optional, height + 1), slice(height + 1)):  # the cheap rows first
-            least, most = implied_bounds(matrix[rows], sides[rows], equal[rows], least, most)
+            least, most = proof_bounds(matrix[rows], sides[rows], equal[rows], least, most)
         columns = np.concatenate([np.tile(part, 2) for part in (form.n, form.d, form.r)])
         slots = np.tile(self._planes, 3), columns
         program = Program(matrix, sides, equal, (lower, upper), slots, (optional, form.t))

@@ -7,8 +7,7 @@ from distsum._types import Array
 from distsum.methods.branch.cone import Cone
 from distsum.methods.branch.form import Form
 from distsum.methods.branch.incumbent import Incumbent
-from distsum.methods.branch.intervals import LOOSE
-from distsum.methods.branch.program import Answer
+from distsum.methods.branch.program import LOOSE, Answer
 from distsum.methods.branch.relaxation import DENOMINATOR, HIGH
 
 _BOUND_ROWS = 100  # beyond this many, they slow each LP by more than a projective chart gains

@@ -30,6 +30,7 @@ class _Report(NamedTuple):
     x: Array | None  # only if it is new
     value: float
     limit: float
+    ray: Array
     root: Array | None
     shared: Array
     least: float
@@ -50,7 +51,7 @@ class Search:
     nodes        how many have been processed
     closed       best - bound ≤ tol · max(|best|, floor)
     exhausted    the gap is open, but rounding allows no further refinement
-    at_infinity  x is on its way along a ray whose limit no known point attains
+    ray          x is on its way along this, to a limit that no known point attains; or None
 
     `polish` is a local solver. It runs on one rank, and what it returns is checked.
     """
@@ -61,7 +62,8 @@ class Search:
         self.x: Array | None = None
         self.best, self.bound = np.inf, -np.inf
         self.nodes = 0
-        self.closed = self.exhausted = self.at_infinity = False
+        self.closed = self.exhausted = False
+        self.ray: Array | None = None
         self._team, self._tol, self._floor, self._polish = team, tol, floor, polish
         self._problem, self._form = problem, Form(problem)
         self._cone = Cone(self._form)
@@ -106,6 +108,7 @@ class Search:
         return {
             "x": np.zeros(0) if self.x is None else self.x.copy(),
             "values": np.array([self.best, self._incumbent.limit, self.bound, self._settled]),
+            "ray": self._incumbent.ray,
             "nodes": np.array([self.nodes]),
             "root": self._root.table.copy(),
             "box": np.zeros(0) if self._box is None else self._box.ravel().copy(),
@@ -116,8 +119,11 @@ class Search:
     def restore(self, state: dict[str, Array]) -> None:
         """Continue from a state of the same problem, on any number of ranks."""
         best, limit, self.bound, self._settled = map(float, state["values"])
-        self._incumbent.adopt(np.array(state["x"]) if len(state["x"]) else None, best, limit)
-        self.nodes = int(state["nodes"][0])
+        x, self.nodes = np.array(state["x"]) if len(state["x"]) else None, int(state["nodes"][0])
+        if "ray" not in state:  # format 1, whose boxes are in other units: only its point is kept
+            self.bound, self._settled = -np.inf, np.inf
+            return None if x is None else self.offer(x)
+        self._incumbent.adopt(x, best, limit, np.array(state["ray"]))
         self._root.table = np.array(state["root"])
         self._box = np.array(state["box"]).reshape(2, 2, -1) if len(state["box"]) else None
         self._brancher = None
@@ -211,6 +217,7 @@ class Search:
                 x=incumbent.x if incumbent.value < self.best else None,
                 value=incumbent.value,
                 limit=incumbent.limit,
+                ray=incumbent.ray,
                 root=self._root.table.copy() if self._box is None else None,
                 shared=pool.take(_SHARED if team.size > 1 else 0),
                 least=least,
@@ -224,7 +231,9 @@ class Search:
         winner = min(reports, key=lambda report: report.value)
         if winner.x is not None:  # ranks that tie with different points all take the first
             incumbent.x, incumbent.value = winner.x, winner.value
-        incumbent.adopt(None, np.inf, min(report.limit for report in reports))
+        furthest = min(reports, key=lambda report: report.limit)
+        incumbent.limit = np.inf  # so that ranks that tie take the same ray
+        incumbent.adopt(None, np.inf, furthest.limit, furthest.ray)
         pool.deal(np.concatenate([report.shared for report in reports]), team.rank, team.size)
         self.nodes += sum(report.processed for report in reports)
         self._open = sum(report.open for report in reports)
@@ -257,7 +266,7 @@ class Search:
     def _conclude(self) -> None:
         self.x, self.best = self._incumbent.x, self._incumbent.value
         self.bound = min(self.bound, self.best)
-        self.at_infinity = bool(self._incumbent.limit < np.inf)
+        self.ray = self._incumbent.ray if self._incumbent.limit < np.inf else None
         allowed = self._tol * max(abs(self.best), self._floor)
         self.closed = self.x is not None and bool(self.best - self.bound <= allowed)
         stuck = self._open == 0 if self._box is not None else self._sought_point and self.x is None

@@ -237,8 +237,7 @@ class Descent:
             self._conclude(p, False)
             return True
         found = self._follow_ray(p, final=False)
-        if not found and p.iteration > 20 and self._escape.falls_into_pole(p.x):
-            p.ending, found = endings.UNBOUNDED, True
+        found = found or (p.iteration > 20 and self._ends_in_pole(p))
         p.next_probe = p.iteration + 4 if found else 2 * p.iteration
         return found
 
@@ -248,8 +247,13 @@ class Descent:
         p.ending = endings.STATIONARY if stationary else endings.STALLED
         if self._instance.feasibility or self._follow_ray(p, final=True):
             return
-        if not stationary and self._escape.falls_into_pole(p.x):
-            p.ending = endings.UNBOUNDED
+        if not stationary:
+            self._ends_in_pole(p)
+
+    def _ends_in_pole(self, p: Point) -> bool:
+        if (pole := self._escape.pole_near(p.x)) is not None:
+            p.ending, p.pole = endings.UNBOUNDED, pole
+        return pole is not None
 
     def _follow_ray(self, p: Point, *, final: bool) -> bool:
         """Move outward if f falls along a ray, or say how the descent ends there."""
@@ -260,14 +264,14 @@ class Descent:
                 continue
             gap = p.at.true - self._escape.limit_along(p.x, d)
             if gap == math.inf:
-                p.ending = endings.UNBOUNDED
+                p.ending, p.ray = endings.UNBOUNDED, d
                 return True
             size = np.abs(d / instance.scale).max()
             far = size > 1e8 * max(np.abs(p.origin / instance.scale).max(), 1)
             if gap <= 0.1 * slack:
                 checked = p.ending == endings.STATIONARY or (final and self._near_bound(p))
                 if checked and (gap > noise or (far and gap >= -noise)):
-                    p.ending = endings.NOT_ATTAINED
+                    p.ending, p.ray = endings.NOT_ATTAINED, d
                     return True
                 continue
             if size > _FARTHEST or (not gain > 0.01 * slack and math.isnan(gap)):

@@ -92,8 +92,8 @@ class Escape:
 
         return self._limit(path)
 
-    def falls_into_pole(self, x: Array) -> bool:
-        """Whether f → −∞ on the way from x to where its lowest component has a pole."""
+    def pole_near(self, x: Array) -> Array | None:
+        """Where the lowest component has a pole, if f → −∞ on the way there from x."""
         instance = self._instance
         ratios, own = self._objective.ratios(x), []
         for part in instance.block.parts:
@@ -117,8 +117,9 @@ class Escape:
                 return Leading(np.where(vanishes, at_x, value), vanishes * -1.0)
 
             if self._limit(path) == -math.inf:
-                return True
-        return False
+                refined = onto.attempt(pole, instance.scale**2)
+                return pole if refined is None else refined
+        return None
 
     @cached_property
     def _open_sides(self) -> tuple[Array, Array]:

@@ -7,66 +7,78 @@ import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array
-from distsum.compiled.linear import product
+from distsum.methods.evidence import Conflict
 from distsum.methods.gradient.state import Point
 from distsum.model.terms.rows import Form
 from distsum.prepared.block import Part
 from distsum.prepared.instance import Instance
-from distsum.sets.lp import LinearProgram
+from distsum.prepared.objective import Objective
+from distsum.sets.emptiness import find_proof
+from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import stack
 
 _MOST_ENTRIES = 500_000  # of the LP
 
 
-def proves_infeasible(instance: Instance, p: Point) -> bool:
+def find_conflict(instance: Instance, objective: Objective, p: Point) -> Conflict | None:
     """Collective."""
     if instance.block.custom or not 0 < p.at.smooth < math.inf:
-        return False
+        return None
     ranger, parts = instance.ranger, instance.block.parts
     with instance.team.together():
-        convex = all(part.bottom or part.top.curvature(ranger)[part.sense < 0] for part in parts)
+        convex = all(p.bottom or np.all(p.top.curvature(ranger)[p.sense < 0]) for p in parts)
         # Where a denominator can be negative, the ratio is met although N > level·D.
         flips = [part.bottom.first_against(part.side, ranger) for part in parts if part.bottom]
     concave, flipped = instance.team.any(not convex, any(i is not None for i in flips))
     if flipped:
-        return False
-    return (not concave and _tangent_stays_positive(instance, p)) or _rows_contradict(instance, p.x)
+        return None
+    shortfalls = [_shortfalls(part, p.x) for part in parts]
+    if not concave and (multipliers := _under_tangent(instance, p)) is not None:
+        weights = objective.weights**2 * np.maximum(instance.block.joined(shortfalls), 0)
+        return Conflict(p.x, weights, multipliers)
+    return _among_linear(instance, p.x, shortfalls)
 
 
-def _tangent_stays_positive(instance: Instance, p: Point) -> bool:
+def _shortfalls(part: Part, x: Array) -> Array:
+    assert part.level is not None
+    N, *D = (term.local(term.arguments(x)).value for term in part.terms)
+    return part.sense * part.side * (N - part.level * (D[0] if D else 1.0))
+
+
+def _under_tangent(instance: Instance, p: Point) -> Multipliers | None:
     """Σ wᵢ²·shortfallᵢ(x)·shortfallᵢ(y) is convex in y, and ≤ 0 at any solution. At x it is twice
     the smooth objective φ, with φ's gradient; half of that is kept in hand against rounding."""
-    g = p.at.gradient
     with instance.team.together():
-        least = instance.ranger.least(g[None], np.array([-g @ p.x]), 1.0, by_lp=True)[0]
-    return bool(p.at.smooth + least > 0)
+        least, multipliers = instance.ranger.lowest(p.at.gradient)
+    return multipliers if p.at.smooth + least - p.at.gradient @ p.x > 0 else None
 
 
-def _rows_contradict(instance: Instance, x: Array) -> bool:
-    """Whether the linear inequalities that x violates leave no point of X, by an LP."""
-    linear = [part for part in instance.block.parts if all(term.affine for term in part.terms)]
-    own = [_violated(part, x) for part in linear]
-    if (
-        not 0
-        < sum(instance.team.allgather(sum(entries(A) + len(b) for A, b in own)))
-        <= _MOST_ENTRIES
-    ):
-        return False
-    forms = instance.team.pooled(own)
+def _among_linear(instance: Instance, x: Array, shortfalls: list[Array]) -> Conflict | None:
+    """By an LP on the linear inequalities that x violates."""
+    parts, region, team = instance.block.parts, instance.region, instance.team
+    chosen = [
+        (values > 0) & all(term.affine for term in part.terms)
+        for part, values in zip(parts, shortfalls, strict=True)
+    ]
+    own = [_forms(part, mask) for part, mask in zip(parts, chosen, strict=True) if mask.any()]
+    if not 0 < sum(team.allgather(sum(entries(A) + len(b) for A, b in own))) <= _MOST_ENTRIES:
+        return None
+    forms = team.pooled(own)
     A, b = stack([form.A for form in forms]), np.concatenate([form.b for form in forms])
-    program = LinearProgram(instance.ranger.region.enclosure.with_rows(A, -b), instance.scale)
-    return program.minimise(np.zeros(instance.n)).value == math.inf
+    proof = find_proof(region.enclosure.with_rows(A, -b), instance.scale, instance.callbacks).rows
+    weights = instance.block.joined(chosen)
+    first = region.rows + sum(team.allgather(int(weights.sum()))[: team.rank])
+    weights[weights > 0] = proof[first : first + int(weights.sum())]
+    return Conflict(x, weights, Multipliers(proof[: region.rows])) if proof.any() else None
 
 
-def _violated(part: Part, x: Array) -> Form:
-    """The rows of ±(N − level·D) that are positive at x."""
+def _forms(part: Part, chosen: Array) -> Form:
+    """These rows of ±(N − level·D)."""
     forms = [form for term in part.terms if (form := term.inner()) is not None]
     assert part.level is not None
-    sign = part.sense * part.side
+    sign, rows = part.sense * part.side, np.flatnonzero(chosen)
     weights = [sign, -sign * part.level]
     b = sign * forms[0].b + weights[1] * (forms[1].b if part.bottom else 1.0)
-    value = b + sum(w * product(form.A, x) for w, form in zip(weights, forms, strict=False))
-    rows = np.flatnonzero(value > 0)
     scaled = [
         scipy.sparse.diags_array(w[rows]) @ scipy.sparse.csr_array(form.A[rows])
         for w, form in zip(weights, forms, strict=False)

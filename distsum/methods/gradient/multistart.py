@@ -10,15 +10,24 @@ from distsum._errors import InputError
 from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
+from distsum.methods.evidence import Evidence
 from distsum.methods.gradient import state as endings
 from distsum.methods.gradient.descent import Descent
+from distsum.methods.gradient.infeasibility import find_conflict
 from distsum.methods.gradient.state import Point
-from distsum.methods.gradient.verdict import verdict
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
 ITERATIONS_A_START = 5000
 _FINAL = (endings.UNBOUNDED, endings.FEASIBLE)
+_UNMET = (
+    "The excess stopped falling, so the inequalities seem to have no common solution; that is not "
+    "proved. Loosen the levels, or bound the variables to allow a proof."
+)
+_UNCONFIRMED = (
+    "The value stopped improving, but the first-order conditions could not be confirmed. Try more "
+    "--starts or a larger --tol; check a Custom gradient with check_subgradients."
+)
 
 
 class MultiStart:
@@ -39,7 +48,7 @@ class MultiStart:
         self._best_x, self._best = self._first, math.inf  # of all points seen
         # The best end of a descent that proves something.
         self._end_x, self._end, self._ending = self._first, math.inf, endings.RUNNING
-        self._verdict: tuple[str, str] | None = None
+        self._ray = self._pole = np.empty(0)
 
     def follow(self, earlier: Outcome, x: Array) -> None:
         """Go on from an earlier stage, making x the first start."""
@@ -77,30 +86,50 @@ class MultiStart:
         x, fun, ending = self._best_x, self._best, endings.STALLED
         if self._ending in _FINAL or within(self._end, self._best, self._tol, unit):
             x, fun, ending = self._end_x, self._end, self._ending
-        status, message = None, ""
-        if self.done:
-            if self._verdict is None:
-                left = int(np.isnan(self._values).sum())
-                limit = None if self._finished() else (self.limit, left)
-                self._verdict = verdict(instance, p, fun, ending, self._tol, unit, limit)
-            status, message = self._verdict
+        evidence, left = Evidence(bound=instance.bound), int(np.isnan(self._values).sum())
+        at_limit = not self._finished()
+        remark = f"{left} starts are not yet begun." if left and at_limit else ""
+        if not at_limit:
+            evidence = self._evidence(ending)
+            remark = _UNMET if instance.feasibility else _UNCONFIRMED
         row = None
         if p is not None:
             row = np.array([self._row()], row_type(instance.n * self._plan.keeps_x))
         return Outcome(
-            status,
-            message,
             x=x,
             fun=fun if p is not None or fun < math.inf else math.nan,
             x_last=x if p is None else p.x,
             iterations=max(self._iteration, 0),
-            bound=instance.bound,
+            evidence=evidence,
+            at_limit=at_limit,
+            remark=remark,
             unit=unit,
             start_values=self._values.copy(),
             last_row=row,
         )
 
-    _SAVED = ("first", "values", "start", "iteration", "best_x", "best", "end_x", "end", "ending")
+    def _evidence(self, ending: int) -> Evidence:
+        instance, p = self._instance, self._point
+        if instance.feasibility and ending != endings.FEASIBLE and p is not None:
+            return Evidence(conflict=find_conflict(instance, self._descent.objective, p))
+        if ending == endings.STALLED:
+            return Evidence(bound=instance.bound)
+        ray, pole = (path if path.size else None for path in (self._ray, self._pole))
+        return Evidence(ending != endings.UNBOUNDED, instance.bound, ray=ray, pole=pole)
+
+    _SAVED = (
+        "first",
+        "values",
+        "start",
+        "iteration",
+        "best_x",
+        "best",
+        "end_x",
+        "end",
+        "ending",
+        "ray",
+        "pole",
+    )
 
     def state(self) -> State:
         state = {name: np.asarray(getattr(self, f"_{name}")) for name in self._SAVED}
@@ -108,7 +137,7 @@ class MultiStart:
         return state | (nested("point", self._point.state()) if self._point else {})
 
     def restore(self, state: State) -> None:
-        for name in self._SAVED:
+        for name in state.keys() & self._SAVED:
             setattr(self, f"_{name}", state[name] if state[name].ndim else state[name].item())
         self._descent.unit = float(state["unit"])
         if point := unnested("point", state):
@@ -155,6 +184,7 @@ class MultiStart:
         proves = p.ending in (endings.STATIONARY, endings.NOT_ATTAINED)
         if p.ending in _FINAL or (proves and value + margin < self._end):
             self._end_x, self._end, self._ending = p.x, value, p.ending
+            self._ray, self._pole = p.ray, p.pole
 
     def _row(self) -> tuple:
         p, instance = self._point, self._instance

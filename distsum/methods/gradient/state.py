@@ -36,6 +36,9 @@ class Point:
     probed_size: float = 0.0
     mark: float = math.inf  # the value at the last real progress
     mark_iteration: int = 0
+    # Where it ended without an end.
+    ray: Array = field(default_factory=lambda: np.empty(0))
+    pole: Array = field(default_factory=lambda: np.empty(0))
 
     def state(self) -> State:
         values = {name: value for name, value in vars(self).items() if name != "at"}
@@ -45,4 +48,4 @@ class Point:
     def from_state(cls, state: State) -> Self:
         values: dict[str, Any] = {k: v if v.ndim else v.item() for k, v in state.items()}
         values["at"] = Evaluation(*(values[name] for name in Evaluation._fields))
-        return cls(**{one.name: values[one.name] for one in fields(cls)})
+        return cls(**{one.name: values[one.name] for one in fields(cls) if one.name in values})

@@ -12,7 +12,8 @@ from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
 from distsum.compiled.structs import address_of, scratch
-from distsum.methods.base import FEASIBLE, OPTIMAL, Outcome, Plan, State, at_limit
+from distsum.methods.base import Outcome, Plan, State
+from distsum.methods.evidence import Evidence
 from distsum.methods.incremental import random, ring, sgpm, walk
 from distsum.methods.incremental.rules import set_rule
 from distsum.parallel.relay import PARK, relay
@@ -138,9 +139,10 @@ class Walker:
         at_x = solved | (current & (tokens["fun"] <= tokens["best"]))
         values = np.where(at_x, tokens["fun"], tokens["best"])
         k = int(np.lexsort((values, ~solved))[0])
-        token, status, message = tokens[k], None, ""
-        if self.done:
-            status, message = self._verdict(token, bool(solved[k]), bool(at_x[k]))
+        token = tokens[k]
+        # At rest, no component's step moves x, so each meets its own first-order conditions.
+        at_rest = token["ending"] == walk.AT_REST and at_x[k] and not instance.feasibility
+        settled, running = bool(solved[k] or at_rest), bool(token["ending"] == walk.RUNNING)
         values[tokens["surveyed"] < 0] = math.nan
         iterations, row = int(tokens["iteration"].max()), None
         if self.done:
@@ -150,13 +152,13 @@ class Walker:
             record = [last["start"], iterations, last["fun"], values.min(), step, math.nan]
             row = self._rows(np.array([[*record, *last["x"][: instance.n * self._plan.keeps_x]]]))
         return Outcome(
-            status,
-            message,
             x=token["x" if at_x[k] else "best_x"].copy(),
             fun=float(values[k]),
             x_last=token["x"].copy(),
             iterations=iterations,
-            bound=instance.bound,
+            evidence=Evidence(settled=settled, bound=instance.bound),
+            at_limit=running and not settled,
+            remark="" if settled else self._remark(running),
             unit=max(float(token["unit"]), 0.0),
             start_values=values,
             last_row=row,
@@ -206,24 +208,16 @@ class Walker:
             rows["x"] = records[:, walk.RECORD :]
         return rows
 
-    def _verdict(self, token: np.void, solved: bool, at_x: bool) -> tuple[str, str]:
-        feasibility, ending = self._instance.feasibility, token["ending"]
-        if solved:
-            return FEASIBLE if feasibility else OPTIMAL
+    def _remark(self, running: bool) -> str:
         advice = _TRY_AUTO if self._instance.differentiable else "try another --step or --starts"
-        if ending == walk.RUNNING:
-            return at_limit(self.limit, f", or {advice}")
-        if feasibility:
-            return "stalled", (
+        if running:
+            return f"Or {advice}."
+        if self._instance.feasibility:
+            return (
                 "The excess stopped falling, so the inequalities may have no common solution; "
                 f"that is not proved. Loosen the levels, or {advice}."
             )
-        if ending == walk.AT_REST and at_x:
-            return "stationary", (
-                "No component's step moves x, so each meets its own first-order conditions; no "
-                "bound proves it the global best. Give the `optimal` values to prove it."
-            )
-        return "stalled", (
+        return (
             "A whole cycle returned to where it began: the components pull against each other, "
             f"and x need not minimise their sum. To go further, {advice}."
         )

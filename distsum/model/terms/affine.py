@@ -7,7 +7,7 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot, row_norms
 from distsum.compiled.structs import Doubles
-from distsum.model.terms.rows import Form, Leading, Path, TermData, TermRows
+from distsum.model.terms.rows import Form, Leading, Local, Path, TermData, TermRows
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
 from distsum.sets import lp
 from distsum.sets.ranges import MOST_MINIMISERS, Ranger
@@ -26,6 +26,9 @@ class AffineRows(SingleIndexRows):
     def fill(self, data: TermData, scale: Array) -> None:
         super().fill(data, scale)
         data.first_derivative = 1.0
+
+    def local(self, z: Array) -> Local:
+        return Local(z[:, 0], np.ones_like(z), np.zeros_like(z))
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         return True, True

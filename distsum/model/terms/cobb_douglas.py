@@ -10,11 +10,11 @@ from distsum._arrays import LazyRows, chunks, dense, finite, vector
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import add_outer, dot, product, rows_of
+from distsum.compiled.linear import add_outer, dot, product, rows_of, weighted_squares
 from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
 from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term
-from distsum.model.terms.rows import KINK, Form, Leading, Path, TermData, TermRows
+from distsum.model.terms.rows import KINK, Form, Leading, Local, Path, TermData, TermRows
 from distsum.model.terms.single_index import matrix
 from distsum.sets.ranges import Ranger
 
@@ -124,6 +124,23 @@ class CobbDouglasRows(TermRows):
     def fill(self, data: TermData, scale: Array) -> None:
         data.A, data.c, data.rescales = rows_of(self.exponents), self.scale, 1
         data.scratch = scratch(self.n)
+
+    def arguments(self, x: Array) -> Array:
+        """In place of affine functions, Σⱼ exponentsᵢⱼ·ln xⱼ."""
+        return product(self.exponents, np.where(x > 0, np.log(x), _LOG_ZERO))[:, None]
+
+    def pull_back(self, x: Array, slopes: Array, squares: Array, bends: Array) -> Array:
+        inverse = np.where(x > KINK, 1 / x, 0.0)
+        slope, bend = np.hstack([slopes, bends]).T @ self.exponents
+        square = weighted_squares(squares.T, self.exponents)[0]
+        return np.array([slope * inverse, square * inverse**2, bend * inverse**2])
+
+    def steep_at(self, x: Array) -> bool:
+        return bool((self.positive_variables() & (x <= KINK)).any())
+
+    def local(self, z: Array) -> Local:
+        value = self.scale[:, None] * np.exp(z)
+        return Local(value[:, 0], value, value)
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         return False, True

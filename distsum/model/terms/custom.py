@@ -3,12 +3,12 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from distsum._errors import InputError
-from distsum._types import Array
+from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.base import Term
@@ -25,31 +25,27 @@ class CustomRows(TermRows):
     def check(self) -> None:
         self.differentiable = self.fields["gradient"] is not None
 
+    def moved(self, origin: Array, A: Matrix | None = None) -> Self:
+        def shifted(function: Function | None) -> Function | None:
+            return function and (lambda i, y: function(i, y + origin))
+
+        moved = super().moved(origin)
+        if origin.any():
+            moved.fields = {name: shifted(function) for name, function in self.fields.items()}
+        return moved
+
     def bind(self, scale: Array, callbacks: Callbacks) -> TermData:
         n, wanted = self.n, "subgradient"
-
-        def label(function: str, i: int) -> str:
-            own = f" (its row {self.first + i})" if self.offset else ""
-            return f"Custom {function} of component {self.offset + self.first + i}{own}"
 
         def value(_: int, i: int, x: int, memo: int, exact: int) -> float:
             nonlocal wanted
             wanted = "gradient" if exact and self.differentiable else "subgradient"
             if not exact:
                 return 1.0
-            point, what = callbacks.view(x, n).copy(), label("value", i)
-            returned = callbacks.run(what, self.fields["value"], self.first + i, point)
-            try:
-                number = float(np.asarray(returned).item())
-            except (TypeError, ValueError):
-                raise callbacks.fault(what, f"returned {returned!r:.60}, not a number") from None
-            if math.isnan(number):
-                raise callbacks.fault(what, "returned NaN")
-            return number if math.isfinite(number) else math.nan  # outside its domain
+            return self._value(i, callbacks.view(x, n), callbacks)
 
         def slope(_: int, i: int, x: int, memo: int, weight: float, out: int) -> float:
-            point, function = callbacks.view(x, n).copy(), self.fields[wanted]
-            normal = callbacks.vector(label(wanted, i), n, function, self.first + i, point)
+            normal = self._vector(wanted, i, callbacks.view(x, n), callbacks)
             callbacks.view(out, n)[:] += weight * normal
             return 0.0
 
@@ -60,6 +56,31 @@ class CustomRows(TermRows):
             rescales=1,
             n=n,
         )
+
+    def values(self, x: Array, callbacks: Callbacks) -> Array:
+        return np.array([self._value(i, x, callbacks) for i in range(self.m)])
+
+    def gradients(self, x: Array, callbacks: Callbacks) -> Array:
+        return np.array([self._vector("gradient", i, x, callbacks) for i in range(self.m)])
+
+    def _value(self, i: int, x: Array, callbacks: Callbacks) -> float:
+        what = self._label("value", i)
+        returned = callbacks.run(what, self.fields["value"], self.first + i, x.copy())
+        try:
+            number = float(np.asarray(returned).item())
+        except (TypeError, ValueError):
+            raise callbacks.fault(what, f"returned {returned!r:.60}, not a number") from None
+        if math.isnan(number):
+            raise callbacks.fault(what, "returned NaN")
+        return number if math.isfinite(number) else math.nan  # outside its domain
+
+    def _vector(self, name: str, i: int, x: Array, callbacks: Callbacks) -> Array:
+        what = self._label(name, i)
+        return callbacks.vector(what, self.n, self.fields[name], self.first + i, x.copy())
+
+    def _label(self, function: str, i: int) -> str:
+        own = f" (its row {self.first + i})" if self.offset else ""
+        return f"Custom {function} of component {self.offset + self.first + i}{own}"
 
     def bind_curvature(self, data: TermData) -> None:
         pass

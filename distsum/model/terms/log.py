@@ -8,7 +8,7 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot
 from distsum.compiled.structs import Doubles
-from distsum.model.terms.rows import Form, Leading, Path, TermData
+from distsum.model.terms.rows import Form, Leading, Local, Path, TermData
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
 from distsum.sets.ranges import Ranger
 
@@ -28,7 +28,11 @@ def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
 class LogRows(SingleIndexRows):
     name = "Log"
     kernels = (_value, slope, bend)
-    open_domain = True
+    open_domain = never_flat = True
+
+    def local(self, z: Array) -> Local:
+        z = np.where(z > 0, z, np.nan)
+        return Local(np.log(z[:, 0]), 1 / z, -1 / z**2)
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         return False, True

@@ -15,7 +15,7 @@ from distsum.model.terms.residuals import (
     add_pullback,
     squared_residual,
 )
-from distsum.model.terms.rows import KINK, Leading, Path, TermData
+from distsum.model.terms.rows import KINK, Leading, Local, Path, TermData
 from distsum.sets.ranges import Ranger
 
 
@@ -51,6 +51,11 @@ class NormRows(ResidualRows):
     name = "Norm"
     kernels = (_value, _slope, _bend)
     kinked = lipschitz = never_negative = True
+
+    def local(self, z: Array) -> Local:
+        norm = np.sqrt(np.einsum("ij,ij->i", z, z))
+        size = np.where(norm > 0, norm, np.inf)[:, None]
+        return Local(norm, z / size, (1 - (z / size) ** 2) / size)
 
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
         return sense * np.sqrt(self.squared_extreme(sense, ranger, by_lp))

@@ -11,7 +11,7 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import product_size, row_dot, row_norms, row_size
 from distsum.compiled.structs import Doubles
-from distsum.model.terms.rows import Form, Leading, Path, TermData
+from distsum.model.terms.rows import Form, Leading, Local, Mask, Path, TermData
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
 from distsum.sets.ranges import Ranger
 
@@ -50,6 +50,7 @@ class PowerRows(SingleIndexRows):
         self.affine = p == 1
         self.never_negative = self._even or not self._whole
         self.open_domain = p < 0
+        self.never_flat = p <= 1
 
     def fill(self, data: TermData, scale: Array) -> None:
         super().fill(data, scale)
@@ -61,11 +62,23 @@ class PowerRows(SingleIndexRows):
         if self.p > 0 and not self._whole:
             self._sizes[ranger.pinned(*self.form, inside)] = -1.0
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+    def local(self, z: Array) -> Local:
+        p = self.p
+        if not self._whole:
+            z = np.where(z > 0 if p < 0 else z >= 0, z, np.nan)
+        bend = p * (p - 1) * z ** (p - 2) if p != 1 else np.zeros_like(z)
+        return Local(z[:, 0] ** p, p * z ** (p - 1), bend)
+
+    def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
         if self._whole and not self._even and not self.affine:
-            convex = ranger.first_negative(*self.form, 1.0) is None
-            return convex, not convex and ranger.first_negative(*self.form, -1.0) is None
+            signs = ranger.signs(*self.form)
+            if (i := ranger.first_negative(*self.form, signs)) is not None:
+                signs[i] = 0.0
+            return signs > 0, signs < 0
         return self.p >= 1 or self.p < 0, 0 < self.p <= 1
+
+    def convex_over_affine(self) -> bool:
+        return self.never_negative and (self.p >= 2 or self.p < 0)
 
     def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
         if sense > 0 or not self._even:

@@ -15,7 +15,7 @@ from distsum.model.terms.residuals import (
     add_pullback,
     squared_residual,
 )
-from distsum.model.terms.rows import Leading, Path, TermData
+from distsum.model.terms.rows import Leading, Local, Path, TermData
 from distsum.sets.ranges import Ranger
 
 
@@ -45,6 +45,12 @@ class QuadraticRows(ResidualRows):
     def fill(self, data: TermData, scale: Array) -> None:
         super().fill(data, scale)
         data.c = self.fields["c"]
+
+    def local(self, z: Array) -> Local:
+        return Local(np.einsum("ij,ij->i", z, z) + self.fields["c"], 2 * z, np.full_like(z, 2.0))
+
+    def convex_over_affine(self) -> Array:
+        return self.known_nonnegative()
 
     def known_nonnegative(self) -> Array:
         return self.fields["c"] >= 0

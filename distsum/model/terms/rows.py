@@ -15,21 +15,25 @@ It may also have a faster way to the direction of a step, in one pass:
 
 - combine(term, i, x, weight, other, factor, out): set `out` to weight × the gradient plus factor ×
   the vector `other`, and return its squared norm.
+
+The same function is stated once more in plain NumPy, as `local`, which the audit evaluates.
 """
 
+import copy
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import Rows
+from distsum.compiled.linear import Rows, values_at, weighted_squares
 from distsum.compiled.structs import Doubles, Struct
 from distsum.sets.ranges import Ranger
 
 KINK = 1e-140  # stands in for a zero that would be divided by
+Mask = Any  # one truth value for each row, or one for all
 
 
 class TermData(Struct):
@@ -69,6 +73,14 @@ class Leading(NamedTuple):
     power: Array
 
 
+class Local(NamedTuple):
+    """Rows as functions of their k inner values z. Outside the domain, the value is NaN."""
+
+    value: Array  # (m,)
+    slope: Array  # (m, k): the derivatives by z; 0 at a kink, and infinite on a vertical edge
+    bend: Array  # (m, k): the second derivatives by each z alone
+
+
 Path = Callable[[Form], Leading]
 
 
@@ -82,6 +94,7 @@ class TermRows:
     never_negative = False
     open_domain = False  # the edge of `domain` is outside it
     differentiable = True
+    never_flat = False  # quasi-convex with no plateau: a first-order point of a row is its best
 
     def __init__(self, first: int, m: int, n: int, **fields: Any) -> None:
         self.first, self.m, self.n, self.fields = first, m, n, fields
@@ -103,13 +116,52 @@ class TermRows:
     def fill(self, data: TermData, scale: Array) -> None:
         raise NotImplementedError
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
-        """Whether the rows are convex on X, and whether they are concave."""
+    def arguments(self, x: Array) -> Array:
+        """What `local` takes: the m×k values of `inner`."""
+        form = self.inner()
+        return np.empty((self.m, 0)) if form is None else values_at(*form, x).reshape(self.m, -1)
+
+    def pull_back(self, x: Array, slopes: Array, squares: Array, bends: Array) -> Array:
+        """By variable, with z the arguments: Σ slopes·∂z, Σ squares·(∂z)² and Σ bends·(∂z)²."""
+        form = self.inner()
+        assert form is not None
+        weights = np.array([squares.ravel(), bends.ravel()])
+        return np.vstack([slopes.ravel() @ form.A, weighted_squares(weights, form.A)])
+
+    def steep_at(self, x: Array) -> bool:
+        """Whether some argument has an infinite slope at x."""
+        return False
+
+    def local(self, z: Array) -> Local:
+        """The rows at these arguments."""
+        raise NotImplementedError
+
+    def moved(self, origin: Array, A: Matrix | None = None) -> Self:
+        """The same rows in the variables x − origin; `A` replaces the matrix of `inner`."""
+        moved, form = copy.copy(self), self.inner()
+        moved.fields, moved.minimisers = dict(self.fields), {}
+        if form is not None and origin.any():
+            moved.fields["b"] = values_at(*form, origin).reshape(self.fields["b"].shape)
+        if A is not None:
+            moved.fields["A"] = (
+                A if A.ndim == self.fields["A"].ndim else A.reshape(self.m, -1, self.n)
+            )
+        return moved
+
+    def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
+        """Which rows are convex on X, and which concave.
+
+        A row that is neither spoils its whole group, so the search may end at the first such.
+        """
         raise NotImplementedError
 
     def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
         """Whether sense × the rows are quasi-convex on X."""
-        return self.curvature(ranger)[sense < 0]
+        return bool(np.all(self.curvature(ranger)[sense < 0]))
+
+    def convex_over_affine(self) -> Mask:
+        """Which rows stay convex when divided by any positive affine function."""
+        return False
 
     def inner(self) -> Form | None:
         """The affine functions inside the term, one for each row or k for each."""

@@ -20,8 +20,7 @@ from branch_problems import (
 )
 
 from distsum._errors import InputError
-from distsum.methods.branch.intervals import implied_bounds
-from distsum.methods.branch.program import OutOfTime, Program
+from distsum.methods.branch.program import OutOfTime, Program, proof_bounds
 from distsum.methods.branch.search import Search
 
 TOL, FLOOR = 1e-6, 1e-3
@@ -110,7 +109,7 @@ def test_huge_bounds_serve_for_none(kind):
     capped = replace(problem, ub=np.full(len(x), 1e10))
     search = finish(capped, x)
     assert_proved(search, capped)
-    assert not search.at_infinity
+    assert search.ray is None
     assert search.best == pytest.approx(finish(problem, x).best, rel=2 * TOL)
 
 
@@ -162,14 +161,14 @@ def test_unbounded_sets(name):
     assert_proved(search, problem)
     assert search.bound <= least + 1e-14
     assert search.best == pytest.approx(least, rel=TOL, abs=TOL * FLOOR)
-    assert search.at_infinity == at_infinity
+    assert (search.ray is not None) == at_infinity
 
 
 def test_a_start_far_along_the_ray_is_still_at_infinity():
     problem = ratios([[1, 0], [0, 4]], [1, 1], [[0, 1], [1, 0]], [0, 0])
     search = finish(problem, np.array([2e9, 1e9]))
     assert_proved(search, problem)
-    assert search.at_infinity
+    assert search.ray is not None
 
 
 def test_ratios_that_vanish_together_need_few_nodes():
@@ -179,7 +178,7 @@ def test_ratios_that_vanish_together_need_few_nodes():
     search = finish(problem)
     assert_proved(search, problem)
     assert search.bound <= 4.5 <= search.best
-    assert search.nodes < 200 and not search.at_infinity
+    assert search.nodes < 200 and search.ray is None
 
 
 @pytest.mark.parametrize("size", [1, 3])
@@ -351,9 +350,9 @@ def test_a_failed_root_lp_claims_nothing(monkeypatch):
         finish(*random_problem("positive", 0))
 
 
-def test_implied_bounds():
+def test_proof_bounds():
     # x + 2y ≤ 4, x, y ≥ 0 and z = x - y; nothing limits w.
     matrix = np.array([[1.0, 2, 0, 0], [1, -1, -1, 0]])
     lower, upper = np.array([0, 0, -np.inf, -np.inf]), np.full(4, np.inf)
-    found = implied_bounds(matrix, np.array([4.0, 0]), np.array([False, True]), lower, upper)
+    found = proof_bounds(matrix, np.array([4.0, 0]), np.array([False, True]), lower, upper)
     np.testing.assert_allclose(found, [[0, 0, -2, -np.inf], [4, 2, 4, np.inf]])

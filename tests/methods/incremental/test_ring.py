@@ -196,7 +196,7 @@ def test_a_random_step_does_not_evaluate_every_component():
     calls = []
     term = ds.Custom(5000, 1, lambda i, x: calls.append(i) or x[0], lambda i, x: [1.0])
     ds.solve(ds.minimize(term, optimal=-1e9), "random", step="constant:1", max_iter=1000)
-    assert len(calls) == 1000 + 2 * 5000  # the steps, and f at both ends
+    assert len(calls) == 1000 + 3 * 5000  # the steps, and f at both ends, and the audit
 
 
 def test_optimal_values_of_linear_ratios_come_from_a_linear_program():

@@ -1,0 +1,54 @@
+"""Whether a point lies in the constraint set."""
+
+import numpy as np
+
+from distsum._types import Array, Matrix
+from distsum.compiled.callbacks import Callbacks
+from distsum.compiled.linear import product_size, values_at
+from distsum.sets.region import Region
+
+ROUNDING = 16 * np.finfo(float).eps  # of the terms of a sum
+# A row may be missed by this share of its terms, measured from the nearest corner of the bounds.
+_SOLVED = 4e-9
+# Where all of a row's variables are about 0, it may be missed by this share of what it could be at
+# the largest variable's size; but never by more than this much.
+_VANISHED, _MOST = 1e-11, 1e-8
+
+
+def allowance(A: Matrix, b: Array, x: Array, extent: Array) -> Array:
+    """By how much x may miss each row. `extent` is the part of x that is not an offset."""
+    rounding = ROUNDING * np.abs(b) + product_size(
+        A, ROUNDING * np.abs(x) + _SOLVED * np.abs(extent)
+    )
+    largest = np.full(len(x), max(np.abs(x).max(), 1.0))
+    return rounding + np.minimum(_VANISHED * product_size(A, largest), _MOST)
+
+
+def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
+    """What x misses, in words, or None if it is in the set."""
+    if not np.isfinite(x).all():
+        return "x is not finite"
+    outside = np.maximum(region.lb - x, x - region.ub)
+    if (outside > 0).any():
+        return f"x misses a bound of variable {outside.argmax()} by {outside.max():.3g}"
+    extent = x - np.clip(0.0, region.enclosure.lb, region.enclosure.ub)
+    for name, A, b in (("A_eq", region.A_eq, region.b_eq), ("A_ub", region.A_ub, region.b_ub)):
+        if not len(b):
+            continue
+        misses = values_at(A, -b, x)
+        misses = np.abs(misses) if name == "A_eq" else misses
+        rows = np.flatnonzero(misses > ROUNDING * np.abs(b))
+        rows = rows[misses[rows] > allowance(A[rows], b[rows], x, extent)] if rows.size else rows
+        if rows.size:
+            worst = rows[misses[rows].argmax()]
+            return f"x misses {name}[{worst}] by {misses[worst]:.3g}"
+    rounding = ROUNDING * np.linalg.norm(x)
+    for center, radius in region.balls:
+        miss = np.linalg.norm(x - center) - radius
+        if miss > rounding + min(_SOLVED * radius, _MOST) + ROUNDING * radius:
+            return f"x misses a ball by {miss:.3g}"
+    for project in region.customs:
+        miss = np.linalg.norm(calls.vector("CustomSet's project", len(x), project, x.copy()) - x)
+        if miss > _SOLVED * max(float(np.linalg.norm(x)), 1.0):
+            return f"x misses a CustomSet by {miss:.3g}"
+    return None

@@ -1,0 +1,226 @@
+"""From a point and its evidence to a status."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
+from distsum.driver.audit import duality, paths
+from distsum.driver.audit.first_order import FirstOrder
+from distsum.driver.audit.inequalities import count_unmet
+from distsum.driver.audit.membership import first_miss
+from distsum.driver.audit.point import Point
+from distsum.methods.base import Outcome
+from distsum.prepared.stated import Stated
+from distsum.sets.multipliers import Multipliers
+from distsum.sets.region import Region
+
+_ROUNDING = 1e-13  # of Σ|fᵢ|: two sums closer than this are the same
+_FINEST = 1e-9  # the least gain, relative to the value, that is looked for near x
+_BEATEN = 1e-6  # relative to the value: a point that far past a bound refutes it
+_MOST_ROWS = 400  # of a set on which a bound is tested by a projection
+
+_ADD_BOUNDS = (
+    "The objective improves without limit along a line from x, toward infinity or toward a zero "
+    "of a denominator. Add bounds or constraints that cut that line off."
+)
+_ALONG_A_RAY = (
+    "The value keeps improving as x grows along a ray, and x is within the tolerance of that "
+    "limit. For a finite answer, bound the variables or add a budget."
+)
+_CONFLICT = (
+    "A weighted sum of the inequalities fails on the whole constraint set, so they have no common "
+    "solution. Loosen the levels; x is the nearest miss found."
+)
+_WRONG_OPTIMA = (
+    "x is better than the sum of the `optimal` values allows, so some of those are wrong and "
+    "nothing is proved. Correct them or leave them out."
+)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the prepare stage has established about the sum."""
+
+    convex: bool = False
+    unimodal: bool = False
+    linear_ratios: bool = False
+
+
+@dataclass
+class Verdict:
+    """`status` is `stalled` if a check failed. Values are minimised."""
+
+    status: str
+    message: str
+    fun: float = math.nan
+    bound: float = -math.inf
+    inside: bool = False  # x is in the constraint set
+    at: Point | None = field(default=None, repr=False)
+
+
+class Audit:
+    """Collective throughout. Outcomes are given in the user's variables."""
+
+    def __init__(self, stated: Stated, tol: float) -> None:
+        self._stated, self._tol = stated, tol
+        self.calls = Callbacks(stated.team.rank)
+        opaque = not all(part.top.differentiable for part in stated.block.parts)
+        (self._opaque,) = stated.team.any(opaque)
+
+    def judge(self, outcome: Outcome, facts: Facts) -> Verdict:
+        """The status of a method that has ended."""
+        assert outcome.x is not None
+        with self._stated.team.together():
+            missed = first_miss(self._stated.region, self.calls, outcome.x)
+        at = self.point(outcome.x)
+        # The method's own sum keeps the result and the trajectory alike to the last bit.
+        agrees = abs(outcome.fun - at.fun) <= _ROUNDING * at.size
+        fun = outcome.fun if agrees else at.fun
+        verdict = Verdict("stalled", "", fun, self.bound(outcome, fun), not missed, at)
+        conflict = outcome.evidence.conflict
+        if conflict is not None and duality.proves_conflict(self.point(conflict.point), conflict):
+            verdict.status, verdict.message = "infeasible", _CONFLICT
+        elif missed:
+            verdict.message = f"No answer: {missed}. {outcome.remark}".strip()
+        elif self._stated.feasibility:
+            verdict.status, verdict.message = self._of_inequalities(at, outcome)
+        else:
+            verdict.status, verdict.message = self._of_sum(at, outcome, facts, verdict)
+        return verdict
+
+    def judge_empty(self, proof: Multipliers) -> Verdict:
+        region, given = self._stated.region, self._stated.problem._region
+        with self._stated.team.together():
+            proved = duality.proves_empty(region, self.calls, proof)
+        if not proved:
+            return Verdict(
+                "stalled",
+                "No point of the constraint set was found, and it could not be proved empty. Check "
+                "for rows that nearly contradict each other, or give an x0 inside it.",
+            )
+        reason = _why_empty(region, given, proof)
+        return Verdict(
+            "infeasible", f"The constraint set is empty: {reason}. Relax or remove a constraint."
+        )
+
+    def point(self, x: Array) -> Point:
+        return Point(self._stated, self.calls, x)
+
+    def bound(self, outcome: Outcome, fun: float) -> float:
+        """The method's bound, unless a point of this value beats it."""
+        bound = outcome.evidence.bound
+        if self._stated.feasibility or fun < bound - _BEATEN * max(abs(fun), _unit(outcome)):
+            return -math.inf
+        return float(np.fmin(bound, fun))
+
+    def lengths(self, at: Point, outcome: Outcome) -> Array | None:
+        """The sizes of the variables as the objective shows them at this point."""
+        if self._opaque or self._stated.feasibility or not math.isfinite(at.fun):
+            return None
+        return FirstOrder(at, outcome.evidence, _unit(outcome), 0.0).lengths
+
+    def _of_inequalities(self, at: Point, outcome: Outcome) -> tuple[str, str]:
+        if not outcome.evidence.settled:
+            return _unproved(outcome)
+        if unmet := count_unmet(at, self._tol, _unit(outcome)):
+            return "stalled", (
+                f"No answer: {unmet} of the inequalities miss the tolerance in your units, though "
+                "the method took them to hold. Use a larger --tol, or rescale the variables."
+            )
+        return "feasible", "Every inequality holds within the tolerance."
+
+    def _of_sum(
+        self, at: Point, outcome: Outcome, facts: Facts, verdict: Verdict
+    ) -> tuple[str, str]:
+        evidence, unit = outcome.evidence, _unit(outcome)
+        if at.fun == math.inf:
+            if outcome.at_limit:
+                return _unproved(outcome)
+            return (
+                "stalled",
+                "No start has a finite value. Give an x0 inside every function's domain.",
+            )
+        limit = math.nan if evidence.ray is None else paths.limit_along(at, evidence.ray)
+        if limit == -math.inf or (evidence.pole is not None and paths.is_pole(at, evidence.pole)):
+            verdict.bound = -math.inf
+            return "unbounded", _ADD_BOUNDS
+        if verdict.bound < evidence.bound - _BEATEN * max(abs(at.fun), unit):
+            given = any(group._optimal is not None for group in self._stated.problem._groups)
+            return (
+                "stalled",
+                _WRONG_OPTIMA if given else "No answer: x beats the method's own bound.",
+            )
+        if outcome.at_limit:
+            return _unproved(outcome)
+
+        size, noise = max(abs(at.fun), unit), _ROUNDING * at.size
+        allowed = self._tol * size + noise
+        near = FirstOrder(at, evidence, unit, max(allowed, _FINEST * size))
+        proved = facts.convex and at.fun - (dual := near.bound()) <= allowed
+        if proved:
+            verdict.bound = max(verdict.bound, min(dual, verdict.fun))
+        closed = at.fun - verdict.bound <= allowed
+        if not closed and not evidence.settled:
+            return _unproved(outcome)
+        if not (proved or self._opaque or (closed and self._stated.region.rows > _MOST_ROWS)):
+            gain = near.gain()
+            if gain is None and not closed:
+                return "stalled", "No answer: the first-order conditions could not be checked at x."
+            if gain is not None and gain > max(allowed, _FINEST * size):
+                verdict.bound = -math.inf if closed else verdict.bound
+                return "stalled", (
+                    f"No answer: a point near x is better by {gain:.3g} or more, which the method "
+                    "did not see. Try another --method, or rescale the variables."
+                )
+        if -allowed <= at.fun - limit <= allowed:
+            return "not_attained", _ALONG_A_RAY
+        if closed:
+            return (
+                "optimal",
+                "No point can beat the bound, and the value is within the tolerance of it.",
+            )
+        return (
+            "stationary",
+            f"First-order conditions hold at x; no bound proves it global. {_advice(facts)}",
+        )
+
+
+def _unit(outcome: Outcome) -> float:
+    return min(outcome.unit, 1.0)
+
+
+def _unproved(outcome: Outcome) -> tuple[str, str]:
+    if not outcome.at_limit:
+        return "stalled", outcome.remark or (
+            "No answer: what the method found does not hold for the problem as stated. Try "
+            "another --method, or rescale the variables."
+        )
+    return "iteration_limit", (
+        f"Stopped after {outcome.iterations} iterations; x is the best point seen, and is not "
+        f"proved the best. To go on, resume with a larger --max-iter. {outcome.remark}"
+    ).strip()
+
+
+def _advice(facts: Facts) -> str:
+    if facts.unimodal:
+        shape = "The sum is convex" if facts.convex else "One such component has no false minimum"
+        return f"{shape}, so no other start would do better."
+    if facts.linear_ratios:
+        return "These are linear ratios, so --method global can prove the optimum."
+    return "More --starts may find a better point."
+
+
+def _why_empty(region: Region, given: Region, proof: Multipliers) -> str:
+    added = region.rows > given.rows or (region.lb > given.lb).any() or (region.ub < given.ub).any()
+    within = " inside the domains of the terms" if added else ""
+    if (crossed := region.lb > region.ub).any():
+        j = int(crossed.argmax())
+        return f"variable {j} must be ≥ {region.lb[j]:g} and ≤ {region.ub[j]:g}{within}"
+    if proof.cuts:
+        return f"the CustomSet does not meet the other constraints{within}"
+    if region.balls and (proof.balls or not proof.rows.any()):
+        return f"the other constraints do not reach the ball{within}"
+    return f"no point meets all the linear constraints{within}"

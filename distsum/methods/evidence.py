@@ -1,0 +1,36 @@
+"""What a method hands in with its point. Only the audit turns it into a status.
+
+All of it refers to the prepared problem, which is minimised: `instance.region` and its variables.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from distsum._types import Array
+from distsum.sets.multipliers import Multipliers
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """Weights ≥ 0 for which Σ weightᵢ·shortfallᵢ is positive on all of X.
+
+    The weighted shortfalls are convex, so their tangent at `point` shows it, with the multipliers
+    of X. `weights` has one number for each component of this rank's block.
+    """
+
+    point: Array
+    weights: Array
+    multipliers: Multipliers
+
+
+@dataclass(frozen=True)
+class Evidence:
+    settled: bool = False  # the method's own first-order test passed at x
+    bound: float = -math.inf  # no point is lower
+    multipliers: Multipliers | None = None
+    # By group with a kinked numerator ‖r‖: for each of this rank's rows, a vector u with ‖u‖ ≤ 1
+    # that stands for r/‖r‖ in the gradient. Without one, r/‖r‖ is used.
+    kinks: dict[int, Array] = field(default_factory=dict)
+    ray: Array | None = None  # f falls along x + t·ray, to a limit or without one
+    pole: Array | None = None  # f falls without limit on the way from x to this point
+    conflict: Conflict | None = None

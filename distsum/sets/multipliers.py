@@ -1,0 +1,27 @@
+"""Lagrange multipliers of a region, and the error that says that it has no point."""
+
+from dataclasses import dataclass
+
+from distsum._errors import DistsumError
+from distsum._types import Array
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """With g a gradient to minimise, g + Aᵀ·rows + Σ balls is what the bounds must hold back.
+
+    With g = 0 they can prove the region empty (Farkas).
+    """
+
+    rows: Array  # of the equalities, then of the inequalities, which are ≥ 0
+    balls: tuple[Array, ...] = ()  # for each ball, its outward normal times its multiplier
+    # (k, y, weight): the half-space of CustomSet k that its projection of y shows.
+    cuts: tuple[tuple[int, Array, float], ...] = ()
+
+
+class EmptySet(DistsumError):
+    """No point of X was found. The audit decides whether there is none."""
+
+    def __init__(self, proof: Multipliers | None = None) -> None:
+        super().__init__(proof)
+        self.proof = proof
