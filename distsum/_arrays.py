@@ -1,5 +1,6 @@
 """Turning what users pass into checked float64 arrays."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -171,11 +172,18 @@ def _refuse_masked(name: str, value: Any, index: tuple[int, ...] = ()) -> None:
                 f"{name}{_position(index)} is masked; give it a number, as with .filled(), or "
                 "leave its row out"
             )
-    elif isinstance(value, list | tuple) and len(index) < _MOST_AXES:
-        kinds = set(map(type, value))
-        if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds):
-            for i, item in enumerate(value):
-                _refuse_masked(name, item, (*index, i))
+    elif isinstance(value, list | tuple) and len(index) < _MOST_AXES and _may_hold_masks(value):
+        for i, item in enumerate(value):
+            _refuse_masked(name, item, (*index, i))
+
+
+def _may_hold_masks(items: Any) -> bool:
+    """A level at a time, which is much quicker than a visit to each row."""
+    for _ in range(_MOST_AXES):
+        if not (kinds := set(map(type, items))) <= {list, tuple}:
+            return any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds)
+        items = list(itertools.chain.from_iterable(items))
+    return False
 
 
 def _number(place: str, cell: Any, missing: float | None) -> float:

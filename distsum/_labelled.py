@@ -61,7 +61,7 @@ def matrix_names(name: str, value: Any, array: Any) -> tuple[Names | None, Names
         for i, found in enumerate(items):
             if found and (order := columns.place(found[-1])) is not None:
                 array[i] = array[i][..., order]
-        return None, min(columns.known, key=lambda names: not names.levels, default=None)
+        return None, columns.names or next(iter(columns.known), None)
     found = axes(name, value)
     return found[0] if len(found) > 1 else None, found[-1] if found else None
 
@@ -79,5 +79,4 @@ def _index(owner: str, index: Any) -> Names | None:
         return Names(owner, len(index))
     if not hasattr(index, "nlevels"):
         return Names.of(owner, index)
-    levels = (index.get_level_values(k) for k in range(index.nlevels))
-    return Names.of(owner, *(level.astype(str).tolist() for level in levels))
+    return Names.of(owner, *map(index.get_level_values, range(index.nlevels)))

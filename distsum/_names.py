@@ -33,14 +33,29 @@ class Names:
     size: int
     # A table's label columns, or the levels of a pandas index. There are none where the entries
     # are merely counted from 0, as pandas does by default.
-    levels: tuple[Labels, ...] = ()
+    sources: tuple[Any, ...] = ()
     tentative: bool = False  # good for matching, but perhaps not meant as names
 
     @classmethod
-    def of(cls, owner: str, *levels: Iterable[Any], tentative: bool = False) -> "Names":
-        texts = tuple(tuple(map(str, level)) for level in levels)
-        counted = len(texts) == 1 and all(text == str(i) for i, text in enumerate(texts[0]))
-        return cls(owner, len(texts[0]), () if counted else texts, tentative)
+    def of(cls, owner: str, *sources: Any, tentative: bool = False) -> "Names":
+        kept = tuple(one if _is_index(one) else tuple(map(str, one)) for one in sources)
+        counted = len(kept) == 1 and all(str(label) == str(i) for i, label in enumerate(kept[0]))
+        return cls(owner, len(kept[0]), () if counted else kept, tentative)
+
+    @cached_property
+    def levels(self) -> tuple[Labels, ...]:
+        """The sources as text. A million labels take seconds, so `same_as` does without."""
+        return tuple(
+            tuple(map(str, one.astype(str).tolist())) if _is_index(one) else one
+            for one in self.sources
+        )
+
+    def same_as(self, other: "Names") -> bool:
+        """Whether the two are plainly the same, as those of one table or one frame are."""
+        return (self.size, len(self.sources)) == (other.size, len(other.sources)) and all(
+            type(a) is type(b) and (a.equals(b) if _is_index(a) else a == b)
+            for a, b in zip(self.sources, other.sources, strict=True)
+        )
 
     @cached_property
     def spellings(self) -> list[Labels]:
@@ -58,12 +73,14 @@ class Names:
 
     @property
     def labels(self) -> Labels | None:
-        return self.spellings[0] if self.levels else None
+        return self.spellings[0] if self.sources else None
 
     def take(self, order: Any) -> "Names":
         """The names at these positions. Counted entries stay counted."""
-        levels = tuple(tuple(level[i] for i in order) for level in self.levels)
-        return replace(self, size=len(order), levels=levels)
+        sources = (
+            one[order] if _is_index(one) else tuple(one[i] for i in order) for one in self.sources
+        )
+        return replace(self, size=len(order), sources=tuple(sources))
 
 
 class Axis:
@@ -75,16 +92,17 @@ class Axis:
 
     def __init__(self, known: Iterable[Names | None] = ()) -> None:
         self.known: list[Names] = []
+        self._counted: dict[int, Names] = {}
+        self._first: Names | None = None  # which is indexed only when other names come
         self._by_set: dict[frozenset[str], tuple[Names, Labels]] = {}
         self._by_key: dict[str, tuple[Names, Labels]] = {}
-        self._counted: dict[int, Names] = {}
         for names in filter(None, known):
             self._learn(names)
 
     def place(self, *given: Names | None) -> Array | None:
         """The order in which to take the entries of an input with these names; None to keep it."""
         named = [names for names in given if names is not None]
-        for names in sorted(named, key=lambda names: not names.levels):
+        for names in sorted(named, key=lambda names: not names.sources):
             if (order := self._match(names)) is not None:
                 break
         else:
@@ -94,56 +112,73 @@ class Axis:
         if order is not None and (order == np.arange(len(order))).all():
             order = None
         for names in named:
-            if order is None or names.levels:
+            if order is None or names.sources:
                 self._learn(names if order is None else names.take(order))
         return order
 
     @property
-    def labels(self) -> Labels | None:
+    def names(self) -> Names | None:
         """The first names that an input gave."""
-        return next((names.labels for names in self.known if names.levels), None)
+        return self._first
 
     @property
     def words(self) -> Labels | None:
         """The entries' names, if they are distinct words and no input calls them otherwise."""
-        named = [names for names in self.known if names.levels and not names.tentative]
+        named = [names for names in self.known if names.sources and not names.tentative]
         labels = named[0].labels if len(named) == 1 else None
         if labels is None or _are_numbers(labels) or len(set(labels)) < len(labels):
             return None
         return labels if all(label and label.isprintable() for label in labels) else None
 
     def _learn(self, names: Names) -> None:
-        if not names.levels and self._counted.setdefault(names.size, names) is names:
-            self.known.append(names)
-        if not all(keys in self._by_set for keys in names.key_sets):
-            if not any(keys in self._by_set for keys in names.key_sets):
+        if not names.sources:
+            if names.size not in self._counted:
+                self._counted[names.size] = names
                 self.known.append(names)
-            for keys, labels in zip(names.key_sets, names.spellings, strict=True):
-                self._by_set.setdefault(keys, (names, labels))
+        elif self._first is None:
+            self._first = names
+            self.known.append(names)
+        elif not names.same_as(self._first):
+            if not any(keys in self._by_set for keys, _ in self._spellings(names)):
+                self.known.append(names)
+            self._index(names)
+
+    def _index(self, names: Names) -> None:
+        for keys, labels in zip(names.key_sets, names.spellings, strict=True):
+            if keys not in self._by_set:
+                self._by_set[keys] = names, labels
                 self._by_key |= dict.fromkeys(keys, (names, labels))
 
+    def _spellings(self, names: Names) -> list[tuple[frozenset[str], Labels]]:
+        """What to look up for an input, if there is anything to find."""
+        if self._first is None or not names.sources:
+            return []
+        self._index(self._first)
+        return list(zip(names.key_sets, names.spellings, strict=True))
+
     def _match(self, names: Names) -> Array | None:
-        for keys, labels in zip(names.key_sets, names.spellings, strict=True):
+        if self._first is not None and names.same_as(self._first):
+            return np.arange(names.size)
+        for keys, labels in self._spellings(names):
             if keys in self._by_set:
                 return _order(*self._by_set[keys], names, labels)
         # Row numbers that sorting has shuffled are matched to the plain count, as pandas would.
         pairs = [(self._counted.get(names.size), names)]
-        for known, given in pairs if names.levels else [(one, names) for one in self.known]:
-            if known is None or known.size != given.size:
+        for known, given in pairs if names.sources else [(one, names) for one in self.known]:
+            if known is None or not 0 < known.size == given.size:
                 continue
-            numbers = known.labels or given.labels
-            if numbers and _are_numbers(numbers):
+            numbers = known if known.sources else given
+            if len(numbers.sources) == 1 and _are_shuffled_count(numbers):
+                _warn(
+                    f"{given.owner} and {known.owner} have the same numbers in another order, "
+                    "and are matched by them. To go by position, drop the index"
+                )
                 count = tuple(map(str, range(names.size)))
-                if numbers != count and set(numbers) == set(count):
-                    _warn(
-                        f"{given.owner} and {known.owner} have the same numbers in another order, "
-                        "and are matched by them. To go by position, drop the index"
-                    )
-                    return _order(known, known.labels or count, given, given.labels or count)
+                return _order(known, known.labels or count, given, given.labels or count)
         return None
 
     def _warn_of_overlap(self, names: Names) -> None:
-        for keys, labels in zip(names.key_sets, names.spellings, strict=True):
+        for keys, labels in self._spellings(names):
             shared = keys & self._by_key.keys() - {""}
             if not shared or keys in self._by_set:
                 continue
@@ -186,6 +221,17 @@ def _order(known: Names, wanted: Labels, given: Names, labels: Labels) -> Array 
     return None
 
 
+def _is_index(source: Any) -> bool:
+    return hasattr(source, "nlevels")
+
+
+def _are_shuffled_count(names: Names) -> bool:
+    if not str(names.sources[0][0]).isdecimal():
+        return False
+    count = tuple(map(str, range(names.size)))
+    return names.levels[0] != count and set(names.levels[0]) == set(count)
+
+
 def _are_numbers(labels: Labels) -> bool:
     return all(map(str.isdecimal, labels))
 
@@ -200,9 +246,9 @@ def _warn(message: str) -> None:
         log.warning("warning: %s", message)
 
 
-def joined_labels(parts: Iterable[tuple[Labels | None, int]]) -> tuple[str | None, ...] | None:
-    """The labels of stacked parts, from each one's labels and size; None if no part has any."""
-    listed = list(parts)
+def joined_labels(parts: Iterable[tuple[Names | None, int]]) -> tuple[str | None, ...] | None:
+    """The labels of stacked parts, from each one's names and size; None if no part has any."""
+    listed = [(names.labels if names else None, size) for names, size in parts]
     if not any(labels for labels, _ in listed):
         return None
     return tuple(label for labels, size in listed for label in labels or [None] * size)

@@ -15,14 +15,14 @@ from typing import Any
 from distsum._errors import InputError
 
 MOST_BYTES = 100_000_000  # of a JSON or TOML problem file, all of which every rank parses
-_noted: ContextVar[set[str] | None] = ContextVar("noted", default=None)
+_noted: ContextVar[dict[str, None] | None] = ContextVar("noted", default=None)
 _QUOTED = re.compile(r'"((?:[^"\\\n]|\\.){1,1000})"|\'([^\'\n]{1,1000})\'')
 
 
 @contextlib.contextmanager
-def recording() -> Iterator[set[str]]:
-    """Collects the files noted inside. A script's own `load` counts for the script too."""
-    outer, noted = _noted.get(), set[str]()
+def recording() -> Iterator[dict[str, None]]:
+    """Collects the files noted inside, in order. A script's own `load` counts for it too."""
+    outer, noted = _noted.get(), dict[str, None]()
     token = _noted.set(noted)
     try:
         yield noted
@@ -34,7 +34,7 @@ def recording() -> Iterator[set[str]]:
 
 def note(path: str | os.PathLike[str]) -> None:
     if (noted := _noted.get()) is not None:
-        noted.add(os.path.realpath(path))
+        noted[os.path.realpath(path)] = None
 
 
 @functools.cache

@@ -15,11 +15,13 @@ import scipy.sparse
 
 from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled
+from distsum._memory import require
 from distsum._names import Names
 from distsum.files.text import read_text
 from distsum.sets.shapes import Polyhedron, from_ranges
 
 _MOST_BYTES = 2_000_000_000
+_BYTES_PER_CHARACTER = 6  # the text, its lines, and the names and entries in them
 _NO_LIMIT = 1e20  # the format has no infinity, so writers use a number from this size up
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) {11}")
 _FIXED_WIDTH = 72  # beyond it, cards had their sequence numbers
@@ -50,6 +52,7 @@ def read_mps(path: Path) -> Polyhedron:
     with located(str(path)):
         if not re.search(r"(?im)^[ \t]*ENDATA", text):
             raise InputError("truncated or not an MPS file: it has no ENDATA line")
+        require(_BYTES_PER_CHARACTER * len(text), "reading it", remedy)
         lines, faults = text.split("\n"), []
         # Splitting at spaces reads both formats, unless a name in the fixed one has a space.
         for split in (str.split, _fixed_fields):

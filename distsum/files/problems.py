@@ -24,7 +24,7 @@ def load(source: str | os.PathLike[str]) -> Problem:
     """
     with recording() as inputs:
         problem = _read(os.fspath(source))
-    problem._inputs = tuple(sorted(inputs | set(problem._inputs)))
+    problem._inputs = tuple(dict.fromkeys([*inputs, *problem._inputs]))
     return problem
 
 
@@ -64,11 +64,9 @@ def save(problem: Problem, path: str | os.PathLike[str], *, overwrite: bool = Tr
             raise InputError(_KNOWN)
         if not overwrite and os.path.lexists(target):
             raise InputError("exists already; choose another name, or use --overwrite")
-        kind = kind_of(target) if os.access(target, os.R_OK) and target.is_file() else None
-        if kind is Kind.RUN:
+        if os.access(target, os.R_OK) and target.is_file() and kind_of(target) is Kind.RUN:
             raise InputError("is a run file, which save never replaces; choose another name")
-        if kind not in (Kind.TEXT_PROBLEM, Kind.HDF5_PROBLEM):  # which is saved again, all of it
-            refuse_input(target, problem._inputs)
+        refuse_input(target, problem._inputs[1:])  # its own file gets all of the problem back
         tree = schema.to_tree(problem)
         if suffix in _HDF5:
             problem_hdf5.write_tree(tree, target)

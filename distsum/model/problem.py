@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from distsum._memory import require
 from distsum._names import Axis, Names, joined_labels
 from distsum._types import Array
 from distsum.model.terms.base import Group, Term
-from distsum.sets.intersection import intersect, listed_sets, row_labels
+from distsum.sets.intersection import intersect, listed_sets, row_names
 
 SENSES = ("min", "max", "feasible")
 
@@ -41,9 +42,8 @@ class Problem:
         self._offsets = np.cumsum([0, *(group._numerator.m for group in self._groups)]).tolist()
         self.m: int = self._offsets[-1]
         require(200.0 * self.n, f"a problem of {self.n:,} variables", "use fewer variables")
-        labels = joined_labels((Axis(g._row_names).labels, g._numerator.m) for g in self._groups)
         if optimal is not None:
-            self._groups = self._with_optimal(optimal, labels)
+            self._groups = self._with_optimal(optimal)
         given = _names(names, self.n)
         # x has the order of the names given, or else that of the first input with names.
         variables = Axis([Names.of("the variables", given)] if given else [])
@@ -54,15 +54,24 @@ class Problem:
         self.x0 = _start(x0, self.n, variables)
         self.names = given or variables.words
         self._variable_names = variables.known
-        # Each is None, or has a label or None for every row.
-        self._labels = {"components": labels} | {k: row_labels(sets, k) for k in ("A_ub", "A_eq")}
+        self._constraint_names = {name: row_names(sets, name) for name in ("A_ub", "A_eq")}
         self._source = ""  # the file or generator, for messages
-        self._inputs: tuple[str, ...] = ()  # the full names of all the files that it was read from
+        self._inputs: tuple[str, ...] = ()  # the files that it was read from, its own first
 
-    def _with_optimal(self, optimal: Any, labels: Any) -> list[Group]:
+    @cached_property
+    def _labels(self) -> dict[str, tuple[str | None, ...] | None]:
+        """Under components, A_ub and A_eq: None, or each row's label, which may be None."""
+        parts = {name: joined_labels(names) for name, names in self._constraint_names.items()}
+        return {"components": self._component_labels()} | parts
+
+    def _component_labels(self) -> tuple[str | None, ...] | None:
+        return joined_labels((Axis(g._row_names).names, g._numerator.m) for g in self._groups)
+
+    def _with_optimal(self, optimal: Any) -> list[Group]:
         if len(self._groups) == 1:
             rows = Axis(self._groups[0]._row_names)
         else:
+            labels = self._component_labels()
             rows = Axis([Names.of("the components", (x or "" for x in labels))] if labels else [])
         values = finite("optimal", vector("optimal", optimal, self.m, "component"))
         parts = np.split(

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsum._arrays import vector
 from distsum._errors import InputError
-from distsum._names import joined_labels
+from distsum._names import Names
 from distsum.sets.region import Region, stack
 from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
 
@@ -41,10 +41,10 @@ def listed_sets(over: Any) -> list[Box | Ball | Polyhedron | CustomSet]:
     return [_own_set(one) for one in given]
 
 
-def row_labels(sets: list[Any], name: str) -> tuple[str | None, ...] | None:
-    """The labels of the rows of the intersection's A_ub or A_eq."""
+def row_names(sets: list[Any], name: str) -> list[tuple[Names | None, int]]:
+    """The names and the number of the rows that each set adds to A_ub or A_eq."""
     having = [one for one in sets if getattr(one, name, None) is not None]
-    return joined_labels((one._labels[name], getattr(one, name).shape[0]) for one in having)
+    return [(one._row_names[name], getattr(one, name).shape[0]) for one in having]
 
 
 def _own_set(one: Any) -> Box | Ball | Polyhedron | CustomSet:

@@ -10,7 +10,7 @@ import scipy.sparse
 from distsum._arrays import dense, describe, finite, scalar, vector, whole
 from distsum._errors import InputError
 from distsum._labelled import Labelled, in_order, matrix_names, vector_names
-from distsum._names import Axis, Labels, Names
+from distsum._names import Axis, Names
 from distsum._types import Array, Matrix
 
 
@@ -64,7 +64,7 @@ class Polyhedron(Shape):
         lb: Any = None,
         ub: Any = None,
     ) -> None:
-        self._columns, self._labels = {}, dict[str, Labels | None]()
+        self._columns, self._row_names = {}, dict[str, Names | None]()
         self.A_ub, self.b_ub = self._rows("A_ub", A_ub, "b_ub", b_ub)
         self.A_eq, self.b_eq = self._rows("A_eq", A_eq, "b_eq", b_eq)
         self.lb = _bound("lb", lb, -np.inf)
@@ -90,7 +90,7 @@ class Polyhedron(Shape):
         rows, b = Axis([row_names]), vector(limit_name, b, A.shape[0], f"row of {name}")
         finite(limit_name, np.where(b == np.inf, 0.0, b) if name == "A_ub" else b)
         b = in_order(rows, vector_names(limit_name, limits), b)
-        self._labels[name] = rows.labels
+        self._row_names[name] = rows.names
         if (unlimited := b == np.inf).any():  # 0 ≤ 1 keeps the rows' numbers
             A = whole(name, scipy.sparse.diags_array(1.0 - unlimited) @ A)
             b = np.where(unlimited, 1.0, b)

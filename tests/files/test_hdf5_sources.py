@@ -87,6 +87,16 @@ def test_a_source_that_was_written_again(tmp_path, way, name, words):
         ds.load(path)
 
 
+def test_a_source_in_the_same_file(tmp_path):
+    def fill(term):
+        term["b"], layout = [1.0, 2.0], h5py.VirtualLayout((2, 1), float)
+        layout[:, 0] = h5py.VirtualSource(".", f"{term.name}/b", (2,))
+        term.create_virtual_dataset("A", layout)
+
+    problem_file(tmp_path, fill)
+    assert total(ds.load(tmp_path / "p.h5")) == 3
+
+
 def test_a_dataset_that_is_its_own_source(tmp_path):
     path = problem_file(tmp_path, lambda t: virtual(t, "A", ".", f"{t.name}/A", (1, 2)))
     with pytest.raises(ds.InputError, match="loop"):

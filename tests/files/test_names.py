@@ -1,6 +1,7 @@
 """Inputs with the same names are matched by them, in Python and in files."""
 
 import json
+import operator
 
 import numpy as np
 import pandas as pd
@@ -103,6 +104,7 @@ def test_a_denominator_without_a_frame_follows_its_labelled_constant():
 def test_levels_and_optimal_values():
     term = ds.Affine(FRAME)
     assert (ds.Affine(NUMBERS) / term <= BY_SITE)._level.tolist() == COUNT
+    assert [operator.ge(BY_SITE, g)._level.tolist() for g in (term, term / term)] == [COUNT] * 2
     assert ds.minimize(term, optimal=BY_SITE)._groups[0]._optimal.tolist() == COUNT
     split = ds.minimize([ds.Affine(FRAME[:1]), ds.Affine(FRAME[1:])], optimal=BY_SITE)
     assert [group._optimal.tolist() for group in split._groups] == [[1], [2, 3]]

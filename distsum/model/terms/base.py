@@ -29,6 +29,7 @@ class Term:
     _constants: ClassVar[tuple[str, ...]] = ()
     _place = ""  # where in a file the term came from
     __array_ufunc__ = None  # so that `levels >= term` reaches __le__
+    __pandas_priority__ = 5000  # the same for a Series; above a DataFrame's own 4000
     _names = TermNames()
 
     def __init_subclass__(cls) -> None:
@@ -75,7 +76,7 @@ class Term:
             array = getattr(self, name)
             k = array.shape[0] // self.m  # the array's rows for each component
             setattr(term, name, permuted(name, array, (order[:, None] * k + np.arange(k)).ravel()))
-        rows = tuple(names.take(order) for names in self._names.rows if names.levels)
+        rows = tuple(names.take(order) for names in self._names.rows if names.sources)
         term._names = replace(self._names, rows=rows)
         return term
 
@@ -113,6 +114,7 @@ class Group:
     _optimal: Array | None = None
     _more_names: tuple[Names, ...] = ()  # for the rows, from the levels or the optimal values
     __array_ufunc__: None = field(default=None, init=False)
+    __pandas_priority__ = Term.__pandas_priority__
 
     def __post_init__(self) -> None:
         top, bottom = self._numerator, self._denominator
@@ -148,6 +150,8 @@ class Group:
         return [*(names for term in self._terms for names in term._names.rows), *self._more_names]
 
     def _on(self, variables: Axis) -> "Group":
+        if all(term._names.columns is None for term in self._terms):
+            return self
         top, bottom = self._numerator._on(variables), self._denominator
         return replace(self, _numerator=top, _denominator=bottom and bottom._on(variables))
 

@@ -50,7 +50,7 @@ def _match_residuals(term: Any, rows: Axis, A: Any, stacked: Names | None, b: An
         stacked = _gathered(term, stacked, b_rows)
         if k > 1 and b_inner and _may_match(stacked, b_inner[0]):
             varying = [level for level in stacked.levels if not _same_in_blocks(level, k)]
-            own = replace(stacked, levels=tuple(varying))
+            own = replace(stacked, sources=tuple(varying))
             inner = [own.take(range(i * k, (i + 1) * k)) for i in range(m)] if varying else []
         stacked = _of_blocks(stacked, k)
     rows.place(stacked)
