@@ -70,9 +70,7 @@ def kind_of(path: Path) -> Kind:
 
 def require_kind(path: Path, writer: str, *replaceable: Kind) -> None:
     if (kind := kind_of(path)) not in (Kind.NOTHING, *replaceable):
-        raise InputError(
-            f"is {kind.value}, which {writer} never replaces; choose another name, or delete it"
-        )
+        raise InputError(f"is {kind.value}, which {writer} never replaces; choose another name")
 
 
 def _hdf5_kind(path: Path) -> Kind:
