@@ -1,6 +1,7 @@
 """Problem files in JSON and TOML."""
 
 import json
+import math
 import re
 import tomllib
 from pathlib import Path
@@ -16,6 +17,7 @@ from distsum.files.text import read_text
 
 MOST_NESTING = 32
 _MOST_NUMBERS = MOST_BYTES // 25
+_MOST_SPELLED_OUT = 10_000  # a sparse matrix with fewer places is easier to read with its zeros
 _REMEDY = "put the large arrays in .npy files, or use HDF5"
 # Strings and comments. The closing quotes are optional, so that no match is ever tried twice.
 _JSON_TEXT = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?')
@@ -104,11 +106,21 @@ def _plain(value: Any, count: list[int], toml: bool) -> Any:
         return [_plain(item, count, toml) for item in value]
     if not hasattr(value, "shape"):
         return value
+    if entries(value) * 2 < math.prod(value.shape) > _MOST_SPELLED_OUT:
+        matrix = whole("an array", value)
+        stored = {key: getattr(matrix, key) for key in ("indptr", "indices", "data")}
+        count[0] += sum(map(len, stored.values()))
+        _check_count(count[0])
+        return {"shape": list(matrix.shape)} | {key: one.tolist() for key, one in stored.items()}
     count[0] += entries(np.broadcast_to(0, value.shape))
-    if count[0] > _MOST_NUMBERS:
-        raise InputError(f"more than {_MOST_NUMBERS:,} numbers are too many for text; use .h5")
+    _check_count(count[0])
     array = dense(whole("an array", value))
     return (array if toml else np.where(np.isinf(array), np.array(None), array)).tolist()
+
+
+def _check_count(count: int) -> None:
+    if count > _MOST_NUMBERS:
+        raise InputError(f"more than {_MOST_NUMBERS:,} numbers are too many for text; use .h5")
 
 
 def _toml(table: dict[str, Any], prefix: str) -> str:

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from distsum._arrays import EAGER, LazyRows, dense, whole
+from distsum._arrays import EAGER, LazyRows, dense, finite, numbers, whole
 from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled, axes
+from distsum._sparse import check_compressed
 from distsum.files.mps import read_mps
 from distsum.files.tables.cells import is_number
 from distsum.model.problem import SENSES, Problem
@@ -24,6 +26,7 @@ _ROOT = ("sense", "components", "constraints", "x0", "variables", "format_versio
 _GROUP = ("numerator", "denominator", "at_most", "at_least", "optimal")
 # JSON has no other way to write it.
 _INFINITY = re.compile(r" *[+-]?inf(inity)? *", re.IGNORECASE | re.ASCII)
+_CSR = ("shape", "indptr", "indices", "data")
 _LINEAR = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
 
 
@@ -182,6 +185,26 @@ def _check_cells(place: str, cells: list[Any]) -> None:
             )
 
 
+def _sparse(stored: Tree) -> scipy.sparse.csr_array:
+    lists = {}
+    for key, cells in stored.items():
+        if not isinstance(cells, list):
+            raise InputError(f"{key} must be a list of numbers")
+        _check_cells(key, cells)
+        lists[key] = finite(key, numbers(key, cells))
+        if lists[key].ndim != 1:
+            raise InputError(f"{key} must be a list of numbers")
+        if key != "data" and not np.array_equal(lists[key], lists[key].clip(0, 2**31 - 1).round()):
+            raise InputError(f"{key} must hold whole numbers from 0 to {2**31 - 1}")
+    shape, indptr, indices = (lists[key].astype(np.int32) for key in _CSR[:3])
+    if len(shape) != 2:
+        raise InputError("shape must be two numbers, the rows and the columns")
+    m, n = shape.tolist()
+    with located(f"not a {m}×{n} CSR matrix"):
+        check_compressed(indptr, indices, len(lists["data"]), m, n)
+    return scipy.sparse.csr_array((lists["data"], indices, indptr), shape=(m, n))
+
+
 def _array(value: Any, folder: Path) -> Any:
     """Read the file that a value names; leave any other value as it is."""
     if isinstance(value, bool):
@@ -194,6 +217,8 @@ def _array(value: Any, folder: Path) -> Any:
         value = {"file": value}
     if not isinstance(value, dict):
         return value
+    if "file" not in value and not value.keys().isdisjoint(_CSR):
+        return _sparse(_keys(value, _CSR, required=_CSR))
     from distsum.files.arrays import read_array
 
     value = _keys(value, ("file", "columns"), required=("file",))

@@ -27,7 +27,7 @@ def fingerprint(problem: Problem, block: Block) -> dict[str, str]:
             arrays |= {f"{prefix}.{name}.{key}": array for key, array in term.fields.items()}
         for key, array in arrays.items():
             if hasattr(array, "shape") and array.shape:
-                own[key] = _digest(array, part.top.first)
+                own[key] = _digest(array, part.top.first * (array.shape[0] // part.top.m))
     totals: dict[str, int] = {}
     for digests in block.layout.team.allgather(own):
         for key, digest in digests.items():

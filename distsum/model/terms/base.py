@@ -53,8 +53,11 @@ class Term:
         return f"{type(self).__name__}(m={self.m}, n={self.n})"
 
     def _take(self, first: int, end: int) -> TermRows:
-        fields = {name: take_rows(name, getattr(self, name), first, end) for name in self._arrays}
-        fields |= {name: getattr(self, name) for name in self._constants}
+        fields = {name: getattr(self, name) for name in self._constants}
+        for name in self._arrays:
+            array = getattr(self, name)
+            k = array.shape[0] // self.m  # the array's rows for each component
+            fields[name] = take_rows(name, array, first * k, end * k)
         return self._Rows(first, end - first, self.n, **fields)
 
     def _entries(self, *, unread: bool = False) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import add_outer, clear
+from distsum.compiled.linear import add_outer, clear, row_norms
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.residuals import (
     ResidualRows,
@@ -61,13 +61,20 @@ class NormRows(ResidualRows):
         return sense * np.sqrt(self.squared_extreme(sense, ranger, by_lp))
 
     def holder(self) -> tuple[float, Array]:
-        return 1.0, np.linalg.norm(self.fields["A"], 2, axis=(1, 2))
+        """The spectral norms; for an Aᵢ too large to factorise, the Frobenius norm above it."""
+        moduli = np.linalg.norm(row_norms(self.inner().A).reshape(self.m, self.k), axis=1)
+        for part, blocks in self.dense_blocks():
+            moduli[part] = np.linalg.norm(blocks, 2, axis=(1, 2))
+        return 1.0, moduli
 
     def leading(self, path: Path) -> Leading:
         return self.leading_norm(path)
 
 
 class Norm(Residuals):
-    """Row i is the Euclidean norm ‖Aᵢx + bᵢ‖. A is m×k×n and b is m×k."""
+    """Row i is the Euclidean norm ‖Aᵢx + bᵢ‖.
+
+    A is m×k×n, or (m·k)×n and then dense or sparse; b is m×k. A k×n A with k numbers b is one row.
+    """
 
     _kind, _Rows, _arrays = "norm", NormRows, ("A", "b")

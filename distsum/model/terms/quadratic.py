@@ -67,7 +67,7 @@ class QuadraticRows(ResidualRows):
 
 
 class Quadratic(Residuals):
-    """Row i is ‖Aᵢx + bᵢ‖² + cᵢ. A is m×k×n, b is m×k, and c is a number or m numbers."""
+    """Row i is ‖Aᵢx + bᵢ‖² + cᵢ. A and b are as in `Norm`, and c is a number or m numbers."""
 
     _kind, _Rows, _arrays = "quadratic", QuadraticRows, ("A", "b", "c")
 

@@ -1,8 +1,11 @@
 """What the terms built on residual vectors Aᵢx + bᵢ share."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distsum._arrays import LazyRows, chunks, dense, describe, finite, numbers, whole
 from distsum._errors import InputError
@@ -14,18 +17,28 @@ from distsum.model.terms.base import Term
 from distsum.model.terms.rows import Form, Leading, Path, TermData, TermRows
 from distsum.sets.ranges import Ranger
 
+_LARGEST_BLOCK = 1_000_000  # entries of a sparse Aᵢ that may be made dense, to be factorised
+
 
 class Residuals(Term):
+    """`A` is held as an m×k×n array if it is dense, and as m·k rows of CSR if it is sparse."""
+
     def __init__(self, A: Any, b: Any = 0) -> None:
-        A, b = numbers("A", A), numbers("b", 0 if b is None else b)
-        if A.ndim == b.ndim == 2 and A.shape[0] == b.shape[0] * b.shape[1]:
-            A = dense(whole("A", A)).reshape(*b.shape, -1)  # as a table has to give it
-        if A.ndim != 3 or 0 in A.shape:
+        b = numbers("b", 0 if b is None else b)
+        if scipy.sparse.issparse(A) and A.ndim == 3:
+            shape, A = A.shape, numbers("A", A.reshape(-1, A.shape[2]))
+        else:
+            A = numbers("A", A)
+            shape = A.shape
+            if A.ndim == 2 and b.ndim in (1, 2) and shape[0] == math.prod(b.shape):
+                shape = (1, *b.shape, shape[1])[-3:]
+        if len(shape) != 3 or 0 in shape:
             raise InputError(
-                f"A must be m×k×n (m matrices of k rows), but has {describe(A.shape)}; "
-                "or give its m·k rows as one matrix, with b as an m×k matrix"
+                f"A must be m×k×n (m matrices of k rows), but has {describe(shape)}; "
+                "or give its m·k rows as one matrix, with b as an m×k matrix (k numbers if m is 1)"
             )
-        self.m, k, self.n = A.shape
+        self.m, k, self.n = shape
+        A = _in_blocks(A, shape)
         if b.shape != (self.m, k) or not isinstance(b, LazyRows):
             b = dense(whole("b", b))
             if b.ndim == 0:
@@ -35,6 +48,16 @@ class Residuals(Term):
         if b.shape != (self.m, k):
             raise InputError(f"b has {describe(b.shape)}, but A needs shape {self.m}×{k}")
         self.A, self.b = finite("A", A), finite("b", b)
+
+
+def _in_blocks(A: Any, shape: tuple[int, ...]) -> Any:
+    """Give a dense matrix of m·k rows its three axes. Rows on disk stay there."""
+    if isinstance(A, np.ndarray):
+        return A.reshape(shape)
+    if not isinstance(A, LazyRows) or A.entries is not None or A.ndim == 3:
+        return A
+    k = shape[1]
+    return LazyRows(shape, lambda first, end: A.read(first * k, end * k).reshape(-1, *shape[1:]))
 
 
 @helper
@@ -74,10 +97,32 @@ class ResidualRows(TermRows):
         return True, False
 
     def inner(self) -> Form:
-        return Form(self.fields["A"].reshape(-1, self.n), self.fields["b"].ravel())
+        A = self.fields["A"]
+        return Form(A if A.ndim == 2 else A.reshape(-1, self.n), self.fields["b"].ravel())
 
     def zero_set(self, i: int) -> Form:
-        return Form(self.fields["A"][i], self.fields["b"][i])
+        return Form(self.inner().A[i * self.k : (i + 1) * self.k], self.fields["b"][i])
+
+    def dense_blocks(self) -> Iterator[tuple[Array | slice, Array]]:
+        """Some rows i, and their matrices Aᵢ as one array; a sparse Aᵢ without its empty columns.
+
+        Only matrices of one width come together, so that no row's bits depend on its neighbours.
+        Those that are too large to factorise are left out.
+        """
+        A, k = self.fields["A"], self.k
+        if isinstance(A, np.ndarray):
+            yield from ((part, A[part]) for part in chunks(self.m, k * self.n))
+            return
+        owners = np.repeat(np.arange(self.m), np.diff(A.indptr[::k]))
+        used, places = np.unique(owners * self.n + A.indices, return_inverse=True)
+        widths = np.bincount(used // self.n, minlength=self.m)
+        places -= (np.cumsum(widths) - widths)[owners]
+        packed = scipy.sparse.csr_array((A.data, places, A.indptr), shape=A.shape)
+        for width in np.unique(widths[(widths > 0) & (k * widths <= _LARGEST_BLOCK)]):
+            alike = np.flatnonzero(widths == width)
+            for part in chunks(len(alike), k * width):
+                rows = (alike[part, None] * k + np.arange(k)).ravel()
+                yield alike[part], packed[rows][:, :width].toarray().reshape(-1, k, width)
 
     def squared_extreme(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
         """A lower (sense > 0) or upper bound on each squared residual over X."""
@@ -85,10 +130,11 @@ class ResidualRows(TermRows):
         if sense < 0:
             return (np.maximum(-low, high) ** 2).sum(axis=1)
         least = (np.clip(0, low, high) ** 2).sum(axis=1)
-        if by_lp and self.k > self.n:  # the least-squares residual; exact if X is the whole space
-            A, b = self.fields["A"], self.fields["b"]
-            for part in chunks(self.m, self.k * self.n):
-                system = np.concatenate([A[part], b[part, :, None]], axis=2)
+        b = self.fields["b"]
+        # The least-squares residual, which is exact if X is the whole space.
+        for part, blocks in self.dense_blocks() if by_lp else ():
+            if self.k > blocks.shape[2]:
+                system = np.concatenate([blocks, b[part, :, None]], axis=2)
                 residual = np.abs(np.asarray(np.linalg.qr(system, mode="r"))[:, -1, -1])
                 residual -= 1e-13 * np.abs(b[part]).sum(axis=1)
                 least[part] = np.maximum(least[part], np.maximum(residual, 0) ** 2)
