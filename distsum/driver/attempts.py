@@ -216,7 +216,10 @@ class Attempts:
 
     def _frames_at(self, verdict: Verdict, outcome: Outcome) -> list[Frame]:
         assert outcome.x is not None and verdict.at is not None
-        reach = np.inf if outcome.evidence.settled else _RUN_OFF * self.scale
+        free_to_run = np.isinf(self._stated.region.implied_box).any(axis=0)
+        reach = np.where(
+            free_to_run & (not outcome.evidence.settled), _RUN_OFF * self.scale, np.inf
+        )
         if not (np.abs(outcome.x - self._preparation.origin) < reach).all():
             return []
         origin, lengths = np.where(self._stated.positive, 0.0, outcome.x), None

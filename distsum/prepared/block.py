@@ -85,14 +85,17 @@ class Block:
                 below = bottom[0] if bottom else None
                 self.parts.append(Part(k, offset + first, top, below, sense, level, optimal))
 
-    def moved(self, origin: Array, clean: Callable[[Matrix, Array], Matrix] | None) -> Self:
+    def moved(self, origin: Array, clean: Callable[..., tuple[Matrix, Array]] | None) -> Self:
         """The block in the variables x − origin, each matrix passed through `clean`."""
 
         def move(term: TermRows) -> TermRows:
             moved = term.moved(origin)
             if clean is None or (form := moved.inner()) is None:
                 return moved
-            return term.moved(origin, clean(*form))
+            A, b = clean(*form)
+            moved = term.moved(origin, A)
+            moved.fields["b"] = b.reshape(moved.fields["b"].shape)
+            return moved
 
         block = copy.copy(self)
         block.parts = [

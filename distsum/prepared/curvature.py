@@ -112,15 +112,16 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
         if not (known := bottom.known_nonnegative()).all():
             part.side[~known & (bottom.least(-1, ranger, True) > 0)] = -1.0
     else:
-        least = ranger.least(*form, 1.0)
-        part.clear_of_zero[:] = least > 0
-        if (least >= 0).all():
+        part.clear_of_zero[:] = ranger.clear_of_zero(*form, part.side)
+        if part.clear_of_zero.all():
             return
-        if free.any():
+        if free.any() and (ranger.least(*form, 1.0) < 0).any():
             part.side[free & ranger.negative_throughout(*form)] = -1.0
         if not free.all():
             rows = slice(None) if not free.any() else np.flatnonzero(~free)
             part.side[rows] = ranger.signs(form.A[rows], form.b[rows])
+        if (part.side < 0).any():
+            part.clear_of_zero[:] = ranger.clear_of_zero(*form, part.side)
     if not free.all() and (i := bottom.first_against(part.side * ~free, ranger)) is not None:
         fault = "changes sign" if form is not None else "may change sign"
         raise InputError(

@@ -8,7 +8,7 @@ from distsum.prepared.scaling import Scaling
 from distsum.sets.region import Region
 
 _FAR = 1e2  # a centre this many sizes away is worth moving to
-_MOST_WORK = 2e7  # multiplications for the least squares; larger problems are re-centred later
+_MOST_WORK = 5e6  # multiplications for the least squares; larger problems are re-centred later
 _IDLE = 10.0  # an inequality with this many times the usual residual is left out of the next fit
 _FITS = 4
 
@@ -18,23 +18,26 @@ def nearest_in_box(point: Array, region: Region, movable: Array) -> Array:
 
 
 def find_origin(scaling: Scaling, region: Region, movable: Array) -> Array:
-    """0, unless the corner of the bounds nearest to it, or the centre of the data, is far away.
+    """0, unless the nearest corner of the bounds, or the centre of the data, is far away.
 
     The centre is where the affine functions are all small at once, as they are in a problem that
     has been shifted by much more than its own extent.
     """
     origin = np.zeros(region.n)
     corner = centre = nearest_in_box(origin, region, movable)
-    if corner.any():
-        far = np.abs(corner) > _FAR * scaling.sizes(region, corner, None)[0]
-        # A denominator that nearly vanishes there has lost its digits to the offset.
-        sample = scaling.sample
-        left = np.abs(sample.at(corner))
-        cancelled = (left > 0) & (_FAR * left < np.abs(sample.constants))
-        far[sample.columns[cancelled[sample.rows]]] = True
-        origin = corner * (far | (region.lb == region.ub))
+    lb, ub = region.enclosure.lb, region.enclosure.ub
+    edge = np.nan_to_num(np.where(-lb < ub, lb, ub), posinf=0.0, neginf=0.0) * movable
+    if edge.any():
+        sample, far = scaling.sample, np.abs(edge) > _FAR * scaling.sizes(region, edge, None)[0]
+        left, cancels, nearly = np.abs(sample.at(edge)), *np.zeros((2, region.n), bool)
+        shrunk = (_FAR * left < np.abs(sample.constants)) & (sample.kinds != COST)
+        cancels[sample.columns[shrunk[sample.rows]]] = True
+        # A denominator that nearly vanishes there would lose its digits to the offset.
+        nearly[sample.columns[(shrunk & (left > 0))[sample.rows]]] = True
+        origin = edge * ((far & (cancels | (edge == corner))) | nearly | (lb == ub))
+        corner = centre = np.where(origin != 0, origin, corner)
     for _ in range(2):  # a second fit removes the rounding of the first
-        step = _towards_centre(scaling, centre, movable & (region.lb < region.ub))
+        step = _towards_centre(scaling, centre, lb, ub, movable & (lb < ub))
         if step is None:
             break
         centre = nearest_in_box(centre + step, region, movable)
@@ -44,11 +47,11 @@ def find_origin(scaling: Scaling, region: Region, movable: Array) -> Array:
     return np.where(known & (np.abs(centre - origin) > _FAR * sizes), centre, origin)
 
 
-def _towards_centre(scaling: Scaling, x: Array, free: Array) -> Array | None:
+def _towards_centre(scaling: Scaling, x: Array, lb: Array, ub: Array, free: Array) -> Array | None:
     """The least-squares step from x; None if it leaves most of the constants about as large."""
     sample, n = scaling.sample, len(x)
     b, unit = sample.at(x), np.exp(scaling.relative) * free
-    if len(b) * n * min(n, len(b)) > _MOST_WORK or not b.any():
+    if (len(b) + n) * n * n > _MOST_WORK or not b.any():
         return None
     A = np.zeros((len(b), n))
     A[sample.rows, sample.columns] = sample.values * unit[sample.columns]
@@ -62,7 +65,12 @@ def _towards_centre(scaling: Scaling, x: Array, free: Array) -> Array | None:
     if not b.any():
         return None
     # An idle inequality is far from holding with equality at the centre, and so is its constant.
-    used = ~loose | (b >= -_FAR * np.median(np.abs(b[b != 0])))
+    firm = b[(b != 0) & ~loose]
+    usual = np.abs(firm).max() if firm.size else np.median(np.abs(b[b != 0]))
+    A = np.vstack([A, np.eye(n)[free], -np.eye(n)[free]])
+    b = np.concatenate([b, ((x - ub) / unit)[free], ((lb - x) / unit)[free]])
+    loose = np.append(loose, np.ones(2 * free.sum(), bool))
+    used = ~loose | (b >= -_FAR * usual)
     for _ in range(_FITS):
         step = np.linalg.lstsq(A[used], -b[used])[0]
         residuals = A @ step + b

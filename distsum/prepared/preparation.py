@@ -5,6 +5,7 @@ The methods work in y = x − origin, and measure each variable by its `scale`.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,9 @@ class Preparation:
 
         clean = Cleaner(sample, scale) if frame.cleaned and scaling.has_residue else None
         if clean is not None:
-            region = replace(region, A_ub=clean(region.A_ub), A_eq=clean(region.A_eq))
+            A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=False)
+            A_eq, b_eq = clean(region.A_eq, region.b_eq, beside=False)
+            region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
         self._presolved = Presolved(region, scale, reduce=frame.presolved)
         tight = self._presolved.region
         if not (np.array_equal(tight.lb, region.lb) and np.array_equal(tight.ub, region.ub)):
@@ -55,7 +58,7 @@ class Preparation:
         self.origin, self.scale = origin, scale
         self.stated_x0, self.x0 = x0, None if x0 is None else x0 - origin
         self.region = moved_region(tight, origin)
-        self.block = stated.block.moved(origin, clean)
+        self.block = stated.block.moved(origin, clean and partial(clean, beside=True))
 
     def stated_point(self, y: Array) -> Array:
         """One point or several. A variable at a bound is exactly at it."""

@@ -18,6 +18,7 @@ from distsum.sets.region import Region
 
 # An entry that is this much smaller than the largest of its row and of its column says nothing:
 _SILENT = (1e-12, 1e-8)  # in the user's units, and again once those are evened out
+RESIDUE = 1e-14  # a number below this is residue wherever the rest of its row is far larger
 _AGREEMENT = math.log(1e4)  # votes further than this from the median are set aside
 _SET_VOTES = 2.0  # the weight of all bounds, or of all rows, against 1 for all the terms' constants
 # Epsilons and idle bounds are written as extreme numbers. Outside 1e±3 a number's vote loses weight
@@ -31,7 +32,8 @@ class Scaling:
     def __init__(self, sample: Sample, n: int, *, literal: bool = False) -> None:
         """With `literal`, every entry counts, however small."""
         self._n, self.relative = n, np.zeros(n)  # logarithms of the sizes, but for a factor
-        self.has_residue = False
+        magnitudes = np.abs(sample.values)
+        self.has_residue = magnitudes.min(initial=np.inf) < _SILENT[0] * magnitudes.max(initial=0)
         for stage, share in enumerate(_SILENT):
             silent = self._silent(sample, share) & (not literal)
             self.has_residue |= bool(silent.any())
@@ -78,7 +80,9 @@ class Scaling:
 
     def _vote(self, constants: Array, lb: Array, ub: Array) -> tuple[Array, Array]:
         """The logarithm of each group's factor, or NaN; and which rows' constants count."""
-        constants = np.log(np.abs(constants))
+        terms = self.sample.total(np.abs(self.sample.values))
+        residue = np.abs(constants) < np.minimum(RESIDUE, _SILENT[0] * terms)
+        constants = np.log(np.abs(constants) * ~residue)
         bounds = np.log(np.abs(np.concatenate([lb, ub])))
         votes = np.concatenate([constants - self._row_logs, bounds - np.tile(self.relative, 2)])
         groups = np.concatenate([self._row_groups, self._groups, self._groups])
@@ -102,9 +106,10 @@ class Scaling:
         in_row, in_column = np.zeros(len(sample.constants)), np.zeros(self._n)
         np.maximum.at(in_row, sample.rows, sizes)
         np.maximum.at(in_column, sample.columns, sizes)
-        # A row of nothing but residue shows only beside its constant.
+        # A row of nothing but residue shows only beside its constant, and a column by its numbers.
         in_row = np.where(in_row < share * sizes.max(), np.abs(sample.constants) + in_row, in_row)
-        return sizes < share * np.minimum(in_row[sample.rows], in_column[sample.columns])
+        in_column = np.where(np.abs(sample.values) < RESIDUE, np.inf, in_column[sample.columns])
+        return sizes < share * np.minimum(in_row[sample.rows], in_column)
 
 
 def _medians(groups: Array, votes: Array, weights: Array, count: int) -> Array:

@@ -1,7 +1,13 @@
-"""Linear programs over the polyhedral part of a region, by HiGHS, in scaled variables."""
+"""Linear programs over the polyhedral part of a region, by HiGHS, with its answers checked.
+
+HiGHS's tolerances are relative to the largest cost, so it overlooks costs that are far smaller. The
+multipliers show that. The LP is then solved again with the costs magnified, and whatever doubt is
+left comes off the bound.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -10,87 +16,114 @@ from distsum._types import Array
 from distsum.sets.qp import unit_rows
 from distsum.sets.region import Region, stack
 
+if TYPE_CHECKING:
+    import highspy
+
+TOLERANCE = 1e-9  # HiGHS's own, primal and dual
+_NOISE = 1e-10  # a reduced cost below this share of the terms that cancel in it is zero
+_FLOOR = 1e-14  # and so is one below this share of the largest multiplier, if there is no cost
+_CLEAR = 1e-14  # of its terms, by which a least value must exceed 0
+_MAGNIFICATIONS = (1.0, 1e5, 1e10)
+
 
 @dataclass(frozen=True)
 class Solution:
-    value: float  # +inf if the set is empty, −inf if unbounded, NaN if HiGHS could not tell
+    value: float  # +inf if the set seems empty, −inf if unbounded, NaN if HiGHS could not tell
     x: Array | None = None
     multipliers: Array | None = None  # of the equalities, then the inequalities (≤ 0); or a ray
+    bound: float = -math.inf  # what the multipliers prove
+
+
+def new_highs(**options: bool | float | str) -> "highspy.Highs":
+    import highspy
+
+    highs = highspy.Highs()
+    usual: dict[str, bool | float | str] = {"output_flag": False, "small_matrix_value": 1e-12}
+    usual |= {"presolve": "off"}  # it cannot tell empty from unbounded, and loses basis and rays
+    usual |= {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
+    for name, value in (usual | options).items():
+        highs.setOptionValue(name, value)
+    return highs
 
 
 class LinearProgram:
-    def __init__(self, region: Region, scale: Array) -> None:
-        import highspy
+    """HiGHS works in the variables x/scale."""
 
-        self._status, self._scale = highspy.HighsModelStatus, scale
+    def __init__(self, region: Region, scale: Array) -> None:
+        self.region, self.scale = region, scale
         A, self._norms = unit_rows(stack([region.A_eq, region.A_ub]), scale)
-        A = scipy.sparse.csr_array(A)
-        upper = np.concatenate([region.b_eq, region.b_ub]) / self._norms
+        self._A = A = scipy.sparse.csr_array(A)
+        self._upper = upper = np.concatenate([region.b_eq, region.b_ub]) / self._norms
         lower = np.where(np.arange(region.rows) < len(region.b_eq), upper, -np.inf)
-        self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("presolve", "off")  # which cannot tell empty from unbounded
-        highs.setOptionValue("small_matrix_value", 1e-12)
-        highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
-        highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
+        self._highs = highs = new_highs()
         highs.addVars(region.n, region.lb / scale, region.ub / scale)
         highs.addRows(region.rows, lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
         self._columns = np.arange(region.n, dtype=np.int32)
+        self._accepted = (highs.getNumRow(), highs.getNumCol()) == A.shape
 
     def minimise(self, cost: Array, *, cold: bool = False) -> Solution:
         """`cold` ignores earlier solves, so that the bits do not depend on them."""
-        highs, scaled = self._highs, cost * self._scale
-        size = np.abs(scaled).max() or 1.0
+        if not self._accepted or not np.isfinite(cost * self.scale).all():
+            return Solution(math.nan)
+        best = Solution(math.nan)
+        for magnification in _MAGNIFICATIONS:
+            found = self._solve(cost, magnification, cold and magnification == 1)
+            if found.x is None:
+                return found if best.x is None or found.value == -math.inf else best
+            best = found if best.x is None or found.bound >= best.bound else best
+            if best.bound == best.value:
+                break
+        return best
+
+    def clearance(self, a: Array, b: float) -> float:
+        """The least of a·x + b if it is clearly positive, else 0.
+
+        It is worked out from the multipliers, as x − y + 1e-9 cannot be at large x and y.
+        """
+        found = self.minimise(a, cold=True)
+        if found.x is None or found.multipliers is None:
+            return 0.0
+        y = found.multipliers * self._norms
+        reduced = a * self.scale - y @ self._A
+        reduced *= np.abs(reduced) > _NOISE * (np.abs(a * self.scale) + np.abs(y) @ abs(self._A))
+        terms = np.concatenate([y * self._upper, reduced * found.x / self.scale, [b]])
+        least = math.fsum(terms) - (found.value - found.bound)
+        return least if least > _CLEAR * np.abs(terms).sum() else 0.0
+
+    def _solve(self, cost: Array, magnification: float, cold: bool) -> Solution:
+        highs, scaled = self._highs, cost * self.scale
+        size = (np.abs(scaled).max() or 1.0) / magnification
         highs.changeColsCost(len(scaled), self._columns, scaled / size)
         for solver, afresh in (("simplex", cold), ("simplex", True), ("ipm", True)):
             if afresh:
                 highs.clearSolver()
             highs.setOptionValue("solver", solver)
             highs.run()
-            status = highs.getModelStatus()
-            if status == self._status.kOptimal:
+            status = highs.getModelStatus().name
+            if status == "kOptimal":
                 solution = highs.getSolution()
-                x = np.array(solution.col_value) * self._scale
-                multipliers = np.array(solution.row_dual) * size / self._norms
-                return Solution(math.fsum(cost * x), x, multipliers)
-            if status == self._status.kInfeasible:
+                v, duals = np.array(solution.col_value), np.array(solution.row_dual) * size
+                duals[len(self.region.b_eq) :].clip(max=0, out=duals[len(self.region.b_eq) :])
+                x, doubt = v * self.scale, self._doubt(scaled, v, duals)
+                value = math.fsum(cost * x)
+                return Solution(value, x, duals / self._norms, value - doubt)
+            if status == "kInfeasible":
                 _, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
                 return Solution(math.inf, None, np.array(ray) / self._norms if found else None)
-            if status == self._status.kUnbounded:
+            if status == "kUnbounded":
                 return Solution(-math.inf)
         return Solution(math.nan)
 
-
-def least_ratio(
-    region: Region, scale: Array, numerator: tuple[Array, float], denominator: tuple[Array, float]
-) -> Solution:
-    """The infimum of a linear ratio whose denominator is ≥ 0; `x` only if it is attained.
-
-    Charnes and Cooper: with t = size/denominator and y = tx, the ratio is linear in (y, t).
-    """
-    bottom, constant = denominator
-    identity = scipy.sparse.eye_array(region.n, format="csr")
-    above = np.flatnonzero((region.ub < np.inf) & (region.ub != 0))
-    below = np.flatnonzero((region.lb > -np.inf) & (region.lb != 0))
-    rows = stack([scipy.sparse.csr_array(region.A_ub), identity[above], -identity[below]])
-    limits = np.concatenate([region.b_ub, region.ub[above], -region.lb[below]])
-    size = math.fsum(np.abs(bottom) * scale) + abs(constant)
-    equalities = stack([scipy.sparse.csr_array(region.A_eq), bottom[None]])
-    lifted = replace(
-        region,
-        lb=np.append(np.where(region.lb >= 0, 0.0, -np.inf), 0.0),
-        ub=np.append(np.where(region.ub <= 0, 0.0, np.inf), np.inf),
-        A_ub=_with_column(rows, -limits),
-        b_ub=np.zeros(len(limits)),
-        A_eq=_with_column(equalities, np.append(-region.b_eq, constant)),
-        b_eq=np.append(np.zeros(len(region.b_eq)), size),
-    )
-    solved = LinearProgram(lifted, np.append(scale, 1.0)).minimise(np.append(*numerator))
-    if solved.x is None:
-        return Solution(-math.inf)
-    return Solution(solved.value / size, solved.x[:-1] / solved.x[-1] if solved.x[-1] > 0 else None)
-
-
-def _with_column(A: Array, column: Array) -> scipy.sparse.csr_array:
-    parts = [scipy.sparse.csr_array(A), scipy.sparse.csr_array(column[:, None])]
-    return scipy.sparse.hstack(parts, format="csr")
+    def _doubt(self, cost: Array, v: Array, duals: Array) -> float:
+        """How far below its value at v the cost may go, by the reduced costs that pull at v."""
+        reduced = cost - duals @ self._A
+        at_lower, at_upper = v <= self.region.lb / self.scale, v >= self.region.ub / self.scale
+        loose = np.where(reduced > 0, ~at_lower, ~at_upper) & (reduced != 0)
+        if not loose.any():
+            return 0.0
+        noise = _NOISE * (np.abs(cost) + np.abs(duals) @ abs(self._A))
+        noise += _FLOOR * np.abs(duals).max(initial=0) * (cost == 0)
+        if not (loose := loose & (np.abs(reduced) > noise)).any():
+            return 0.0
+        corner = np.where(reduced > 0, *self.region.implied_box) / self.scale
+        return float(np.maximum(reduced * (v - corner), 0)[loose].sum())

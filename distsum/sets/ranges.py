@@ -32,8 +32,8 @@ class Ranger:
         self._space, self._magnitude = space, magnitude
 
     @cached_property
-    def _program(self) -> LinearProgram:
-        return LinearProgram(self.region, self.scale)
+    def program(self) -> LinearProgram:
+        return LinearProgram(self.region.enclosure, self.scale)
 
     def signs(self, A: Matrix, b: Array) -> Array:
         """The sign that each row has on X, if it has only one."""
@@ -50,6 +50,14 @@ class Ranger:
             for i in rows[np.abs(value) <= near]:
                 signs[i] = 1.0 if self.first_negative(A[[i]], b[[i]], 1.0) is None else -1.0
         return signs
+
+    def clear_of_zero(self, A: Matrix, b: Array, factor: Array) -> Array:
+        """A mask of the rows that are positive on X, for all that can be told without an LP."""
+        clear = self.least(A, b, factor) > 0
+        if (rows := np.flatnonzero(~clear & (b != 0))).size and self.region.rows:
+            clear[rows] = True
+            clear[self._unmatched(A, factor, _SOLVED * np.abs(b) - factor * b, rows)] = False
+        return clear
 
     def negative_throughout(self, A: Matrix, b: Array) -> Array:
         """A mask of the rows that are negative on X, or only touch zero."""
@@ -112,9 +120,9 @@ class Ranger:
         if by_lp and region.rows:
             for i in range(len(b)):
                 self.check_stop()
-                solution = self._program.minimise(factor[i] * _row(A, i), cold=True)
+                solution = self.program.minimise(factor[i] * _row(A, i), cold=True)
                 if solution.x is not None:
-                    least[i] = max(least[i], solution.value)
+                    least[i] = max(least[i], solution.bound)
                     if minimisers is not None and i < MOST_MINIMISERS:
                         minimisers[i] = solution.x
         return least + factor * b
@@ -126,9 +134,9 @@ class Ranger:
         for k, (center, radius) in enumerate(region.balls):
             proof = Multipliers(none, (*[0 * cost] * k, -cost))
             found.append((cost @ center - radius * np.linalg.norm(cost), proof))
-        solution = self._program.minimise(cost, cold=True) if region.rows else Solution(-np.inf)
+        solution = self.program.minimise(cost, cold=True) if region.rows else Solution(-np.inf)
         if solution.x is not None and solution.multipliers is not None:
-            found.append((solution.value, Multipliers(-solution.multipliers)))
+            found.append((solution.bound, Multipliers(-solution.multipliers)))
         return max(found, key=lambda one: one[0])
 
     def first_negative(self, A: Matrix, b: Array, factor: Array | float) -> int | None:
@@ -144,7 +152,7 @@ class Ranger:
             i, open_rows = open_rows[0], open_rows[1:]
             cost = factor[i] * _row(A, i)
             if self.region.polyhedral:
-                solution = self._program.minimise(cost)
+                solution = self.program.minimise(cost)
             else:
                 lowest = self._lowest_point(cost)
                 solution = Solution(cost @ lowest, lowest)
@@ -205,8 +213,8 @@ class Ranger:
         for j in range(self.region.n):
             self.check_stop()
             axis = np.eye(1, self.region.n, j)[0]
-            lb[j] = np.fmax(lb[j], self._program.minimise(axis).value)
-            ub[j] = np.fmin(ub[j], -self._program.minimise(-axis).value)
+            lb[j] = np.fmax(lb[j], self.program.minimise(axis).bound)
+            ub[j] = np.fmin(ub[j], -self.program.minimise(-axis).bound)
         return lb, ub
 
     def _lowest_point(self, cost: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import values_at
+from distsum.driver.audit.membership import residue
 from distsum.driver.audit.point import Point
 from distsum.methods.evidence import Conflict
 from distsum.sets.multipliers import Multipliers
@@ -93,7 +94,9 @@ def proves_conflict(at: Point, conflict: Conflict) -> bool:
         assert part.level is not None
         w = np.maximum(conflict.weights[first : first + part.top.m], 0) * part.sense * part.side
         weights.append([w, -w * part.level][: len(part.terms)])
-        shortfalls.append(np.where(w != 0, w * (rows.N - part.level * rows.D), 0.0))
+        shortfalls.append(
+            np.where(w != 0, w * (rows.N - part.level * rows.D) - abs(w) * residue(at.x), 0)
+        )
         sizes.append(
             np.where(w != 0, np.abs(w) * (np.abs(rows.N) + np.abs(part.level * rows.D)), 0)
         )

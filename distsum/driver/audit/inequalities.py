@@ -4,7 +4,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.linear import product_size
-from distsum.driver.audit.membership import ROUNDING
+from distsum.driver.audit.membership import ROUNDING, residue
 from distsum.driver.audit.point import PartAt, Point
 
 
@@ -15,7 +15,7 @@ def count_unmet(at: Point, tol: float, unit: float) -> int:
     for rows in at.parts:
         if (over := np.flatnonzero(rows.f > tol * unit)).size:
             size = _size(rows, over, at.x)
-            allowed = tol * np.clip(size, unit, 1.0) + ROUNDING * size
+            allowed = tol * np.clip(size, unit, 1.0) + ROUNDING * size + residue(at.x)
             unmet += int((~(rows.f[over] <= allowed) | np.isinf(rows.f[over])).sum())
     return sum(at.stated.team.allgather(unmet))
 

@@ -15,13 +15,18 @@ _SOLVED = 4e-9
 _VANISHED, _MOST = 1e-11, 1e-8
 
 
+def residue(x: Array) -> float:
+    """What a row may come to whose numbers are all the rounding residue of ordinary ones."""
+    return min(ROUNDING * max(float(np.abs(x).sum()), 1.0), _MOST)
+
+
 def allowance(A: Matrix, b: Array, x: Array, extent: Array) -> Array:
     """By how much x may miss each row. `extent` is the part of x that is not an offset."""
     rounding = ROUNDING * np.abs(b) + product_size(
         A, ROUNDING * np.abs(x) + _SOLVED * np.abs(extent)
     )
     largest = np.full(len(x), max(np.abs(x).max(), 1.0))
-    return rounding + np.minimum(_VANISHED * product_size(A, largest), _MOST)
+    return rounding + residue(x) + np.minimum(_VANISHED * product_size(A, largest), _MOST)
 
 
 def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:

@@ -123,9 +123,10 @@ class Audit:
         return FirstOrder(at, outcome.evidence, _unit(outcome), 0.0).lengths
 
     def _of_inequalities(self, at: Point, outcome: Outcome) -> tuple[str, str]:
-        if not outcome.evidence.settled:
+        settled = outcome.evidence.settled
+        if not settled and (outcome.at_limit or count_unmet(at, self._tol, 0.0)):
             return _unproved(outcome)
-        if unmet := count_unmet(at, self._tol, _unit(outcome)):
+        if settled and (unmet := count_unmet(at, self._tol, _unit(outcome))):
             return "stalled", (
                 f"No answer: {unmet} of the inequalities miss the tolerance in your units, though "
                 "the method took them to hold. Use a larger --tol, or rescale the variables."

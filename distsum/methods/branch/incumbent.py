@@ -7,6 +7,7 @@ from scipy.sparse.linalg import lsqr
 
 from distsum._arrays import dense
 from distsum._types import Array
+from distsum.compiled.linear import values_at
 from distsum.methods.branch.cone import Cone
 from distsum.methods.branch.form import Form
 from distsum.methods.branch.matrices import scaled, stack
@@ -152,8 +153,11 @@ class Incumbent:
         if not np.isfinite(x).all():
             return np.inf
         d = problem.D @ x + problem.d0
-        if (d <= _FEASIBLE * (self._denominator_sizes @ np.abs(x) + np.abs(problem.d0))).any():
-            return np.inf
+        lost = d <= _FEASIBLE * (self._denominator_sizes @ np.abs(x) + np.abs(problem.d0))
+        for i in np.flatnonzero(lost).tolist():
+            if not (clearance := problem.clearance(i)):
+                return np.inf
+            d[i] = max(values_at(problem.D[[i]], problem.d0[[i]], x)[0], clearance)
         return float(((problem.N @ x + problem.n0) / d).sum())
 
     def _residuals(self, x: Array) -> tuple[Array, Array]:

@@ -6,27 +6,23 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
+from distsum._arrays import dense
 from distsum._types import Array, Matrix
 from distsum.methods.branch.matrices import entries, largest
 from distsum.sets.intervals import implied_bounds
+from distsum.sets.lp import new_highs
 
 LOOSE = 1e6  # a scaled bound beyond this magnifies rounding too much to prove anything with
 _STATUS = highspy.HighsModelStatus
-_TOLERANCE = 1e-9
 _ROUNDING = 8 * np.finfo(float).eps
 _NOISE = 1e-11  # a reduced cost this small, relative to its terms, is taken for zero
 _SIFT_FROM = 2000  # entries; a smaller LP costs less than a second call of HiGHS
 _BATCH = 8  # the rows or columns that a small working set gains at a time
 _OPTIONS: dict[str, bool | float | str] = {
-    "output_flag": False,
-    "presolve": "off",  # it would throw away the basis, and the dual ray
     "solver": "simplex",
     "simplex_strategy": 0,  # primal after a change of cost, dual after a change of box
     "simplex_scale_strategy": 0,  # Form has scaled already
     "simplex_dual_edge_weight_strategy": 1,  # exact weights cost more to set up than they save
-    "primal_feasibility_tolerance": _TOLERANCE,
-    "dual_feasibility_tolerance": _TOLERANCE,
-    "small_matrix_value": 1e-12,
 }
 
 
@@ -46,7 +42,8 @@ class Program:
 
     `slots` are the rows and columns of further entries, whose values change between solves. Of a
     large dense LP, HiGHS gets only a working set: those of the first `optional` = (rows, columns)
-    that have been needed so far. Proofs always use the whole LP, so this cannot spoil one.
+    that have been needed so far. Proofs always use the whole LP, so this cannot spoil one. The
+    column after the optional ones holds the constants of a homogeneous problem.
     """
 
     def __init__(
@@ -63,16 +60,15 @@ class Program:
         self.deadline = np.inf
         self._transposed = matrix.T
         self._magnitudes = abs(matrix)
-        self._column_sizes = largest(matrix, 0)
+        self._column_sizes, self._t = largest(matrix, 0), optional[1]
+        self._constants = dense(self._magnitudes[:, self._t : self._t + 1]).sum(axis=1)
         self._dual_limits = np.where(equal, np.inf, 0.0)
         self._slot_rows, self._slot_columns = slots
         self._slot_values = np.zeros(len(self._slot_rows))
         self.assume(self.lower, self.upper)
 
         height, width = matrix.shape
-        self._highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)
+        self._highs = new_highs(**_OPTIONS)
         # A run that cycles has to fail, or it would be interrupted and resumed for ever.
         self._highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * (height + width))
         self._cost = np.zeros(width)
@@ -230,6 +226,8 @@ class Program:
         if self._is_loose:
             # A basic column's reduced cost is rounding, which no infinite bound would forgive.
             noise = _NOISE * (sizes.max() * self._column_sizes + np.abs(cost))
+            # The column of the constants may hold an epsilon, which is no rounding of the others.
+            noise[self._t : self._t + 1] = _NOISE * float(sizes @ self._constants)
             falls = np.where(reduced > 0, *self._loose) & (np.abs(reduced) > noise)
             further = (np.where(reduced > 0, *self._assumed) - corner)[falls]
             bound += float(

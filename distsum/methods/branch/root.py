@@ -7,9 +7,12 @@ from distsum._types import Array
 from distsum.methods.branch.cone import Cone
 from distsum.methods.branch.form import Form
 from distsum.methods.branch.incumbent import Incumbent
+from distsum.methods.branch.problem import LinearRatios
 from distsum.methods.branch.program import LOOSE, Answer
 from distsum.methods.branch.relaxation import DENOMINATOR, HIGH
+from distsum.sets.fractional import least_ratio
 
+_TIGHT = 1e-9  # by which the bound of a ratio may fall short of its LP's value, relatively
 _BOUND_ROWS = 100  # beyond this many, they slow each LP by more than a projective chart gains
 
 
@@ -20,7 +23,8 @@ class Root:
     and the denominators at its solution.
     """
 
-    def __init__(self, form: Form, cone: Cone, incumbent: Incumbent) -> None:
+    def __init__(self, problem: LinearRatios, form: Form, cone: Cone, incumbent: Incumbent) -> None:
+        self._problem = problem
         self._form, self._cone, self._incumbent = form, cone, incumbent
         self._answers: dict[int, Answer] = {}
         self.table = np.zeros((form.m + 1, form.m + 2))
@@ -42,7 +46,29 @@ class Root:
         if answer.point is not None:
             self._incumbent.offer_solution(answer.point[form.z])
             self.table[i, 2:] = np.nan_to_num(answer.point[form.d], posinf=0.0, neginf=0.0)
-        self.table[i, :2] = answer.bound, answer.unbounded
+        bound = answer.bound
+        if not self._is_tight(i, answer):
+            bound = max(bound, self._by_iteration(i))
+        self.table[i, :2] = bound, answer.unbounded
+
+    def _is_tight(self, i: int, answer: Answer) -> bool:
+        if answer.point is None:
+            return answer.bound == np.inf
+        value = answer.point[self._form.n[i]]
+        return bool(
+            value - answer.bound <= _TIGHT * max(abs(value), min(1, 1 / self._form.weights[i]))
+        )
+
+    def _by_iteration(self, i: int) -> float:
+        """For a ratio whose denominator spans more orders than one LP over the cone can hold."""
+        form = self._form
+        top, bottom = (
+            (row[i, :-1] / form.scale, row[i, -1]) for row in (form.numerators, form.denominators)
+        )
+        solution = least_ratio(self._problem.program, top, bottom)
+        if solution.x is not None:
+            self._incumbent.offer(solution.x)
+        return solution.bound
 
     def _least_ratio(self, i: int) -> Answer:
         if i not in self._answers:  # kept, because what follows may run out of time

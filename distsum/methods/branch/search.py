@@ -69,7 +69,7 @@ class Search:
         self._cone = Cone(self._form)
         # Above 1, a better incumbent could reopen nodes that a worse one had settled.
         self._incumbent = Incumbent(problem, self._form, self._cone, min(tol, 1.0), floor)
-        self._root = Root(self._form, self._cone, self._incumbent)
+        self._root = Root(problem, self._form, self._cone, self._incumbent)
         self._pool = Pool(self._form.m)
         self._box: Array | None = None  # the root's; None until the tree is planted
         self._brancher: Brancher | None = None

@@ -20,6 +20,7 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Evaluation, Objective
 
 _FARTHEST = 1e60  # times a variable's typical size
+_CANCELLED = 1e-9  # of its terms: so small a value is a zero, and says nothing of the units
 _NOISE = 1e-15  # of a value, relative to Σ|fᵢ|
 
 
@@ -42,6 +43,8 @@ class Descent:
             if size < 1e-3 and not instance.feasibility:  # small units, or a start near a zero?
                 other = self.objective.value(instance.start(1, 0)).size
                 size = max(size, other if other < math.inf else 0.0)
+                terms = float(np.abs(at.gradient) @ instance.scale)
+                size = terms if size < _CANCELLED * terms < math.inf else size
             self.unit = min(1.0, size) or 1.0
         if instance.kinked and not instance.feasibility and at.smooth < math.inf:
             smoothing = 0.1 * max(at.size, self.unit) / instance.m

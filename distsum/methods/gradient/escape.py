@@ -106,6 +106,8 @@ class Escape:
         for A, b in filter(None, forms):
             if (np.abs(A @ x + b) > 1e-3 * (product_size(A, reach) + np.abs(b))).any():
                 continue
+            if len(b) == 1 and self._is_clear(dense(A)[0], b[0], x):
+                continue
             onto = Projector(instance.region.with_rows(A, -b, equal=True), instance.callbacks)
             if (pole := onto.attempt(x, instance.scale**2)) is None:
                 continue
@@ -120,6 +122,11 @@ class Escape:
                 refined = onto.attempt(pole, instance.scale**2)
                 return pole if refined is None else refined
         return None
+
+    def _is_clear(self, a: Array, b: float, x: Array) -> bool:
+        """Whether X keeps this function from zero, if only by an epsilon."""
+        sign = -1.0 if a @ x + b < 0 else 1.0
+        return self._instance.ranger.program.clearance(sign * a, sign * b) > 0
 
     @cached_property
     def _open_sides(self) -> tuple[Array, Array]:

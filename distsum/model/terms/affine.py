@@ -9,7 +9,7 @@ from distsum.compiled.linear import row_dot, row_norms
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.rows import Form, Leading, Local, Path, TermData, TermRows
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
-from distsum.sets import lp
+from distsum.sets.fractional import least_ratio
 from distsum.sets.ranges import MOST_MINIMISERS, Ranger
 
 
@@ -48,13 +48,12 @@ class AffineRows(SingleIndexRows):
         for i in range(self.m):
             ranger.check_stop()
             (a, a0), (c, c0) = self.zero_set(i), bottom.zero_set(i)
-            solution = lp.least_ratio(
-                ranger.region.enclosure,
-                ranger.scale,
+            solution = least_ratio(
+                ranger.program,
                 (sign[i] * dense(a)[0], sign[i] * a0[0]),
                 (side[i] * dense(c)[0], side[i] * c0[0]),
             )
-            least[i] = solution.value
+            least[i] = solution.bound
             if solution.x is not None and i < MOST_MINIMISERS:
                 self.minimisers[i] = solution.x
         return least

@@ -1,0 +1,67 @@
+"""The least value of one linear ratio over a polyhedron, by Dinkelbach's iteration.
+
+The ratio is at least λ just where N − λD is at least 0, and that is an LP. Its solution gives a
+lower λ, until it does not. Unlike the substitution of Charnes and Cooper, this keeps constants out
+of the matrix, where an epsilon in a denominator or a far bound would be lost.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.sets.lp import LinearProgram, Solution
+
+Linear = tuple[Array, float]  # a·x + b
+_ZERO = 1e-13  # relative to its terms: a value that an LP's solution cannot tell from 0
+_MOST_ITERATIONS = 60  # it converges faster than linearly, so this only ends a numerical cycle
+
+
+def least_ratio(program: LinearProgram, top: Linear, bottom: Linear) -> Solution:
+    """For a denominator that is ≥ 0. There is an `x` only if the least value is attained."""
+    (a, _), (c, _) = top, bottom
+    clearance = functools.cache(lambda: program.clearance(*bottom))
+    widest = program.minimise(-c, cold=True)
+    x = widest.x
+    if x is not None:
+        level = _value(top, x) / (_value(bottom, x) or clearance())
+    elif widest.value == -math.inf:
+        level = np.float64(_least_along_rays(program, a, c))
+    else:
+        return Solution(math.nan)
+    for _ in range(_MOST_ITERATIONS):
+        if not math.isfinite(level):
+            break
+        cost = a - level * c
+        found = program.minimise(cost * (np.abs(cost) > _ZERO * np.abs(a)))
+        if found.x is None:
+            break
+        N, D = _value(top, found.x), _value(bottom, found.x)
+        D = D if D > 0 else np.float64(clearance())
+        if D <= 0 and N < 0:
+            break
+        if D > 0 and level - _ZERO * abs(level) > N / D:
+            x, level = found.x, N / D
+            continue
+        if x is None and D > 0 and level + _ZERO * abs(level) >= N / D:
+            x = found.x
+        doubt = found.value - found.bound
+        least_bottom = clearance() if doubt else 1.0
+        return Solution(
+            level, x, None, level - doubt / least_bottom if least_bottom > 0 else -math.inf
+        )
+    return Solution(-math.inf)
+
+
+def _value(linear: Linear, x: Array) -> np.float64:
+    terms = np.append(linear[0] * x, linear[1])
+    total = np.float64(math.fsum(terms))
+    return total * (abs(total) > _ZERO * np.abs(terms).sum())
+
+
+def _least_along_rays(program: LinearProgram, a: Array, c: Array) -> float:
+    """The least limit of the ratio along the rays on which the denominator grows."""
+    size = float(np.abs(c) @ program.scale)
+    rays = program.region.recession_cone().with_rows(c[None], np.array([size]), equal=True)
+    return LinearProgram(rays, program.scale).minimise(a).value / size
