@@ -1,5 +1,6 @@
 """The one schema of problem files: from a tree of dictionaries to a problem, and back."""
 
+import contextlib
 import inspect
 import re
 from collections.abc import Callable
@@ -14,7 +15,6 @@ from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled, axes
 from distsum._sparse import check_compressed
 from distsum.files.mps import read_mps
-from distsum.files.tables.cells import is_number
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
 from distsum.model.terms.base import Group, Term
@@ -210,10 +210,8 @@ def _array(value: Any, folder: Path) -> Any:
     if isinstance(value, bool):
         raise InputError(f"expected numbers, not {str(value).lower()}")
     if isinstance(value, str):
-        if _INFINITY.fullmatch(value):
+        with contextlib.suppress(ValueError):
             return float(value)
-        if is_number(value.strip()):
-            raise InputError(f"{value[:40]!r} is text; write a number without quotes")
         value = {"file": value}
     if not isinstance(value, dict):
         return value

@@ -15,6 +15,9 @@ from distsum.sets.lp import LinearProgram, Solution
 
 Linear = tuple[Array, float]  # a·x + b
 _ZERO = 1e-13  # relative to its terms: a value that an LP's solution cannot tell from 0
+# Each LP looks for a ratio lower by this share. At the level itself its costs would cancel, and
+# rounding would choose between a large denominator and a small one.
+_MARGIN = 1e-12
 _MOST_ITERATIONS = 60  # it converges faster than linearly, so this only ends a numerical cycle
 
 
@@ -33,23 +36,23 @@ def least_ratio(program: LinearProgram, top: Linear, bottom: Linear) -> Solution
     for _ in range(_MOST_ITERATIONS):
         if not math.isfinite(level):
             break
-        cost = a - level * c
-        found = program.minimise(cost * (np.abs(cost) > _ZERO * np.abs(a)))
+        beaten = level - _MARGIN * abs(level)
+        found = program.minimise(a - beaten * c)
         if found.x is None:
             break
         N, D = _value(top, found.x), _value(bottom, found.x)
         D = D if D > 0 else np.float64(clearance())
         if D <= 0 and N < 0:
             break
-        if D > 0 and level - _ZERO * abs(level) > N / D:
+        if D > 0 and beaten > N / D:
             x, level = found.x, N / D
             continue
-        if x is None and D > 0 and level + _ZERO * abs(level) >= N / D:
+        if x is None and D > 0 and 2 * level - beaten >= N / D:
             x = found.x
         doubt = found.value - found.bound
         least_bottom = clearance() if doubt else 1.0
         return Solution(
-            level, x, None, level - doubt / least_bottom if least_bottom > 0 else -math.inf
+            level, x, None, beaten - doubt / least_bottom if least_bottom > 0 else -math.inf
         )
     return Solution(-math.inf)
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from distsum._types import Array
-from distsum.sets.qp import unit_rows
+from distsum.compiled.linear import row_norms
 from distsum.sets.region import Region, stack
 
 if TYPE_CHECKING:
@@ -46,13 +46,20 @@ def new_highs(**options: bool | float | str) -> "highspy.Highs":
     return highs
 
 
+def power_of_two(sizes: Array) -> Array:
+    """A power of two near each size, and 1 for 0. Scaling by it does not round."""
+    return np.ldexp(1.0, np.frexp(np.where(sizes > 0, sizes, 1.0) * 0.75)[1])
+
+
 class LinearProgram:
-    """HiGHS works in the variables x/scale."""
+    """HiGHS works in the variables x/scale, with rows of about length 1."""
 
     def __init__(self, region: Region, scale: Array) -> None:
-        self.region, self.scale = region, scale
-        A, self._norms = unit_rows(stack([region.A_eq, region.A_ub]), scale)
-        self._A = A = scipy.sparse.csr_array(A)
+        self.region, self.scale = region, (scale := power_of_two(scale))
+        self._A = A = scipy.sparse.csr_array(stack([region.A_eq, region.A_ub]), copy=True)
+        A.data *= scale[A.indices]
+        self._norms = power_of_two(row_norms(A))
+        A.data /= np.repeat(self._norms, np.diff(A.indptr))
         self._upper = upper = np.concatenate([region.b_eq, region.b_ub]) / self._norms
         lower = np.where(np.arange(region.rows) < len(region.b_eq), upper, -np.inf)
         self._highs = highs = new_highs()

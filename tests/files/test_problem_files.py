@@ -195,7 +195,6 @@ TOP = "components/0/numerator"
         (f"{TOP}/A", [[1, None], [3, 1]], r"A\[0, 1\] is empty"),
         (f"{TOP}/A", [[1, 2], [True, 1]], r"A\[1\]\[0\] is true"),
         (f"{TOP}/A", [[1, "2"], [3, 1]], r"A\[0\]\[1\] is the text '2'"),
-        (f"{TOP}/b", "2", "b: '2' is text"),
         ("constraints/lb", [None, False], r"lb\[1\] is false"),
         ("x0", ["1_0", 1], "the text '1_0'"),
         (f"{TOP}/A", None, "the key 'A' is missing"),

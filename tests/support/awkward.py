@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 
 import distsum as ds
@@ -137,6 +138,21 @@ def _set(rng, shape):
             lb = -ub
             rows = np.vstack([rows[0], -np.eye(n)]), np.append(rows[1], np.zeros(n))
     return inside, (lb, ub, *rows, *equal)
+
+
+def opened(p, rng):
+    """Without the limits that keep the set bounded."""
+    rows = slice(0, -1 if (p.lb == 0).all() else None)
+    return replace(p, ub=p.ub + np.inf, A_ub=p.A_ub[rows], b_ub=p.b_ub[rows])
+
+
+def emptied(p, rng):
+    """With a row that cuts the whole set off."""
+    a = rng.integers(-2, 3, len(p.lb)) * 1.0
+    rows = {"A_ub": p.A_ub, "b_ub": p.b_ub, "A_eq": p.A_eq, "b_eq": p.b_eq}
+    least = scipy.optimize.linprog(a, **rows, bounds=np.column_stack([p.lb, p.ub])).fun
+    limit = least - rng.choice([1, 1e-3])
+    return replace(p, A_ub=np.vstack([p.A_ub, a]), b_ub=np.append(p.b_ub, limit))
 
 
 def shifted(p, rng):

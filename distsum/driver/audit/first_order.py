@@ -69,6 +69,23 @@ class FirstOrder:
             missed = first_miss(region, self._at.calls, np.clip(trial.x, region.lb, region.ub))
         return 0.0 if missed else self._at.fun - trial.fun
 
+    def stolen(self) -> float:
+        """How much of f is owed to missing the rows, by however little: what mending that costs."""
+        at, region, weight = self._at, self._region, self._weight
+        steps = moved_region(region, at.x)
+        misses = np.concatenate([np.abs(steps.b_eq), -steps.b_ub])
+        if not (misses > 0).any():
+            return 0.0
+        unit = np.sqrt(weight)
+        widths = np.concatenate([product_size(A, unit) for A in (region.A_eq, region.A_ub)])
+        if np.nansum(np.maximum(misses, 0) / widths) * (self._slopes.force @ unit) <= self._allowed:
+            return 0.0
+        if self._evidence.multipliers is not None:
+            return self._lagrangian.value
+        with at.stated.team.together():
+            step = _nearest(steps, at, np.zeros(len(unit)), weight, False)
+        return 0.0 if step is None else float(self._slopes.gradient @ step)
+
     @cached_property
     def lengths(self) -> Array:
         """For each variable, about the move that changes f by its whole size."""

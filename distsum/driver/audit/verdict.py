@@ -160,6 +160,12 @@ class Audit:
         size, noise = max(abs(at.fun), unit), _ROUNDING * at.size
         allowed = self._tol * size + noise
         near = FirstOrder(at, evidence, unit, max(allowed, _FINEST * size))
+        if not self._opaque and near.stolen() > max(allowed, _FINEST * size):
+            verdict.inside = False
+            return "stalled", (
+                "No answer: x misses the constraints by little, but its value depends on that. "
+                "Keep denominators further from zero, or rescale the variables."
+            )
         proved = facts.convex and at.fun - (dual := near.bound()) <= allowed
         if proved:
             verdict.bound = max(verdict.bound, min(dual, verdict.fun))

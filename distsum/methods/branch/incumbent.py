@@ -72,6 +72,8 @@ class Incumbent:
         form = self._form
         d = form.denominators @ z
         if not d.min() > _ZERO * d.max():
+            if z[-1] > _ZERO * np.abs(z).max():  # a denominator may be kept from zero by an epsilon
+                self._offer_finite(z)
             self.approach(z, None)
             return
         ratios = form.numerators @ z / d

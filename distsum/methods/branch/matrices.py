@@ -44,8 +44,3 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
         return listed.row[kept], listed.col[kept], listed.data[kept]
     rows, columns = np.nonzero(matrix)
     return rows, columns, matrix[rows, columns]
-
-
-def power_of_two(sizes: Array) -> Array:
-    """A power of two near each size, and 1 for 0. Scaling by it does not round."""
-    return np.ldexp(1.0, np.frexp(np.where(sizes > 0, sizes, 1.0) * 0.75)[1])

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from distsum._arrays import dense
 from distsum._types import Array, Matrix
-from distsum.methods.branch.matrices import entries, largest
+from distsum.methods.branch.matrices import entries
 from distsum.sets.intervals import implied_bounds
 from distsum.sets.lp import new_highs
 
@@ -42,8 +41,7 @@ class Program:
 
     `slots` are the rows and columns of further entries, whose values change between solves. Of a
     large dense LP, HiGHS gets only a working set: those of the first `optional` = (rows, columns)
-    that have been needed so far. Proofs always use the whole LP, so this cannot spoil one. The
-    column after the optional ones holds the constants of a homogeneous problem.
+    that have been needed so far. Proofs always use the whole LP, so this cannot spoil one.
     """
 
     def __init__(
@@ -60,8 +58,6 @@ class Program:
         self.deadline = np.inf
         self._transposed = matrix.T
         self._magnitudes = abs(matrix)
-        self._column_sizes, self._t = largest(matrix, 0), optional[1]
-        self._constants = dense(self._magnitudes[:, self._t : self._t + 1]).sum(axis=1)
         self._dual_limits = np.where(equal, np.inf, 0.0)
         self._slot_rows, self._slot_columns = slots
         self._slot_values = np.zeros(len(self._slot_rows))
@@ -224,11 +220,12 @@ class Program:
         terms += np.abs(slot_terms) @ np.abs(corner[self._slot_columns])
         bound = float(y @ self.sides + reduced @ corner - _ROUNDING * terms)
         if self._is_loose:
-            # A basic column's reduced cost is rounding, which no infinite bound would forgive.
-            noise = _NOISE * (sizes.max() * self._column_sizes + np.abs(cost))
-            # The column of the constants may hold an epsilon, which is no rounding of the others.
-            noise[self._t : self._t + 1] = _NOISE * float(sizes @ self._constants)
-            falls = np.where(reduced > 0, *self._loose) & (np.abs(reduced) > noise)
+            # A basic column's reduced cost is rounding, which no infinite bound would forgive. That
+            # comes from the multipliers: a small entry, such as an epsilon, is no rounding.
+            errors = np.minimum(sizes, _NOISE * sizes.max())
+            noise = errors @ self._magnitudes + _NOISE * np.abs(cost)
+            noise += np.bincount(self._slot_columns, np.abs(slot_terms) * _NOISE, len(cost))
+            falls = np.where(reduced > 0, *self._loose) & (np.abs(reduced) > 2 * noise)
             further = (np.where(reduced > 0, *self._assumed) - corner)[falls]
             bound += float(
                 reduced[falls] @ further - _ROUNDING / _NOISE * noise[falls] @ abs(further)

@@ -4,8 +4,9 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.branch.form import Form
-from distsum.methods.branch.matrices import power_of_two, stack
+from distsum.methods.branch.matrices import stack
 from distsum.methods.branch.program import Answer, Program, proof_bounds
+from distsum.sets.lp import power_of_two
 
 # A box is an array of shape (2, 2, m), indexed by [LOW or HIGH, RATIO or DENOMINATOR, i].
 LOW, HIGH = 0, 1

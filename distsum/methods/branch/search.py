@@ -21,6 +21,9 @@ from distsum.parallel.team import Team
 
 _ROUND = 0.05  # seconds between exchanges
 _GRACE = 0.4  # seconds by which an LP may overrun before it is interrupted
+# A search is given up when its bound has not risen by this share of the gap, while the nodes have
+# grown fourfold and by this many: its LPs cannot resolve what is left.
+_RISE, _PATIENCE = 1e-3, 200
 _SHARED = 128  # nodes that each rank puts up for dealing; more than it gets through in a round
 
 
@@ -76,6 +79,7 @@ class Search:
         self._open = 0  # on all ranks
         self._settled = np.inf  # the least bound of a node that was given up
         self._sought_point = False
+        self._risen_to, self._risen_at = -np.inf, 0  # the last real rise of the bound
         self._polished, self._polish_due = np.inf, 1
 
     def offer(self, x: Array) -> None:
@@ -120,6 +124,7 @@ class Search:
         """Continue from a state of the same problem, on any number of ranks."""
         best, limit, self.bound, self._settled = map(float, state["values"])
         x, self.nodes = np.array(state["x"]) if len(state["x"]) else None, int(state["nodes"][0])
+        self._risen_at = self.nodes
         if "ray" not in state:  # format 1, whose boxes are in other units: only its point is kept
             self.bound, self._settled = -np.inf, np.inf
             return None if x is None else self.offer(x)
@@ -270,4 +275,7 @@ class Search:
         allowed = self._tol * max(abs(self.best), self._floor)
         self.closed = self.x is not None and bool(self.best - self.bound <= allowed)
         stuck = self._open == 0 if self._box is not None else self._sought_point and self.x is None
+        if self.bound > self._risen_to + _RISE * (self.best - self.bound):
+            self._risen_to, self._risen_at = self.bound, self.nodes
+        stuck = stuck or self.nodes > _PATIENCE + 4 * self._risen_at
         self.exhausted = stuck and not self.closed

@@ -70,6 +70,8 @@ class Descent:
         if p.ending == endings.RUNNING:
             if self._instance.feasibility and p.at.unmet == 0:
                 p.ending = endings.FEASIBLE
+            elif p.iteration > self._directions.most_iterations:
+                self._conclude(p, self._is_stationary(p))
             elif p.at.smooth < p.mark - 0.01 * self._slack(p):
                 p.mark, p.mark_iteration = p.at.smooth, p.iteration
             elif p.iteration - p.mark_iteration > self._directions.stall_after(p):

@@ -1,5 +1,6 @@
 """The step that each kind of model proposes, and the choice among the models by their cost."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from distsum.prepared.objective import Objective
 
 _MOST_NEWTON_VARIABLES = 1200
 _MOST_DENSE_SECANT_VARIABLES = 200
+_MOST_NEWTON_STEPS = 250  # a descent that needs more is creeping, as along a corner of 0/0
 
 
 class Directions:
@@ -31,6 +33,7 @@ class Directions:
             self.patience = 40
         if self.exact and newton <= (2e8 if hard else 1e6):
             self.patience = 0
+        self.most_iterations = self.patience + _MOST_NEWTON_STEPS if self.exact else math.inf
 
     @cached_property
     def _subproblem(self) -> Subproblem:

@@ -19,6 +19,7 @@ from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
 ITERATIONS_A_START = 5000
+_MOST_STALLS = 3  # in a row, after which the starts that nobody asked for are left out
 _FINAL = (endings.UNBOUNDED, endings.FEASIBLE)
 _UNMET = (
     "The excess stopped falling, so the inequalities seem to have no common solution; that is not "
@@ -48,6 +49,7 @@ class MultiStart:
         self._best_x, self._best = self._first, math.inf  # of all points seen
         # The best end of a descent that proves something.
         self._end_x, self._end, self._ending = self._first, math.inf, endings.RUNNING
+        self._stalls = 0  # descents in a row that proved nothing
         self._ray = self._pole = np.empty(0)
 
     def follow(self, earlier: Outcome, x: Array) -> None:
@@ -128,6 +130,7 @@ class MultiStart:
         "end",
         "ending",
         "ray",
+        "stalls",
         "pole",
     )
 
@@ -158,7 +161,7 @@ class MultiStart:
         )
         if proved and self._plan.options.starts is None:  # starts that were asked for are all run
             return True
-        last = self._start == len(self._values) - 1
+        last = self._start == len(self._values) - 1 or self._stalls >= _MOST_STALLS
         return last and (self._tol > 0 or p.ending == endings.OUTSIDE)
 
     def _next(self) -> None:
@@ -182,6 +185,8 @@ class MultiStart:
         tie = 1e-3 * self._tol * max(abs(value), self._unit)
         margin = tie * ((p.ending == endings.NOT_ATTAINED) - (self._ending == endings.NOT_ATTAINED))
         proves = p.ending in (endings.STATIONARY, endings.NOT_ATTAINED)
+        if p.ending != endings.RUNNING and self._plan.options.starts is None:
+            self._stalls = self._stalls + 1 if p.ending == endings.STALLED else 0
         if p.ending in _FINAL or (proves and value + margin < self._end):
             self._end_x, self._end, self._ending = p.x, value, p.ending
             self._ray, self._pole = p.ray, p.pole

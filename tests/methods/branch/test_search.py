@@ -22,6 +22,7 @@ from branch_problems import (
 from distsum._errors import InputError
 from distsum.methods.branch.program import OutOfTime, Program, proof_bounds
 from distsum.methods.branch.search import Search
+from distsum.sets.lp import LinearProgram, Solution
 
 TOL, FLOOR = 1e-6, 1e-3
 ROUNDING = 1e-10
@@ -346,6 +347,7 @@ def test_a_faulty_lp_never_prunes(fault, kind, share, monkeypatch):
 
 def test_a_failed_root_lp_claims_nothing(monkeypatch):
     monkeypatch.setattr(Program, "_run", lambda self: (STATUS.kSolveError, None, None))
+    monkeypatch.setattr(LinearProgram, "minimise", lambda *_, **__: Solution(np.nan))
     with pytest.raises(InputError, match=r"component 0: .*could not be solved"):
         finish(*random_problem("positive", 0))
 
