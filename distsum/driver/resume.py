@@ -8,7 +8,7 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._options import Options, checked_options
 from distsum._types import Array
-from distsum.driver.attempts import Attempt
+from distsum.driver.ladder import Attempt
 from distsum.methods.auto import DESCENT
 from distsum.methods.base import State, nested, unnested
 from distsum.prepared.preparation import Frame

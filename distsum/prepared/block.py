@@ -10,7 +10,7 @@ import numpy as np
 
 from distsum._errors import located
 from distsum._memory import require
-from distsum._types import Array, Matrix
+from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import scratch
 from distsum.model.problem import Problem
@@ -85,21 +85,11 @@ class Block:
                 below = bottom[0] if bottom else None
                 self.parts.append(Part(k, offset + first, top, below, sense, level, optimal))
 
-    def moved(self, origin: Array, clean: Callable[..., tuple[Matrix, Array]] | None) -> Self:
-        """The block in the variables x − origin, each matrix passed through `clean`."""
-
-        def move(term: TermRows) -> TermRows:
-            moved = term.moved(origin)
-            if clean is None or (form := moved.inner()) is None:
-                return moved
-            A, b = clean(*form)
-            moved = term.moved(origin, A)
-            moved.fields["b"] = b.reshape(moved.fields["b"].shape)
-            return moved
-
+    def with_terms(self, change: Callable[[TermRows], TermRows]) -> Self:
+        """A block of the changed terms, with nothing yet known of them."""
         block = copy.copy(self)
         block.parts = [
-            replace(part, top=move(part.top), bottom=part.bottom and move(part.bottom))
+            replace(part, top=change(part.top), bottom=part.bottom and change(part.bottom))
             for part in self.parts
         ]
         return block

@@ -5,7 +5,6 @@ The methods work in y = x − origin, and measure each variable by its `scale`.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from distsum._types import Array
 from distsum.compiled.linear import values_at
 from distsum.prepared.origin import find_origin, nearest_in_box
 from distsum.prepared.presolve import Presolved
-from distsum.prepared.residue import Cleaner
+from distsum.prepared.residue import without_residue
 from distsum.prepared.sample import sample_of
 from distsum.prepared.scaling import Scaling
 from distsum.prepared.stated import Stated
@@ -33,7 +32,10 @@ class Frame:
 
 
 class Preparation:
-    """Collective to build. Every decision is made from the whole problem, or for one row."""
+    """Collective to build. Every decision is made from the whole problem, or for one row.
+
+    `stated` is the problem as it is read: as the user stated it, with rounding residue as zero.
+    """
 
     def __init__(self, stated: Stated, x0: Array | None, frame: Frame) -> None:
         self.stated, region = stated, stated.region
@@ -43,11 +45,9 @@ class Preparation:
         origin = find_origin(scaling, region, movable) if frame.origin is None else frame.origin
         scale = scaling.sizes(region, origin, x0)[0] if frame.scale is None else frame.scale
 
-        clean = Cleaner(sample, scale) if frame.cleaned and scaling.has_residue else None
-        if clean is not None:
-            A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=False)
-            A_eq, b_eq = clean(region.A_eq, region.b_eq, beside=False)
-            region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
+        if frame.cleaned and scaling.has_residue:
+            self.stated = stated = without_residue(stated, sample, scale)
+            region = stated.region
         self._presolved = Presolved(region, scale, reduce=frame.presolved)
         tight = self._presolved.region
         if not (np.array_equal(tight.lb, region.lb) and np.array_equal(tight.ub, region.ub)):
@@ -58,7 +58,7 @@ class Preparation:
         self.origin, self.scale = origin, scale
         self.stated_x0, self.x0 = x0, None if x0 is None else x0 - origin
         self.region = moved_region(tight, origin)
-        self.block = stated.block.moved(origin, clean and partial(clean, beside=True))
+        self.block = stated.block.with_terms(lambda term: term.moved(origin))
 
     def stated_point(self, y: Array) -> Array:
         """One point or several. A variable at a bound is exactly at it."""

@@ -1,25 +1,45 @@
 """Removing coefficients that are only the rounding residue of a zero, such as 0.1 + 0.2 − 0.3."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse
 
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import product_size
+from distsum.model.terms.rows import TermRows
 from distsum.prepared.sample import Sample
-from distsum.prepared.scaling import RESIDUE
+from distsum.prepared.stated import Stated
 
-_IN_ROW = 1e-13  # of the row's terms, at the variables' usual sizes
+# A coefficient is residue if it is below both of these shares:
+_IN_ROW = 1e-13  # of its row's terms, at the variables' usual sizes
+_IN_COLUMN = 1e-15  # of its variable's largest coefficient, or of 1
 _WHOLE_ROW = (
     1e-15  # of the largest terms of all rows: a row this small is residue, constant and all
 )
-_IN_COLUMN = 1e-6  # of the variable's largest coefficient, lest a wrong size remove a real one
 
 
-class Cleaner:
+def without_residue(stated: Stated, sample: Sample, scale: Array) -> Stated:
+    clean, region, cleaned = _Cleaner(sample, scale), stated.region, copy.copy(stated)
+    # Beside a limit, a small coefficient may be all that bounds a variable.
+    A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=False)
+    A_eq, b_eq = clean(region.A_eq, region.b_eq, beside=False)
+    cleaned.region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
+
+    def change(term: TermRows) -> TermRows:
+        form = term.inner()
+        return term if form is None else term.with_inner(*clean(*form, beside=True))
+
+    cleaned.block = stated.block.with_terms(change)
+    return cleaned
+
+
+class _Cleaner:
     def __init__(self, sample: Sample, scale: Array) -> None:
         self._scale, self._largest = scale, np.zeros(len(scale))
         np.maximum.at(self._largest, sample.columns, np.abs(sample.values))
-        self._in_column = np.maximum(_IN_COLUMN * self._largest, RESIDUE)
+        self._in_column = _IN_COLUMN * np.maximum(self._largest, 1.0)
 
     def __call__(self, A: Matrix, b: Array, *, beside: bool) -> tuple[Matrix, Array]:
         """A and b without residue. With `beside`, a coefficient can be residue beside b alone."""

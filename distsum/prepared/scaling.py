@@ -18,7 +18,7 @@ from distsum.sets.region import Region
 
 # An entry that is this much smaller than the largest of its row and of its column says nothing:
 _SILENT = (1e-12, 1e-8)  # in the user's units, and again once those are evened out
-RESIDUE = 1e-14  # a number below this is residue wherever the rest of its row is far larger
+_RESIDUE = 1e-14  # a number below this is residue wherever the rest of its row is far larger
 _AGREEMENT = math.log(1e4)  # votes further than this from the median are set aside
 _SET_VOTES = 2.0  # the weight of all bounds, or of all rows, against 1 for all the terms' constants
 # Epsilons and idle bounds are written as extreme numbers. Outside 1e±3 a number's vote loses weight
@@ -81,7 +81,7 @@ class Scaling:
     def _vote(self, constants: Array, lb: Array, ub: Array) -> tuple[Array, Array]:
         """The logarithm of each group's factor, or NaN; and which rows' constants count."""
         terms = self.sample.total(np.abs(self.sample.values))
-        residue = np.abs(constants) < np.minimum(RESIDUE, _SILENT[0] * terms)
+        residue = np.abs(constants) < np.minimum(_RESIDUE, _SILENT[0] * terms)
         constants = np.log(np.abs(constants) * ~residue)
         bounds = np.log(np.abs(np.concatenate([lb, ub])))
         votes = np.concatenate([constants - self._row_logs, bounds - np.tile(self.relative, 2)])
@@ -108,7 +108,7 @@ class Scaling:
         np.maximum.at(in_column, sample.columns, sizes)
         # A row of nothing but residue shows only beside its constant, and a column by its numbers.
         in_row = np.where(in_row < share * sizes.max(), np.abs(sample.constants) + in_row, in_row)
-        in_column = np.where(np.abs(sample.values) < RESIDUE, np.inf, in_column[sample.columns])
+        in_column = np.where(np.abs(sample.values) < _RESIDUE, np.inf, in_column[sample.columns])
         return sizes < share * np.minimum(in_row[sample.rows], in_column)
 
 

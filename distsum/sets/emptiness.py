@@ -12,8 +12,9 @@ from distsum.sets import cones
 from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.projector import Projector
-from distsum.sets.region import Region
+from distsum.sets.region import Region, stack
 
+_TINY = 1e-11  # of the terms of a proof: a slope that an LP would not see
 _ALTERNATIONS = 200  # of projections, to find where a CustomSet comes nearest to the other sets
 
 
@@ -38,6 +39,22 @@ def find_proof(region: Region, scale: Array, calls: Callbacks) -> Multipliers:
         if (proof := _separating(region, k, scale, calls)) is not None:
             return proof
     return nothing
+
+
+def mended(proof: Multipliers, region: Region, scale: Array) -> Multipliers:
+    """A proof that overlooked tiny coefficients, with tiny multipliers added that cancel them.
+
+    There are such unless the region has a ray along which those coefficients make up the miss.
+    """
+    rows = stack([region.A_eq, region.A_ub])
+    slope = proof.rows @ rows + sum(proof.balls)
+    tiny = slope * (np.abs(slope * scale) < _TINY * (np.abs(proof.rows) @ abs(rows) @ scale))
+    if not tiny.any():
+        return proof
+    found = LinearProgram(region.enclosure.recession_cone(), scale).minimise(tiny)
+    if found.x is None or found.multipliers is None:
+        return proof
+    return replace(proof, rows=proof.rows - found.multipliers)
 
 
 def _separating(region: Region, k: int, scale: Array, calls: Callbacks) -> Multipliers | None:

@@ -13,6 +13,7 @@ from distsum.driver.audit.inequalities import count_unmet
 from distsum.driver.audit.membership import first_miss
 from distsum.driver.audit.point import Point
 from distsum.methods.base import Outcome
+from distsum.methods.evidence import Conflict
 from distsum.prepared.stated import Stated
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import Region
@@ -64,11 +65,12 @@ class Verdict:
 class Audit:
     """Collective throughout. Outcomes are given in the user's variables."""
 
-    def __init__(self, stated: Stated, tol: float) -> None:
-        self._stated, self._tol = stated, tol
-        self.calls = Callbacks(stated.team.rank)
-        opaque = not all(part.top.differentiable for part in stated.block.parts)
-        (self._opaque,) = stated.team.any(opaque)
+    def __init__(self, literal: Stated, read: Stated, tol: float) -> None:
+        """`read` has rounding residue as zero. No problem is infeasible for want of that."""
+        self._literal, self._stated, self._tol = literal, read, tol
+        self.calls = Callbacks(read.team.rank)
+        opaque = not all(part.top.differentiable for part in read.block.parts)
+        (self._opaque,) = read.team.any(opaque)
 
     def judge(self, outcome: Outcome, facts: Facts) -> Verdict:
         """The status of a method that has ended."""
@@ -81,7 +83,7 @@ class Audit:
         fun = outcome.fun if agrees else at.fun
         verdict = Verdict("stalled", "", fun, self.bound(outcome, fun), not missed, at)
         conflict = outcome.evidence.conflict
-        if conflict is not None and duality.proves_conflict(self.point(conflict.point), conflict):
+        if conflict is not None and self._proves(conflict):
             verdict.status, verdict.message = "infeasible", _CONFLICT
         elif missed:
             verdict.message = f"No answer: {missed}. {outcome.remark}".strip()
@@ -92,7 +94,7 @@ class Audit:
         return verdict
 
     def judge_empty(self, proof: Multipliers) -> Verdict:
-        region, given = self._stated.region, self._stated.problem._region
+        region, given = self._literal.region, self._stated.problem._region
         with self._stated.team.together():
             proved = duality.proves_empty(region, self.calls, proof)
         if not proved:
@@ -121,6 +123,9 @@ class Audit:
         if self._opaque or self._stated.feasibility or not math.isfinite(at.fun):
             return None
         return FirstOrder(at, outcome.evidence, _unit(outcome), 0.0).lengths
+
+    def _proves(self, conflict: Conflict) -> bool:
+        return duality.proves_conflict(Point(self._literal, self.calls, conflict.point), conflict)
 
     def _of_inequalities(self, at: Point, outcome: Outcome) -> tuple[str, str]:
         settled = outcome.evidence.settled

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from distsum._errors import InputError
-from distsum._types import Array, Matrix
+from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.base import Term
@@ -25,7 +25,7 @@ class CustomRows(TermRows):
     def check(self) -> None:
         self.differentiable = self.fields["gradient"] is not None
 
-    def moved(self, origin: Array, A: Matrix | None = None) -> Self:
+    def moved(self, origin: Array) -> Self:
         def shifted(function: Function | None) -> Function | None:
             return function and (lambda i, y: function(i, y + origin))
 

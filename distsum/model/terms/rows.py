@@ -136,17 +136,18 @@ class TermRows:
         """The rows at these arguments."""
         raise NotImplementedError
 
-    def moved(self, origin: Array, A: Matrix | None = None) -> Self:
-        """The same rows in the variables x − origin; `A` replaces the matrix of `inner`."""
-        moved, form = copy.copy(self), self.inner()
-        moved.fields, moved.minimisers = dict(self.fields), {}
-        if form is not None and origin.any():
-            moved.fields["b"] = values_at(*form, origin).reshape(self.fields["b"].shape)
-        if A is not None:
-            moved.fields["A"] = (
-                A if A.ndim == self.fields["A"].ndim else A.reshape(self.m, -1, self.n)
-            )
-        return moved
+    def with_inner(self, A: Matrix, b: Array) -> Self:
+        """The same function of other affine functions."""
+        other, old = copy.copy(self), self.fields
+        A = A.reshape(old["A"].shape) if old["A"].ndim == 3 else A
+        other.fields, other.minimisers = old | {"A": A, "b": b.reshape(old["b"].shape)}, {}
+        return other
+
+    def moved(self, origin: Array) -> Self:
+        """A copy of these rows, in the variables x − origin."""
+        if (form := self.inner()) is None:
+            return copy.copy(self)
+        return self.with_inner(form.A, values_at(*form, origin) if origin.any() else form.b)
 
     def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
         """Which rows are convex on X, and which concave.
