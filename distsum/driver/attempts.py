@@ -19,10 +19,10 @@ from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.choose import PAPER, method_names, new_method
 from distsum.methods.evidence import Evidence
 from distsum.prepared.instance import Instance
-from distsum.prepared.preparation import Preparation
+from distsum.prepared.preparation import Preparation, moved_region
 from distsum.prepared.stated import Stated
 from distsum.sets.emptiness import find_proof, mended
-from distsum.sets.multipliers import EmptySet, Multipliers
+from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")
@@ -149,19 +149,15 @@ class Attempts:
         return self.audit.judge(replace(outcome, remark=earlier.message), self._facts), outcome
 
     def _audited_emptiness(self) -> Verdict:
-        preparation, failure = self._preparation, self._failure
-
-        def judged(proof: Multipliers) -> Verdict:
-            proof = preparation.stated_multipliers(proof)
-            verdict = self.audit.judge_empty(proof)
-            if verdict.status == "infeasible":
-                return verdict
-            return self.audit.judge_empty(mended(proof, self._stated.region, preparation.scale))
-
+        preparation, failure, region = self._preparation, self._failure, self._stated.region
         if isinstance(failure, EmptySet) and failure.proof is not None:
-            verdict = judged(failure.proof)
+            verdict = self.audit.judge_empty(preparation.stated_multipliers(failure.proof))
             if verdict.status == "infeasible":
                 return verdict
         with self._stated.team.together():
-            proof = find_proof(preparation.region, preparation.scale, self.audit.calls)
-        return judged(proof)
+            moved = moved_region(region, preparation.origin)
+            proof = find_proof(moved, preparation.scale, self.audit.calls).moved(preparation.origin)
+        verdict = self.audit.judge_empty(proof)
+        if verdict.status == "infeasible":
+            return verdict
+        return self.audit.judge_empty(mended(proof, region, preparation.scale))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distsum._types import Array
-from distsum.prepared.sample import COST, INEQUALITY
+from distsum.prepared.sample import COST, INEQUALITY, TERM
 from distsum.prepared.scaling import Scaling
 from distsum.sets.region import Region
 
@@ -28,12 +28,13 @@ def find_origin(scaling: Scaling, region: Region, movable: Array) -> Array:
     lb, ub = region.enclosure.lb, region.enclosure.ub
     edge = np.nan_to_num(np.where(-lb < ub, lb, ub), posinf=0.0, neginf=0.0) * movable
     if edge.any():
-        sample, far = scaling.sample, np.abs(edge) > _FAR * scaling.sizes(region, edge, None)[0]
+        sample, (sizes, known) = scaling.sample, scaling.sizes(region, edge, None)
+        far = (np.abs(edge) > _FAR * sizes) & (known | (edge == corner))
         left, cancels, nearly = np.abs(sample.at(edge)), *np.zeros((2, region.n), bool)
         shrunk = (_FAR * left < np.abs(sample.constants)) & (sample.kinds != COST)
         cancels[sample.columns[shrunk[sample.rows]]] = True
         # A denominator that nearly vanishes there would lose its digits to the offset.
-        nearly[sample.columns[(shrunk & (left > 0))[sample.rows]]] = True
+        nearly[sample.columns[(shrunk & (left > 0) & (sample.kinds == TERM))[sample.rows]]] = True
         origin = edge * ((far & (cancels | (edge == corner))) | nearly | (lb == ub))
         corner = centre = np.where(origin != 0, origin, corner)
     for _ in range(2):  # a second fit removes the rounding of the first

@@ -70,9 +70,8 @@ class Preparation:
         return np.where(y == moved.lb, stated.lb, np.where(y == moved.ub, stated.ub, x))
 
     def stated_multipliers(self, multipliers: Multipliers) -> Multipliers:
-        cuts = tuple((k, y + self.origin, weight) for k, y, weight in multipliers.cuts)
         rows = self._presolved.stated_multipliers(multipliers.rows)
-        return replace(multipliers, rows=rows, cuts=cuts)
+        return replace(multipliers, rows=rows).moved(self.origin)
 
 
 def literal_frame(stated: Stated) -> Frame:

@@ -23,7 +23,8 @@ _WHOLE_ROW = (
 def without_residue(stated: Stated, sample: Sample, scale: Array) -> Stated:
     clean, region, cleaned = _Cleaner(sample, scale), stated.region, copy.copy(stated)
     # Beside a limit, a small coefficient may be all that bounds a variable.
-    A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=False)
+    of_domains = np.arange(len(region.b_ub)) >= len(stated.problem._region.b_ub)
+    A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=of_domains)
     A_eq, b_eq = clean(region.A_eq, region.b_eq, beside=False)
     cleaned.region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
 
@@ -41,7 +42,7 @@ class _Cleaner:
         np.maximum.at(self._largest, sample.columns, np.abs(sample.values))
         self._in_column = _IN_COLUMN * np.maximum(self._largest, 1.0)
 
-    def __call__(self, A: Matrix, b: Array, *, beside: bool) -> tuple[Matrix, Array]:
+    def __call__(self, A: Matrix, b: Array, *, beside: Array | bool) -> tuple[Matrix, Array]:
         """A and b without residue. With `beside`, a coefficient can be residue beside b alone."""
         terms = product_size(A, self._scale)
         least = _IN_ROW * (terms + np.abs(b) * beside)

@@ -33,10 +33,9 @@ class Scaling:
         """With `literal`, every entry counts, however small."""
         self._n, self.relative = n, np.zeros(n)  # logarithms of the sizes, but for a factor
         magnitudes = np.abs(sample.values)
-        self.has_residue = magnitudes.min(initial=np.inf) < _SILENT[0] * magnitudes.max(initial=0)
+        self.has_residue = magnitudes.min(initial=np.inf) < _RESIDUE * magnitudes.max(initial=1.0)
         for stage, share in enumerate(_SILENT):
             silent = self._silent(sample, share) & (not literal)
-            self.has_residue |= bool(silent.any())
             if stage == 0 or silent.any():
                 sample = sample.only(~silent)
                 self.relative = _fit(sample, n)

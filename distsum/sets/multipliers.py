@@ -1,6 +1,6 @@
 """Lagrange multipliers of a region, and the error that says that it has no point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distsum._errors import DistsumError
 from distsum._types import Array
@@ -17,6 +17,10 @@ class Multipliers:
     balls: tuple[Array, ...] = ()  # for each ball, its outward normal times its multiplier
     # (k, y, weight): the half-space of CustomSet k that its projection of y shows.
     cuts: tuple[tuple[int, Array, float], ...] = ()
+
+    def moved(self, origin: Array) -> "Multipliers":
+        """For the variables x, if these are for x − origin."""
+        return replace(self, cuts=tuple((k, y + origin, weight) for k, y, weight in self.cuts))
 
 
 class EmptySet(DistsumError):

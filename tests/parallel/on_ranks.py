@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
+from awkward import CHANGES, draw, rescaled
 from mpi4py import MPI
 from random_problems import draw_case
 
@@ -51,6 +52,17 @@ def digests():
         "mixed": (draw_case(14).problem(rng, 1e6)[0], "auto", {"starts": 2}),
         "ray": (ds.load("mcdpe:projects=3,factors=4,productions=5"), "gradient", {"starts": 1}),
     }
+    for seed in (9, 18, 26, 38):
+        stated = draw(seed)
+        for change in CHANGES:
+            stated = change(stated, rng) if change is not rescaled else stated
+        jobs[f"awkward {seed}"] = stated.problem(), "auto", {"starts": 2}
+    # Rows of one group that are read differently: before a camera, behind it, and neither.
+    squares = ds.Quadratic([np.eye(2)] * 3, [[-1, 0], [-1, -1], [0, -1]], [0, 0, -1])
+    depths = ds.Affine([[1, -1], [1, 0], [0, 0]], [0, -10, 1])
+    jobs["sides"] = ds.feasible(squares / depths <= 2, ds.Box(0, 5)), "auto", {}
+    cubes = ds.Power([[1], [1], [-1]], [1, -9, 9], 3) / ds.Affine([[1], [1], [1]], [1, -9, 1])
+    jobs["cubes"] = ds.minimize(cubes, ds.Box(0, 5)), "auto", {"starts": 2}
     found = {}
     for name, (problem, method, options) in jobs.items():
         result = ds.solve(problem, method, out="run.h5", overwrite=True, record_x=True, **options)

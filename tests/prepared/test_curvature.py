@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from inside import instance_of
 
 import distsum as ds
 from distsum.sets.lp import LinearProgram
@@ -98,6 +99,26 @@ def test_many_denominators_need_few_linear_programs(shape, monkeypatch):
     C[12_345], d[12_345] = np.eye(6)[0], -0.01
     with pytest.raises(ds.InputError, match="row 12345"):
         ds.solve(ds.minimize(ds.Affine(C) / ds.Affine(C, d), over), "ring", max_iter=0)
+
+
+@pytest.mark.parametrize(
+    ("group", "convex"),
+    [
+        (ds.Affine(ONE) / ds.Affine([[-1, -1]], 3), True),  # a queue's delay
+        (ds.Affine(ONE) / ds.Affine(ONE, 3), False),
+        (ds.Affine([[1, 1.001]]) / ds.Affine([[-1, -1]], 3), False),
+        (ds.Affine(ONE, 4) / ds.Affine(ONE, 3), True),
+        (ds.Affine(ONE, 4) / ds.Affine(ONE, -3), False),
+        (SQUARE / ds.Affine([[1, 2]], 1), True),
+        (NORM / ds.Affine([[1, 2]], 1), False),
+        (NORM / ds.Affine([[0, 0]], 2), True),
+        (ds.Affine([[0, 0]], 2) / ds.Log(ONE, 2), True),
+        (ds.Log(ONE, 2), False),
+    ],
+    ids=range(10),
+)
+def test_convex_sums_are_recognised(group, convex):
+    assert instance_of(ds.minimize([group, NORM], UNIT)).convex == convex
 
 
 def test_a_negative_ratio_meets_a_positive_level():

@@ -1,0 +1,58 @@
+"""LPs whose answers HiGHS alone gets wrong, and the least value of one linear ratio."""
+
+import numpy as np
+import pytest
+
+import distsum as ds
+from distsum.compiled.callbacks import Callbacks
+from distsum.sets import qp
+from distsum.sets.fractional import least_ratio
+from distsum.sets.intersection import intersect
+from distsum.sets.lp import LinearProgram
+from distsum.sets.projector import Projector
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def program(over, n):
+    return LinearProgram(intersect(over, n), np.ones(n))
+
+
+def test_a_cost_far_below_the_largest_still_counts():
+    found = program(ds.Polyhedron([[0, 1, 1]], [1], lb=0), 3).minimise(np.array([1e13, -1, -2]))
+    assert (found.value, found.bound) == (-2, -2)
+
+
+@pytest.mark.parametrize(("constant", "clearance"), [(1e-12, 1e-12), (0, 0), (-1, 0)])
+def test_clearance_is_not_lost_among_large_terms(constant, clearance):
+    diagonal = program(ds.Polyhedron([-1, 1], 0, lb=0, ub=1e9), 2)
+    assert diagonal.clearance(np.array([1.0, -1]), constant) == clearance
+
+
+@pytest.mark.parametrize(
+    ("top", "bottom", "least", "attained"),
+    [
+        (([1, 0], 3), ([1, 0], 1), 1, False),
+        (([3, 2], 1), ([1, 1], 1), 1, True),
+        (([2, 5], 2), ([1, 1], 1), 2, True),  # a ray ties with a point
+        (([1, 2], 0), ([1, 1], 0), 1, True),  # beside 0/0
+        (([1, 0], -1), ([1, 1], 0), -np.inf, False),
+        (([0, -1], 0), ([1, 0], 1), -np.inf, False),
+    ],
+)
+def test_least_ratio_on_the_quadrant(top, bottom, least, attained):
+    linear = [(np.array(a, float), b) for a, b in (top, bottom)]
+    found = least_ratio(program(ds.Box(0), 2), *linear)
+    assert found.bound == pytest.approx(least)
+    assert found.bound <= least
+    assert found.x is None or attained
+
+
+@pytest.mark.parametrize("far", [1e9, 1e20])
+def test_an_idle_bound_does_not_break_the_sparse_projection(far, monkeypatch):
+    monkeypatch.setattr(qp, "_MOST_DENSE_VARIABLES", 0)
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(8, 5)), 5 * rng.normal(size=5)
+    plain, idle = (intersect(ds.Polyhedron(A, 1, lb=-limit, ub=limit), 5) for limit in (np.inf, far))
+    expected = Projector(plain, Callbacks())(y, 1.0)
+    np.testing.assert_allclose(qp.nearest_point(idle, y, np.ones(5))[0], expected, atol=1e-9)
