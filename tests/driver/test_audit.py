@@ -135,8 +135,10 @@ def test_a_custom_set_that_misses_the_other_constraints_is_proved_so():
 @pytest.fixture
 def wrong_sizes(monkeypatch):
     """So small that the method takes its start for a first-order point."""
-    monkeypatch.setattr(Scaling, "sizes", lambda self, region, *_: (np.full(2, 1e-14), np.ones(2, bool)))
-    return ds.minimize([ds.Power(np.eye(2), [-3, 4], 4), ds.Affine([[0, 0]], 1)], x0=[0, 0])
+    monkeypatch.setattr(
+        Scaling, "sizes", lambda self, region, *_: (np.full(2, 1e-14), np.ones(2, bool))
+    )
+    return ds.minimize(ds.Affine([[1, 2], [1, -1]], 8), ds.Box(-5, 5), x0=[0, 0])
 
 
 def test_a_rejected_answer_leads_to_another_attempt(wrong_sizes, tmp_path, caplog):
@@ -152,5 +154,7 @@ def test_a_rejected_answer_leads_to_another_attempt(wrong_sizes, tmp_path, caplo
 def test_a_run_resumes_across_attempts(wrong_sizes, tmp_path):
     unbroken = ds.solve(wrong_sizes, "gradient")
     for limit in range(unbroken.iterations + 1):
-        result = ds.solve(wrong_sizes, "gradient", max_iter=limit, out=tmp_path / "run.h5", resume=True)
+        result = ds.solve(
+            wrong_sizes, "gradient", max_iter=limit, out=tmp_path / "run.h5", resume=True
+        )
     assert (result.status, result.x.tolist()) == (unbroken.status, unbroken.x.tolist())

@@ -15,7 +15,9 @@ EVERY_PAIR = range(len(SETS) * len(SUMS))
 def solved(stated, method):
     result = ds.solve(stated.problem(), method, starts=4 if method == "auto" else None)
     # Whether a bound happens to close is not a property of the answer.
-    return result.status.replace("optimal", "stationary") if method == "auto" else result.status, result
+    return result.status.replace(
+        "optimal", "stationary"
+    ) if method == "auto" else result.status, result
 
 
 def assert_unchanged(stated, seed, method, changes=CHANGES):
@@ -92,7 +94,9 @@ def test_a_pole_is_found_and_a_near_miss_accepted_at_any_offset(offset):
 
 @pytest.mark.parametrize("objective", [[[0, 1]], [[1, 1]]])
 def test_a_tiny_coefficient_does_not_make_a_set_empty(objective):
-    result = ds.solve(ds.minimize(ds.Affine(objective), ds.Polyhedron([-5e-16, -1], -1, lb=0, ub=[None, 0.5])))
+    result = ds.solve(
+        ds.minimize(ds.Affine(objective), ds.Polyhedron([-5e-16, -1], -1, lb=0, ub=[None, 0.5]))
+    )
     assert result.status == "optimal"
     assert 5e-16 * result.x[0] + result.x[1] >= 1 - 1e-9
 
@@ -116,7 +120,9 @@ def test_points_are_reported_in_the_users_variables(method, tmp_path):
 
 def test_custom_functions_and_sets_see_the_users_variables():
     centre = np.array([1e6 + 1, 1e6 + 5])
-    term = ds.Custom(1, 2, lambda i, x: ((x - centre) ** 2).sum(), *[lambda i, x: 2 * (x - centre)] * 2)
+    term = ds.Custom(
+        1, 2, lambda i, x: ((x - centre) ** 2).sum(), *[lambda i, x: 2 * (x - centre)] * 2
+    )
     over = [ds.Box(1e6, 1e6 + 4), ds.CustomSet(lambda x: np.minimum(x, 1e6 + 3))]
     result = ds.solve(ds.minimize(term, over))
     assert (result.status, result.fun) == ("stationary", pytest.approx(4))

@@ -53,6 +53,8 @@ def test_an_idle_bound_does_not_break_the_sparse_projection(far, monkeypatch):
     monkeypatch.setattr(qp, "_MOST_DENSE_VARIABLES", 0)
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(8, 5)), 5 * rng.normal(size=5)
-    plain, idle = (intersect(ds.Polyhedron(A, 1, lb=-limit, ub=limit), 5) for limit in (np.inf, far))
+    plain, idle = (
+        intersect(ds.Polyhedron(A, 1, lb=-limit, ub=limit), 5) for limit in (np.inf, far)
+    )
     expected = Projector(plain, Callbacks())(y, 1.0)
     np.testing.assert_allclose(qp.nearest_point(idle, y, np.ones(5))[0], expected, atol=1e-9)
