@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from distsum._errors import InputError, unknown
 
-METHODS = ("auto", "ring", "random", "sgpm", "gradient", "global")
+METHODS = ("auto", "ring", "random", "sgpm", "gradient", "interior", "global")
 ORDERS = ("cyclic", "shift", "reshuffle")
 _MOST_STARTS = 100_000
 
@@ -106,7 +106,7 @@ def checked_options(given: dict[str, Any]) -> dict[str, Any]:
 
 def check_combination(options: Options) -> None:
     method = options.method
-    if method in ("gradient", "global") and (options.step or options.holder):
+    if method in ("gradient", "interior", "global") and (options.step or options.holder):
         raise InputError(
             f"{method} chooses its own steps; step and holder are for ring, random, sgpm"
         )

@@ -42,7 +42,7 @@ def panels(entries: list[Entry]) -> list[Panel]:
     best = facts.best_value(entries)
     add(
         "Convergence by iteration",
-        "An iteration is a cycle of ring, a step of random, sgpm or gradient, or a node of global.",
+        "An iteration is a cycle of ring, a node of global, or a step of the other methods.",
         has_values,
         partial(_convergence, against="iteration"),
     )

@@ -48,7 +48,11 @@ def _run(parser: argparse.ArgumentParser) -> None:
     )
     groups: dict[str, list[tuple[str, str | None, str]]] = {
         "solving": [
-            ("--method", "NAME", "auto (default), ring, random, sgpm, gradient or global"),
+            (
+                "--method",
+                "NAME",
+                "auto (default), ring, random, sgpm, gradient, interior or global",
+            ),
             ("--step", "RULE", "constant:V, diminishing:V, dynamic[:GAMMA] or polyak[:RELAX]"),
             ("--order", "NAME", "of the ring: cyclic (default), shift or reshuffle"),
             ("--holder", "P,L", "Hölder order and modulus, for dynamic steps"),

@@ -35,10 +35,13 @@ def new_method(name: str, instance: Instance, plan: Plan) -> Method:
         from distsum.methods.branch.method import BranchAndBound
 
         return BranchAndBound(instance, plan)
+    several = options.method == "auto" or (instance.x0 is None and instance.n <= _FEW_VARIABLES)
+    starts = options.starts or (usual_starts(instance) if several else 1)
+    if name == "interior":
+        from distsum.methods.interior import InteriorPoint
+
+        return InteriorPoint(instance, plan, starts)
     if name == "gradient":
         find_optima(instance)
-        several = instance.x0 is None and instance.n <= _FEW_VARIABLES
-        return MultiStart(
-            instance, plan, options.starts or (usual_starts(instance) if several else 1)
-        )
+        return MultiStart(instance, plan, starts)
     return (RingOnly if options.method == "auto" else Walker)(instance, plan, name)

@@ -6,6 +6,7 @@ bits on any number of ranks.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -39,6 +40,21 @@ class Layout:
         with np.errstate(invalid="ignore", over="ignore"):
             sums = np.concatenate(self.team.allgather(np.add.reduceat(values, cuts)))
             return math.fsum(sums) if np.isfinite(sums.sum()) else float(sums.sum())
+
+    def add_up(self, leaves: Iterable[Array], width: int) -> Array:
+        """Collective: the sum of one vector for each leaf, given this block's, which it spoils."""
+        held: list[Subtree] = []
+        sums: list[Array] = []
+        for leaf, vector in enumerate(leaves, self.first_leaf):
+            sums.append(vector)
+            _push(held, (0, leaf), sums)
+            del sums[len(held) :]
+        if self.team.size == 1 and len(sums) == 1:
+            return sums[0]
+        stack = np.empty((min(TREE_DEPTH, self.leaves + 1), width))  # touched only where it is used
+        for k, vector in enumerate(sums):
+            stack[k] = vector
+        return self.join(stack, np.empty(0))
 
     def join(self, stack: Array, notes: Array) -> Array:
         """Collective: finish a vector sum. `stack` starts with this block's subtree sums.
@@ -85,7 +101,7 @@ class Layout:
         return self._subtrees[first, end]
 
 
-def _push(held: list[Subtree], subtree: Subtree, stack: Array) -> None:
+def _push(held: list[Subtree], subtree: Subtree, stack: Array | list[Array]) -> None:
     height, number = subtree
     while held and number & 1 and held[-1] == (height, number - 1):
         stack[len(held) - 1] += stack[len(held)]

@@ -40,6 +40,7 @@ CASES = {
     "random-starts": (distances, {"method": "random", "starts": 3, "max_iter": 200, **WALK}),
     "sgpm": (distances, {"method": "sgpm", "max_iter": 30, **WALK}),
     "gradient": (production, {"method": "gradient", "starts": 3, "record_x": True}),
+    "interior": (production, {"method": "interior", "starts": 2, "record_x": True}),
     "auto": (production, {"starts": 3, "record_x": True}),
 }
 

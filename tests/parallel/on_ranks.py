@@ -50,6 +50,10 @@ def digests():
         "auto": (binding, "auto", {"starts": 2}),
         "linear auto": (linear, "auto", {"starts": 3}),
         "mixed": (draw_case(14).problem(rng, 1e6)[0], "auto", {"starts": 2}),
+        "interior": (binding, "interior", {"starts": 2}),
+        "interior cones": (few, "interior", {}),
+        "interior feasibility": (inequalities, "interior", {"x0": [9, 9, 9, 9]}),
+        "interior mixed": (draw_case(15).problem(rng, 1e6)[0], "interior", {"starts": 2}),
         "ray": (ds.load("mcdpe:projects=3,factors=4,productions=5"), "gradient", {"starts": 1}),
     }
     for seed in (9, 18, 26, 38):

@@ -1,0 +1,77 @@
+"""How near an iterate is to an answer, judged with the forms that its x really has."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.interior import settings
+from distsum.methods.interior.lifting import Lifting
+from distsum.methods.interior.point import Point
+from distsum.methods.interior.program import Values
+
+
+class Duals(NamedTuple):
+    """Multipliers that leave a reduced cost only where a row or bound of X could hold it."""
+
+    at: Values
+    y: Array
+    reduced: Array
+
+
+def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
+    """`slack` loosens the test for rows whose variables are all about 0."""
+    program, rows, exact = lifting.program, lifting.limits.rows, lifting.exact(w)
+    sizes, spans = np.abs(exact), np.ones(len(w))
+    forms = lifting.form_variables
+    sizes[forms] = (program.magnitudes @ sizes)[: lifting.forms] - sizes[forms]
+    spans[forms] = lifting.spans
+    misses, slopes = rows.at(exact), np.abs(rows.slope)
+    misses[: lifting.limits.equalities] = np.abs(misses[: lifting.limits.equalities])
+    share, most = settings.VANISHED
+    floor = slack * np.minimum(share * slopes * spans[rows.variable], most)
+    if not (misses <= settings.ROWS * slopes * sizes[rows.variable] + floor).all():
+        return False
+    x = lifting.x(w)
+    return all(math.dist(x, c) <= r + min(settings.ROWS * r, most) for c, r in lifting.region.balls)
+
+
+def duals(lifting: Lifting, p: Point, at: Values) -> Duals:
+    program, cones = lifting.program, lifting.program.cones
+    held = p.z.copy()
+    held[: cones.bounds] = 0.0
+    held, y = cones.force(held), p.y.copy()
+    y[lifting.inequalities] = np.maximum(y[lifting.inequalities], 0.0)
+    y = program.completed(at, y)
+    reduced = (at.gradient + program.pulled(at, y) - held)[: len(lifting.limits.lower)]
+    y[: lifting.forms] += lifting.limits.multipliers(reduced)[1][lifting.form_variables]
+    return Duals(at, y, at.gradient + program.pulled(at, y) - held)
+
+
+def exact_duals(lifting: Lifting, p: Point, at: Values) -> Duals:
+    """Collective."""
+    program = lifting.program
+    exact = program.at(np.clip(lifting.exact(p.w), program.lower, program.upper), at.emphasis)
+    return duals(lifting, p, exact if exact.objective < math.inf else at)
+
+
+def unproved(lifting: Lifting, p: Point, found: Duals, convex: bool, size: float) -> float:
+    """The gain that these multipliers leave possible, for a sum of this size.
+
+    For a convex sum that is the gap to its bound, which an open side makes infinite unless its
+    reduced cost is balanced.
+    """
+    program, cones, (at, y, reduced) = lifting.program, lifting.program.cones, found
+    w, slope = at.w, np.abs(reduced)
+    room = np.where(reduced > 0, w - program.lower, program.upper - w)
+    lengths = np.maximum(np.abs(w), 1.0)
+    force = program.column_sizes(at, y) + size / lengths
+    force += np.bincount(cones.slacks.variable, np.abs(cones.slacks.slope * p.z), len(w))
+    own, share = slice(lifting.n), (slope / force)[: lifting.n]
+    if convex:
+        lengths[own][share > settings.BALANCED] = math.inf
+    else:
+        lengths[own] *= settings.STRAIGHT * share
+    cone_gap = p.s[cones.bounds :] @ p.z[cones.bounds :]
+    return float(slope @ np.minimum(room, lengths) + cone_gap + abs(y @ at.residual))

@@ -1,0 +1,178 @@
+"""The `interior` method: one start after another, and the best of their ends."""
+
+import logging
+import math
+
+import numpy as np
+
+from distsum._control import Stopped, now
+from distsum._errors import InputError
+from distsum._result import STAGES, row_type
+from distsum._types import Array
+from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
+from distsum.methods.evidence import Evidence
+from distsum.methods.interior import position, proofs, settings
+from distsum.methods.interior.course import Course
+from distsum.methods.interior.point import Point
+from distsum.methods.interior.position import Position, Progress
+from distsum.prepared.instance import Instance
+from distsum.sets.multipliers import EmptySet
+
+log = logging.getLogger("distsum")
+_FINAL = (position.UNBOUNDED, position.FEASIBLE)
+_UNMET = (
+    "The excess stopped falling, so the inequalities seem to have no common solution; that is not "
+    "proved. Loosen the levels, or bound the variables to allow a proof."
+)
+_UNCONFIRMED = (
+    "The interior-point steps stopped making progress before the first-order conditions held. Try "
+    "--method gradient, more --starts or a larger --tol."
+)
+
+
+def refusal(instance: Instance) -> str | None:
+    if instance.block.custom:
+        return "interior needs the built-in terms; for a Custom term use --method gradient or ring"
+    if instance.region.customs:
+        return "interior needs the built-in sets; for a CustomSet use --method gradient or ring"
+    return None
+
+
+class InteriorPoint:
+    def __init__(self, instance: Instance, plan: Plan, starts: int) -> None:
+        if (reason := refusal(instance)) is not None:
+            raise InputError(reason)
+        self._instance, self._plan, options = instance, plan, plan.options
+        self._course = Course(instance, options.tol, options.seed)
+        most = 2 * settings.ITERATIONS_A_START * starts
+        self.limit = most if options.max_iter is None else options.max_iter
+        self._values, self._iteration = np.full(starts, math.nan), -1
+        self._best_x, self._best = instance.space.guess, math.inf  # of the points seen in X
+        self._here: Position | None = None
+        self._end: Position | None = None  # the best point that proves something
+
+    @property
+    def done(self) -> bool:
+        return self._finished() or self._iteration >= self.limit
+
+    def advance(self, until: float) -> Array:
+        objective, rows = self._course.objective, []
+        objective.pause_at, objective.paused = until, False
+        try:
+            while True:
+                self._next()
+                if self._plan.records(self._iteration):
+                    rows.append(self._row())
+                if self.done or objective.paused or (rows and self._plan.watched):
+                    break
+        except Stopped:
+            if not rows:
+                raise
+        return self._table(rows)
+
+    def outcome(self) -> Outcome:
+        instance, here, end, lifting = self._instance, self._here, self._end, self._course.lifting
+        if here is None:
+            return Outcome(x=self._best_x, at_limit=True, start_values=self._values.copy())
+        x_last, finished = lifting.x(here.p.w), self._finished()
+        x, fun = self._best_x, self._best
+        if fun == math.inf:
+            # A run that ends at its limit exits with 0, which needs a point of X.
+            last = self._course.inside(x_last) if self.done and not finished else here
+            x, fun = lifting.x(last.p.w), last.progress.fun
+        evidence, unit = Evidence(bound=instance.bound), (end or here).progress.unit
+        if end is not None and finished:
+            final = end.progress.ending in _FINAL
+            if instance.feasibility and not final:
+                evidence = Evidence(conflict=proofs.conflict(instance, lifting, end))
+            elif final or within(end.progress.fun, self._best, self._plan.options.tol, unit):
+                x, fun = lifting.x(end.p.w), end.progress.fun
+                evidence = proofs.evidence(instance, lifting, end)
+        remark = _UNMET if instance.feasibility else _UNCONFIRMED
+        if not finished:
+            left = len(self._values) - 1 - here.progress.start
+            remark = f"{left} starts are not yet begun." if left else ""
+        return Outcome(
+            x=x,
+            fun=fun,
+            x_last=x_last,
+            iterations=self._iteration,
+            evidence=evidence,
+            at_limit=not finished,
+            remark=remark,
+            unit=unit,
+            start_values=self._values.copy(),
+            last_row=self._table([self._row()]),
+        )
+
+    _SAVED = ("values", "iteration", "best_x", "best")
+
+    def state(self) -> State:
+        state = {name: np.asarray(getattr(self, f"_{name}")) for name in self._SAVED}
+        for name, saved in (("here", self._here), ("end", self._end)):
+            if saved is not None:
+                state |= nested(f"{name}/point", saved.p.state())
+                state |= nested(f"{name}/progress", saved.progress.state())
+        return state
+
+    def restore(self, state: State) -> None:
+        for name in self._SAVED:
+            setattr(self, f"_{name}", state[name] if state[name].ndim else state[name].item())
+        for name in ("here", "end"):
+            if point := unnested(f"{name}/point", state):
+                progress = Progress.from_state(unnested(f"{name}/progress", state))
+                setattr(self, f"_{name}", self._course.restored(Point.from_state(point), progress))
+
+    def _finished(self) -> bool:
+        if self._here is None or (progress := self._here.progress).ending == position.RUNNING:
+            return False
+        if progress.ending in _FINAL or progress.start == len(self._values) - 1:
+            return True
+        if self._end is None or self._plan.options.starts:  # starts that were asked for are all run
+            return False
+        end, tol = self._end.progress, self._plan.options.tol
+        return not self._instance.feasibility and within(
+            end.fun, self._instance.bound, tol, end.unit
+        )
+
+    def _next(self) -> None:
+        """One iteration. Nothing changes until its last collective call has returned."""
+        here = self._here
+        if here is None:
+            log.info("interior: %d start%s", len(self._values), "s" * (len(self._values) > 1))
+            here = self._course.begin(0)
+        elif here.progress.ending != position.RUNNING:
+            here = self._course.begin(here.progress.start + 1)
+        else:
+            here = self._course.following(here)
+        progress = here.progress
+        if progress.ending == position.EMPTY and self._best == math.inf:
+            raise EmptySet(proofs.farkas(self._course.lifting, here))
+        self._here, self._iteration = here, self._iteration + 1
+        if progress.inside and progress.footed:
+            self._values[progress.start] = np.fmin(self._values[progress.start], progress.fun)
+            if progress.fun < self._best:
+                self._best_x, self._best = self._course.lifting.x(here.p.w), progress.fun
+        if progress.ending in _FINAL or (progress.passes and self._says_more(progress)):
+            self._end = here
+
+    def _says_more(self, new: Progress) -> bool:
+        if self._end is None:
+            return True
+        old = self._end.progress
+        if old.start == new.start:
+            return new.error <= old.error or len(new.ray) > 0
+        # Of two ends that are equally good, one that is attained says more.
+        tie = settings.GAP * self._plan.options.tol * max(abs(old.fun), old.unit)
+        return new.fun + tie * (bool(len(new.ray)) - bool(len(old.ray))) < old.fun
+
+    def _row(self) -> tuple:
+        here, instance = self._here, self._instance
+        assert here is not None
+        seconds, stage = now() - instance.control.epoch, STAGES.index("interior")
+        row = self._iteration, here.progress.fun, self._best, instance.bound, here.p.step, seconds
+        x = [self._course.lifting.x(here.p.w)] if self._plan.keeps_x else []
+        return (*row, stage, here.progress.start, *x)
+
+    def _table(self, rows: list[tuple]) -> Array:
+        return np.array(rows, row_type(self._instance.n * self._plan.keeps_x))

@@ -1,0 +1,52 @@
+"""Where a start stands: its iterate, and what has been found out on the way."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.interior import settings
+from distsum.methods.interior.point import Point, Saved
+from distsum.methods.interior.program import Values
+
+# What is minimised: the sum; the sum with a start's own weights; nothing, until the rows are nearly
+# met; or nothing, until they are met, since far out any row is met to within its rounding.
+SUM, LEAD, ENTRY, FOOTHOLD = range(4)
+RUNNING, SETTLED, STALLED, UNBOUNDED, FEASIBLE, EMPTY = range(6)
+
+
+def nothing() -> Array:
+    return np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Progress(Saved):
+    start: int
+    aim: int
+    first_gap: float
+    unit: float  # the size below which a value counts as zero
+    horizon: float  # the size of w at which to look for a ray
+    steepness: float  # the size of the gradient at which to look for a pole
+    iterations: int = 0
+    ending: int = RUNNING
+    fun: float = math.inf  # of x, whether or not it is in X
+    inside: bool = False
+    footed: bool = False  # a point of X of ordinary size has been seen
+    passes: bool = False  # the first-order test
+    error: float = math.inf  # by how much the last point that passed was short of a proof
+    records: Array = field(default_factory=lambda: np.full(3, math.inf))
+    patience: int = settings.PATIENCE
+    ray: Array = field(default_factory=nothing)
+    pole: Array = field(default_factory=nothing)
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    p: Point
+    at: Values
+    progress: Progress
+
+    def having(self, **changes: Any) -> "Position":
+        return Position(self.p, self.at, replace(self.progress, **changes))

@@ -1,0 +1,76 @@
+"""The thresholds of the interior method. None has a unit: sizes come from the iterate."""
+
+SMALL = 1e-3  # of its typical size: a variable counts as at least this in the size of a row
+ROUNDING = 1e-14  # of the terms of a sum
+
+# The start
+MARGIN = 0.5  # from the bounds, as a share of a typical slack or of the worst violation
+FIRST_GAP = 10.0  # times what the gradient could gain within the bounds and the variables' sizes
+NEARBY = 0.1  # scales margins by itself, and the gap by its square, to stay near a given point
+REACH = 100.0  # times a variable's first size: further out, the barrier pulls back
+ENTERED = 1e-2  # of its terms: once no row is missed by more, a ratio's value means something
+SPREAD = 3.0  # times its size, by which a random start moves a variable that has no near bounds
+FEW_RATIOS = 10  # up to which each leads a start by itself
+FAINT = 1e-2  # the least weight of a ratio in such a start
+LED = 1e-2  # the relative error at which it goes over to the true weights
+
+# The Newton system
+PRIMAL_SHIFT = 1e-9  # ρ; much less loses free variables to rounding, and much more slows them
+DUAL_SHIFT = 1e-11  # δ, so that a row that is pivoted before its variables leaves them five digits
+PIVOT_SHIFT = 1e-15  # δ, as a share of a row's pivot: the rounding that a dependent row leaves
+CAUTIONS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, when a factorisation breaks down
+BREAKDOWN = 10.0  # a solution that misses by this many right-hand sides shows that it has
+REFINEMENTS = 6
+SLOWEST_REFINEMENT = 0.5  # a refinement that leaves more of the error is the last
+ACCURACY = (1e-13, 1e-6)  # the range of the relative error that is asked of a solve
+ACCURACY_LEAD = 1e-4  # within that range, it is this share of the relative gap
+PREDICTOR = 1e3  # times as much will do for the predictor
+UNREFINED = 1e-10  # which is not even checked while the accuracy is above this
+BLEND = (0.25, 6.0, 1e-10)  # the correction's share: factors on the last and on a failed one; least
+STALE = 1e4  # forces of y that are this much larger than all others are of dependent rows
+
+# The gap
+LAG = 1e-2  # it stays above this share of the gradient's error, or iterates jam on the bounds,
+DECREMENT = 0.1  # unless that is above this share of Newton's decrement
+RESTING = 0.3  # and above this share of the wanted error
+CENTRED = (0.9, 0.3)  # after a step this long, it keeps at most this share unless that holds it
+HELD = 0.1  # where the error holds up this share of it, a step is a plain Newton step
+BLOCKED = 0.1  # after a shorter step it may grow: to the worth of the rows' residuals,
+JAMMED = 0.3  # or to this share of the gradient's error,
+GROWTH = 10.0  # by at most this factor
+OVERSHOOT = 0.1  # below this share of the wanted error,
+LAST_FALL = 0.2  # it keeps this share of itself in each iteration
+
+# The step
+TO_BOUNDARY = 0.99
+SECOND_ORDER = 0.25  # the share of the gap that Mehrotra's correction may add to it
+CORRECTED = 0.5  # a corrector that goes less far than this share of the predictor is weakened
+AGREEMENT = 0.5  # the share of the promised fall by which a function may miss its model
+BACK_FROM_BOUNDS = 0.7  # shortens a step along which the barrier misses it
+BACKTRACKS = 40
+CUT = 0.05  # a step that the functions cut below this share raises the damping
+DAMPING = (
+    1e-6,
+    1.0,
+    100.0,
+    0.1,
+)  # its least and most; its factors after such a cut, and after none
+REST_DAMPING = 1e-3  # once nothing is left to gain along a ray
+
+# The end
+GAP = 0.2  # of the tolerance: the wanted error
+FINEST = 1e-12  # the least tolerance that is worked to
+UNIT = 1e-2  # of the value's first size, or of 1: a smaller value counts as zero
+ROWS = 1e-9  # of its terms, by which a row may be missed
+VANISHED = (2e-12, 3e-9)  # a row of zeros may be missed by this share, and at most by this much
+BALANCED = 5e-9  # of its terms: a smaller reduced cost counts as zero where no bound holds it
+STRAIGHT = 1e4  # a sum that is not convex is followed for this many relative reduced costs
+POLISHES = 6  # iterations that may follow a first-order point, for better multipliers
+PATIENCE = 40  # iterations in which the error must fall
+PROGRESS = 0.8  # to this share
+ITERATIONS_A_START = 600
+
+# Divergence
+ESCAPED = 30.0  # times REACH: an iterate this far out is tested for a ray, and again at each factor
+STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
+EXPLODED = 1e12  # a gap that has grown by this factor, with rows unmet, says that X is empty

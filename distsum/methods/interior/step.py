@@ -1,0 +1,159 @@
+"""One iteration: Mehrotra's predictor and corrector, and a line search."""
+
+import math
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.interior import settings
+from distsum.methods.interior.cones import Scaling
+from distsum.methods.interior.point import Direction, Point
+from distsum.methods.interior.program import Program, Values
+from distsum.methods.interior.search import LineSearch
+from distsum.methods.interior.system import Breakdown, Sizes, System
+
+
+class Iteration:
+    """Collective. The step from one point. `wanted` is the error that is small enough."""
+
+    def __init__(
+        self, program: Program, system: System, p: Point, at: Values, wanted: float
+    ) -> None:
+        self._program, self._system, self._p, self._at = program, system, p, at
+        self._cones, self._gap, self._wanted = program.cones, p.gap, wanted
+        self._resting = False
+        self._degree = max(program.cones.degree, 1)
+        self._scaling = Scaling(program.cones, p.s, p.z)
+        lengths = np.maximum(np.abs(p.w), 1.0)
+        moving, mu = lengths * program.free, self._gap / self._degree
+        pull = float(np.abs(at.gradient) @ moving)
+        value = max(pull / program.width, mu) or 1.0
+        self._sizes = Sizes(lengths, program.row_sizes(at, np.abs(p.w) + settings.SMALL), value)
+        finest, coarsest = settings.ACCURACY
+        self._accuracy = min(max(settings.ACCURACY_LEAD * mu / value, finest), coarsest)
+        # Dependent rows keep their part of y for ever, and its rounding can hide all later forces.
+        # The step does not depend on the y of linear rows, so that can be found afresh.
+        live, self._y = pull + np.abs(self._cones.force(p.z)) @ moving, p.y
+        self._afresh = program.column_sizes(at, p.y) @ moving > settings.STALE * live
+        if self._afresh:
+            self._y = np.where(np.arange(program.height) < program.linear_rows, 0.0, p.y)
+        self._reduced = at.gradient + program.pulled(at, self._y)
+        # Rows that leave no interior would take some slacks, and so 1/z, toward 0 without end.
+        self._missing = np.where(np.abs(at.residual) > settings.ROUNDING, -at.residual, 0.0)
+
+    def taken(self, convex: bool) -> tuple[Point, Values] | None:
+        """None if no step could be made."""
+        for caution in settings.CAUTIONS:
+            self._factor(convex and not self._p.damping, caution)
+            try:
+                return self._moved(self._corrected())
+            except Breakdown:
+                continue
+        return None
+
+    def _factor(self, convex: bool, caution: float) -> None:
+        """Blend in about as little of the convex correction as gives the right inertia."""
+        p, system, (lowered, raised, least) = self._p, self._system, settings.BLEND
+        exact, correction = self._program.hessian(self._at, p.y, corrected=not convex)
+        barrier, known = self._scaling.curvature(), not correction.any()
+        self._blend, blend = p.blend, 0.0
+        while True:
+            self._hessian = exact + blend * correction if blend else exact
+            curvature = np.concatenate([self._hessian, barrier])
+            system.factor(curvature, self._at.slopes, self._sizes, p.damping, caution)
+            if known or blend == 1 or system.is_convex():
+                return
+            blend = min(raised * blend, 1.0) if blend else max(lowered * p.blend, least)
+            self._blend = blend
+
+    def _corrected(self) -> Direction:
+        none, accuracy = np.zeros(len(self._p.s)), self._accuracy
+        if not self._cones.degree:
+            return self._direction(none, 0.0, settings.ACCURACY[0])
+        rough = settings.PREDICTOR * accuracy
+        affine = self._direction(none, 0.0, math.inf if accuracy > settings.UNREFINED else rough)
+        gap, held = self._next_gap(affine)
+        mu = gap / self._degree
+        centring = mu * self._scaling.inverse
+        if held:  # the step will not be like the predictor, so that has nothing to correct
+            return self._direction(centring, mu, accuracy)
+        second = self._scaling.second_order(affine.s, affine.z)
+        # In a linear program these products add up to 0. Otherwise they can swamp the gap.
+        added, most = -float(affine.s @ affine.z), settings.SECOND_ORDER * self._gap
+        if added > most and not self._program.linear:
+            second *= most / added
+        d = self._direction(centring - second, mu, accuracy)
+        if d.length < max(settings.CORRECTED * affine.length, settings.BLOCKED):
+            # The product is that of a whole predictor step, which was far from possible.
+            other = self._direction(centring - affine.length**2 * second, mu, accuracy)
+            uphill = self._at.gradient @ d.w > 0 > self._at.gradient @ other.w
+            d = other if other.length > d.length or uphill else d
+        return d
+
+    def _next_gap(self, affine: Direction) -> tuple[float, bool]:
+        """Mehrotra's, with safeguards; and whether the gradient's error holds it up."""
+        p, gap = self._p, self._gap
+        primal, dual = min(affine.primal, 1.0), min(affine.dual, 1.0)
+        left = float((p.s + primal * affine.s) @ (p.z + dual * affine.z)) / gap
+        predicted, lagging = min(left, 1.0) ** 3 * gap, min(settings.LAG * p.lag, gap)
+        if p.step > settings.CENTRED[0]:
+            predicted = min(predicted, settings.CENTRED[1] * gap)
+        # Along a ray the gradient keeps changing after little is left to gain. Newton's decrement
+        # knows that, and decides until the gap is as small as wanted.
+        bend = self._program.bend(self._hessian, affine.w)
+        decrement = max(abs(bend), bend + affine.stiffness - gap)
+        self._resting = max(gap, decrement) <= self._wanted < p.lag and not p.damping
+        lagging = min(lagging, max(settings.DECREMENT * decrement, settings.RESTING * self._wanted))
+        # A point that is too near to the bounds for what is still to be done needs a larger gap.
+        owed = settings.JAMMED * p.lag if 0 < p.step < settings.BLOCKED else 0.0
+        if primal < settings.BLOCKED:
+            owed = max(owed, float(np.abs(p.y) @ np.abs(self._at.residual)))
+        last = min(settings.OVERSHOOT * self._wanted, settings.LAST_FALL * gap)
+        held = not self._program.linear and lagging > max(predicted, settings.HELD * gap)
+        return max(predicted, lagging, min(owed, settings.GROWTH * gap), last), held
+
+    def _direction(self, pull: Array, mu: float, accuracy: float) -> Direction:
+        """Newton's step for multipliers z that aim at `pull`.
+
+        −log s has no minimum along a ray, where a ratio is flat. So the barrier of an open slack is
+        −log s + 2·log(s + reach), which treats infinity as one more bound.
+        """
+        p, cones, net = self._p, self._cones, pull
+        if mu:
+            net = pull.copy()
+            net[cones.open] -= 2 * mu / (p.s[cones.open] + p.reach)
+        dw, dy = self._system.solve(cones.force(net) - self._reduced, self._missing, accuracy)
+        ds = cones.moved(dw)
+        resisted = self._scaling.stiffness(ds)
+        dz = pull - p.z - resisted
+        if not math.isfinite(dw.sum() + dy.sum() + dz.sum()):
+            raise Breakdown
+        steps = cones.longest_step(p.s, ds), cones.longest_step(p.z, dz)
+        return Direction(dw, dy, ds, dz, *steps, mu, float(ds @ resisted))
+
+    def _moved(self, d: Direction) -> tuple[Point, Values] | None:
+        program, p, damping = self._program, self._p, self._p.damping
+        step, dual = (min(1.0, settings.TO_BOUNDARY * step) for step in (d.primal, d.dual))
+        if self._cones.count:  # unequal steps would turn s and z apart, and jam them on the cone
+            step = dual = min(step, dual)
+        if program.linear:
+            new = program.at(p.w + step * d.w, self._at.emphasis)
+        else:
+            search, longest = LineSearch(program, p, self._at, d, self._hessian, dual), step
+            clear = search.clear_of_bounds(longest)
+            if (found := search.true_to_model(clear, self._sizes.value)) is None:
+                return None
+            (step, new), (first, most, raised, lowered) = found, settings.DAMPING
+            dual = dual if step == longest else min(dual, step)
+            if step < settings.CUT * clear:
+                damping = min(max(raised * damping, first), most)
+            elif step == clear:
+                damping = lowered * damping if damping >= first else 0.0
+        if self._resting:  # hold x still on its ray, so that the multipliers can catch up
+            damping = settings.REST_DAMPING
+        y = program.completed(new, self._y + (1.0 if self._afresh else dual) * d.y)
+        z = p.z + dual * d.z
+        error = np.abs(new.gradient + program.pulled(new, y) - self._cones.force(z))
+        error = np.maximum(error - settings.ROUNDING * program.column_sizes(new, y), 0.0)
+        lag = float(error @ program.room(new.w, self._sizes.variables))
+        return Point(new.w, y, p.s + step * d.s, z, p.reach, self._blend, damping, lag, step), new

@@ -1,0 +1,135 @@
+"""The Newton system of a lifted program, over its free variables.
+
+    [ H + ρ   Jᵀ ] [dw]
+    [ J       −δ ] [dy]
+
+ρ and δ make it quasi-definite, so that one ordering serves every iteration and dependent rows do no
+harm. Refinement against the system without them takes their effect away again.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from distsum._control import Control, Stopped
+from distsum._types import Array
+from distsum.methods.interior import settings
+from distsum.methods.interior.program import Program
+from distsum.parallel.team import Team
+from distsum.sets.ldl import factoriser
+
+
+class Sizes(NamedTuple):
+    """These make ρ, δ and the error of a solve independent of units."""
+
+    variables: Array
+    rows: Array
+    value: float  # of a typical variable's share in the Lagrangian
+
+
+class Breakdown(ArithmeticError):
+    """The factors are useless."""
+
+
+class System:
+    """Collective throughout."""
+
+    def __init__(self, program: Program, team: Team, control: Control) -> None:
+        self._program, self._team, self._control = program, team, control
+        self._free = np.flatnonzero(program.free)
+        self._count = count = len(self._free)
+        size, E = count + program.height, program.E
+        number = np.where(program.free, np.cumsum(program.free) - 1, -1)
+
+        def mirrored(rows: Array, columns: Array) -> list[tuple[Array, Array]]:
+            return [(rows + count, number[columns]), (number[columns], rows + count)]
+
+        pairs = [(np.arange(size), np.arange(size))]
+        pairs += mirrored(np.repeat(np.arange(program.height), np.diff(E.indptr)), E.indices)
+        for rows, columns in (program.hessian_pattern, program.cones.pattern()):
+            pairs.append((number[rows], number[columns]))
+        pairs += mirrored(*program.jacobian_pattern)
+        # One more place, after the matrix's own, takes the entries of fixed variables.
+        keys = [np.where((a < 0) | (b < 0), size * size, a * size + b) for a, b in pairs]
+        distinct, places = np.unique(np.concatenate([*keys, [size * size]]), return_inverse=True)
+        self._diagonal, constant, varying = np.split(places[:-1], [size, size + 2 * E.nnz])
+        self._constant = np.bincount(constant, np.tile(E.data, 2), len(distinct)).astype(float)
+        self._varying, self._slots = np.unique(varying, return_inverse=True)
+        starts = np.searchsorted(distinct, np.arange(size + 1) * size)
+        stored = self._constant[:-1], distinct[:-1] % max(size, 1), starts
+        self._matrix = scipy.sparse.csr_array(stored, (size, size))
+        self._squares = scipy.sparse.csr_array((E.data**2, E.indices, E.indptr), E.shape)
+        self._factors = factoriser(self._matrix, team, control.must_stop)
+
+    def factor(
+        self, curvature: Array, slopes: Array, sizes: Sizes, damping: float, caution: float = 1.0
+    ) -> None:
+        """`curvature` is the Hessian's and then the cones'; `slopes` are the curved rows'.
+
+        `damping` is a further ρ, which refinement leaves in.
+        """
+        program, data, count = self._program, self._constant.copy(), self._count
+        varying = np.concatenate([curvature, slopes, slopes])
+        data[self._varying] += np.bincount(self._slots, varying, len(self._varying))
+        lengths, own = sizes.variables[self._free], self._diagonal[:count]
+        natural = sizes.value / lengths**2
+        if damping:
+            data[own] += damping * natural
+        # δ is a share of what its variables would make the row's pivot.
+        primal, stiffness = caution * settings.PRIMAL_SHIFT * natural, np.abs(data[own])
+        yielding = np.zeros(program.width)
+        yielding[self._free] = caution * (
+            settings.DUAL_SHIFT / (stiffness + natural)
+            + settings.PIVOT_SHIFT / (stiffness + primal)
+        )
+        dual = self._squares @ yielding
+        if len(slopes):
+            rows, columns = program.jacobian_pattern
+            dual += np.bincount(rows, slopes**2 * yielding[columns], len(dual))
+        dual[dual == 0] = 1 / sizes.value  # a row of fixed variables
+        self._shift = np.concatenate([primal, -dual])
+        self._weights = np.concatenate([lengths / sizes.value, 1 / sizes.rows])
+        data[self._diagonal] += self._shift
+        self._matrix.data = data[:-1]
+        self._factors.factor(data[:-1])
+        if self._team.any(self._control.must_stop())[0]:
+            raise Stopped("stopped")
+
+    def is_convex(self) -> bool:
+        """Whether H is positive definite where the rows stay level, which the inertia tells."""
+        return self._factors.positive() >= self._count
+
+    def solve(self, dual: Array, primal: Array, accuracy: float) -> tuple[Array, Array]:
+        """Refine until no equation is missed by more than this share of its size."""
+        rhs = np.concatenate([dual[self._free], primal])
+        best = solution = self._factors.solve(rhs)
+        if accuracy < math.inf:
+            least = math.inf
+            for _ in range(settings.REFINEMENTS):
+                miss = rhs - self._matrix @ solution + self._shift * solution
+                error, before = np.abs(miss * self._weights).max(initial=0.0), least
+                if error < least:
+                    best, least = solution, error
+                if not accuracy < error < settings.SLOWEST_REFINEMENT * before:
+                    break
+                solution = solution + self._factors.solve(miss)
+            if least > accuracy + settings.BREAKDOWN * np.abs(rhs * self._weights).max(initial=0.0):
+                raise Breakdown
+        dw = np.zeros(self._program.width)
+        dw[self._free] = best[: self._count]
+        return dw, best[self._count :]
+
+    def least_change(self, lengths: Array, miss: Array, accuracy: float) -> Array:
+        """The shortest step, in these lengths, that changes E·w by `miss`; 0 if none is found."""
+        program, cones = self._program, self._program.cones
+        flat = np.zeros(len(program.hessian_pattern[0]) + cones.bounds + len(cones.left))
+        sizes = Sizes(lengths, program.magnitudes @ lengths, 1.0)
+        for caution in settings.CAUTIONS:
+            self.factor(flat, np.zeros(len(program.jacobian_pattern[0])), sizes, 1.0, caution)
+            try:
+                return self.solve(np.zeros(program.width), miss, accuracy)[0]
+            except Breakdown:
+                continue
+        return np.zeros(program.width)
