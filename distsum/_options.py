@@ -9,7 +9,7 @@ from distsum._errors import InputError, unknown
 
 METHODS = ("auto", "ring", "random", "sgpm", "gradient", "interior", "global")
 ORDERS = ("cyclic", "shift", "reshuffle")
-_MOST_STARTS = 100_000
+_MOST_STARTS, _MOST_STRINGS = 100_000, 1024
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ class Options:
     method: str = "auto"
     step: Step | None = None
     order: str = "cyclic"
+    strings: int = 1
     holder: tuple[float, float] | None = None
     starts: int | None = None
     seed: int = 0
@@ -93,6 +94,7 @@ def checked_options(given: dict[str, Any]) -> dict[str, Any]:
         "method": lambda value: _word("method", value, METHODS),
         "step": _step,
         "order": lambda value: _word("order", value, ORDERS),
+        "strings": lambda value: _whole("strings", value, 1, _MOST_STRINGS),
         "holder": _holder,
         "starts": lambda value: _whole("starts", value, 1, _MOST_STARTS),
         "seed": lambda value: _whole("seed", value, 0),
@@ -112,6 +114,8 @@ def check_combination(options: Options) -> None:
         )
     if method not in ("ring", "auto") and options.order != "cyclic":
         raise InputError(f"order applies to the ring, not to {method}")
+    if method not in ("ring", "auto") and options.strings > 1:
+        raise InputError(f"strings applies to the ring, not to {method}")
 
 
 def seconds(name: str, value: Any) -> float:

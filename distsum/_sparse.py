@@ -34,8 +34,15 @@ def canonical(name: str, matrix: Any) -> scipy.sparse.csr_array:
 def row_range(name: str, matrix: Any, first: int, end: int) -> scipy.sparse.csr_array:
     """Rows of a CSR matrix, as views. Checked again, as its arrays may still be the user's."""
     low, high = int(matrix.indptr[first]), int(matrix.indptr[end])
-    stored = matrix.data[low:high], matrix.indices[low:high], matrix.indptr[first : end + 1] - low
-    return canonical(name, _holding(*stored, (end - first, matrix.shape[1])))
+    indices, indptr = matrix.indices[low:high], matrix.indptr[first : end + 1] - low
+    shape = end - first, matrix.shape[1]
+    if indices.dtype == np.int64 and max(high - low, shape[1]) < 2**31:  # kernels read 32 bits
+        with located(f"{name} is a corrupt sparse matrix"):
+            check_compressed(indptr, indices, high - low, *shape)
+        narrow = indices.astype(np.int32), indptr.astype(np.int32)
+        if (rows := _holding(matrix.data[low:high], *narrow, shape)).has_canonical_format:
+            return rows
+    return canonical(name, _holding(matrix.data[low:high], indices, indptr, shape))
 
 
 def check_compressed(indptr: Array, indices: Array, count: int, major: int, minor: int) -> None:
@@ -56,7 +63,13 @@ def _check_indices(indices: Array, count: int, size: int) -> None:
         raise InputError(f"the indices must be integers, not {indices.dtype}")
     if indices.shape != (count,):
         raise InputError("indices and values differ in number")
-    if count and not 0 <= indices.min() <= indices.max() < size:
+    # Read as unsigned, a negative number is large: for wide ones, one pass finds both faults.
+    wide = indices.dtype in (np.int32, np.int64) and size < 2**31
+    if count and (
+        indices.view(f"u{indices.itemsize}").max() >= size
+        if wide
+        else not 0 <= indices.min() <= indices.max() < size
+    ):
         index = indices[((indices < 0) | (indices >= size)).argmax()]
         raise InputError(f"the index {index} lies outside the shape, which allows 0 to {size - 1}")
 

@@ -55,6 +55,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
             ),
             ("--step", "RULE", "constant:V, diminishing:V, dynamic[:GAMMA] or polyak[:RELAX]"),
             ("--order", "NAME", "of the ring: cyclic (default), shift or reshuffle"),
+            ("--strings", "K", "of the ring: parts of a cycle that run at once (default 1)"),
             ("--holder", "P,L", "Hölder order and modulus, for dynamic steps"),
             ("--starts", "K", "starting points; the best is the result"),
             ("--seed", "S", "of all random draws (default 0)"),

@@ -28,12 +28,15 @@ class Rows(Struct):
     starts: Integers
 
 
-def rows_of(matrix: Matrix) -> Rows:
+def rows_of(matrix: Matrix, *, entries: bool = True) -> Rows:
+    """Without `entries`, only where those of a sparse matrix lie."""
     if isinstance(matrix, np.ndarray):
         return Rows(n=matrix.shape[-1], data=matrix)
     columns = matrix.indices.astype(np.int32, copy=False)
     starts = matrix.indptr.astype(np.int64, copy=False)
-    rows = Rows(n=matrix.shape[1], data=matrix.data, columns=address_of(columns), starts=starts)
+    rows = Rows(n=matrix.shape[1], columns=address_of(columns), starts=starts)
+    if entries:
+        rows.data = matrix.data
     return rows.hold(columns)
 
 
@@ -56,7 +59,12 @@ def least_on_box(matrix: Matrix, factor: Array | float, lb: Array, ub: Array) ->
 
 
 def product(matrix: Matrix, x: Array) -> Array:
-    return least_on_box(matrix, 1.0, x, x)
+    """Ax, with the same bits for a row in any block. A zero entry cancels an infinite x."""
+    if not np.isfinite(x).all():
+        return least_on_box(matrix, 1.0, x, x)
+    values, rows, x = np.empty(matrix.shape[0]), rows_of(matrix), np.ascontiguousarray(x, float)
+    _product.run(rows.address, len(values), address_of(x), address_of(values))
+    return values
 
 
 def values_at(matrix: Matrix, constants: Array, x: Array) -> Array:
@@ -95,6 +103,13 @@ def _least_on_box(rows: Rows, m: int, lb: Doubles, ub: Doubles, least: Doubles) 
             for k in range(rows.starts[i], rows.starts[i + 1]):
                 total += _least_product(factor * data[k], lb[columns[k]], ub[columns[k]])
         least[i] = total
+    return 0.0
+
+
+@Kernel
+def _product(rows: Rows, m: int, x: Doubles, values: Doubles) -> float:
+    for i in range(m):
+        values[i] = row_dot(rows, i, x)
     return 0.0
 
 
@@ -137,6 +152,18 @@ def row_dot(rows: Rows, i: int, x: Doubles) -> float:
     for k in range(rows.starts[i], rows.starts[i + 1]):
         total += data[k] * x[columns[k]]
     return total
+
+
+@helper
+def row_columns(rows: Rows, i: int) -> tuple[Integers, int]:
+    """Those of a sparse row, and how many there are."""
+    first = rows.starts[i]
+    return shifted(int32s_at(rows.columns), first), rows.starts[i + 1] - first
+
+
+@helper
+def row_entries(rows: Rows, i: int) -> Doubles:
+    return shifted(rows.data, rows.starts[i])
 
 
 @helper

@@ -60,8 +60,8 @@ def c_type(annotation: Any) -> Any:
 class Struct:
     """Subclass with annotated fields: int, float, Doubles, Integers or another Struct.
 
-    A nested struct is copied in. The arrays behind pointer fields are kept alive, and reading such
-    a field in Python returns the array.
+    A nested struct is copied in, and reading it gives a view of that copy. The arrays behind
+    pointer fields are kept alive, and reading such a field in Python returns the array.
     """
 
     record: ClassVar[Any]
@@ -95,6 +95,7 @@ class Struct:
         if kind is not int and kind is not float:
             self._held[name] = value
             if isinstance(value, Struct):
+                self._held[name] = value._at(getattr(self._memory, name))
                 value = value._memory
             else:
                 assert value.dtype == (np.float64 if kind is Doubles else np.int64), name
@@ -114,8 +115,24 @@ class Struct:
 
     @classmethod
     def scalar_fields(cls) -> list[tuple[str, Any]]:
-        """The NumPy fields with the same layout, for a struct of ints and floats."""
-        return [(name, np.dtype(kind)) for name, kind in cls._kinds.items()]
+        """The NumPy fields with the same layout, for ints, floats and structs of those."""
+        fields: list[tuple[str, Any]] = []
+        for name, kind in cls._kinds.items():
+            fields += [(name, np.dtype(kind))] if kind in _SCALARS else kind.scalar_fields()
+        return fields
+
+    def copy(self) -> Self:
+        return self._at(self._layout.from_buffer_copy(self._memory))
+
+    def _at(self, memory: Any) -> Self:
+        """A struct in other memory, that keeps the same arrays alive."""
+        other = object.__new__(type(self))
+        held = {
+            name: one._at(getattr(memory, name)) if isinstance(one, Struct) else one
+            for name, one in self._held.items()
+        }
+        vars(other).update(_memory=memory, _held=held, address=ctypes.addressof(memory))
+        return other
 
     def hold(self, *things: object) -> Self:
         """Keep alive objects whose addresses are stored in integer fields."""
@@ -153,7 +170,7 @@ def _caster(target: Any) -> Any:
     return cast
 
 
-int32s_at = _caster(types.CPointer(types.int32))
+int32s_at = _caster(types.CPointer(types.uint32))  # of indices, which are never negative
 doubles_at = _caster(types.CPointer(types.float64))
 
 

@@ -29,6 +29,7 @@ def solve(
     *,
     step: Step | str | None = None,
     order: str | None = None,
+    strings: int | None = None,
     holder: tuple[float, float] | None = None,
     starts: int | None = None,
     seed: int | None = None,
@@ -53,7 +54,7 @@ def solve(
     run as `interrupted`. `comm` is an mpi4py communicator; the default is all launched processes.
     """
     given = {"method": method, "step": step, "order": order, "holder": holder, "starts": starts}
-    options = given | {"seed": seed, "tol": tol, "max_iter": max_iter}
+    options = given | {"strings": strings, "seed": seed, "tol": tol, "max_iter": max_iter}
     options |= {"record_every": record_every, "record_x": record_x}
     team, control = connect(comm), Control()
     with contextlib.closing(team), control.catching_signals(), surroundings(team):

@@ -28,26 +28,30 @@ def read_tree(path: Path) -> dict[str, Any]:
         if set(file) >= RUN_GROUPS:
             raise InputError("this is a run file, not a problem; read it with `distsum report`")
         note(path)
-        return _read_group(file, path.absolute(), "")
+        return _read_group(file, path.absolute(), "", {})
 
 
-def _read_group(group: h5py.Group, path: Path, place: str) -> Any:
-    """`place` is the way to the group from the root. Past a link, that is not the group's name."""
+def _read_group(group: h5py.Group, path: Path, place: str, lazy: dict[Any, LazyRows]) -> Any:
+    """`place` is the way to the group from the root. Past a link, that is not the group's name.
+
+    `lazy` has the large arrays found so far, so that one with two names is read once.
+    """
     if place.count("/") > _MOST_NESTING:
         raise InputError(
             f"groups are nested deeper than the limit of {_MOST_NESTING}; flatten them"
         )
     if set(group) >= _CSR:
-        return _sparse(group, path, place)
+        return lazy.setdefault(group, _sparse(group, path, place))
     tree = {key: _value(value) for key, value in group.attrs.items()}
     for key in group:
         with located(name := f"{place}/{key}"):
             if key in tree:
                 raise InputError("is an attribute too")
             if not isinstance(node := linked(group, key), h5py.Group):
-                tree[key] = _dataset(dataset_at(group, key), path, name)
+                array = _dataset(dataset_at(group, key), path, name)
+                tree[key] = lazy.setdefault(node, array) if isinstance(array, LazyRows) else array
                 continue
-        tree[key] = _read_group(node, path, name)
+        tree[key] = _read_group(node, path, name, lazy)
     if place.count("/") == 1 and tree and all(key.isdecimal() for key in tree):
         return [tree[key] for key in sorted(tree, key=int)]
     return tree
@@ -138,7 +142,7 @@ def write_tree(tree: dict[str, Any], path: Path) -> None:
             os.posix_fallocate(target.fileno(), 0, size)
             target.truncate(0)
         with h5py.File(target, "w") as file:
-            _write_group(file, tree)
+            _write_group(file, tree, {})
 
 
 def _bytes(value: Any) -> int:
@@ -153,24 +157,27 @@ def _is_sparse(value: Any) -> bool:
     return scipy.sparse.issparse(value) or getattr(value, "entries", None) is not None
 
 
-def _write_group(group: h5py.Group, tree: dict[str, Any]) -> None:
+def _write_group(group: h5py.Group, tree: dict[str, Any], written: dict[int, Any]) -> None:
+    """An array that several terms share is written once, and linked to."""
     for key, value in tree.items():
         if key == "components":
             value = {str(k): one for k, one in enumerate(value)}
         if isinstance(value, dict):
-            _write_group(group.create_group(key), value)
+            _write_group(group.create_group(key), value, written)
         elif isinstance(value, list):
             group.create_dataset(key, data=value, dtype=h5py.string_dtype())
         elif not hasattr(value, "shape"):
             group.attrs[key] = value
+        elif key == "A" and id(value) in written:
+            group[key] = written[id(value)]
         elif _is_sparse(value):
             matrix, stored = take_rows(key, value, 0, value.shape[0]), group.create_group(key)
-            stored.attrs["shape"] = matrix.shape
+            written[id(value)], stored.attrs["shape"] = stored, matrix.shape
             for name in sorted(_CSR):
                 stored[name] = getattr(matrix, name)
         else:
             dataset, m = group.create_dataset(key, value.shape, np.float64), value.shape[0]
-            stride = max(1, _SLAB * m // entries(value))
+            written[id(value)], stride = dataset, max(1, _SLAB * m // entries(value))
             for first in range(0, m, stride):
                 end = min(first + stride, m)
                 dataset[first:end] = take_rows(key, value, first, end)

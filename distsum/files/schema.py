@@ -32,12 +32,13 @@ _LINEAR = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
 
 def to_problem(tree: Any, folder: Path) -> Problem:
     """File names in the tree are relative to `folder`."""
+    lazy: dict[Path, LazyRows] = {}  # so that a large file that is named twice is read once
 
     def array(name: str, value: Any) -> Any:
         if isinstance(value, list):
             _check_cells(name, value)
         with located(name):
-            return _array(value, folder)
+            return _array(value, folder, lazy)
 
     tree = _keys(tree, _ROOT, required=("sense", "components"))
     if (version := str(tree.get("format_version", FORMAT_VERSION)).strip()) not in ("1", "1.0"):
@@ -205,7 +206,7 @@ def _sparse(stored: Tree) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((lists["data"], indices, indptr), shape=(m, n))
 
 
-def _array(value: Any, folder: Path) -> Any:
+def _array(value: Any, folder: Path, lazy: dict[Path, LazyRows]) -> Any:
     """Read the file that a value names; leave any other value as it is."""
     if isinstance(value, bool):
         raise InputError(f"expected numbers, not {str(value).lower()}")
@@ -234,4 +235,5 @@ def _array(value: Any, folder: Path) -> Any:
         return np.array(found.values)
     # Mapping afresh for each read leaves no pages of other ranks' rows in this process.
     path = path.absolute()
-    return LazyRows(found.values.shape, lambda first, end: read_array(path).values[first:end])
+    rows = LazyRows(found.values.shape, lambda first, end: read_array(path).values[first:end])
+    return lazy.setdefault(path, rows)

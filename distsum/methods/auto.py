@@ -6,13 +6,13 @@ from dataclasses import replace
 from distsum._types import Array
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
-from distsum.methods.incremental import Walker
+from distsum.methods.incremental import Ring
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 
 log = logging.getLogger("distsum")
 DESCENT = "descent"  # the ring, and then gradient steps
-_SCOUTING_CYCLES = 2
+_SCOUTING_CYCLES, _MOST_CYCLES = 2, 3000  # for a sum, and for feasibility
 
 
 def auto_order(instance: Instance) -> list[str]:
@@ -42,7 +42,7 @@ def usual_starts(instance: Instance) -> int:
     return 24 if size <= 10_000 and instance.n <= 100 else 4 if size <= 50_000 else 1
 
 
-class RingOnly(Walker):
+class RingOnly(Ring):
     def outcome(self) -> Outcome:
         outcome = super().outcome()
         outcome.remark += " A Custom term has no gradient=, so auto stayed with the ring."
@@ -56,13 +56,12 @@ class Stages:
     def __init__(self, instance: Instance, plan: Plan) -> None:
         self._instance, self._plan = instance, plan
         self._starts = plan.options.starts or usual_starts(instance)
-        self._ring = Walker(instance, plan, "ring", scouting=True)
+        self._ring = Ring(instance, plan, scouting=True)
         limit = plan.options.max_iter
         self.limit = ITERATIONS_A_START * self._starts if limit is None else limit
-        # A step costs O(n) even on a sparse row, so on very sparse data a cycle is not worth it.
-        sparse = instance.m * instance.n > 20 * instance.block.entries + 10_000_000
-        cycles = 1000 if instance.feasibility else 0 if sparse else _SCOUTING_CYCLES
-        self._ring.limit = min(self.limit, cycles)
+        self._ring.limit = min(
+            self.limit, _MOST_CYCLES if instance.feasibility else _SCOUTING_CYCLES
+        )
         self._gradient: MultiStart | None = None
 
     @property

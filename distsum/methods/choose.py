@@ -5,7 +5,7 @@ from distsum.compiled.kernels import expect
 from distsum.methods.auto import DESCENT, RingOnly, auto_order, descent, usual_starts
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
-from distsum.methods.incremental import KERNELS, Walker
+from distsum.methods.incremental import KERNELS, Ring, Walker, expected_kernels
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 from distsum.prepared.sums import accumulate
@@ -15,8 +15,7 @@ _FEW_VARIABLES = 20
 
 
 def expect_kernels(method: str) -> None:
-    walk = KERNELS.get("ring" if method == "auto" else method)
-    expect(accumulate, *filter(None, [walk]))
+    expect(accumulate, *expected_kernels("ring" if method == "auto" else method))
 
 
 def method_names(instance: Instance, options: Options) -> list[str]:
@@ -44,4 +43,6 @@ def new_method(name: str, instance: Instance, plan: Plan) -> Method:
     if name == "gradient":
         find_optima(instance)
         return MultiStart(instance, plan, starts)
-    return (RingOnly if options.method == "auto" else Walker)(instance, plan, name)
+    if name == "ring":
+        return (RingOnly if options.method == "auto" else Ring)(instance, plan)
+    return Walker(instance, plan, name)

@@ -14,6 +14,7 @@ from distsum._labelled import in_order, vector_names
 from distsum._memory import require
 from distsum._names import Axis, Names, joined_labels
 from distsum._types import Array
+from distsum.model.sharing import with_shared_matrices
 from distsum.model.terms.base import Group, Term
 from distsum.sets.intersection import intersect, listed_sets, row_names
 
@@ -47,7 +48,7 @@ class Problem:
         given = _names(names, self.n)
         # x has the order of the names given, or else that of the first input with names.
         variables = Axis([Names.of("the variables", given)] if given else [])
-        self._groups = [group._on(variables) for group in self._groups]
+        self._groups = with_shared_matrices([group._on(variables) for group in self._groups])
         with located("constraints"):
             sets = [one._on(variables) for one in listed_sets(over)]
             self._region = intersect(sets, self.n)

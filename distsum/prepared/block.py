@@ -4,7 +4,7 @@ import copy
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Block:
         self.layout = layout = Layout(team, problem.m, leaves)
         self._check_memory(problem, sum(term._entries(unread=True) for term in terms))
         self.parts: list[Part] = []
+        taken: dict[Any, Any] = {}
         with team.together():
             for k, group in enumerate(problem._groups):
                 offset = problem._offsets[k]
@@ -74,7 +75,7 @@ class Block:
                 end = min(layout.end - offset, group._numerator.m)
                 if first >= end:
                     continue
-                top, *bottom = (_take(term, first, end) for term in group._terms)
+                top, *bottom = (_take(term, first, end, taken) for term in group._terms)
                 if isinstance(top, CustomRows):
                     top.offset = offset
                 level, optimal = (
@@ -120,16 +121,12 @@ class Block:
     def bind_curvature(self) -> None:
         for part in self.parts:
             for name, term in zip(("top", "bottom"), part.terms, strict=False):
-                data = getattr(part.data, name)
-                term.bind_curvature(data)
-                setattr(part.data, name, data)  # a nested struct is a copy
+                term.bind_curvature(getattr(part.data, name))
 
     def bind_combine(self) -> None:
         for part in self.parts:
             if part.top.combine and (part.bottom is None or part.data.bottom.along_row):
-                data = part.data.top
-                data.combine = part.top.combine.address
-                part.data.top = data
+                part.data.top.combine = part.top.combine.address
 
     def joined(self, arrays: list[Array]) -> Array:
         """One array for the block, from one for each part."""
@@ -146,6 +143,6 @@ class Block:
             require(needed, what, remedy, on_node=on_node)
 
 
-def _take(term: Term, first: int, end: int) -> TermRows:
+def _take(term: Term, first: int, end: int, taken: dict[Any, Any]) -> TermRows:
     with located(term._place):
-        return term._take(first, end)
+        return term._take(first, end, taken)

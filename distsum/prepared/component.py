@@ -7,8 +7,8 @@ sense × level; `side` is the sign of D on X.
 import math
 
 from distsum.compiled.kernels import helper
-from distsum.compiled.linear import clear
-from distsum.compiled.structs import Doubles, Integers, Struct, call
+from distsum.compiled.linear import Rows
+from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at
 from distsum.model.terms.rows import TermData
 
 
@@ -31,6 +31,7 @@ class PartData(Struct):
     kinked: int
     differentiable: int
     stride: int  # rows between two looks at the clock
+    support: Rows  # each component's variables, if they are few and a method has listed them
     # Left by `evaluate`.
     N: float
     D: float
@@ -47,7 +48,7 @@ class BlockData(Struct):
     parts: Integers  # their addresses
     scale: Doubles  # the variables' typical sizes
     tolerance: float
-    scratch: Doubles
+    scratch: Doubles  # zeros, between uses
 
 
 part_at = PartData.caster()
@@ -139,9 +140,11 @@ def within_tolerance(
         return False
     if excess <= block.tolerance * level or not part.differentiable:
         return True
-    slope, size = block.scratch, level
-    clear(slope, block.n)
+    slope, size, support = block.scratch, level, part.support
     add_shortfall_slope(part, i, x, memo, part.level[i], 1.0 / part.D, slope)
-    for j in range(block.n):
+    first, end = (support.starts[i], support.starts[i + 1]) if support.columns else (0, block.n)
+    for k in range(first, end):
+        j = int(int32s_at(support.columns)[k]) if support.columns else k
         size += abs(slope[j]) * max(abs(x[j]), block.scale[j])
+        slope[j] = 0.0
     return excess <= block.tolerance * size

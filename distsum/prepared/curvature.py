@@ -73,6 +73,11 @@ def keeps_to_positive_side(part: Part) -> Array:
     return (part.level > 0) & part.top.known_nonnegative()
 
 
+def has_convex_shortfalls(part: Part, ranger: Ranger) -> bool:
+    """Whether ±(N − level·D) is convex in each row of a checked part of inequalities."""
+    return part.bottom is not None or bool(np.all(part.top.curvature(ranger)[part.sense < 0]))
+
+
 def is_convex(part: Part, ranger: Ranger) -> bool:
     """Whether every component of a checked part is convex, as it is minimised."""
     top, bottom, sign = part.top, part.bottom, part.sense * part.side

@@ -3,14 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array, Matrix
+from distsum.model.terms.rows import TermRows
 from distsum.prepared.block import Part
 from distsum.prepared.stated import Stated
 
 _ENTRIES = (6000, 1_800_000)  # from each matrix: at first, and if that misses some variable
 _FEWEST_ROWS = 16
+# Units are even if, with this many entries sampled for each variable, the variables' largest lie
+# within this factor, but for a share that the sample hardly met. It is asked only of much data.
+_PER_VARIABLE, _EVEN, _STRAY, _MANY = 8, 30.0, 0.02, 100_000
 _CANCELLED = 1e-12  # a value this much smaller than its terms is their rounding
 
 # What a row is. The constant of a COST, an affine objective, changes no answer.
@@ -25,6 +30,7 @@ class Sample(NamedTuple):
     values: Array
     constants: Array
     kinds: Array
+    even: bool = False  # it misses some variables, but all are known to be in the same units
 
     def total(self, values: Array) -> Array:
         """For each row, the sum of one number for each entry."""
@@ -47,6 +53,7 @@ class Sample(NamedTuple):
 def sample_of(stated: Stated, *, terms: bool = True) -> Sample:
     """Collective: evenly spaced rows of every matrix, the same on any number of ranks."""
     problem, block, region = stated.problem, stated.block, stated.region
+    even = False
     for budget in _ENTRIES:
         own = []
         for part in block.parts if terms else ():
@@ -59,20 +66,49 @@ def sample_of(stated: Stated, *, terms: bool = True) -> Sample:
         for A, b, kind in linear:
             chosen = _spaced(len(b), entries(A), budget)
             pieces.append(_piece(A, chosen, -b[chosen], kind))
-        counts, columns, *rest = map(np.concatenate, zip(*pieces, strict=True))
+        counts, columns, values, constants, kinds = map(np.concatenate, zip(*pieces, strict=True))
         seen = np.bincount(columns, minlength=problem.n).all()
         if seen or max(block.entries, region.entries) <= budget:
             break
-    return Sample(np.repeat(np.arange(len(counts)), counts), columns, *rest)
+        if even := terms and budget == _ENTRIES[0] and _in_even_units(stated):
+            break
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return Sample(rows, columns, values, constants, kinds, even)
+
+
+def _in_even_units(stated: Stated) -> bool:
+    """Collective: whether the variables' largest coefficients in many inequalities are all alike.
+
+    Fitting a size to each of many variables would cost more than the ring takes to finish.
+    """
+    problem, largest = stated.problem, np.zeros(stated.problem.n)
+    if not stated.feasibility or stated.region.rows or stated.block.entries < _MANY:
+        return False
+    budget, looked_at = _PER_VARIABLE * problem.n, set()
+    for part in stated.block.parts:
+        for term, whole in zip(part.terms, problem._groups[part.group]._terms, strict=True):
+            if (form := term.inner()) is not None and (id(form.A), term.m) not in looked_at:
+                looked_at.add((id(form.A), term.m))
+                rows = _own_rows(term, _spaced(whole.m, whole._entries(), budget))
+                sampled = scipy.sparse.csr_array(form.A[rows])
+                np.maximum.at(largest, sampled.indices, np.abs(sampled.data))
+    largest = np.max(stated.team.allgather(largest), axis=0)
+    low, high = np.quantile(largest, _STRAY), largest.max()
+    return bool(high < _EVEN * low)
+
+
+def _own_rows(term: TermRows, chosen: Array) -> Array:
+    """The rows of `inner` for those of the chosen components that this rank holds."""
+    k, chosen = term.fields["b"].size // term.m, chosen - term.first
+    chosen = chosen[(chosen >= 0) & (chosen < term.m)]
+    return (chosen[:, None] * k + np.arange(k)).ravel()
 
 
 def _of_term(part: Part, position: int, chosen: Array) -> tuple[Array, ...] | None:
     term = part.terms[position]
     if (form := term.inner()) is None:
         return None
-    k, chosen = len(form.b) // term.m, chosen - term.first
-    chosen = chosen[(chosen >= 0) & (chosen < term.m)]
-    rows = (chosen[:, None] * k + np.arange(k)).ravel()
+    rows = _own_rows(term, chosen)
     if part.bottom is not None or not term.affine:
         return _piece(form.A, rows, form.b[rows], TERM)
     if part.level is None:

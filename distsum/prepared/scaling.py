@@ -34,7 +34,8 @@ class Scaling:
         self._n, self.relative = n, np.zeros(n)  # logarithms of the sizes, but for a factor
         magnitudes = np.abs(sample.values)
         self.has_residue = magnitudes.min(initial=np.inf) < _RESIDUE * magnitudes.max(initial=1.0)
-        for stage, share in enumerate(_SILENT):
+        self.has_residue &= not sample.even  # it can mislead only a fit
+        for stage, share in enumerate(() if sample.even else _SILENT):
             silent = self._silent(sample, share) & (not literal)
             if stage == 0 or silent.any():
                 sample = sample.only(~silent)
@@ -52,7 +53,7 @@ class Scaling:
         constants = self.sample.at(origin)
         factors, counted = self._vote(constants, box.lb - origin, box.ub - origin)
         logs, known = self.relative + factors[self._groups], ~np.isnan(factors[self._groups])
-        if counted.any():
+        if counted.any() and not self.sample.even:
             anchored = np.bincount(self._row_groups, counted, len(factors))[self._groups] > 0
             logs[anchored] = self._fit_with(constants * counted)[anchored]
         if not known.all():
@@ -123,7 +124,7 @@ def _medians(groups: Array, votes: Array, weights: Array, count: int) -> Array:
 
 def _linked(sample: Sample, n: int) -> Array:
     """A number for each variable, shared by those that a chain of rows joins."""
-    if np.bincount(sample.rows).max(initial=0) == n:
+    if sample.even or np.bincount(sample.rows).max(initial=0) == n:
         return np.zeros(n, int)
     from scipy.sparse import coo_array, csgraph
 

@@ -11,6 +11,7 @@ from distsum.methods.evidence import Conflict
 from distsum.methods.gradient.state import Point
 from distsum.model.terms.rows import Form
 from distsum.prepared.block import Part
+from distsum.prepared.curvature import has_convex_shortfalls
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
 from distsum.sets.emptiness import find_proof
@@ -26,7 +27,7 @@ def find_conflict(instance: Instance, objective: Objective, p: Point) -> Conflic
         return None
     ranger, parts = instance.ranger, instance.block.parts
     with instance.team.together():
-        convex = all(p.bottom or np.all(p.top.curvature(ranger)[p.sense < 0]) for p in parts)
+        convex = all(has_convex_shortfalls(part, ranger) for part in parts)
         # Where a denominator can be negative, the ratio is met although N > level·D.
         flips = [part.bottom.first_against(part.side, ranger) for part in parts if part.bottom]
     concave, flipped = instance.team.any(not convex, any(i is not None for i in flips))

@@ -1,103 +1,127 @@
 """Algorithm 2 (RandSGM): each step uses one component, uniform over the active ones.
 
 The coordinator announces all its draws at once, as a seed, so x goes straight from owner to owner.
-A draw is uniform over all m, and is rejected if inactive, which costs O(n). After a long run of
-rejections a lap counts the active components, keeping the j-th with probability 1/j.
+A draw is uniform over all m, and is rejected if inactive. After a long run of rejections a lap
+counts the active components, keeping the j-th with probability 1/j.
 """
 
-import math
-
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.structs import Doubles
-from distsum.methods.incremental.step import needs_value, take_step
+from distsum.compiled.structs import Doubles, call
+from distsum.methods.incremental.step import is_active
+from distsum.methods.incremental.survey import (
+    begin_survey,
+    end_survey,
+    records_are_full,
+    set_step,
+    survey_row,
+)
+from distsum.methods.incremental.token import RUNNING, SOLVED, Token
 from distsum.methods.incremental.walk import (
     PARKED,
     RECORDED,
-    RUNNING,
-    SOLVED,
-    Cursor,
+    Leg,
     Walk,
-    add_to_survey,
-    begin_survey,
-    cursor_at,
     draw,
-    end_survey,
+    leg_of,
     open_token,
     out_of_time,
-    set_step,
+    owns,
 )
-from distsum.prepared.component import evaluate, part_of
+from distsum.prepared.component import part_at
+
+_FEWEST_REJECTIONS, _LAP_SHARE = 16, 64  # a lap follows 16 + m/64 rejections in a row
+_NONE_ACTIVE = -1  # in `counting`, while a last survey finds f for the result
+
+
+@helper
+def _try_step(w: Walk, t: Token, leg: Leg, i: int) -> None:
+    """If the component that was drawn is active at x, then x ← P(x − v·g); else draw again."""
+    part, choice = part_at(leg.part), t.choice
+    t.lap.stepping, t.moved, t.lap_longest = 0, w.feasibility, 0.0
+    active = is_active(w, part, i)
+    if active:
+        set_step(w, t)
+        call(w.step, w, t, leg, part, i)
+        w.memo_x[0] = 0.0
+    # A component of a sum whose step goes nowhere is at its own minimum: inactive.
+    if active and (t.moved or choice.count):
+        t.iteration, t.longest, choice.rejections = (
+            t.iteration + 1,
+            max(t.longest, t.lap_longest),
+            0,
+        )
+    else:
+        choice.rejections += 1
 
 
 @Kernel
-def run(w: Walk, token: int, watch: Doubles) -> float:
-    c = cursor_at(token)
-    x, _, warm = open_token(w, token, watch)
-    while c.ending == RUNNING:
-        if not c.surveying and not c.counting and not c.stepping:
-            if w.recorded == w.record_capacity:
+def run(w: Walk, token: int, home: int, watch: Doubles) -> float:
+    t = open_token(w, token, home, watch)
+    w.z, lap, choice = w.x, t.lap, t.choice  # steps move x itself
+    while t.ending == RUNNING:
+        if not lap.surveying and not choice.counting and not lap.stepping:
+            if records_are_full(w):
                 return RECORDED
-            due = c.iteration % w.survey_every == 0 or c.iteration >= w.limit
-            if due and c.surveyed < c.iteration:
-                begin_survey(c)
-            elif c.iteration >= w.limit:
+            if not _begin(w, t):
                 break
-            elif c.rejections >= 16 + w.m // 64:
-                c.counting, c.position, c.count = 1, 0, 0
-            else:
-                c.stepping, c.chosen, c.count = 1, _next_draw(w, c) % w.m, 0
-        component = c.chosen if c.stepping else c.position
-        if not w.block.first <= component < w.block.end:
+        component = choice.chosen if lap.stepping else lap.position
+        if not owns(w, component):
             return component
-        part = part_of(w.block, component)
-        i, value = component - part.first, math.inf
-        evaluated = needs_value(w, part, i)
-        if evaluated or c.surveying:
-            value = evaluate(part, i, x, w.memo_x if c.surveying else w.memo_z, 1)
-        active = value > part.skip_at[i]
-        if c.surveying:
-            add_to_survey(w, c, part, i, x, value)
-            c.position += 1
-            if c.position == w.m:
-                end_survey(w, c, x, c.iteration % w.survey_every == 0)
-        elif c.counting:
-            _count(w, c, component, active)
+        leg = leg_of(w, component)
+        if lap.surveying:
+            _survey(w, t, leg, component - leg.first)
+        elif choice.counting:
+            _count(w, t, leg, component - leg.first)
         else:
-            c.stepping, c.moved, c.lap_longest = 0, w.feasibility, 0.0
-            if active:
-                set_step(w, c)
-                take_step(w, c, part, i, x, warm, watch, evaluated)
-                w.memo_x[0] = 0.0
-            # A component of a sum whose step goes nowhere is at its own minimum: inactive.
-            if active and (c.moved or c.count):
-                c.iteration, c.rejections = c.iteration + 1, 0
-                c.longest = max(c.longest, c.lap_longest)
-            else:
-                c.rejections += 1
-        if c.counting < 0 and not c.surveying:
-            c.counting, c.ending = 0, SOLVED
-        if out_of_time(w, part):
+            _try_step(w, t, leg, component - leg.first)
+        if out_of_time(w, leg, 1):
             break
     return PARKED
 
 
 @helper
-def _next_draw(w: Walk, c: Cursor) -> int:
-    c.draws += 1
-    return draw(w, c, c.draws)
+def _begin(w: Walk, t: Token) -> bool:
+    """A survey if one is due; a count after many rejections; else a draw. False at the limit."""
+    choice, at_limit = t.choice, t.iteration >= w.limit
+    if (t.iteration % w.survey_every == 0 or at_limit) and t.survey.surveyed < t.iteration:
+        begin_survey(t)
+    elif at_limit:
+        return False
+    elif choice.rejections >= _FEWEST_REJECTIONS + w.m // _LAP_SHARE:
+        choice.counting, t.lap.position, choice.count = 1, 0, 0
+    else:
+        t.lap.stepping, choice.chosen, choice.count = 1, _next_draw(w, t) % w.m, 0
+    return True
 
 
 @helper
-def _count(w: Walk, c: Cursor, component: int, active: bool) -> None:
-    if active:
-        c.count += 1
-        if _next_draw(w, c) % c.count == 0:
-            c.chosen = component
-    c.position += 1
-    if c.position < w.m:
+def _survey(w: Walk, t: Token, leg: Leg, i: int) -> None:
+    survey_row(w, t, part_at(leg.part), i)
+    t.lap.position += 1
+    if t.lap.position == w.m:
+        end_survey(w, t, t.iteration % w.survey_every == 0)
+        if t.choice.counting == _NONE_ACTIVE:
+            t.choice.counting, t.ending = 0, SOLVED
+
+
+@helper
+def _count(w: Walk, t: Token, leg: Leg, i: int) -> None:
+    choice = t.choice
+    if is_active(w, part_at(leg.part), i):
+        choice.count += 1
+        if _next_draw(w, t) % choice.count == 0:
+            choice.chosen = leg.first + i
+    t.lap.position += 1
+    if t.lap.position < w.m:
         return
-    if c.count:
-        c.counting, c.stepping = 0, 1
-    else:  # nothing is active: find f for the result, and end
-        c.counting = -1
-        begin_survey(c)
+    if choice.count:
+        choice.counting, t.lap.stepping = 0, 1
+    else:
+        choice.counting = _NONE_ACTIVE
+        begin_survey(t)
+
+
+@helper
+def _next_draw(w: Walk, t: Token) -> int:
+    t.choice.draws += 1
+    return draw(w, t, t.choice.draws)

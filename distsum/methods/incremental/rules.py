@@ -5,21 +5,23 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._options import Constant, Diminishing, Dynamic, Options, Polyak, Step
 from distsum._types import Array
-from distsum.methods.incremental.walk import DYNAMIC, POLYAK, SCHEDULE, Walk
+from distsum.methods.incremental.walk import DYNAMIC, POLYAK, SCHEDULE, Rule
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_holder, find_optima
 
 _DECAY = 0.1
 
 
-def set_rule(w: Walk, instance: Instance, method: str, options: Options, x: Array) -> Step:
-    """Collective: fill in the step fields of `w`, for a run that starts from x."""
+def set_rule(
+    rule: Rule, instance: Instance, method: str, options: Options, x: Array, weight: Array
+) -> Step:
+    """Collective: fill in `rule`, for a run that starts from x and has this metric."""
     m, step = instance.m, options.step
     # A tenth of the size of x, or of X if that is smaller.
     lb, ub = instance.ranger.region.enclosure.lb, instance.ranger.region.enclosure.ub
     sizes = np.minimum(np.maximum(np.abs(x), instance.scale), ub - lb)
-    w.fallback = float(f"{0.1 * np.sqrt((sizes**2 / w.weight).sum()) or 1.0:.2g}")
-    w.decay = _DECAY / m if method == "random" else _DECAY  # by default, per pass over the data
+    rule.fallback = float(f"{0.1 * np.sqrt((sizes**2 / weight).sum()) or 1.0:.2g}")
+    rule.decay = _DECAY / m if method == "random" else _DECAY  # by default, per pass over the data
     holder = None
     if isinstance(step, Dynamic) or (step is None and method == "sgpm"):
         holder = _holder(instance, options)
@@ -35,18 +37,18 @@ def set_rule(w: Walk, instance: Instance, method: str, options: Options, x: Arra
     find_optima(instance, needed_by=name)
 
     if step is None:
-        w.rule, w.length = SCHEDULE, w.fallback
-        return Diminishing(w.fallback)
-    w.length = step._value
+        rule.kind, rule.length = SCHEDULE, rule.fallback
+        return Diminishing(rule.fallback)
+    rule.length = step._value
     if isinstance(step, Constant | Diminishing):
-        w.rule, w.decay = SCHEDULE, _DECAY if isinstance(step, Diminishing) else 0.0
+        rule.kind, rule.decay = SCHEDULE, _DECAY if isinstance(step, Diminishing) else 0.0
     elif isinstance(step, Polyak):
         if not instance.differentiable:
             raise InputError(
                 "the polyak step needs true gradients: give Custom its gradient=, or use a "
                 "diminishing step"
             )
-        w.rule, w.varying = POLYAK, 1
+        rule.kind, rule.varying = POLYAK, 1
     elif holder is None:
         raise InputError(
             "the dynamic step needs the Hölder order p and modulus L, which cannot be derived for "
@@ -54,14 +56,14 @@ def set_rule(w: Walk, instance: Instance, method: str, options: Options, x: Arra
         )
     else:
         p, moduli = holder
-        w.rule, w.exponent, w.moduli = DYNAMIC, 1 / p, np.maximum(moduli, 1e-300)
+        rule.kind, rule.exponent, rule.moduli = DYNAMIC, 1 / p, np.maximum(moduli, 1e-300)
         largest = max(*instance.team.allgather(moduli.max(initial=0.0)), 1e-300)
         if method == "sgpm":
-            w.varying = 1
+            rule.varying = 1
         elif method == "ring":
-            w.length *= largest ** (-1 / p) * min(1.0, (2 * m) ** (1 - 1 / p)) / m**2
+            rule.length *= largest ** (-1 / p) * min(1.0, (2 * m) ** (1 - 1 / p)) / m**2
         else:
-            w.length *= largest ** (-1 / p) * min(1.0, m ** (1 - 1 / p)) / m
+            rule.length *= largest ** (-1 / p) * min(1.0, m ** (1 - 1 / p)) / m
     return step
 
 

@@ -6,60 +6,74 @@ one, γ((fᵢ − fᵢ*)/Lᵢ)^(1/p).
 
 import math
 
-from distsum.compiled.kernels import Kernel
-from distsum.compiled.structs import Doubles
-from distsum.methods.incremental.step import take_step
+from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.structs import Doubles, call
+from distsum.methods.incremental.survey import (
+    begin_survey,
+    end_survey,
+    records_are_full,
+    survey_row,
+)
+from distsum.methods.incremental.token import RUNNING, Token
 from distsum.methods.incremental.walk import (
     DYNAMIC,
     PARKED,
     RECORDED,
-    RUNNING,
+    Leg,
     Walk,
-    add_to_survey,
-    begin_survey,
-    cursor_at,
-    end_survey,
+    leg_of,
     open_token,
     out_of_time,
+    owns,
 )
-from distsum.prepared.component import evaluate, part_of
+from distsum.prepared.component import evaluate, part_at
 
 
 @Kernel
-def run(w: Walk, token: int, watch: Doubles) -> float:
-    c = cursor_at(token)
-    x, _, warm = open_token(w, token, watch)
-    while c.ending == RUNNING:
-        if not c.surveying:
-            if w.recorded == w.record_capacity:
+def run(w: Walk, token: int, home: int, watch: Doubles) -> float:
+    t = open_token(w, token, home, watch)
+    w.z = w.x  # steps move x itself
+    while t.ending == RUNNING:
+        if not t.lap.surveying:
+            if records_are_full(w):
                 return RECORDED
-            if c.surveyed < c.iteration:
-                begin_survey(c)
-                c.score = -math.inf
-            elif c.iteration >= w.limit:
+            if t.survey.surveyed < t.iteration:
+                begin_survey(t)
+                t.choice.score = -math.inf
+            elif t.iteration >= w.limit:
                 break
-        component, stepping = c.position if c.surveying else c.chosen, not c.surveying
-        if not w.block.first <= component < w.block.end:
+        component = t.lap.position if t.lap.surveying else t.choice.chosen
+        if not owns(w, component):
             return component
-        part = part_of(w.block, component)
-        i = component - part.first
-        value = evaluate(part, i, x, w.memo_z if stepping else w.memo_x, 1)
-        excess = value - part.least[i]
-        if stepping:
-            if w.rule == DYNAMIC and excess < math.inf:
-                modulus = w.moduli[component - w.block.first]
-                c.step = w.length * (excess / modulus) ** w.exponent
-            c.moved, c.lap_longest = 1, 0.0
-            take_step(w, c, part, i, x, warm, watch, True)
-            w.memo_x[0], c.longest = 0.0, c.lap_longest
-            c.iteration += 1
+        leg = leg_of(w, component)
+        if t.lap.surveying:
+            _compare(w, t, leg, component - leg.first)
         else:
-            add_to_survey(w, c, part, i, x, value)
-            if excess > c.score:
-                c.chosen, c.score = component, excess
-            c.position += 1
-            if c.position == w.m:
-                end_survey(w, c, x, True)
-        if out_of_time(w, part):
+            _step(w, t, leg, component - leg.first)
+        if out_of_time(w, leg, 1):
             break
     return PARKED
+
+
+@helper
+def _compare(w: Walk, t: Token, leg: Leg, i: int) -> None:
+    part = part_at(leg.part)
+    excess = survey_row(w, t, part, i) - part.least[i]
+    if excess > t.choice.score:
+        t.choice.chosen, t.choice.score = leg.first + i, excess
+    t.lap.position += 1
+    if t.lap.position == w.m:
+        end_survey(w, t, True)
+
+
+@helper
+def _step(w: Walk, t: Token, leg: Leg, i: int) -> None:
+    part, rule = part_at(leg.part), w.rule
+    excess = evaluate(part, i, w.z, w.memo_z, 1) - part.least[i]
+    if rule.kind == DYNAMIC and excess < math.inf:
+        t.step = (
+            rule.length * (excess / rule.moduli[leg.first + i - w.block.first]) ** rule.exponent
+        )
+    t.moved, t.lap_longest = 1, 0.0
+    call(w.step, w, t, leg, part, i)
+    w.memo_x[0], t.longest, t.iteration = 0.0, t.lap_longest, t.iteration + 1

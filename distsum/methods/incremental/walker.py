@@ -7,15 +7,16 @@ import math
 import numpy as np
 
 from distsum._memory import require
-from distsum._options import ORDERS, Diminishing
-from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
+from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import Outcome, Plan, State
 from distsum.methods.evidence import Evidence
-from distsum.methods.incremental import random, ring, sgpm, walk
-from distsum.methods.incremental.rules import set_rule
+from distsum.methods.incremental import dense, order, random, ring, settings, sgpm, walk
+from distsum.methods.incremental.step import step
+from distsum.methods.incremental.token import AT_REST, LOST, RUNNING, token_type
+from distsum.methods.incremental.trajectory import Trajectory
 from distsum.parallel.relay import PARK, relay
 from distsum.prepared.instance import Instance
 from distsum.sets.projector import ProjectionError
@@ -25,19 +26,24 @@ KERNELS = {"ring": ring.run, "random": random.run, "sgpm": sgpm.run}
 _TRY_AUTO = "use --method auto, which ends with gradient steps"
 
 
+def expected_kernels(name: str) -> list[Kernel]:
+    """Those that most runs of a method need."""
+    sweeps = [ring.sweep] if name == "ring" else []
+    return [KERNELS[name], step, dense.direction, dense.move, *sweeps] if name in KERNELS else []
+
+
 class Walker:
     """With `scouting`, as the first stage of `auto`: in scaled variables, and quick to give up."""
 
     def __init__(
         self, instance: Instance, plan: Plan, name: str, *, scouting: bool = False
     ) -> None:
-        self._instance, self._plan, self._name, self._scouting = instance, plan, name, scouting
-        options, m, n = plan.options, instance.m, instance.n
+        self._instance, self._plan, self._scouting = instance, plan, scouting
+        options, layout = plan.options, instance.layout
         starts = 1 if scouting else options.starts or 1
-        kind = walk.token_type(n, len(instance.project.new_warm()))
-        due_offset = watch = len(instance.project.new_watch())
-        if instance.feasibility and name == "ring":
-            watch += instance.layout.end - instance.layout.first
+        kind = token_type(instance.n, len(instance.project.new_warm()))
+        watch = len(instance.project.new_watch())
+        watch += (layout.end - layout.first) * (instance.feasibility and name == "ring")
         require(starts * (kind.itemsize + 8 * watch), f"{starts} starts", "use fewer starts")
         self._tokens = tokens = scratch(starts, dtype=kind)
         self._watches = scratch(starts, watch)
@@ -48,42 +54,17 @@ class Walker:
         tokens["start"], tokens["surveyed"], tokens["unit"] = range(starts), -1, -1.0
         tokens["odometer"] = np.linalg.norm(tokens["x"], axis=1)
         tokens["best"], tokens["mark"], tokens["fun"] = math.inf, math.inf, math.nan
-
-        self._walk = w = walk.Walk(block=instance.block.data, m=m, seed=options.seed)
-        scaled = scouting and options.step is None
-        w.weight = (instance.scale / instance.scale.max()) ** 2 if scaled else np.ones(n)
-        w.euclidean = bool((w.weight == 1).all())
-        w.highest_lb, w.lowest_ub = instance.region.lb.max(), instance.region.ub.min()
-        instance.block.bind_combine()
         if not scouting:
             instance.project.natural_weight = instance.scale**2
+
+        self._walk = w = settings.new_walk(instance, plan, name, tokens["x"][0], scouting)
+        tokens["stop"] = order.positions.py_func(instance.m, w.order)  # type: ignore[attr-defined]
+        self.limit = settings.iteration_limit(name, instance.m, options)
+        self._trajectory = Trajectory(name, plan, instance.n, instance.bound)
+        w.records = settings.new_records(plan, name, instance.m, self._trajectory.width)
+        w.clock, self._run = new_clock(instance.callbacks.failed), KERNELS[name].run
+        self._records: list[Array] = []  # this rank's, of one `advance`
         self._warned = False
-        step = set_rule(w, instance, name, options, tokens["x"][0])
-        if scaled and not instance.feasibility:  # a cycle is to move x by about its size at most
-            w.length = w.fallback = float(f"{w.fallback * min(1.0, 10 / m):.2g}")
-            step = Diminishing(w.length)
-        cycle = m if name == "random" else 1
-        usual = 1000 if name == "ring" else max(10_000, 100 * cycle)
-        self.limit = usual if options.max_iter is None else options.max_iter
-        w.projection, w.order = instance.project.data.address, ORDERS.index(options.order)
-        w.feasibility, w.bound, w.due_offset = instance.feasibility, instance.bound, due_offset
-        w.record_every, w.thin = options.record_every or cycle, options.record_every is None
-        w.survey_every = 1 if w.rule == walk.DYNAMIC else w.record_every
-        if instance.feasibility and options.tol > 0:
-            w.patience = 20 if scouting else 2000 if name == "sgpm" else 100 * cycle
-            w.halve_after = 5 * cycle * (options.step is None and w.rule == walk.SCHEDULE)
-            w.patience_grows, w.progress = not scouting, 0.5 if scouting else 0.999
-        w.fused = w.rule != walk.DYNAMIC and not w.halve_after and not plan.watched
-        w.record_width = walk.RECORD + n * plan.keeps_x
-        w.record_capacity = 1 if plan.watched else max(1, 2**16 // w.record_width)
-        w.records = np.empty((w.record_capacity, w.record_width))
-        w.direction, w.before = scratch(n), scratch(n)
-        w.memo_x, w.memo_z = scratch(2 * n + 1), scratch(2 * n + 1)
-        self._clock, self._run = new_clock(instance.callbacks.failed), KERNELS[name].run
-        # Records of starts that have run ahead of the others.
-        self._waiting = np.empty((0, w.record_width))
-        self._best_row = math.inf
-        log.info("%s: %s steps%s", name, step, f", {starts} starts" if starts > 1 else "")
 
     @property
     def done(self) -> bool:
@@ -91,46 +72,25 @@ class Walker:
 
     def advance(self, until: float) -> Array:
         instance, w, tokens = self._instance, self._walk, self._tokens
-        team, edges = instance.team, instance.layout.block_edges.tolist()
-        self._clock.deadline = until
-        w.clock, w.epoch, w.limit = self._clock, instance.control.epoch, self.limit
-        instance.project.weight[:] = w.weight
-        run, address, watched, records = self._run, w.address, self._plan.watched, []
-        token, watch = address_of(tokens), address_of(self._watches)
-        token_bytes, watch_bytes = tokens.itemsize, self._watches[0].nbytes
-
-        def work(k: int) -> int:
-            wanted = run(address, token + k * token_bytes, watch + k * watch_bytes)
-            if count := w.recorded:
-                records.append(w.records[:count].copy())
-                w.recorded = 0
-                if watched:
-                    return PARK
-            if wanted >= 0:
-                return bisect.bisect_right(edges, wanted) - 1
-            return PARK if wanted == walk.PARKED else team.rank
-
-        # The starts that lag go first. A token that resumes at the wrong rank is just passed on.
-        going = np.flatnonzero(self._going())
-        going = going[np.argsort(tokens["iteration"][going], kind="stable")]
-        where = np.minimum(tokens["position"][going], instance.m - 1)
-        holders = [(int(k), instance.layout.owner(p)) for k, p in zip(going, where, strict=True)]
-        relay(team, tokens.view(np.uint8).reshape(len(tokens), -1), holders, work)
+        w.clock.deadline, w.records.epoch, w.limit = until, instance.control.epoch, self.limit
+        instance.project.weight[:], self._records = w.weight, []
+        self._round()
         error = instance.callbacks.take_error()
-        errors, inexact, all_records = zip(
-            *team.allgather((error, instance.project.inexact, records)), strict=True
+        errors, inexact, records = zip(
+            *instance.team.allgather((error, instance.project.inexact, self._records)), strict=True
         )
         if any(errors):
-            team.raise_first(error)
+            instance.team.raise_first(error)
         if any(inexact) and not self._warned:
             self._warned = True
             log.warning(
                 "the variables' units differ too much for an exact Euclidean projection; some "
                 "steps used a rescaled distance. Rescale the variables, or use --method auto"
             )
-        if (tokens["ending"] == walk.LOST).any() and not self._scouting:
+        if (tokens["ending"] == LOST).any() and not self._scouting:
             raise ProjectionError()
-        return self._merge([some for theirs in all_records for some in theirs])
+        passed = tokens["surveyed"][self._going()].min(initial=np.iinfo(int).max)
+        return self._trajectory.merge([some for theirs in records for some in theirs], passed)
 
     def outcome(self) -> Outcome:
         tokens, instance = self._tokens, self._instance
@@ -141,16 +101,16 @@ class Walker:
         k = int(np.lexsort((values, ~solved))[0])
         token = tokens[k]
         # At rest, no component's step moves x, so each meets its own first-order conditions.
-        at_rest = token["ending"] == walk.AT_REST and at_x[k] and not instance.feasibility
-        settled, running = bool(solved[k] or at_rest), bool(token["ending"] == walk.RUNNING)
+        at_rest = token["ending"] == AT_REST and at_x[k] and not instance.feasibility
+        settled, running = bool(solved[k] or at_rest), bool(token["ending"] == RUNNING)
         values[tokens["surveyed"] < 0] = math.nan
         iterations, row = int(tokens["iteration"].max()), None
         if self.done:
             last = tokens[tokens["iteration"] == iterations]
             last = last[last["fun"].argmin()]
-            step = last["longest" if self._walk.varying else "step"]
-            record = [last["start"], iterations, last["fun"], values.min(), step, math.nan]
-            row = self._rows(np.array([[*record, *last["x"][: instance.n * self._plan.keeps_x]]]))
+            length = last["longest" if self._walk.rule.varying else "step"]
+            record = [last["start"], iterations, last["fun"], values.min(), length, math.nan]
+            row = self._trajectory.rows(np.append(record, last["x"])[None])
         return Outcome(
             x=token["x" if at_x[k] else "best_x"].copy(),
             fun=float(values[k]),
@@ -165,48 +125,55 @@ class Walker:
         )
 
     def state(self) -> State:
-        state = {name: self._tokens[name] for name in self._tokens.dtype.names or ()}
-        waiting = self._waiting[:, : walk.RECORD + self._instance.n * self._plan.options.record_x]
-        return state | {"waiting": waiting, "best_row": np.array(self._best_row)}
+        names = self._tokens.dtype.names or ()
+        return {name: self._tokens[name] for name in names} | self._trajectory.state()
 
     def restore(self, state: State) -> None:
-        for name in self._tokens.dtype.names or ():
-            self._tokens[name] = state[name]
-        self._waiting = np.full((len(state["waiting"]), self._walk.record_width), math.nan)
-        self._waiting[:, : state["waiting"].shape[1]] = state["waiting"]
-        self._best_row = float(state["best_row"])
+        tokens = self._tokens
+        for name in state.keys() & set(tokens.dtype.names or ()):
+            tokens[name] = state[name]
+        if "stop" not in state and self._scouting and self._instance.feasibility:
+            # Format 1 swept twins apart, so a lap of its own cannot be finished: begin it again.
+            tokens["position"] = tokens["total"] = tokens["size"] = tokens["unmet"] = 0
+        self._trajectory.restore(state)
+
+    def _round(self) -> None:
+        """Work on the tokens until the deadline."""
+        self._relay(self._tokens, np.flatnonzero(self._going()))
+
+    def _relay(self, tokens: Array, going: Array) -> None:
+        """Send these tokens on their way, until each is parked; then every rank has them all."""
+        team, layout = self._instance.team, self._instance.layout
+        edges, starts = layout.block_edges.tolist(), tokens["start"].tolist()
+        first, size = address_of(tokens), tokens.itemsize
+
+        def work(k: int) -> int:
+            wanted = self._work(first + k * size, starts[k])
+            if wanted >= 0:
+                return bisect.bisect_right(edges, wanted) - 1
+            return PARK if wanted == walk.PARKED else team.rank
+
+        # The starts that lag go first. A token that resumes at the wrong rank is just passed on.
+        going = going[np.argsort(tokens["iteration"][going], kind="stable")]
+        where = np.minimum(tokens["position"][going], layout.m - 1)
+        holders = [(int(k), layout.owner(p)) for k, p in zip(going, where, strict=True)]
+        relay(team, tokens.view(np.uint8).reshape(len(tokens), -1), holders, work)
+
+    def _work(self, token: int, start: int) -> float:
+        """Call the kernel on the token at an address, and keep what it records."""
+        home = address_of(self._tokens) + start * self._tokens.itemsize
+        watch, records = address_of(self._watches[start]), self._walk.records
+        wanted = self._run(self._walk.address, token, home, watch)
+        if count := records.count:
+            self._records.append(records.rows[:count].copy())
+            records.count = 0
+        return walk.PARKED if count and self._plan.watched else wanted
 
     def _going(self) -> Array:
         tokens = self._tokens
         at_limit = (tokens["surveyed"] == tokens["iteration"]) & (tokens["iteration"] >= self.limit)
         busy = (tokens["surveying"] | tokens["stepping"] | tokens["counting"]) != 0
-        return (tokens["ending"] == walk.RUNNING) & (busy | ~at_limit)
-
-    def _merge(self, records: list[Array]) -> Array:
-        """One row for each iteration that all starts have passed: that of the lowest start."""
-        waiting = np.concatenate([self._waiting, *records])
-        going = self._tokens["surveyed"][self._going()]
-        ready = waiting[:, 1] <= (going.min() if going.size else math.inf)
-        self._waiting, ready = waiting[~ready], waiting[ready]
-        if not len(ready):
-            return self._rows(ready)
-        ready = ready[np.lexsort((ready[:, 0], ready[:, 2], ready[:, 1]))]
-        firsts = np.flatnonzero(np.diff(ready[:, 1], prepend=-1))
-        merged = ready[firsts]
-        best = np.minimum(np.minimum.reduceat(ready[:, 3], firsts), self._best_row)
-        merged[:, 3] = np.minimum.accumulate(best)
-        merged[:, 5] = np.maximum.reduceat(ready[:, 5], firsts)
-        self._best_row = merged[-1, 3]
-        return self._rows(merged)
-
-    def _rows(self, records: Array) -> Array:
-        rows = np.zeros(len(records), row_type(records.shape[1] - walk.RECORD))
-        for column, name in enumerate(("start", "iteration", "fun", "best", "step", "seconds")):
-            rows[name] = records[:, column]
-        rows["stage"], rows["bound"] = STAGES.index(self._name), self._instance.bound
-        if self._plan.keeps_x:
-            rows["x"] = records[:, walk.RECORD :]
-        return rows
+        return (tokens["ending"] == RUNNING) & (busy | ~at_limit)
 
     def _remark(self, running: bool) -> str:
         advice = _TRY_AUTO if self._instance.differentiable else "try another --step or --starts"

@@ -52,12 +52,16 @@ class Term:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(m={self.m}, n={self.n})"
 
-    def _take(self, first: int, end: int) -> TermRows:
+    def _take(self, first: int, end: int, taken: dict[Any, Any] | None = None) -> TermRows:
+        """`taken` keeps the rows of arrays, for other terms that share them."""
+        taken = {} if taken is None else taken
         fields = {name: getattr(self, name) for name in self._constants}
         for name in self._arrays:
             array = getattr(self, name)
             k = array.shape[0] // self.m  # the array's rows for each component
-            fields[name] = take_rows(name, array, first * k, end * k)
+            if (key := (id(array), first * k, end * k)) not in taken:
+                taken[key] = take_rows(name, array, first * k, end * k)
+            fields[name] = taken[key]
         return self._Rows(first, end - first, self.n, **fields)
 
     def _entries(self, *, unread: bool = False) -> int:

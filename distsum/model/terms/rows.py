@@ -168,6 +168,11 @@ class TermRows:
         """The affine functions inside the term, one for each row or k for each."""
         return None
 
+    def pattern(self) -> Any:
+        """A sparse matrix, of one row for each or k, with an entry wherever a gradient has one."""
+        form = self.inner()
+        return None if form is None or isinstance(form.A, np.ndarray) else form.A
+
     def domain(self) -> Form | None:
         """Functions that must be ≥ 0, one for each row."""
         return None

@@ -1,0 +1,102 @@
+"""The direction and the move of dense.py, in the time of a component's own entries.
+
+The direction is packed: its entry k is weight·g for the k-th variable of `part.support`.
+"""
+
+import math
+
+from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import copy, row_columns, row_entries
+from distsum.compiled.structs import call
+from distsum.methods.incremental.dense import NOISE, differs, has_changed, project
+from distsum.methods.incremental.token import Token
+from distsum.methods.incremental.walk import Walk
+from distsum.prepared.component import PartData, add_slopes
+from distsum.sets.projection_data import projection_at
+from distsum.sets.watch import stays_inside
+
+_ROUNDING = 1e-11  # of the squares from which ‖z − x‖² is updated, so that it is never too small
+
+
+@Kernel
+def direction(w: Walk, part: PartData, i: int) -> float:
+    (columns, count), total = row_columns(part.support, i), 0.0
+    packed, weight, g = w.direction, w.weight, w.zeros
+    add_slopes(part, i, w.z, w.memo_z, part.of_top, part.of_bottom, g)
+    for k in range(count):
+        j = columns[k]
+        packed[k] = weight[j] * g[j]
+        total += packed[k] * g[j]
+        g[j] = 0.0
+    return math.sqrt(total)
+
+
+@Kernel
+def along_row(w: Walk, part: PartData, i: int) -> float:
+    """`direction`, for an Affine term alone: its gradient is stored packed already."""
+    (columns, count), total = row_columns(part.support, i), 0.0
+    packed, weight, row, own = w.direction, w.weight, row_entries(part.top.A, i), part.of_top
+    if w.euclidean:
+        for k in range(count):
+            entry = packed[k] = own * row[k]
+            total += entry * entry
+    else:
+        for k in range(count):
+            entry = packed[k] = weight[columns[k]] * (own * row[k])
+            total += entry * (own * row[k])
+    return math.sqrt(total)
+
+
+@Kernel
+def move(w: Walk, t: Token, part: PartData, i: int, length: float, factor: float) -> float:
+    # Both ways give the same z. The gain rounds differently, so the watch must not choose for it.
+    projection = projection_at(w.projection)
+    if w.box or (not w.in_strings and stays_inside(projection, w.warm, w.watch, length)):
+        _move_within_bounds(w, t, part, i, length, factor)
+    else:
+        _move_and_project(w, t, part, i, length, factor)
+    return 0.0
+
+
+@helper
+def _move_within_bounds(
+    w: Walk, t: Token, part: PartData, i: int, length: float, factor: float
+) -> None:
+    (columns, count), projection = row_columns(part.support, i), projection_at(w.projection)
+    x, z, before, packed, weight = w.x, w.z, w.before, w.direction, w.weight
+    lb, ub, low, high = projection.lb, projection.ub, w.highest_lb, w.lowest_ub
+    even, now, then = w.even_bounds, 0.0, 0.0
+    for k in range(count):
+        j = columns[k]
+        old = before[k] = z[j]
+        new = z[j] = min(
+            max(old - factor * packed[k], low if even else lb[j]), high if even else ub[j]
+        )
+        now, then = now + (new - x[j]) ** 2, then + (old - x[j]) ** 2
+    away = t.travel.away**2 + now
+    t.travel.away = math.sqrt(away + _ROUNDING * away - then) if w.track else 0.0
+    for k in range(0 if t.moved else count):
+        t.moved |= has_changed(z[columns[k]], before[k], weight[columns[k]], NOISE * length)
+    gain = 0.0
+    for k in range(count if w.in_strings else 0):
+        change = z[columns[k]] - before[k]
+        gain += change * (change + 2.0 * factor * packed[k]) / weight[columns[k]]
+    t.travel.gain += gain
+
+
+@helper
+def _move_and_project(
+    w: Walk, t: Token, part: PartData, i: int, length: float, factor: float
+) -> None:
+    (columns, count), n = row_columns(part.support, i), w.block.n
+    z, packed, g = w.z, w.direction, w.zeros
+    copy(w.before, z, n)
+    for k in range(count):
+        j = columns[k]
+        z[j], g[j] = z[j] - factor * packed[k], packed[k] / w.weight[j]
+    project(w, t)
+    t.moved |= differs(z, w.before, w.weight, n, NOISE * length)
+    if w.track:
+        call(w.track, w, t, g, factor)
+    for k in range(count):
+        g[columns[k]] = 0.0

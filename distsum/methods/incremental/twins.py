@@ -1,0 +1,42 @@
+"""`low <= A·x <= high`, written as two groups of one matrix, and swept as one.
+
+The owner of a row of the first group steps on whichever limit is missed, so a cycle reads the
+matrix once. That is another order than the problem's, so only `auto` takes it.
+"""
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.model.terms.affine import AffineRows
+from distsum.prepared.block import Part
+from distsum.prepared.component import PartData
+from distsum.prepared.instance import Instance
+
+
+def is_plain(part: Part) -> bool:
+    """Whether the components are the rows of an Affine term, as they are."""
+    return type(part.top) is AffineRows and part.bottom is None
+
+
+def find_twins(instance: Instance) -> dict[int, Array | None]:
+    """Collective. For the first group of each pair, the second's limits on A·x; else None."""
+    if not instance.feasibility:
+        return {}
+    team, parts = instance.team, {part.group: part for part in instance.block.parts}
+    senses = dict(team.pooled([(k, part.sense) for k, part in parts.items() if is_plain(part)]))
+    single: dict[tuple[int, int], int] = {}
+    twins: dict[int, Array | None] = {}
+    for k, sense in sorted(senses.items()):
+        matrix = id(vars(instance.problem._groups[k]._numerator)["A"])
+        if (first := single.pop((matrix, -sense), None)) is None:
+            single[matrix, sense] = k
+            continue
+        own = [parts[k].level - parts[k].top.fields["b"]] if k in parts else []
+        twins[first], twins[k] = np.concatenate(team.pooled(own)), None
+    return twins
+
+
+def twin_of(part: Part, limits: Array) -> PartData:
+    twin, top = part.data.copy(), part.top
+    twin.sense, twin.level = -part.sense, limits[top.first : top.first + top.m] + top.fields["b"]
+    return twin
