@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._types import Array
 
-STAGES = ("ring", "random", "sgpm", "gradient", "global", "interior")
+STAGES = ("ring", "random", "sgpm", "gradient", "global", "interior", "simplex")
 
 # Each status in plain words, and its exit code.
 STATUSES = {

@@ -64,7 +64,7 @@ def next_attempt(
 ) -> Attempt | None:
     """Collective. `later` names the methods that are left."""
     earlier, _, verdict, outcome, _ = ended
-    own_limit = verdict.status == "iteration_limit" and options.max_iter is None
+    own_limit = verdict.status == "iteration_limit"  # the user's is looked at below
     spent = outcome.iterations + (outcome.last_row is not None)
     if verdict.status != "stalled" and not own_limit:
         return None

@@ -1,18 +1,25 @@
-"""The default: the ring first, then gradient steps. Its choices depend on the problem alone."""
+"""The default, whose choices depend on the problem alone: not on the clock, nor on the ranks."""
 
 import logging
 from dataclasses import replace
 
 from distsum._types import Array
+from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.gradient.multipliers import fitted_multipliers
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
+from distsum.methods.gradient.state import Point
 from distsum.methods.incremental import Ring
 from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Objective
 from distsum.prepared.optima import find_optima
 
 log = logging.getLogger("distsum")
 DESCENT = "descent"  # the ring, and then gradient steps
 _SCOUTING_CYCLES, _MOST_CYCLES = 2, 3000  # for a sum, and for feasibility
+SIMPLEX = "simplex"
+_CREEPING = 400  # gradient steps from one start, after which the interior method is likely quicker
+_LARGE = 2500  # variables, from which a second start is no longer cheap for the interior method
 
 
 def auto_order(instance: Instance) -> list[str]:
@@ -20,7 +27,18 @@ def auto_order(instance: Instance) -> list[str]:
     if not instance.differentiable:
         log.info("auto: a Custom term has no gradient=, so the run stays with the ring")
         return ["ring"]
-    return [DESCENT]
+    if instance.feasibility or not structure.interior_takes(instance):
+        return [DESCENT]
+    linear = structure.is_linear_program(instance)
+    if linear and not instance.region.rows:
+        return [DESCENT]
+    crowded = len(instance.region.b_eq) >= structure.CROWD
+    order = [DESCENT, "interior"]
+    if structure.suits_interior(instance):
+        order = ["interior"] if crowded else ["interior", DESCENT]
+    elif not structure.interior_is_affordable(instance):
+        order = [DESCENT]
+    return [SIMPLEX] * (linear and structure.suits_simplex(instance.region)) + order
 
 
 def descent(instance: Instance, plan: Plan) -> Method:
@@ -34,9 +52,9 @@ def descent(instance: Instance, plan: Plan) -> Method:
     return Stages(instance, plan)
 
 
-def usual_starts(instance: Instance) -> int:
+def usual_starts(instance: Instance, *, interior: bool = False) -> int:
     """Several starts where they are cheap and could end in different places."""
-    if instance.unimodal or instance.feasibility:
+    if instance.unimodal or instance.feasibility or (interior and instance.n > _LARGE):
         return 1
     size = (instance.block.entries + instance.region.entries) * (20 if instance.block.custom else 1)
     return 24 if size <= 10_000 and instance.n <= 100 else 4 if size <= 50_000 else 1
@@ -87,7 +105,7 @@ class Stages:
 
     def outcome(self) -> Outcome:
         if self._gradient is not None:
-            return self._gradient.outcome()
+            return self._with_multipliers(self._gradient.outcome())
         outcome = self._ring.outcome()
         solved = outcome.evidence.settled and self._instance.feasibility
         return replace(outcome, at_limit=not solved, remark="")
@@ -103,4 +121,21 @@ class Stages:
             self._gradient.restore(later)
 
     def _new_gradient(self) -> MultiStart:
-        return MultiStart(self._instance, self._plan, self._starts)
+        relieved = "interior" in auto_order(self._instance)[1:]
+        return MultiStart(
+            self._instance, self._plan, self._starts, self._failing if relieved else None
+        )
+
+    def _failing(self, p: Point) -> bool:
+        region, k = self._instance.region, p.iteration
+        if k & (k - 1) or len(region.b_ub) + len(region.b_eq) < structure.CROWD:
+            return k >= _CREEPING
+        return len(region.b_eq) + structure.binding_rows(region, p.x).sum() >= structure.CROWD
+
+    def _with_multipliers(self, outcome: Outcome) -> Outcome:
+        instance, x = self._instance, outcome.x
+        if x is None or not (instance.convex and outcome.evidence.settled):
+            return outcome
+        g = Objective(instance, stoppable=False).gradient(x, 0.0).gradient
+        multipliers = fitted_multipliers(instance.region, instance.scale, x, g)
+        return replace(outcome, evidence=replace(outcome.evidence, multipliers=multipliers))

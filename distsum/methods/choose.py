@@ -2,10 +2,12 @@
 
 from distsum._options import Options
 from distsum.compiled.kernels import expect
-from distsum.methods.auto import DESCENT, RingOnly, auto_order, descent, usual_starts
+from distsum.methods import structure
+from distsum.methods.auto import DESCENT, SIMPLEX, RingOnly, auto_order, descent, usual_starts
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import KERNELS, Ring, Walker, expected_kernels
+from distsum.methods.simplex import Simplex
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 from distsum.prepared.sums import accumulate
@@ -30,15 +32,22 @@ def new_method(name: str, instance: Instance, plan: Plan) -> Method:
         instance.flatten_pinned_rows()
     if name == DESCENT:
         return descent(instance, plan)
+    if name == SIMPLEX:
+        return Simplex(instance, plan)
     if name == "global":
         from distsum.methods.branch.method import BranchAndBound
 
         return BranchAndBound(instance, plan)
     several = options.method == "auto" or (instance.x0 is None and instance.n <= _FEW_VARIABLES)
-    starts = options.starts or (usual_starts(instance) if several else 1)
+    starts = options.starts or (
+        usual_starts(instance, interior=name == "interior") if several else 1
+    )
     if name == "interior":
         from distsum.methods.interior import InteriorPoint
 
+        one_ratio = instance.m == 1 and instance.linear_ratios
+        if not instance.convex:  # whose multipliers give a bound
+            find_optima(instance, by_lp=one_ratio and structure.suits_simplex(instance.region))
         return InteriorPoint(instance, plan, starts)
     if name == "gradient":
         find_optima(instance)

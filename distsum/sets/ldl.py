@@ -9,6 +9,7 @@ import numpy as np
 import qdldl
 import scipy.sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
 from distsum._types import Array
 from distsum.compiled.structs import scratch
@@ -18,8 +19,12 @@ from distsum.sets import border
 from distsum.sets.schur import Complement
 
 _ALL_DENSE = 100  # rows up to which LAPACK is as quick, and pivots too
+_CHEAP_FACTOR = 300_000  # entries
+_PIVOT_THRESHOLD = 0.01  # of a column's largest entry, for a pivot to stay on the diagonal
 _MOST_SHARES = 64
 _SHARE_WORK = 12  # a share's least work, for each entry of the border that it has to send
+
+Solve = Callable[[Array], Array]
 
 
 class Sparse:
@@ -36,6 +41,7 @@ class Sparse:
         self._upper = scipy.sparse.csc_matrix((dominant, columns, starts), places.shape)
         self._solver = qdldl.Solver(self._upper, upper=True)
         self.solve, self.factors = self._solver.solve, self._solver.factors
+        self.cheap = False  # whether `pivoted_solver` would be
 
     def factor(self, data: Array) -> None:
         self._upper.data = data[self._places]
@@ -93,6 +99,8 @@ class Bordered:
     """Collective. The blocks are dealt into shares without regard to the ranks, and the shares'
     parts of the border are added up a fixed tree, so the bits do not depend on the ranks."""
 
+    cheap = False
+
     def __init__(
         self, places: scipy.sparse.csr_array, split: border.Split, team: Team, check: Callable
     ) -> None:
@@ -143,6 +151,8 @@ class Bordered:
 
 
 class Small:
+    cheap = True
+
     def __init__(self, pattern: scipy.sparse.csr_array) -> None:
         self._size, self._starts = pattern.shape[0], pattern.indptr[:-1]
         self._rows = np.repeat(np.arange(self._size), np.diff(pattern.indptr))
@@ -175,5 +185,19 @@ def factoriser(
         whole = Sparse(places)
         L, _, order = whole.factors()
         if (split := border.by_fill(places, np.diff(L.indptr), order)) is None:
+            whole.cheap = L.nnz <= _CHEAP_FACTOR
             return whole
     return Bordered(places, split, team, must_stop)
+
+
+def pivoted_solver(matrix: scipy.sparse.csr_array, scale: Array) -> Solve | None:
+    """By SuperLU, with rows and columns scaled: far slower, and stable. None if it is singular."""
+    scaled = matrix.data * scale[matrix.indices] * np.repeat(scale, np.diff(matrix.indptr))
+    if not np.isfinite(scaled).all():
+        return None
+    columns = scipy.sparse.csc_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
+    try:
+        factors = splu(columns, diag_pivot_thresh=_PIVOT_THRESHOLD)
+    except RuntimeError:
+        return None
+    return lambda rhs: scale * factors.solve(scale * rhs)

@@ -6,6 +6,7 @@ left comes off the bound.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -68,6 +69,11 @@ class LinearProgram:
         self._columns = np.arange(region.n, dtype=np.int32)
         self._accepted = (highs.getNumRow(), highs.getNumCol()) == A.shape
 
+    def stop_when(self, must_stop: Callable[[], bool]) -> None:
+        """From then on HiGHS asks between its iterations, and cannot tell the value if stopped."""
+        for callback in (self._highs.cbSimplexInterrupt, self._highs.cbIpmInterrupt):
+            callback.subscribe(lambda event: event.interrupt(must_stop()))
+
     def minimise(self, cost: Array, *, cold: bool = False) -> Solution:
         """`cold` ignores earlier solves, so that the bits do not depend on them."""
         if not self._accepted or not np.isfinite(cost * self.scale).all():
@@ -119,6 +125,8 @@ class LinearProgram:
                 return Solution(math.inf, None, np.array(ray) / self._norms if found else None)
             if status == "kUnbounded":
                 return Solution(-math.inf)
+            if status == "kInterrupt":
+                break
         return Solution(math.nan)
 
     def _doubt(self, cost: Array, v: Array, duals: Array) -> float:

@@ -103,7 +103,7 @@ def test_unbounded(problem):
 
 def test_a_distant_optimum_is_not_called_unbounded():
     result = ds.solve(ds.minimize([ds.Affine([[-1]]), ds.Power([[1e-6]], 0, 2)], ds.Box(0)))
-    assert (result.status, result.fun) == ("stationary", pytest.approx(-2.5e11, rel=1e-6))
+    assert (result.status, result.fun) == ("optimal", pytest.approx(-2.5e11, rel=1e-6))
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,9 @@ from random_problems import KINDS, draw_case, plain
 
 import distsum as ds
 
+CONVEX = pytest.mark.parametrize(
+    ("method", "status"), [("gradient", "stationary"), ("auto", "optimal")]
+)
 ANSWERS = ("optimal", "stationary")
 
 
@@ -82,37 +85,41 @@ def test_it_finds_a_start_inside_every_domain():
     assert roots.fun == pytest.approx(3, rel=1e-6)
 
 
-def test_an_optimum_on_the_edge_of_a_domain():
+@CONVEX
+def test_an_optimum_on_the_edge_of_a_domain(method, status):
     groups = [ds.Power([[1, 1]], -1, 1.5), ds.Quadratic([np.eye(2)])]
-    result = ds.solve(ds.minimize(groups))
-    assert (result.status, result.fun) == ("stationary", pytest.approx(0.5, rel=1e-6))
+    result = ds.solve(ds.minimize(groups), method)
+    assert (result.status, result.fun) == (status, pytest.approx(0.5, rel=1e-6))
 
 
-def test_a_production_that_is_best_shut_down():
+@CONVEX
+def test_a_production_that_is_best_shut_down(method, status):
     outputs = ds.CobbDouglas([4, 1], [[0.5, 0.5, 0, 0], [0, 0, 0.5, 0.5]])
-    result = ds.solve(ds.maximize(outputs, ds.Polyhedron(np.ones(4), 2)))
-    assert (result.status, result.fun) == ("stationary", pytest.approx(4, rel=1e-6))
+    result = ds.solve(ds.maximize(outputs, ds.Polyhedron(np.ones(4), 2)), method)
+    assert (result.status, result.fun) == (status, pytest.approx(4, rel=1e-6))
 
 
-def test_a_large_sparse_problem():
+@CONVEX
+def test_a_large_sparse_problem(method, status):
     n, rng = 5000, np.random.default_rng(0)
     gains = rng.uniform(0.5, 5, n)
     rates = ds.Log(scipy.sparse.diags_array(gains), 1)
-    result = ds.solve(ds.maximize(rates, ds.Polyhedron(np.ones(n), n / 10, lb=0)))
+    result = ds.solve(ds.maximize(rates, ds.Polyhedron(np.ones(n), n / 10, lb=0)), method)
     water = scipy.optimize.brentq(lambda w: np.maximum(w - 1 / gains, 0).sum() - n / 10, 0, 10)
-    assert result.status == "stationary"
+    assert result.status == status
     assert result.fun == pytest.approx(np.log(np.maximum(water * gains, 1)).sum(), rel=1e-7)
 
 
-def test_an_ill_conditioned_problem_too_large_for_a_hessian():
+@CONVEX
+def test_an_ill_conditioned_problem_too_large_for_a_hessian(method, status):
     n = 1300  # Σ (xⱼ − xⱼ₊₁)² + 0.001 Σ (xⱼ − tⱼ)²
     target = np.sin(np.arange(n) / 40)
     D = scipy.sparse.eye_array(n - 1, n) - scipy.sparse.eye_array(n - 1, n, k=1)
     weight = 0.001**0.5
     groups = [ds.Power(D, 0, 2), ds.Power(weight * scipy.sparse.eye_array(n), -weight * target, 2)]
     exact = np.linalg.solve((D.T @ D).toarray() + 0.001 * np.eye(n), 0.001 * target)
-    result = ds.solve(ds.minimize(groups))
-    assert result.status == "stationary"
+    result = ds.solve(ds.minimize(groups), method)
+    assert result.status == status
     best = ((D @ exact) ** 2).sum() + 0.001 * ((exact - target) ** 2).sum()
     assert result.fun == pytest.approx(best, rel=1e-6)
 

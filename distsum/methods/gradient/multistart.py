@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -32,13 +33,22 @@ _UNCONFIRMED = (
 
 
 class MultiStart:
-    def __init__(self, instance: Instance, plan: Plan, starts: int) -> None:
+    """Once `failing` holds for a point, it ends as at its limit, for another method to go on."""
+
+    def __init__(
+        self,
+        instance: Instance,
+        plan: Plan,
+        starts: int,
+        failing: Callable[[Point], bool] | None = None,
+    ) -> None:
         if not instance.differentiable:
             raise InputError(
                 "gradient needs true gradients: give Custom its gradient=, or use --method ring"
             )
         self._instance, self._plan, self._tol = instance, plan, plan.options.tol
         self._descent = Descent(instance, self._tol)
+        self._failing = failing
         self._weighed = not instance.feasibility
         limit = plan.options.max_iter
         self.limit = ITERATIONS_A_START * starts if limit is None else limit
@@ -63,6 +73,9 @@ class MultiStart:
 
     @property
     def done(self) -> bool:
+        p = self._point
+        if p is not None and p.ending == endings.RUNNING and self._failing and self._failing(p):
+            return True
         return self._finished() or self._iteration >= self.limit
 
     def advance(self, until: float) -> Array:

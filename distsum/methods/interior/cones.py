@@ -75,6 +75,11 @@ class Cones:
         inverted = mirrored / self.dot(mirrored, s[self.bounds :])[self.owner]
         return np.concatenate([1 / s[: self.bounds], inverted])
 
+    def pull_back(self, s: Array, reach: Array) -> Array:
+        """−log s has no minimum along a ray, where a ratio is flat. So each open slack also has
+        2·log(s + reach), which makes infinity one more bound. This is its slope."""
+        return 2 / (s[self.open] + reach)
+
     def barrier_change(self, s: Array, ds: Array) -> float:
         """Of −Σ log s and −½ Σ log sᵀJs, beyond its linear part."""
         shares = ds[: self.bounds] / s[: self.bounds]

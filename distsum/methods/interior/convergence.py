@@ -8,7 +8,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
-from distsum.methods.interior.point import Point
+from distsum.methods.interior.point import Point, tempered
 from distsum.methods.interior.program import Values
 
 
@@ -23,7 +23,7 @@ class Duals(NamedTuple):
 def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
     """`slack` loosens the test for rows whose variables are all about 0."""
     program, rows, exact = lifting.program, lifting.limits.rows, lifting.exact(w)
-    sizes, spans = np.abs(exact), np.ones(len(w))
+    sizes, spans = tempered(exact), np.ones(len(w))
     forms = lifting.form_variables
     sizes[forms] = (program.magnitudes @ sizes)[: lifting.forms] - sizes[forms]
     spans[forms] = lifting.spans
@@ -66,7 +66,7 @@ def unproved(lifting: Lifting, p: Point, found: Duals, convex: bool, size: float
     w, slope = at.w, np.abs(reduced)
     room = np.where(reduced > 0, w - program.lower, program.upper - w)
     lengths = np.maximum(np.abs(w), 1.0)
-    force = program.column_sizes(at, y) + size / lengths
+    force = program.column_sizes(at, y) + settings.SMALL * size / lengths
     force += np.bincount(cones.slacks.variable, np.abs(cones.slacks.slope * p.z), len(w))
     own, share = slice(lifting.n), (slope / force)[: lifting.n]
     if convex:

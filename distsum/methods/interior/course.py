@@ -100,7 +100,7 @@ class Course:
         inside, ending = convergence.meets_rows(self.lifting, p.w), RUNNING
         if inside and self._instance.feasibility and not value.unmet:
             ending = position.FEASIBLE
-        elif inside and len(progress.ray):
+        elif inside and progress.falls:
             ending = position.UNBOUNDED
         fun = math.inf if math.isnan(value.true) else value.true
         size = np.abs(p.w[: self.lifting.n]).max()
@@ -148,7 +148,7 @@ class Course:
             if not progress.footed or (falls and not progress.inside):
                 here = self._begun(self._instance.space.guess, 1.0, progress.start, FOOTHOLD)
             if falls:
-                return self._valued(here.p, here.at, replace(here.progress, ray=ray))
+                return self._valued(here.p, here.at, replace(here.progress, ray=ray, falls=True))
         elif (slope := np.abs(here.at.gradient).max()) > progress.steepness and progress.inside:
             here, x = here.having(steepness=settings.ESCAPED * slope), self.lifting.x(w)
             if here.p.lag > here.p.gap and (pole := self._escape.pole_near(x)) is not None:
@@ -161,18 +161,29 @@ class Course:
         return pole
 
     def _tested(self, here: Position) -> Position:
-        p, progress, wanted = here.p, here.progress, self._wanted(here)
-        missing = p.gap + p.lag
-        if not self._instance.feasibility:  # the lifted value is above that of x by up to the gap
+        """A point passes within the tolerance. A few more iterations then try for the wanted
+        error, and for multipliers that prove it."""
+        p, progress, feasibility = here.p, here.progress, self._instance.feasibility
+        size, wanted = max(abs(progress.fun), progress.unit), self._wanted(here)
+        enough = max(settings.ENOUGH * self._tol * size, wanted)
+        error = missing = p.gap + p.lag
+        if not feasibility:  # the lifted value is above that of x by up to the gap
             missing += max(abs(here.at.objective - progress.fun) - p.gap, 0.0)
-        if not (progress.inside and missing <= wanted):
+            error = progress.fun - self._instance.bound
+        if not (progress.inside and progress.footed and min(missing, error) <= enough < math.inf):
             return here.having(passes=False)
-        found = convergence.exact_duals(self.lifting, p, here.at)
-        size = max(here.at.size, progress.unit)
-        error = convergence.unproved(self.lifting, p, found, self._convex, size)
+        ray, limit = self._best_ray(here) if self._is_far_out(here) else (None, math.inf)
+        if progress.fun - limit > enough:  # the slope of 1/log x vanishes long before its value
+            return here.having(passes=False)
+        if missing <= enough:
+            found = convergence.exact_duals(self.lifting, p, here.at)
+            size = max(here.at.size, progress.unit)
+            unproved = convergence.unproved(self.lifting, p, found, self._convex, size)
+            error = unproved if feasibility else min(error, max(unproved, missing))
         patience = progress.patience if progress.error < math.inf else settings.POLISHES
         here = here.having(passes=True, error=min(error, np.finfo(float).max), patience=patience)
-        return self._settled(here) if error <= wanted and not self._instance.feasibility else here
+        here = here.having(ray=ray if limit < progress.fun else position.nothing())
+        return here.having(ending=position.SETTLED) if error <= wanted and not feasibility else here
 
     def _exhausted(self, here: Position) -> Position:
         progress = here.progress
@@ -182,18 +193,15 @@ class Course:
 
     def _given_up(self, here: Position) -> Position:
         if here.progress.passes:
-            return self._settled(here)
+            return here.having(ending=position.SETTLED)
         near = convergence.meets_rows(self.lifting, here.p.w, 1 / settings.SMALL)
         return here.having(ending=position.STALLED if near else position.EMPTY)
 
-    def _settled(self, here: Position) -> Position:
-        """With the ray, if the value is still falling along one."""
-        p, ray = here.p, position.nothing()
-        far = np.abs(p.w[: self.lifting.n]).max() > here.progress.horizon / settings.ESCAPED
-        if far or (p.s[self._program.cones.open] > settings.ESCAPED * p.reach).any():
-            ray, limit = self._best_ray(here)
-            ray = ray if limit < here.progress.fun else position.nothing()
-        return here.having(ending=position.SETTLED, ray=ray)
+    def _is_far_out(self, here: Position) -> bool:
+        p = here.p
+        if np.abs(p.w[: self.lifting.n]).max() > here.progress.horizon / settings.ESCAPED:
+            return True
+        return bool((p.s[self._program.cones.open] > settings.ESCAPED * p.reach).any())
 
     def _best_ray(self, here: Position) -> tuple[Array, float]:
         x, best = self.lifting.x(here.p.w), (position.nothing(), math.inf)

@@ -160,10 +160,10 @@ class InteriorPoint:
         if self._end is None:
             return True
         old = self._end.progress
-        if old.start == new.start:
-            return new.error <= old.error or len(new.ray) > 0
-        # Of two ends that are equally good, one that is attained says more.
         tie = settings.GAP * self._plan.options.tol * max(abs(old.fun), old.unit)
+        if old.start == new.start:
+            return new.error <= old.error or new.fun < old.fun - tie
+        # Of two ends that are equally good, one that is attained says more.
         return new.fun + tie * (bool(len(new.ray)) - bool(len(old.ray))) < old.fun
 
     def _row(self) -> tuple:

@@ -7,6 +7,14 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.base import State
+from distsum.methods.interior import settings
+
+
+def tempered(w: Array) -> Array:
+    """Sizes to measure a row's residual by. Far out on a ray, large terms that cancel must not
+    excuse more than their rounding: the small terms beside them may decide the value."""
+    sizes = np.abs(w)
+    return np.minimum(sizes, settings.FAR[0] + settings.FAR[1] * sizes)
 
 
 class Saved:

@@ -39,6 +39,7 @@ class Progress(Saved):
     records: Array = field(default_factory=lambda: np.full(3, math.inf))
     patience: int = settings.PATIENCE
     ray: Array = field(default_factory=nothing)
+    falls: bool = False  # without limit, along the ray
     pole: Array = field(default_factory=nothing)
 
 

@@ -1,6 +1,7 @@
 """The thresholds of the interior method. None has a unit: sizes come from the iterate."""
 
 SMALL = 1e-3  # of its typical size: a variable counts as at least this in the size of a row
+FAR = (1e3, 1e-5)  # and as at most this, plus this share of itself
 ROUNDING = 1e-14  # of the terms of a sum
 
 # The start
@@ -22,8 +23,11 @@ CAUTIONS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, when a factorisation b
 BREAKDOWN = 10.0  # a solution that misses by this many right-hand sides shows that it has
 REFINEMENTS = 6
 SLOWEST_REFINEMENT = 0.5  # a refinement that leaves more of the error is the last
+POOR = (100.0, 1e-10)  # an error above this many times what is asked, and this, calls for pivoting
+PIVOTED_SHIFT = 1e-20  # of ρ and δ, which is all that is needed then
 ACCURACY = (1e-13, 1e-6)  # the range of the relative error that is asked of a solve
 ACCURACY_LEAD = 1e-4  # within that range, it is this share of the relative gap
+LAST_ACCURACY = 1e-11  # and at most this, times the gap over the wanted error
 PREDICTOR = 1e3  # times as much will do for the predictor
 UNREFINED = 1e-10  # which is not even checked while the accuracy is above this
 BLEND = (0.25, 6.0, 1e-10)  # the correction's share: factors on the last and on a failed one; least
@@ -58,12 +62,15 @@ DAMPING = (
 REST_DAMPING = 1e-3  # once nothing is left to gain along a ray
 
 # The end
+ENOUGH = 0.5  # of the tolerance: the error that will do
 GAP = 0.2  # of the tolerance: the wanted error
 FINEST = 1e-12  # the least tolerance that is worked to
-UNIT = 1e-2  # of the value's first size, or of 1: a smaller value counts as zero
+UNIT = (
+    1e-2  # of the value's first size, or of 1: the least value that the wanted error is a share of
+)
 ROWS = 1e-9  # of its terms, by which a row may be missed
 VANISHED = (2e-12, 3e-9)  # a row of zeros may be missed by this share, and at most by this much
-BALANCED = 5e-9  # of its terms: a smaller reduced cost counts as zero where no bound holds it
+BALANCED = 2e-9  # of its terms: a smaller reduced cost counts as zero where no bound holds it
 STRAIGHT = 1e4  # a sum that is not convex is followed for this many relative reduced costs
 POLISHES = 6  # iterations that may follow a first-order point, for better multipliers
 PATIENCE = 40  # iterations in which the error must fall

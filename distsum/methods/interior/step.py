@@ -7,7 +7,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.cones import Scaling
-from distsum.methods.interior.point import Direction, Point
+from distsum.methods.interior.point import Direction, Point, tempered
 from distsum.methods.interior.program import Program, Values
 from distsum.methods.interior.search import LineSearch
 from distsum.methods.interior.system import Breakdown, Sizes, System
@@ -21,16 +21,17 @@ class Iteration:
     ) -> None:
         self._program, self._system, self._p, self._at = program, system, p, at
         self._cones, self._gap, self._wanted = program.cones, p.gap, wanted
-        self._resting = False
+        self._resting, self._pull_back = False, program.cones.pull_back(p.s, p.reach)
         self._degree = max(program.cones.degree, 1)
         self._scaling = Scaling(program.cones, p.s, p.z)
         lengths = np.maximum(np.abs(p.w), 1.0)
         moving, mu = lengths * program.free, self._gap / self._degree
         pull = float(np.abs(at.gradient) @ moving)
         value = max(pull / program.width, mu) or 1.0
-        self._sizes = Sizes(lengths, program.row_sizes(at, np.abs(p.w) + settings.SMALL), value)
+        self._sizes = Sizes(lengths, program.row_sizes(at, tempered(p.w) + settings.SMALL), value)
         finest, coarsest = settings.ACCURACY
-        self._accuracy = min(max(settings.ACCURACY_LEAD * mu / value, finest), coarsest)
+        last = settings.LAST_ACCURACY * max(self._gap / wanted, 1.0)
+        self._accuracy = max(min(settings.ACCURACY_LEAD * mu / value, last, coarsest), finest)
         # Dependent rows keep their part of y for ever, and its rounding can hide all later forces.
         # The step does not depend on the y of linear rows, so that can be found afresh.
         live, self._y = pull + np.abs(self._cones.force(p.z)) @ moving, p.y
@@ -113,15 +114,11 @@ class Iteration:
         return max(predicted, lagging, min(owed, settings.GROWTH * gap), last), held
 
     def _direction(self, pull: Array, mu: float, accuracy: float) -> Direction:
-        """Newton's step for multipliers z that aim at `pull`.
-
-        −log s has no minimum along a ray, where a ratio is flat. So the barrier of an open slack is
-        −log s + 2·log(s + reach), which treats infinity as one more bound.
-        """
+        """Newton's step for multipliers z that aim at `pull`."""
         p, cones, net = self._p, self._cones, pull
         if mu:
             net = pull.copy()
-            net[cones.open] -= 2 * mu / (p.s[cones.open] + p.reach)
+            net[cones.open] -= mu * self._pull_back
         dw, dy = self._system.solve(cones.force(net) - self._reduced, self._missing, accuracy)
         ds = cones.moved(dw)
         resisted = self._scaling.stiffness(ds)

@@ -18,7 +18,7 @@ from distsum._types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.program import Program
 from distsum.parallel.team import Team
-from distsum.sets.ldl import factoriser
+from distsum.sets.ldl import Solve, factoriser, pivoted_solver
 
 
 class Sizes(NamedTuple):
@@ -91,6 +91,11 @@ class System:
         dual[dual == 0] = 1 / sizes.value  # a row of fixed variables
         self._shift = np.concatenate([primal, -dual])
         self._weights = np.concatenate([lengths / sizes.value, 1 / sizes.rows])
+        self._equilibration = np.concatenate(
+            [1 / np.sqrt(stiffness + natural), np.sqrt(settings.DUAL_SHIFT / dual)]
+        )
+        self._pivoted: Solve | None = None
+        self._may_pivot = self._factors.cheap
         data[self._diagonal] += self._shift
         self._matrix.data = data[:-1]
         self._factors.factor(data[:-1])
@@ -104,22 +109,43 @@ class System:
     def solve(self, dual: Array, primal: Array, accuracy: float) -> tuple[Array, Array]:
         """Refine until no equation is missed by more than this share of its size."""
         rhs = np.concatenate([dual[self._free], primal])
-        best = solution = self._factors.solve(rhs)
-        if accuracy < math.inf:
-            least = math.inf
-            for _ in range(settings.REFINEMENTS):
-                miss = rhs - self._matrix @ solution + self._shift * solution
-                error, before = np.abs(miss * self._weights).max(initial=0.0), least
-                if error < least:
-                    best, least = solution, error
-                if not accuracy < error < settings.SLOWEST_REFINEMENT * before:
-                    break
-                solution = solution + self._factors.solve(miss)
-            if least > accuracy + settings.BREAKDOWN * np.abs(rhs * self._weights).max(initial=0.0):
+        if accuracy == math.inf:
+            solution = (self._pivoted or self._factors.solve)(rhs)
+        else:
+            solution, error = self._refined(self._pivoted or self._factors.solve, rhs, accuracy)
+            poor = error > max(settings.POOR[0] * accuracy, settings.POOR[1])
+            if poor and self._may_pivot and (pivoted := self._with_pivoting()) is not None:
+                other, other_error = self._refined(pivoted, rhs, accuracy)
+                if other_error < settings.SLOWEST_REFINEMENT * error:
+                    solution, error, self._pivoted = other, other_error, pivoted
+            if error > accuracy + settings.BREAKDOWN * np.abs(rhs * self._weights).max(initial=0.0):
                 raise Breakdown
         dw = np.zeros(self._program.width)
-        dw[self._free] = best[: self._count]
-        return dw, best[self._count :]
+        dw[self._free] = solution[: self._count]
+        return dw, solution[self._count :]
+
+    def _refined(self, solve: Solve, rhs: Array, accuracy: float) -> tuple[Array, float]:
+        best = solution = solve(rhs)
+        least = math.inf
+        for _ in range(settings.REFINEMENTS):
+            miss = rhs - self._matrix @ solution + self._shift * solution
+            error, before = np.abs(miss * self._weights).max(initial=0.0), least
+            if error < least:
+                best, least = solution, error
+            if not accuracy < error < settings.SLOWEST_REFINEMENT * before:
+                break
+            solution = solution + solve(miss)
+        return best, least
+
+    def _with_pivoting(self) -> Solve | None:
+        """A fixed ordering squares the ratio of the variables' sizes, and far along a ray that
+        leaves no digits. Pivoting does not, and needs next to no ρ and δ."""
+        self._may_pivot, matrix = False, self._matrix.copy()
+        matrix.data[self._diagonal] -= (1 - settings.PIVOTED_SHIFT) * self._shift
+        matrix.data[self._diagonal[self._count :]] = (
+            settings.PIVOTED_SHIFT * self._shift[self._count :]
+        )
+        return pivoted_solver(matrix, self._equilibration)
 
     def least_change(self, lengths: Array, miss: Array, accuracy: float) -> Array:
         """The shortest step, in these lengths, that changes E·w by `miss`; 0 if none is found."""

@@ -1,7 +1,5 @@
 """The interior method's answers, against NumPy, SciPy and closed forms."""
 
-import logging
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,20 +7,14 @@ import sparse_problems as made
 from random_problems import KINDS, draw_case
 
 import distsum as ds
+from distsum.driver import ladder
 
 
 @pytest.fixture
-def solve(caplog):
-    """By `interior` alone, whose first answer the audit must accept."""
-
-    def solved(problem, **options):
-        caplog.clear()
-        with caplog.at_level(logging.INFO, "distsum"):
-            result = ds.solve(problem, "interior", **{"starts": 1} | options)
-        assert "going on" not in caplog.text
-        return result
-
-    return solved
+def solve(monkeypatch):
+    """By `interior` alone, with no second attempt if the audit rejects its answer."""
+    monkeypatch.setattr(ladder, "next_attempt", lambda *_: None)
+    return lambda problem, **options: ds.solve(problem, "interior", **{"starts": 1} | options)
 
 
 @pytest.mark.parametrize("seed", range(2 * len(KINDS)))

@@ -1,0 +1,36 @@
+"""Multipliers at the end of a descent, from which the audit can bound a convex sum."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from distsum._arrays import dense
+from distsum._types import Array
+from distsum.methods.structure import CROWD, binding_rows
+from distsum.sets.multipliers import Multipliers
+from distsum.sets.region import Region, stack
+
+_ON_BALL = 1e-9  # of the radius
+
+
+def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Multipliers | None:
+    """Those of the binding constraints that best cancel g along the variables off their bounds."""
+    tight, equalities = np.flatnonzero(binding_rows(region, x)), len(region.b_eq)
+    if region.customs or len(tight) + equalities > CROWD:
+        return None
+    outward = [
+        (x - center) * (np.linalg.norm(x - center) >= (1 - _ON_BALL) * radius)
+        for center, radius in region.balls
+    ]
+    normals = stack([region.A_eq, region.A_ub[tight], np.reshape(outward, (-1, len(x)))])
+    weight, y = scale**2 * ((region.lb < x) & (x < region.ub)), np.zeros(normals.shape[0])
+    if y.size:
+        gram = dense(normals @ scipy.sparse.diags_array(weight) @ normals.T)
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        inverse = scipy.linalg.pinvh(gram / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
+        for _ in range(2):  # the second pass wins back the digits that the Gram matrix loses
+            y -= inverse @ (normals @ (weight * (g + y @ normals)))
+    rows, count = np.zeros(region.rows), equalities + len(tight)
+    rows[np.append(np.arange(equalities), equalities + tight)] = y[:count]
+    balls = (max(own, 0.0) * normal for own, normal in zip(y[count:], outward, strict=True))
+    return Multipliers(rows, tuple(balls))

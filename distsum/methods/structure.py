@@ -1,0 +1,75 @@
+"""What a problem's structure says about which method will be quick. All of it is collective.
+
+Gradient steps project onto X, which is quick while few rows bind. The interior method factors a
+matrix of all the data in every iteration, which is quick while that is small or sparse.
+"""
+
+import numpy as np
+
+from distsum._arrays import entries
+from distsum._types import Array
+from distsum.compiled.linear import product, product_size
+from distsum.prepared.instance import Instance
+from distsum.sets.region import Region
+
+CROWD = 300  # binding rows, beyond which one projection costs more than a factorisation
+_SMALL = 20_000  # entries, which the interior method solves in milliseconds
+_AFFORDABLE = 5_000_000  # entries, which every rank can hold several times over
+_MANY_VARIABLES = 200
+_SPARSE = 0.1  # of a matrix's places
+_EQUALITIES = 20  # on many variables: with their bounds, these make gradient steps zigzag
+_INEQUALITIES = range(200, 1500)  # enough to bind, and few enough even if the factor fills in
+_FLOWS = 3000  # equalities, beyond which the simplex method is the slower one
+_LOCAL = 4  # entries in each of a norm's rows, as in differences of neighbours
+_BINDING = 1e-9  # of a row's terms
+
+
+def interior_takes(instance: Instance) -> bool:
+    return not instance.block.custom and not instance.region.customs
+
+
+def interior_is_affordable(instance: Instance) -> bool:
+    return instance.block.entries + instance.region.entries <= _AFFORDABLE
+
+
+def suits_interior(instance: Instance) -> bool:
+    region, block = instance.region, instance.block
+    if len(region.b_eq) >= CROWD:
+        return True
+    if instance.convex and block.entries + region.entries <= _SMALL:  # for the sake of its bound
+        return True
+    if instance.kinked and _kinks_are_local(instance):
+        return True
+    sparse = region.entries <= _SPARSE * region.rows * region.n or region.entries <= _SMALL
+    many = len(region.b_eq) >= _EQUALITIES or len(region.b_ub) in _INEQUALITIES
+    light = block.entries <= _SMALL + 2 * region.entries
+    return region.n >= _MANY_VARIABLES and sparse and many and light
+
+
+def is_linear_program(instance: Instance) -> bool:
+    ratios = any(part.bottom is not None for part in instance.block.parts)
+    return instance.linear_ratios and not instance.team.any(ratios)[0]
+
+
+def suits_simplex(region: Region) -> bool:
+    return region.rows > 0 and len(region.b_eq) <= _FLOWS and region.entries <= _AFFORDABLE
+
+
+def binding_rows(region: Region, x: Array) -> Array:
+    """A mask of the inequalities."""
+    size = product_size(region.A_ub, x) + np.abs(region.b_ub)
+    return region.b_ub - product(region.A_ub, x) <= _BINDING * size
+
+
+def _kinks_are_local(instance: Instance) -> bool:
+    """Whether each variable is in a few short norms. Many of those are then 0 at the optimum."""
+    rows = filled = 0
+    if instance.m > 2 * _LOCAL * instance.n or instance.block.entries > 10 * _AFFORDABLE:
+        return False
+    for term in (term for part in instance.block.parts for term in part.terms):
+        if (form := term.inner()) is not None:
+            dense = isinstance(form.A, np.ndarray)
+            filled += int(np.count_nonzero(form.A != 0)) if dense else entries(form.A)
+            rows += len(form.b)
+    rows, filled = np.sum(instance.team.allgather((rows, filled)), axis=0)
+    return bool(filled <= _LOCAL * rows and instance.n > 5 * _LOCAL)

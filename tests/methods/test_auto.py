@@ -1,0 +1,58 @@
+"""Which methods `auto` uses, as the trajectory shows them."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import sparse_problems as made
+
+import distsum as ds
+
+
+def stages(problem, **options):
+    seen = []
+    result = ds.solve(problem, callback=lambda progress: seen.append(progress.stage), **options)
+    return result, list(dict.fromkeys(seen))
+
+
+def rates(rows, limit):
+    """Σ log(1 + xⱼ) under rows of two entries each, all of which bind if the limit is low."""
+    pairs = scipy.sparse.kron(scipy.sparse.eye_array(rows), [[1, 2]], format="csr")
+    terms = ds.Log(scipy.sparse.eye_array(2 * rows), 1)
+    padding = ds.Affine(np.zeros((8, 2 * rows)))  # so that the problem is not a small one
+    return ds.maximize([terms, padding], ds.Polyhedron(pairs, limit, lb=0, ub=3))
+
+
+@pytest.mark.parametrize(
+    ("made_up", "used", "status"),
+    [
+        (made.delay(5, 15), "interior", "optimal"),
+        (made.plants(20), "interior", "stationary"),
+        (made.total_variation(120)[0], "interior", "optimal"),
+        (made.packing(100, 200), "simplex", "optimal"),
+    ],
+    ids=["network", "plants", "total variation", "linear program"],
+)
+def test_the_structure_decides(made_up, used, status):
+    result, seen = stages(made_up.problem(), starts=1)
+    assert (seen, result.status) == ([used], status)
+    assert made_up.violation(result.x) <= 1e-9
+    assert result.fun == pytest.approx(made_up.value(result.x), rel=1e-12)
+
+
+def test_few_binding_rows_stay_with_gradient_steps_which_then_prove_a_convex_sum():
+    result, seen = stages(rates(1600, np.r_[np.full(5, 3.0), np.full(1595, 10.0)]))
+    assert (seen[-1], result.status) == ("gradient", "optimal")
+    assert result.fun == pytest.approx(5 * np.log(3 * 1.5) + 1595 * np.log(16), rel=1e-6)
+
+
+def test_many_binding_rows_go_over_to_interior():
+    result, seen = stages(rates(1600, 3.0))
+    assert (seen[-2:], result.status) == (["gradient", "interior"], "optimal")
+    assert result.fun == pytest.approx(1600 * np.log(3 * 1.5), rel=1e-6)
+
+
+def test_a_linear_program_without_an_optimum():
+    rows = ds.Polyhedron([[1, -1], [-1, 1]], [1, 2], lb=0)
+    assert ds.solve(ds.maximize(ds.Affine([[1, 0], [0, 1]]), rows)).status == "unbounded"
+    rows = ds.Polyhedron([[1, -1, 0], [0, 1, -1], [-1, 0, 1]], -1)
+    assert ds.solve(ds.maximize(ds.Affine([1, 0, 0]), rows)).status == "infeasible"
