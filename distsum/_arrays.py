@@ -118,6 +118,15 @@ def chunks(rows: int, width: int) -> Iterator[slice]:
     return (slice(first, min(first + stride, rows)) for first in range(0, rows, stride))
 
 
+def scaled_rows(matrix: Matrix, rows: Array, factors: Array) -> Matrix:
+    """A copy of these rows, each times its factor."""
+    chosen = matrix[rows]
+    if isinstance(chosen, np.ndarray):
+        return chosen * factors[:, None]
+    chosen.data *= np.repeat(factors, np.diff(chosen.indptr))
+    return chosen
+
+
 def entries(array: Any) -> int:
     """How many numbers an array stores."""
     if scipy.sparse.issparse(array):

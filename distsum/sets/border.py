@@ -18,6 +18,7 @@ _DENSE_SPEED = 20.0  # of LAPACK over the sparse code
 _PANEL_SPEED = 4.0  # of a block's solves with many right-hand sides at once
 _FILL = 1.5  # entries in a block's factor, for each in the block
 _WIDEST = 12_000  # rows of a border, which then takes 1.2 GB
+_FEW_ENTRIES = 30_000  # the search would take longer than one factorisation, which `by_fill` uses
 _DEGREE_GAP = 1.25  # between the degrees at which a border is tried
 
 
@@ -29,6 +30,8 @@ class Split(NamedTuple):
 
 def by_degree(pattern: scipy.sparse.csr_array) -> Split | None:
     """The best border that consists of all rows above some length."""
+    if pattern.nnz < _FEW_ENTRIES:
+        return None
     degrees = np.diff(pattern.indptr)
     lengths = np.unique(degrees)
     cuts = lengths[:-1][lengths[1:] >= _DEGREE_GAP * lengths[:-1]]

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
-from distsum._arrays import chunks, dense
+from distsum._arrays import chunks, dense, entries, scaled_rows
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram, Solution
@@ -186,11 +185,11 @@ class Ranger:
             match = order[np.minimum(keys[order].searchsorted(wanted), len(order) - 1)]
             ratio = np.nan_to_num(own_sizes / sizes[match], posinf=0.0)
         proved = -ratio * region.b_ub[match] >= needed[rows]
-        width = region.n if isinstance(A, np.ndarray) else 1 + A.nnz // A.shape[0]
-        for part in chunks(len(rows), width):
-            own = scipy.sparse.diags_array(factor[rows[part]]) @ A[rows[part]]
-            difference = own + scipy.sparse.diags_array(ratio[part]) @ region.A_ub[match[part]]
-            proved[part] &= abs(difference) @ self.scale <= 1e-13 * own_sizes[part]
+        left, width = np.flatnonzero(proved), 1 + entries(A) // A.shape[0]
+        for part in (left[chunk] for chunk in chunks(len(left), width)):
+            own = scaled_rows(A, rows[part], factor[rows[part]])
+            difference = own + scaled_rows(region.A_ub, match[part], ratio[part])
+            proved[part] = abs(difference) @ self.scale <= 1e-13 * own_sizes[part]
         return rows[~proved]
 
     def _dual_bounds(

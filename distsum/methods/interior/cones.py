@@ -1,4 +1,4 @@
-"""Bounds and second-order cones on the lifted variables, and their Nesterov-Todd scaling.
+"""Bounds and second-order cones on the lifted variables.
 
 One vector of slacks holds the bounds and then the cones, each cone with its head first. J is +1 on
 a head and −1 elsewhere, so that s is inside its cone when sᵀJs > 0.
@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.structs import scratch
+from distsum.methods.interior import nesterov_todd
 
 
 class Scalars(NamedTuple):
@@ -51,6 +54,15 @@ class Cones:
         self.right = self.heads[self.owner[self.left]] + turn
         self.pair_slopes = entries.slope[self.left] * entries.slope[self.right]
         self.pair_signs = np.where(self.left == self.right, self.sign[self.left], 0.0)
+        self.pair_owner = self.owner[self.left]
+        self.data = data = nesterov_todd.ConeData(count=self.count)
+        data.starts = np.append(self.heads, len(self.owner)).astype(np.int64)
+        data.a, data.b, data.out, data.v, data.jv, data.p, data.lam = (
+            scratch(len(self.owner)) for _ in range(7)
+        )
+        data.eta, data.determinant, data.linear, data.quadratic = (
+            scratch(self.count) for _ in range(4)
+        )
 
     def pattern(self) -> tuple[Array, Array]:
         """The rows and columns of `Scaling.curvature`."""
@@ -85,8 +97,9 @@ class Cones:
         shares = ds[: self.bounds] / s[: self.bounds]
         change = (shares - np.log1p(shares)).sum()
         if self.count:
-            a, b = self._shares(s, ds)
-            change += (b - np.log1p(a + 2 * b) / 2).sum()
+            self.run(nesterov_todd.approach, s, ds)
+            linear, quadratic = self.data.linear, self.data.quadratic
+            change += (linear - np.log1p(2 * linear + quadratic) / 2).sum()
         return float(change)
 
     def tail_norms(self, s: Array) -> Array:
@@ -94,79 +107,48 @@ class Cones:
         return np.sqrt(self.dot(tails, tails))
 
     def longest_step(self, s: Array, ds: Array) -> float:
-        split = self.bounds
-        rate = -(ds[:split] / s[:split]).min(initial=0.0)
+        rate = -float((ds[: self.bounds] / s[: self.bounds]).min(initial=0.0))
         if self.count:
-            a, b = self._shares(s, ds)
-            rate = max(rate, (np.sqrt(np.maximum(b * b - a, 0.0)) - b).max())
-        return 1 / max(float(rate), 1e-100)
+            rate = max(rate, self.run(nesterov_todd.approach, s, ds))
+        return 1 / max(rate, 1e-100)
 
-    def _shares(self, s: Array, ds: Array) -> tuple[Array, Array]:
-        """a and b, where a step t·ds multiplies each sᵀJs by 1 + 2bt + at²."""
-        s, ds = s[self.bounds :], ds[self.bounds :]
-        mirrored = self.sign * s
-        determinant = self.dot(mirrored, s)
-        return self.dot(self.sign * ds, ds) / determinant, self.dot(mirrored, ds) / determinant
+    def run(self, kernel: Kernel, a: Array, b: Array | None = None) -> float:
+        """With the cones' parts of these vectors as its arguments."""
+        self.data.a[:] = a[self.bounds :]
+        if b is not None:
+            self.data.b[:] = b[self.bounds :]
+        return kernel.run(self.data.address)
 
 
 class Scaling:
-    """W with Wz = W⁻¹s = λ. On a bound W² is s/z; on a cone W is η(2vvᵀ − J)."""
+    """W with Wz = W⁻¹s; on a bound, W² is s/z. Only the latest one of the same cones is valid."""
 
     def __init__(self, cones: Cones, s: Array, z: Array) -> None:
-        self._cones, split = cones, cones.bounds
-        self.inverse = cones.inverse(s)
-        self._ratio = z[:split] / s[:split]
-        if not cones.count:
-            return
-        s, z, sign, owner, heads = s[split:], z[split:], cones.sign, cones.owner, cones.heads
-        primal, dual = np.sqrt(cones.dot(sign * s, s)), np.sqrt(cones.dot(sign * z, z))
-        self._determinant = primal * dual  # of λ
-        norm = np.sqrt(2 + 2 * cones.dot(s, z) / self._determinant)
-        point = s / (primal * norm)[owner] + sign * z / (dual * norm)[owner]
-        self._eta, self._mirrored = np.sqrt(primal / dual)[owner], sign * point
-        point[heads] += 1.0
-        self._v = point / np.sqrt(2 * point[heads])[owner]
-        self._jv = sign * self._v
-        self._lambda = self._scaled(z)
+        self._cones, self.inverse = cones, cones.inverse(s)
+        self._ratio = z[: cones.bounds] / s[: cones.bounds]
+        if cones.count:
+            cones.run(nesterov_todd.scale, s, z)
 
     def curvature(self) -> Array:
         """W⁻² in the variables, as values for `Cones.pattern`."""
         cones = self._cones
         if not cones.count:
             return self._ratio
-        left, point = cones.left, self._mirrored
-        pairs = 2 * point[left] * point[cones.right] - cones.pair_signs
-        return np.concatenate([self._ratio, pairs * cones.pair_slopes / self._eta[left] ** 2])
+        p, factors = cones.data.p, (cones.data.eta**-2)[cones.pair_owner] * cones.pair_slopes
+        pairs = 2 * p[cones.left] * p[cones.right] - cones.pair_signs
+        return np.concatenate([self._ratio, pairs * factors])
 
     def stiffness(self, ds: Array) -> Array:
         """W⁻²ds."""
-        cones, split = self._cones, self._cones.bounds
-        if not cones.count:
-            return self._ratio * ds
-        curved = self._reflected(self._mirrored, ds[split:]) / self._eta**2
-        return np.concatenate([self._ratio * ds[:split], curved])
+        return self._joined(self._ratio * ds[: self._cones.bounds], nesterov_todd.resist, ds)
 
     def second_order(self, ds: Array, dz: Array) -> Array:
-        """What the product of two steps takes off z: W⁻¹u, where λ∘u = W⁻¹ds ∘ W dz."""
-        cones, split = self._cones, self._cones.bounds
-        flat = ds[:split] * dz[:split] * self.inverse[:split]
-        if not cones.count:
-            return flat
-        owner, heads, lam = cones.owner, cones.heads, self._lambda
-        a, b = self._unscaled(ds[split:]), self._scaled(dz[split:])
-        product = a[heads][owner] * b + b[heads][owner] * a
-        product[heads] = cones.dot(a, b)
-        head = cones.dot(cones.sign * lam, product) / self._determinant
-        u = (product - head[owner] * lam) / lam[heads][owner]
-        u[heads] = head
-        return np.concatenate([flat, self._unscaled(u)])
+        """What the product of two steps takes off z."""
+        own = slice(self._cones.bounds)
+        return self._joined(ds[own] * dz[own] * self.inverse[own], nesterov_todd.correct, ds, dz)
 
-    def _reflected(self, v: Array, a: Array) -> Array:
-        cones = self._cones
-        return 2 * cones.dot(v, a)[cones.owner] * v - cones.sign * a
-
-    def _scaled(self, a: Array) -> Array:
-        return self._reflected(self._v, a) * self._eta
-
-    def _unscaled(self, a: Array) -> Array:
-        return self._reflected(self._jv, a) / self._eta
+    def _joined(self, on_bounds: Array, kernel: Kernel, *arguments: Array) -> Array:
+        if not self._cones.count:
+            return on_bounds
+        self._cones.run(kernel, *arguments)
+        return np.concatenate([on_bounds, self._cones.data.out])

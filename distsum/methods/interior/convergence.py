@@ -22,6 +22,8 @@ class Duals(NamedTuple):
 
 def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
     """`slack` loosens the test for rows whose variables are all about 0."""
+    if not lifting.region.rows and not lifting.balls:
+        return True
     program, rows, exact = lifting.program, lifting.limits.rows, lifting.exact(w)
     sizes, spans = tempered(exact), np.ones(len(w))
     forms = lifting.form_variables

@@ -105,8 +105,9 @@ class Course:
         fun = math.inf if math.isnan(value.true) else value.true
         size = np.abs(p.w[: self.lifting.n]).max()
         footed = progress.footed or bool(inside and size <= progress.horizon)
-        known = replace(progress, fun=fun, inside=inside, footed=footed, ending=ending)
-        return Position(p, at, known)
+        return Position(p, at, progress).having(
+            fun=fun, inside=inside, footed=footed, ending=ending
+        )
 
     def _with_records(self, here: Position) -> Position:
         """Patience lasts while the error, the rows' residual or the value keeps falling."""

@@ -39,6 +39,7 @@ class Point(Saved):
     damping: float = 0.0
     lag: float = 0.0  # what the error in the Lagrangian's gradient is worth
     step: float = 0.0
+    stale: bool = False  # y is mostly that of dependent rows
 
     @property
     def gap(self) -> float:

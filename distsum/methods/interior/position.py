@@ -1,7 +1,7 @@
 """Where a start stands: its iterate, and what has been found out on the way."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,4 +50,4 @@ class Position:
     progress: Progress
 
     def having(self, **changes: Any) -> "Position":
-        return Position(self.p, self.at, replace(self.progress, **changes))
+        return Position(self.p, self.at, Progress(**vars(self.progress) | changes))

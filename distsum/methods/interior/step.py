@@ -25,19 +25,18 @@ class Iteration:
         self._degree = max(program.cones.degree, 1)
         self._scaling = Scaling(program.cones, p.s, p.z)
         lengths = np.maximum(np.abs(p.w), 1.0)
-        moving, mu = lengths * program.free, self._gap / self._degree
-        pull = float(np.abs(at.gradient) @ moving)
-        value = max(pull / program.width, mu) or 1.0
+        mu = self._gap / self._degree
+        value = (
+            max(float(np.abs(at.gradient) @ (lengths * program.free)) / program.width, mu) or 1.0
+        )
         self._sizes = Sizes(lengths, program.row_sizes(at, tempered(p.w) + settings.SMALL), value)
         finest, coarsest = settings.ACCURACY
         last = settings.LAST_ACCURACY * max(self._gap / wanted, 1.0)
         self._accuracy = max(min(settings.ACCURACY_LEAD * mu / value, last, coarsest), finest)
-        # Dependent rows keep their part of y for ever, and its rounding can hide all later forces.
-        # The step does not depend on the y of linear rows, so that can be found afresh.
-        live, self._y = pull + np.abs(self._cones.force(p.z)) @ moving, p.y
-        self._afresh = program.column_sizes(at, p.y) @ moving > settings.STALE * live
-        if self._afresh:
-            self._y = np.where(np.arange(program.height) < program.linear_rows, 0.0, p.y)
+        # The step does not depend on the y of linear rows, so a stale one can be found afresh.
+        self._y = (
+            np.where(np.arange(program.height) < program.linear_rows, 0.0, p.y) if p.stale else p.y
+        )
         self._reduced = at.gradient + program.pulled(at, self._y)
         # Rows that leave no interior would take some slacks, and so 1/z, toward 0 without end.
         self._missing = np.where(np.abs(at.residual) > settings.ROUNDING, -at.residual, 0.0)
@@ -148,9 +147,21 @@ class Iteration:
                 damping = lowered * damping if damping >= first else 0.0
         if self._resting:  # hold x still on its ray, so that the multipliers can catch up
             damping = settings.REST_DAMPING
-        y = program.completed(new, self._y + (1.0 if self._afresh else dual) * d.y)
+        y = program.completed(new, self._y + (1.0 if p.stale else dual) * d.y)
         z = p.z + dual * d.z
-        error = np.abs(new.gradient + program.pulled(new, y) - self._cones.force(z))
-        error = np.maximum(error - settings.ROUNDING * program.column_sizes(new, y), 0.0)
-        lag = float(error @ program.room(new.w, self._sizes.variables))
-        return Point(new.w, y, p.s + step * d.s, z, p.reach, self._blend, damping, lag, step), new
+        lag, stale = self._errors(new, y, z)
+        return Point(
+            new.w, y, p.s + step * d.s, z, p.reach, self._blend, damping, lag, step, stale
+        ), new
+
+    def _errors(self, at: Values, y: Array, z: Array) -> tuple[float, bool]:
+        """What the error in the Lagrangian's gradient is worth; and whether y is stale.
+
+        Dependent rows keep their part of y for ever, and its rounding can hide all later forces.
+        """
+        program, held = self._program, self._cones.force(z)
+        forces, lengths = program.column_sizes(at, y), self._sizes.variables * program.free
+        error = np.abs(at.gradient + program.pulled(at, y) - held) - settings.ROUNDING * forces
+        live = (np.abs(at.gradient) + np.abs(held)) @ lengths
+        lag = np.maximum(error, 0.0) @ program.room(at.w, lengths)
+        return float(lag), bool(forces @ lengths > settings.STALE * live)

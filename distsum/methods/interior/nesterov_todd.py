@@ -1,0 +1,109 @@
+"""Nesterov and Todd's scaling of second-order cones, in kernels.
+
+J is +1 on a cone's head and −1 on its tail. The scaling is W = η(2vvᵀ − J), with Wz = W⁻¹s = λ.
+Then W⁻¹ = (2Jv(Jv)ᵀ − J)/η, and W⁻² = (2ppᵀ − J)/η².
+"""
+
+import math
+
+from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.structs import Doubles, Integers, Struct
+
+
+class ConeData(Struct):
+    count: int
+    starts: Integers
+    # By entry: two arguments and a result; and what `scale` leaves.
+    a: Doubles
+    b: Doubles
+    out: Doubles
+    v: Doubles
+    jv: Doubles
+    p: Doubles
+    lam: Doubles
+    # By cone.
+    eta: Doubles
+    determinant: Doubles  # λᵀJλ
+    linear: Doubles  # left by `approach`
+    quadratic: Doubles
+
+
+@helper
+def _tail_dot(a: Doubles, b: Doubles, first: int, end: int) -> float:
+    total, i = 0.0, first + 1
+    while i < end:
+        total, i = total + a[i] * b[i], i + 1
+    return total
+
+
+@helper
+def _reflect(v: Doubles, a: Doubles, factor: float, out: Doubles, first: int, end: int) -> None:
+    """out = factor·(2vvᵀ − J)a, which may overwrite a."""
+    twice = 2.0 * (v[first] * a[first] + _tail_dot(v, a, first, end))
+    out[first] = factor * (twice * v[first] - a[first])
+    for i in range(first + 1, end):
+        out[i] = factor * (twice * v[i] + a[i])
+
+
+@Kernel
+def scale(c: ConeData) -> float:
+    """For s in `a` and z in `b`."""
+    s, z = c.a, c.b
+    for cone in range(c.count):
+        head, end = c.starts[cone], c.starts[cone + 1]
+        primal = math.sqrt(s[head] * s[head] - _tail_dot(s, s, head, end))
+        dual = math.sqrt(z[head] * z[head] - _tail_dot(z, z, head, end))
+        c.eta[cone], c.determinant[cone] = math.sqrt(primal / dual), primal * dual
+        product = s[head] * z[head] + _tail_dot(s, z, head, end)
+        norm = math.sqrt(2.0 + 2.0 * product / (primal * dual))
+        of_s, of_z = 1.0 / (primal * norm), 1.0 / (dual * norm)
+        c.p[head] = of_s * s[head] + of_z * z[head]
+        length = math.sqrt(2.0 * (c.p[head] + 1.0))
+        c.v[head] = c.jv[head] = length / 2.0
+        for i in range(head + 1, end):
+            c.p[i] = of_z * z[i] - of_s * s[i]
+            c.jv[i] = c.p[i] / length
+            c.v[i] = -c.jv[i]
+        _reflect(c.v, z, c.eta[cone], c.lam, head, end)
+    return 0.0
+
+
+@Kernel
+def resist(c: ConeData) -> float:
+    """out = W⁻²a."""
+    for cone in range(c.count):
+        factor = 1.0 / (c.eta[cone] * c.eta[cone])
+        _reflect(c.p, c.a, factor, c.out, c.starts[cone], c.starts[cone + 1])
+    return 0.0
+
+
+@Kernel
+def correct(c: ConeData) -> float:
+    """out = W⁻¹u, where λ∘u = W⁻¹a ∘ Wb, and x∘y is (x·y, x₀·(y's tail) + y₀·(x's tail))."""
+    a, b, u, lam = c.a, c.b, c.out, c.lam
+    for cone in range(c.count):
+        head, end = c.starts[cone], c.starts[cone + 1]
+        _reflect(c.jv, a, 1.0 / c.eta[cone], a, head, end)
+        _reflect(c.v, b, c.eta[cone], b, head, end)
+        for i in range(head + 1, end):
+            u[i] = a[head] * b[i] + b[head] * a[i]
+        product = a[head] * b[head] + _tail_dot(a, b, head, end)
+        u[head] = (lam[head] * product - _tail_dot(lam, u, head, end)) / c.determinant[cone]
+        for i in range(head + 1, end):
+            u[i] = (u[i] - u[head] * lam[i]) / lam[head]
+        _reflect(c.jv, u, 1.0 / c.eta[cone], u, head, end)
+    return 0.0
+
+
+@Kernel
+def approach(c: ConeData) -> float:
+    """A step t·b multiplies each aᵀJa by 1 + 2·linear·t + quadratic·t². Return 1/t for the first
+    t at which some cone is left."""
+    a, b, rate = c.a, c.b, 0.0
+    for cone in range(c.count):
+        head, end = c.starts[cone], c.starts[cone + 1]
+        inverse = 1.0 / (a[head] * a[head] - _tail_dot(a, a, head, end))
+        linear = c.linear[cone] = (a[head] * b[head] - _tail_dot(a, b, head, end)) * inverse
+        square = c.quadratic[cone] = (b[head] * b[head] - _tail_dot(b, b, head, end)) * inverse
+        rate = max(rate, math.sqrt(max(linear * linear - square, 0.0)) - linear)
+    return rate
