@@ -1,5 +1,7 @@
 """Vectors, and the rows of a dense or sparse matrix, inside kernels."""
 
+import math
+
 import numpy as np
 
 from distsum._arrays import chunks
@@ -124,6 +126,14 @@ def dot(a: Doubles, b: Doubles, n: int) -> float:
     for j in range(n):
         total += a[j] * b[j]
     return total
+
+
+@helper
+def distance(a: Doubles, b: Doubles, n: int) -> float:
+    total = 0.0
+    for j in range(n):
+        total += (a[j] - b[j]) ** 2
+    return math.sqrt(total)
 
 
 @helper

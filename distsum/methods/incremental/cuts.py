@@ -17,6 +17,7 @@ from distsum._types import Array
 from distsum.methods.base import State
 
 _REMEMBERED = 24  # cuts of earlier cycles; more hardly save a cycle
+_RELAXED = 1.5  # times the way to the cuts, as for the steps; any factor below 2 comes nearer
 _RIDGE = 1e-12  # on the Gram matrix of unit normals: cuts at an angle below 1e-6 count as parallel
 _MISSED = 0.5  # of the deepest cut; a point that misses one by more shows that they contradict
 
@@ -54,7 +55,7 @@ class Cuts:
         if not (self._depths / deepest - self._gram @ multipliers).max() < _MISSED:
             self._normals[:], self._depths[:], self._gram[:] = 0.0, 0.0, 0.0
             return None
-        return deepest * multipliers @ self._normals * self._unit
+        return _RELAXED * deepest * multipliers @ self._normals * self._unit
 
     def follow(self, move: Array) -> None:
         """x has moved."""

@@ -7,7 +7,7 @@ metric. `move` then sets z ← P(z − factor·weight∘g), a step of the given 
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import clear, copy
+from distsum.compiled.linear import clear, copy, distance
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.methods.incremental.token import LOST, Token
 from distsum.methods.incremental.walk import Walk
@@ -57,13 +57,11 @@ def move(w: Walk, t: Token, part: PartData, i: int, length: float, factor: float
 
 @Kernel
 def track(w: Walk, t: Token, g: Doubles, factor: float) -> float:
-    """Keep `travel` after a move from `before`. cuts.py derives the gain."""
-    x, z, before, weight, away, gain = w.x, w.z, w.before, w.weight, 0.0, 0.0
-    for j in range(w.block.n):
-        away += (z[j] - x[j]) ** 2
+    """After a move from `before`. cuts.py derives the gain."""
+    z, before, weight, gain = w.z, w.before, w.weight, 0.0
     for j in range(w.block.n if w.in_strings else 0):
         gain += (z[j] - before[j]) * ((z[j] - before[j]) / weight[j] + 2.0 * factor * g[j])
-    t.travel.away, t.travel.gain = math.sqrt(away), t.travel.gain + gain
+    w.station.z_away, t.gain = distance(z, w.station.anchor, w.block.n), t.gain + gain
     return 0.0
 
 

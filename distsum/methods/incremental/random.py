@@ -13,6 +13,7 @@ from distsum.methods.incremental.survey import (
     end_survey,
     records_are_full,
     set_step,
+    survey_is_due,
     survey_row,
 )
 from distsum.methods.incremental.token import RUNNING, SOLVED, Token
@@ -82,10 +83,10 @@ def run(w: Walk, token: int, home: int, watch: Doubles) -> float:
 @helper
 def _begin(w: Walk, t: Token) -> bool:
     """A survey if one is due; a count after many rejections; else a draw. False at the limit."""
-    choice, at_limit = t.choice, t.iteration >= w.limit
-    if (t.iteration % w.survey_every == 0 or at_limit) and t.survey.surveyed < t.iteration:
+    choice = t.choice
+    if survey_is_due(w, t):
         begin_survey(t)
-    elif at_limit:
+    elif t.iteration >= w.limit:
         return False
     elif choice.rejections >= _FEWEST_REJECTIONS + w.m // _LAP_SHARE:
         choice.counting, t.lap.position, choice.count = 1, 0, 0

@@ -17,6 +17,7 @@ from distsum.methods.incremental.survey import (
     end_survey,
     records_are_full,
     set_step,
+    survey_is_due,
     survey_row,
 )
 from distsum.methods.incremental.token import AT_REST, CIRCLING, RUNNING, Token
@@ -71,7 +72,7 @@ def run(w: Walk, token: int, home: int, watch: Doubles) -> float:
         if is_string:
             break
         if t.lap.surveying:
-            end_survey(w, t, True)
+            end_survey(w, t, t.iteration < w.limit or t.iteration % w.survey_every == 0)
         if t.lap.stepping and t.ending == RUNNING:
             _end_cycle(w, t)
     return PARKED
@@ -79,7 +80,8 @@ def run(w: Walk, token: int, home: int, watch: Doubles) -> float:
 
 @helper
 def _begin_lap(w: Walk, t: Token) -> bool:
-    if t.survey.surveyed < t.iteration:
+    w.station.number = -1
+    if survey_is_due(w, t):
         begin_survey(t)
     if t.iteration < w.limit and (w.fused or not t.lap.surveying):
         t.lap.stepping, t.lap.position, t.stepped, t.moved, t.lap_longest = 1, 0, 0, 0, 0.0
@@ -112,6 +114,9 @@ def _end_cycle(w: Walk, t: Token) -> None:
     x, z, weight, n, t.lap.stepping = w.x, w.z, w.weight, w.block.n, 0
     shrinking = w.rule.kind == SCHEDULE and w.rule.decay > 0.0 and t.moved  # may end the circling
     if w.block.tolerance > 0.0 and not shrinking and not differs(z, x, weight, n, 0.0):
+        if t.survey.surveyed < t.iteration:  # x may be a solution
+            begin_survey(t)
+            return
         size = 0.0
         for j in range(n):
             size += x[j] * x[j] / weight[j]
@@ -120,4 +125,3 @@ def _end_cycle(w: Walk, t: Token) -> None:
         return
     copy(x, z, n)
     w.memo_x[0], t.longest, t.iteration = 0.0, t.lap_longest, t.iteration + 1
-    t.travel.odometer, t.travel.away = t.travel.odometer + t.travel.away, 0.0

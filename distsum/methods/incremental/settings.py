@@ -13,7 +13,7 @@ from distsum.methods.incremental.legs import lay_legs
 from distsum.methods.incremental.rules import set_rule
 from distsum.methods.incremental.step import step
 from distsum.methods.incremental.twins import find_twins
-from distsum.methods.incremental.walk import DYNAMIC, SCHEDULE, Records, Rule, Walk
+from distsum.methods.incremental.walk import DYNAMIC, POLYAK, SCHEDULE, Records, Rule, Walk
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
@@ -23,8 +23,16 @@ _RECORDED_NUMBERS = 2**16  # that a kernel may write before it returns them
 # method that was asked for; and in the scout of `auto`, which has other methods to turn to.
 _PROGRESS, _PATIENCE, _SGPM_PATIENCE = 0.999, 100, 2000
 _SCOUT_PROGRESS, _SCOUT_PATIENCE = 0.5, 20
+_LARGE = 100_000  # entries, from which a cycle costs more than the Python around it
+_SCOUT_SURVEYS = (
+    8  # cycles between those of a large problem, as finding f(x) doubles a cycle's cost
+)
 _HALVE_AFTER = 5  # passes without progress, for the default step without gradients
 _SCOUT_STEPS = 10  # of a tenth of the size of x: a scout's cycle moves x by about its size at most
+
+
+def is_large(instance: Instance) -> bool:
+    return instance.feasibility and instance.block.entries >= _LARGE
 
 
 def iteration_limit(name: str, m: int, options: Options) -> int:
@@ -53,7 +61,11 @@ def new_walk(instance: Instance, plan: Plan, name: str, x: Array, scouting: bool
         w.progress = _SCOUT_PROGRESS if scouting else _PROGRESS
         rule.halve_after = _HALVE_AFTER * a_pass * (options.step is None and rule.kind == SCHEDULE)
     w.rule, w.bound = rule, instance.bound
-    w.survey_every = 1 if rule.kind == DYNAMIC else options.record_every or a_pass
+    w.survey_every = options.record_every or a_pass if name == "random" else 1
+    if rule.kind == DYNAMIC:
+        w.survey_every = 1
+    elif scouting and rule.kind == POLYAK and is_large(instance) and not options.record_every:
+        w.survey_every = _SCOUT_SURVEYS
     w.fused = rule.kind != DYNAMIC and not rule.halve_after and not plan.watched
 
     twins = find_twins(instance) if scouting and options.strings == 1 else {}
@@ -89,4 +101,4 @@ def _set_metric(w: Walk, instance: Instance, weight: Array) -> None:
     w.even_bounds = not (
         region.balls or (region.lb < w.highest_lb).any() or (region.ub > w.lowest_ub).any()
     )
-    w.warm_length, w.due_offset = len(project.new_warm()), len(project.new_watch())
+    w.warm_length = len(project.new_warm())

@@ -15,7 +15,9 @@ from distsum.prepared.component import PartData, add_slopes
 from distsum.sets.projection_data import projection_at
 from distsum.sets.watch import stays_inside
 
-_ROUNDING = 1e-11  # of the squares from which ‖z − x‖² is updated, so that it is never too small
+_ROUNDING = (
+    1e-11  # of the squares from which ‖z − anchor‖² is updated, so that it is never too small
+)
 
 
 @Kernel
@@ -63,7 +65,7 @@ def _move_within_bounds(
     w: Walk, t: Token, part: PartData, i: int, length: float, factor: float
 ) -> None:
     (columns, count), projection = row_columns(part.support, i), projection_at(w.projection)
-    x, z, before, packed, weight = w.x, w.z, w.before, w.direction, w.weight
+    anchor, z, before, packed, weight = w.station.anchor, w.z, w.before, w.direction, w.weight
     lb, ub, low, high = projection.lb, projection.ub, w.highest_lb, w.lowest_ub
     even, now, then = w.even_bounds, 0.0, 0.0
     for k in range(count):
@@ -72,16 +74,16 @@ def _move_within_bounds(
         new = z[j] = min(
             max(old - factor * packed[k], low if even else lb[j]), high if even else ub[j]
         )
-        now, then = now + (new - x[j]) ** 2, then + (old - x[j]) ** 2
-    away = t.travel.away**2 + now
-    t.travel.away = math.sqrt(away + _ROUNDING * away - then) if w.track else 0.0
+        now, then = now + (new - anchor[j]) ** 2, then + (old - anchor[j]) ** 2
+    away = w.station.z_away**2 + now
+    w.station.z_away = math.sqrt(away + _ROUNDING * away - then) if w.track else 0.0
     for k in range(0 if t.moved else count):
         t.moved |= has_changed(z[columns[k]], before[k], weight[columns[k]], NOISE * length)
     gain = 0.0
     for k in range(count if w.in_strings else 0):
         change = z[columns[k]] - before[k]
         gain += change * (change + 2.0 * factor * packed[k]) / weight[columns[k]]
-    t.travel.gain += gain
+    t.gain += gain
 
 
 @helper

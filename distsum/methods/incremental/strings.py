@@ -15,6 +15,7 @@ from distsum._types import Array
 from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import Plan, State, nested
 from distsum.methods.incremental.cuts import Cuts
+from distsum.methods.incremental.settings import is_large
 from distsum.methods.incremental.token import NO_PROGRESS, RUNNING, token_type
 from distsum.methods.incremental.walk import POLYAK
 from distsum.methods.incremental.walker import Walker
@@ -23,11 +24,10 @@ from distsum.prepared.curvature import has_convex_shortfalls
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
-_WORTH_JOINING = 100_000  # entries; a smaller cycle costs less than a join does
 _PATIENCE = 100  # with cuts, a scout's excess must halve in this many cycles, and as many as so far
 _VECTORS = 4  # of n numbers for each string, while they are joined
-_FROM_START = ("iteration", "step", "surveying", "stepping", "odometer")
-_FROM_ZERO = ("total", "size", "unmet", "stepped", "moved", "lap_longest", "away", "gain")
+_FROM_START = ("iteration", "step", "surveying", "stepping")
+_FROM_ZERO = ("total", "size", "unmet", "stepped", "moved", "lap_longest", "gain")
 
 
 class Ring(Walker):
@@ -102,7 +102,7 @@ class Ring(Walker):
     def _speed_up(self) -> None:
         token = self._tokens[0]
         slow = self._scouting and token["ending"] == NO_PROGRESS
-        if slow and self._instance.block.entries >= _WORTH_JOINING and self._has_cuts():
+        if slow and is_large(self._instance) and self._has_cuts():
             log.info("ring: the sweeps are slow; going on with cuts")
             token["ending"], token["mark_iteration"] = RUNNING, token["iteration"]
             self._use_strings()
@@ -131,7 +131,6 @@ class Ring(Walker):
             token[name] = strings[name].max()
         if token["stepped"] and token["ending"] == RUNNING:
             token["z"] = self._joined(start, strings)
-            token["away"] = np.linalg.norm(token["z"] - token["x"])
         token["position"], strings["surveying"], strings["stepping"] = token["stop"], 0, 0
         strings["position"] = strings["stop"]
         self._run_start(start)

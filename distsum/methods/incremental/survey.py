@@ -18,6 +18,12 @@ RECORD = 6  # start, iteration, fun, best, step, seconds; then x
 
 
 @helper
+def survey_is_due(w: Walk, t: Token) -> bool:
+    k = t.iteration
+    return t.survey.surveyed < k and (k % w.survey_every == 0 or k >= w.limit)
+
+
+@helper
 def begin_survey(t: Token) -> None:
     s = t.survey
     t.lap.surveying, t.lap.position, s.unmet, s.total, s.size = 1, 0, 0, 0.0, 0.0

@@ -39,14 +39,6 @@ class Survey(Struct):
     halved_at: int
 
 
-class Travel(Struct):
-    """How far the points of a feasibility problem have moved; see clearance.py and cuts.py."""
-
-    odometer: float  # ‖x₀‖ and all the moves of x
-    away: float  # at least ‖z − x‖
-    gain: float  # at most ‖x − s‖² − ‖z − s‖², for every solution s
-
-
 class Choice(Struct):
     """The component of the next step, in random and sgpm."""
 
@@ -67,9 +59,9 @@ class Token(Struct):
     lap_longest: float
     stepped: int  # in this lap
     moved: int  # z, by more than rounding
+    gain: float  # of this lap's steps; see cuts.py
     lap: Lap
     survey: Survey
-    travel: Travel
     choice: Choice
 
 

@@ -54,6 +54,19 @@ class Records(Struct):
     count: int
 
 
+class Station(Struct):
+    """Where the ring is among the stretches of this rank's block; see clearance.py."""
+
+    offset: int  # in a start's watch: of a reading for each row, and then of each stretch's notes
+    rows: int  # in a stretch
+    number: int  # of the stretch that z is in, or −1
+    anchor: Doubles
+    odometer: float
+    z_away: float  # at least ‖z − anchor‖
+    x_away: float
+    x_reading: float
+
+
 class Walk(Struct):
     block: BlockData
     legs: Integers  # their addresses, one for each of the block's parts
@@ -66,7 +79,7 @@ class Walk(Struct):
     # Steps.
     rule: Rule
     step: int  # the kernel of step.py
-    track: int  # a kernel that keeps the token's `travel`, or 0
+    track: int  # a kernel that keeps `z_away` and the token's gain after a move, or 0
     projection: int
     weight: Doubles  # of the metric; the largest is 1
     euclidean: int  # all the weights are 1
@@ -91,7 +104,7 @@ class Walk(Struct):
     warm: Doubles
     watch: Doubles
     warm_length: int
-    due_offset: int  # where in the watch this block's `due` begins; see clearance.py
+    station: Station
     # Scratch.
     direction: Doubles
     zeros: Doubles
@@ -110,6 +123,7 @@ def open_token(w: Walk, token: int, home: int, watch: Doubles) -> Token:
     w.warm, w.watch = shifted(w.z, n), watch
     w.x = shifted(doubles_at(home + TOKEN_BYTES), n + w.warm_length)
     w.memo_x[0] = w.memo_z[0] = 0.0
+    w.station.number, w.station.anchor = -1, w.x
     watch[TRAVELLED] = math.inf  # other ranks have moved it
     return token_at(token)
 

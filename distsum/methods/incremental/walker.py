@@ -13,7 +13,7 @@ from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import Outcome, Plan, State
 from distsum.methods.evidence import Evidence
-from distsum.methods.incremental import dense, order, random, ring, settings, sgpm, walk
+from distsum.methods.incremental import clearance, dense, order, random, ring, settings, sgpm, walk
 from distsum.methods.incremental.step import step
 from distsum.methods.incremental.token import AT_REST, LOST, RUNNING, token_type
 from distsum.methods.incremental.trajectory import Trajectory
@@ -39,11 +39,12 @@ class Walker:
         self, instance: Instance, plan: Plan, name: str, *, scouting: bool = False
     ) -> None:
         self._instance, self._plan, self._scouting = instance, plan, scouting
-        options, layout = plan.options, instance.layout
+        options = plan.options
         starts = 1 if scouting else options.starts or 1
         kind = token_type(instance.n, len(instance.project.new_warm()))
         watch = len(instance.project.new_watch())
-        watch += (layout.end - layout.first) * (instance.feasibility and name == "ring")
+        station, notes = clearance.new_station(instance, watch)
+        watch += notes * (instance.feasibility and name == "ring")
         require(starts * (kind.itemsize + 8 * watch), f"{starts} starts", "use fewer starts")
         self._tokens = tokens = scratch(starts, dtype=kind)
         self._watches = scratch(starts, watch)
@@ -52,12 +53,12 @@ class Walker:
             begin(k, options.seed) for k in range(starts)
         ]
         tokens["start"], tokens["surveyed"], tokens["unit"] = range(starts), -1, -1.0
-        tokens["odometer"] = np.linalg.norm(tokens["x"], axis=1)
         tokens["best"], tokens["mark"], tokens["fun"] = math.inf, math.inf, math.nan
         if not scouting:
             instance.project.natural_weight = instance.scale**2
 
         self._walk = w = settings.new_walk(instance, plan, name, tokens["x"][0], scouting)
+        w.station = station
         tokens["stop"] = order.positions.py_func(instance.m, w.order)  # type: ignore[attr-defined]
         self.limit = settings.iteration_limit(name, instance.m, options)
         self._trajectory = Trajectory(name, plan, instance.n, instance.bound)
