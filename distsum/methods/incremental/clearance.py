@@ -11,7 +11,7 @@ All of this is the rank's own, and only saves work: a run gives the same bits wi
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import copy, distance, prefetch_short_row, row_square
+from distsum.compiled.linear import copy, distance, prefetch_short_row, row_columns, row_square
 from distsum.compiled.structs import call, shifted
 from distsum.methods.incremental.ring import ROWS_AHEAD
 from distsum.methods.incremental.survey import add_to_survey, survey_row
@@ -22,6 +22,7 @@ from distsum.prepared.component import PartData, evaluate, part_at, shortfall
 from distsum.prepared.instance import Instance
 
 _ROUNDING = 1e-11  # of a row's terms, and of the odometer, which is at least ‖anchor‖
+_CONTIGUOUS = 3  # variables that a distance takes in for the cost of one scattered entry
 _STRETCH, _MOST_STRETCHES = 128, 64  # a stretch has this many times n entries, as entering costs n
 
 
@@ -57,14 +58,24 @@ def sweep(w: Walk, t: Token, leg: Leg, first: int, end: int) -> float:
         if not t.lap.stepping or here.odometer + here.z_away < due[i]:
             continue
         if evaluate(part, i, w.z, w.memo_z, 1) > 0.0:
-            call(w.step, w, t, leg, part, i)
+            _step(w, t, leg, part, i)
         elif leg.twin and _excess_of_twin(leg, i) > 0.0:
-            call(w.step, w, t, leg, part_at(leg.twin), i)
+            _step(w, t, leg, part_at(leg.twin), i)
         else:
             due[i] = max(due[i], _due_at(leg, i, here.odometer, here.z_away))
         if w.lingered:
             return i + 1
     return end
+
+
+@helper
+def _step(w: Walk, t: Token, leg: Leg, part: PartData, i: int) -> None:
+    """A step adds its length to `z_away`. That is made exact as often as the steps pay for it."""
+    here, n = w.station, w.block.n
+    call(w.step, w, t, leg, part, i)
+    here.unmeasured += row_columns(part.support, i)[1] if part.support.columns else n
+    if _CONTIGUOUS * here.unmeasured >= n:
+        here.z_away, here.unmeasured = distance(w.z, here.anchor, n), 0
 
 
 @helper

@@ -7,7 +7,7 @@ metric. `move` then sets z ← P(z − factor·weight∘g), a step of the given 
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import clear, copy, distance
+from distsum.compiled.linear import clear, copy
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.methods.incremental.token import LOST, Token
 from distsum.methods.incremental.walk import Walk
@@ -52,16 +52,16 @@ def move(w: Walk, t: Token, part: PartData, i: int, length: float, factor: float
         project(w, t)
     if not t.moved:
         t.moved = differs(z, w.before, weight, n, NOISE * length)
-    return call(w.track, w, t, g, factor) if w.track else 0.0
+    return call(w.add_gain, w, t, g, factor) if w.in_strings else 0.0
 
 
 @Kernel
-def track(w: Walk, t: Token, g: Doubles, factor: float) -> float:
-    """After a move from `before`. cuts.py derives the gain."""
+def add_gain(w: Walk, t: Token, g: Doubles, factor: float) -> float:
+    """That of a move from `before`; see cuts.py."""
     z, before, weight, gain = w.z, w.before, w.weight, 0.0
-    for j in range(w.block.n if w.in_strings else 0):
+    for j in range(w.block.n):
         gain += (z[j] - before[j]) * ((z[j] - before[j]) / weight[j] + 2.0 * factor * g[j])
-    w.station.z_away, t.gain = distance(z, w.station.anchor, w.block.n), t.gain + gain
+    t.gain += gain
     return 0.0
 
 

@@ -8,7 +8,6 @@ from distsum._options import ORDERS, Diminishing, Options
 from distsum._types import Array
 from distsum.compiled.structs import scratch
 from distsum.methods.base import Plan
-from distsum.methods.incremental import dense
 from distsum.methods.incremental.legs import lay_legs
 from distsum.methods.incremental.rules import set_rule
 from distsum.methods.incremental.step import step
@@ -71,8 +70,6 @@ def new_walk(instance: Instance, plan: Plan, name: str, x: Array, scouting: bool
     twins = find_twins(instance) if scouting and options.strings == 1 else {}
     legs = lay_legs(instance, sweeps=name == "ring", twins=twins)
     w.hold(legs).legs = np.array([leg.address for leg in legs], np.int64)
-    if instance.feasibility and name == "ring":
-        w.track = dense.track.address
     w.direction, w.zeros, w.before = scratch(n), scratch(n), scratch(n)
     w.memo_x, w.memo_z = scratch(2 * n + 1), scratch(2 * n + 1)
     starts = 1 if scouting else options.starts or 1

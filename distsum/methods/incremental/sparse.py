@@ -15,10 +15,6 @@ from distsum.prepared.component import PartData, add_slopes
 from distsum.sets.projection_data import projection_at
 from distsum.sets.watch import stays_inside
 
-_ROUNDING = (
-    1e-11  # of the squares from which ‖z − anchor‖² is updated, so that it is never too small
-)
-
 
 @Kernel
 def direction(w: Walk, part: PartData, i: int) -> float:
@@ -65,18 +61,12 @@ def _move_within_bounds(
     w: Walk, t: Token, part: PartData, i: int, length: float, factor: float
 ) -> None:
     (columns, count), projection = row_columns(part.support, i), projection_at(w.projection)
-    anchor, z, before, packed, weight = w.station.anchor, w.z, w.before, w.direction, w.weight
-    lb, ub, low, high = projection.lb, projection.ub, w.highest_lb, w.lowest_ub
-    even, now, then = w.even_bounds, 0.0, 0.0
+    z, before, packed, weight = w.z, w.before, w.direction, w.weight
+    lb, ub, low, high, even = projection.lb, projection.ub, w.highest_lb, w.lowest_ub, w.even_bounds
     for k in range(count):
         j = columns[k]
-        old = before[k] = z[j]
-        new = z[j] = min(
-            max(old - factor * packed[k], low if even else lb[j]), high if even else ub[j]
-        )
-        now, then = now + (new - anchor[j]) ** 2, then + (old - anchor[j]) ** 2
-    away = w.station.z_away**2 + now
-    w.station.z_away = math.sqrt(away + _ROUNDING * away - then) if w.track else 0.0
+        before[k] = z[j]
+        z[j] = min(max(z[j] - factor * packed[k], low if even else lb[j]), high if even else ub[j])
     for k in range(0 if t.moved else count):
         t.moved |= has_changed(z[columns[k]], before[k], weight[columns[k]], NOISE * length)
     gain = 0.0
@@ -98,7 +88,7 @@ def _move_and_project(
         z[j], g[j] = z[j] - factor * packed[k], packed[k] / w.weight[j]
     project(w, t)
     t.moved |= differs(z, w.before, w.weight, n, NOISE * length)
-    if w.track:
-        call(w.track, w, t, g, factor)
+    if w.in_strings:
+        call(w.add_gain, w, t, g, factor)
     for k in range(count):
         g[columns[k]] = 0.0

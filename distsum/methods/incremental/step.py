@@ -52,4 +52,5 @@ def step(w: Walk, t: Token, leg: Leg, part: PartData, i: int) -> float:
         length = w.rule.length * missing / norm
         t.gain += 2.0 * length * missing / norm
     w.memo_z[0], t.stepped, t.lap_longest = 0.0, 1, max(t.lap_longest, length)
+    w.station.z_away += length
     return call(leg.move, w, t, part, i, length, length / norm)

@@ -15,6 +15,7 @@ from distsum._types import Array
 from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import Plan, State, nested
 from distsum.methods.incremental.cuts import Cuts
+from distsum.methods.incremental.dense import add_gain
 from distsum.methods.incremental.settings import is_large
 from distsum.methods.incremental.token import NO_PROGRESS, RUNNING, token_type
 from distsum.methods.incremental.walk import POLYAK
@@ -24,6 +25,7 @@ from distsum.prepared.curvature import has_convex_shortfalls
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
+_FEWEST_VARIABLES = 500  # for a scout to turn to cuts: with fewer, Newton steps are quicker
 _PATIENCE = 100  # with cuts, a scout's excess must halve in this many cycles, and as many as so far
 _VECTORS = 4  # of n numbers for each string, while they are joined
 _FROM_START = ("iteration", "step", "surveying", "stepping")
@@ -65,7 +67,7 @@ class Ring(Walker):
         self._edges = _edges(instance.layout, count) * int(tokens["stop"][0]) // instance.m
         self._strings["start"] = np.repeat(tokens["start"], count)
         self._strings["stop"] = self._strings["position"] = np.tile(self._edges[1:], len(tokens))
-        w.in_strings = 1
+        w.in_strings, w.add_gain = 1, add_gain.address
         if self._has_cuts():
             self._cuts = [Cuts(count, w.weight) for _ in tokens]
         if self._scouting and w.patience:
@@ -101,8 +103,8 @@ class Ring(Walker):
 
     def _speed_up(self) -> None:
         token = self._tokens[0]
-        slow = self._scouting and token["ending"] == NO_PROGRESS
-        if slow and is_large(self._instance) and self._has_cuts():
+        slow, instance = self._scouting and token["ending"] == NO_PROGRESS, self._instance
+        if slow and is_large(instance) and instance.n >= _FEWEST_VARIABLES and self._has_cuts():
             log.info("ring: the sweeps are slow; going on with cuts")
             token["ending"], token["mark_iteration"] = RUNNING, token["iteration"]
             self._use_strings()

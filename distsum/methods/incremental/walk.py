@@ -63,6 +63,7 @@ class Station(Struct):
     anchor: Doubles
     odometer: float
     z_away: float  # at least ‖z − anchor‖
+    unmeasured: int  # entries stepped on since that was exact
     x_away: float
     x_reading: float
 
@@ -79,7 +80,7 @@ class Walk(Struct):
     # Steps.
     rule: Rule
     step: int  # the kernel of step.py
-    track: int  # a kernel that keeps `z_away` and the token's gain after a move, or 0
+    add_gain: int  # the kernel of dense.py, in strings
     projection: int
     weight: Doubles  # of the metric; the largest is 1
     euclidean: int  # all the weights are 1
@@ -123,7 +124,7 @@ def open_token(w: Walk, token: int, home: int, watch: Doubles) -> Token:
     w.warm, w.watch = shifted(w.z, n), watch
     w.x = shifted(doubles_at(home + TOKEN_BYTES), n + w.warm_length)
     w.memo_x[0] = w.memo_z[0] = 0.0
-    w.station.number, w.station.anchor = -1, w.x
+    w.station.number = -1
     watch[TRAVELLED] = math.inf  # other ranks have moved it
     return token_at(token)
 
