@@ -14,6 +14,8 @@ from scipy.optimize import nnls
 CONSTANTS = (
     "ring, a component",
     "ring, an entry",
+    "strings, a join",
+    "strings, a variable of each",
     "random, a component",
     "random, an entry",
     "gradient, an entry",
@@ -23,6 +25,7 @@ CONSTANTS = (
     "a message",
     "a byte",
 )
+_AGREEMENTS = 4  # collective calls in a cycle of strings
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,22 @@ class Case:
     n: int
     ranks: int
     starts: int = 1
+    strings: int = 1
 
 
 def counts(case: Case) -> dict[str, float]:
     m, n, method = case.m, case.n, case.method
     ranks = min(case.ranks, m)  # any more own nothing
     size = 24.0 * n  # a token holds x, z and the best point
-    if method == "ring":
+    joins = {}
+    if case.strings > 1:
+        # Each string's z goes to the coordinator, and all of them from there down a binary tree.
+        count, levels = case.strings, math.ceil(math.log2(ranks))
+        components = m / min(count, ranks)
+        messages = (max(count, ranks) - 1 + _AGREEMENTS * levels) * (ranks > 1)
+        size = 8.0 * n * (max(count, ranks) - 1 + count * levels) / max(messages, 1)
+        joins = {"strings, a join": 1.0, "strings, a variable of each": count * n}
+    elif method == "ring":
         # A start is at one rank at a time, so at most this many laps go on side by side.
         laps = case.starts / min(case.starts, ranks)
         components, messages = laps * m, laps * ranks * (ranks > 1)
@@ -53,7 +65,7 @@ def counts(case: Case) -> dict[str, float]:
     found = {f"{method}, a component": components, f"{method}, an entry": components * n}
     if method == "gradient":
         found |= {"gradient, a variable on every rank": n, "gradient, fixed": 1.0}
-    return found | {"a message": messages, "a byte": messages * size}
+    return found | joins | {"a message": messages, "a byte": messages * size}
 
 
 def predict(constants: Mapping[str, float], case: Case) -> float:

@@ -13,6 +13,7 @@ from benchmarks.cost_model import Case, fit, predict
 from benchmarks.table import Setting, duration, figure, markdown
 
 _SIZES = ((16, 50), (16, 4000), (200, 200), (2000, 50), (1000, 2000), (20_000, 200))
+_FEWEST_IN_STRINGS = 200  # components; with fewer, the joins alone would take long to time
 _RANKS = (2, 8, 64, 256, 1024)
 _PROBLEMS = ((1024, 100), (1_000_000, 1000))
 _NETWORKS = {"InfiniBand": (2e-6, 12e9), "10 Gb Ethernet": (30e-6, 1.2e9)}  # s, bytes/s
@@ -26,7 +27,7 @@ def measure(cases: Sequence[Case], entries: float) -> list[tuple[float, checks.A
     found = []
     for case in cases:
         p = problems.budgeted_mcdpe(10, case.n, case.m)
-        options: dict[str, object] = {"method": case.method}
+        options: dict[str, object] = {"method": case.method, "strings": case.strings}
         if case.method == "gradient":
             few, many = 2, 8  # it converges soon after
         else:
@@ -52,15 +53,24 @@ def _predictions(constants: Mapping[str, float]) -> Iterator[list[str]]:
         for method, starts in (("ring", 1), ("ring", _RANKS[-1]), ("random", 1), ("gradient", 1)):
             alone = Case(method, m, n, 1, starts)
             name = f"`{method}`" + (f", {starts:,} starts" if starts > 1 else "")
-            for link, costs in links.items():
-                times = [predict(costs, replace(alone, ranks=ranks)) for ranks in _RANKS]
-                gains = [figure(predict(costs, alone) / seconds) for seconds in times]
-                yield [f"m = {m:,}, n = {n:,}", name, link, *gains]
+            yield from _gains(links, name, alone, [replace(alone, ranks=k) for k in _RANKS])
+        alone = Case("ring", m, n, 1)
+        cases = [replace(alone, ranks=k, strings=k) for k in _RANKS]
+        yield from _gains(links, "`ring`, a string for each rank", alone, cases)
+
+
+def _gains(
+    links: Mapping[str, Mapping[str, float]], name: str, alone: Case, cases: Sequence[Case]
+) -> Iterator[list[str]]:
+    for link, costs in links.items():
+        gains = [figure(predict(costs, alone) / predict(costs, case)) for case in cases]
+        yield [f"m = {alone.m:,}, n = {alone.n:,}", name, link, *gains]
 
 
 def cost_model(setting: Setting) -> Iterator[str]:
     sizes = setting.size(_SIZES, _SIZES[:4])
     alone = [Case(method, m, n, 1) for method in ("ring", "random", "gradient") for m, n in sizes]
+    alone += [Case("ring", m, n, 1, strings=2) for m, n in sizes if m >= _FEWEST_IN_STRINGS]
     call = partial(measure, alone, setting.size(3e7, 2e6))
     one, two = (processes.elsewhere(setting.folder, call, ranks)[1] for ranks in (1, 2))
     for (_, first), (_, second) in zip(one, two, strict=True):
@@ -87,7 +97,7 @@ def cost_model(setting: Setting) -> Iterator[str]:
     yield markdown(
         ("An iteration of", "m", "n", "1 rank", "fitted", "2 ranks", "fitted"),
         (
-            [f"`{case.method}`", f"{case.m:,}", f"{case.n:,}"]
+            [f"`{case.method}`" + ", 2 strings" * (case.strings > 1), f"{case.m:,}", f"{case.n:,}"]
             + [duration(times[j]) for j in (k, k + half) for times in (seconds, fitted)]
             for k, case in enumerate(alone)
         ),
@@ -96,7 +106,8 @@ def cost_model(setting: Setting) -> Iterator[str]:
     yield (
         "Nothing beyond 2 ranks was measured. The model gives each rank its own core and memory "
         "bandwidth, and leaves out the set-up, projections onto many rows, and waiting for slow "
-        "ranks. The networks' constants are typical values, added to the fitted ones."
+        "ranks. The networks' constants are typical values, added to the fitted ones. Strings "
+        "may need more cycles than the ring, or fewer: that is not in the model."
     )
     headings = ("Problem", "Method", "Link", *(f"{ranks:,} ranks" for ranks in _RANKS))
     yield markdown(headings, _predictions(constants))

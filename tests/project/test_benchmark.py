@@ -101,19 +101,22 @@ def test_pauses_are_found_in_a_trajectory():
 
 
 def test_the_fit_recovers_known_constants():
-    values = 5e-8, 1e-9, 9e-8, 2e-9, 5e-10, 4e-8, 1e-7, 2e-4, 3e-6, 2e-10
+    values = 5e-8, 1e-9, 4e-4, 3e-8, 9e-8, 2e-9, 5e-10, 4e-8, 1e-7, 2e-4, 3e-6, 2e-10
     known = dict(zip(cost_model.CONSTANTS, values, strict=True))
     grid = itertools.product(("ring", "random", "gradient"), (16, 500, 9000), (50, 4000), (1, 2))
     cases = [cost_model.Case(*case) for case in grid]
+    cases += [cost_model.Case("ring", 500, n, 2, strings=2) for n in (50, 4000)]
     seconds = [cost_model.predict(known, case) for case in cases]
     assert cost_model.fit(cases, seconds) == pytest.approx(known, rel=1e-6)
 
 
-def test_only_several_starts_make_the_ring_faster():
+def test_only_several_starts_or_strings_make_the_ring_faster():
     costs = dict.fromkeys(cost_model.CONSTANTS, 1e-9)
 
-    def speedup(starts):
-        one, eight = (cost_model.Case("ring", 10_000, 100, ranks, starts) for ranks in (1, 8))
+    def speedup(starts, strings=1):
+        one = cost_model.Case("ring", 10_000, 100, 1, starts)
+        eight = cost_model.Case("ring", 10_000, 100, 8, starts, strings)
         return cost_model.predict(costs, one) / cost_model.predict(costs, eight)
 
     assert speedup(1) < 1 and 7 < speedup(8) < 8
+    assert 1.9 < speedup(1, 2) < 2 and 6 < speedup(1, 8) < 8

@@ -12,6 +12,7 @@ All lengths and products here are in the walk's metric.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from distsum._types import Array
 from distsum.methods.base import State
@@ -29,10 +30,11 @@ class Cuts:
         count, self._unit = strings + _REMEMBERED, np.sqrt(weight)
         self._normals, self._depths = np.zeros((count, len(weight))), np.zeros(count)
         self._gram, self._added = np.zeros((count, count)), np.zeros((), int)
+        self._ridge = _RIDGE * np.eye(count)
 
     def step(self, moves: Array, gains: Array) -> Array | None:
         """Add the cuts of these sweeps. Return the way to all the cuts, if they show one."""
-        from scipy.optimize import nnls
+        from scipy.optimize import nnls  # slow to import, and seldom needed
 
         moves = moves / self._unit
         lengths = np.linalg.norm(moves, axis=1)
@@ -47,10 +49,13 @@ class Cuts:
         self._gram[:, slots] = self._gram[slots].T
         # The dual, max λ·depths − ½λᵀGλ over λ ≥ 0, is least squares in a factor of G.
         deepest = self._depths.max()
+        factor, failed = lapack.dpotrf(self._gram + self._ridge)
+        if failed:
+            return None
         try:
-            factor = np.linalg.cholesky(self._gram + _RIDGE * np.eye(len(self._gram)))
-            multipliers = nnls(factor.T, np.linalg.solve(factor, self._depths / deepest))[0]
-        except (np.linalg.LinAlgError, RuntimeError):
+            target = lapack.dtrtrs(factor, self._depths / deepest, trans=1)[0]
+            multipliers = nnls(factor, target)[0]
+        except RuntimeError:  # it did not converge
             return None
         if not (self._depths / deepest - self._gram @ multipliers).max() < _MISSED:
             self._normals[:], self._depths[:], self._gram[:] = 0.0, 0.0, 0.0

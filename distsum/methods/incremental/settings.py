@@ -23,9 +23,7 @@ _RECORDED_NUMBERS = 2**16  # that a kernel may write before it returns them
 _PROGRESS, _PATIENCE, _SGPM_PATIENCE = 0.999, 100, 2000
 _SCOUT_PROGRESS, _SCOUT_PATIENCE = 0.5, 20
 _LARGE = 100_000  # entries, from which a cycle costs more than the Python around it
-_SCOUT_SURVEYS = (
-    8  # cycles between those of a large problem, as finding f(x) doubles a cycle's cost
-)
+_SELDOM = 8  # cycles between the surveys of a large problem, which would add half to their cost
 _HALVE_AFTER = 5  # passes without progress, for the default step without gradients
 _SCOUT_STEPS = 10  # of a tenth of the size of x: a scout's cycle moves x by about its size at most
 
@@ -60,11 +58,12 @@ def new_walk(instance: Instance, plan: Plan, name: str, x: Array, scouting: bool
         w.progress = _SCOUT_PROGRESS if scouting else _PROGRESS
         rule.halve_after = _HALVE_AFTER * a_pass * (options.step is None and rule.kind == SCHEDULE)
     w.rule, w.bound = rule, instance.bound
+    papers = not scouting and options.strings == 1
     w.survey_every = options.record_every or a_pass if name == "random" else 1
     if rule.kind == DYNAMIC:
         w.survey_every = 1
-    elif scouting and rule.kind == POLYAK and is_large(instance) and not options.record_every:
-        w.survey_every = _SCOUT_SURVEYS
+    elif not papers and rule.kind == POLYAK and is_large(instance) and not options.record_every:
+        w.survey_every = _SELDOM
     w.fused = rule.kind != DYNAMIC and not rule.halve_after and not plan.watched
 
     twins = find_twins(instance) if scouting and options.strings == 1 else {}

@@ -128,9 +128,9 @@ class Ring(Walker):
     def _join(self, start: int, strings: Array) -> None:
         token = self._tokens[start]
         for name in ("total", "size"):
-            token[name] = strings[name].sum()
+            token[name] = sum(strings[name].tolist())
         for name in ("unmet", "stepped", "moved", "lap_longest", "ending"):
-            token[name] = strings[name].max()
+            token[name] = max(strings[name].tolist())
         if token["stepped"] and token["ending"] == RUNNING:
             token["z"] = self._joined(start, strings)
         token["position"], strings["surveying"], strings["stepping"] = token["stop"], 0, 0

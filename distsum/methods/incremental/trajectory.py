@@ -18,15 +18,17 @@ class Trajectory:
         self._stage, self._bound = STAGES.index(name), bound
         self.width, self._saved = RECORD + n * plan.keeps_x, RECORD + n * plan.options.record_x
         self._waiting = np.empty((0, self.width))  # of starts that have run ahead of the others
-        self._best = math.inf
+        self._best, self._none = math.inf, self.rows(self._waiting)
 
     def merge(self, records: list[Array], passed: float) -> Array:
         """One row for each iteration that all starts have `passed`: that of the lowest start."""
+        if not records and not len(self._waiting):
+            return self._none
         waiting = np.concatenate([self._waiting, *records])
         ready = waiting[:, _ITERATION] <= passed
         self._waiting, ready = waiting[~ready], waiting[ready]
         if not len(ready):
-            return self.rows(ready)
+            return self._none
         ready = ready[np.lexsort((ready[:, _START], ready[:, _FUN], ready[:, _ITERATION]))]
         firsts = np.flatnonzero(np.diff(ready[:, _ITERATION], prepend=-1))
         merged = ready[firsts]

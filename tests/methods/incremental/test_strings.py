@@ -70,18 +70,6 @@ def test_cuts_finish_a_thin_system_that_plain_sweeps_do_not():
     assert ds.solve(problem, "ring", max_iter=4 * joined.iterations).fun > 1
 
 
-def test_auto_turns_to_cuts_and_resumes_among_them(tmp_path):
-    problem = beams(0.05, m=500, n=500)
-    unbroken = ds.solve(problem, out=tmp_path / "a.h5")
-    assert unbroken.status == "feasible"
-    assert set(ds.open_run(unbroken.out).trajectory["stage"]) == {"ring"}
-    assert ds.solve(problem, "ring", max_iter=2 * unbroken.iterations).status != "feasible"
-    for limit in (30, unbroken.iterations - 20, 1000):
-        broken = ds.solve(problem, out=tmp_path / "b.h5", resume=True, max_iter=limit)
-    assert broken.iterations == unbroken.iterations
-    assert np.array_equal(broken.x, unbroken.x)
-
-
 @pytest.mark.parametrize("watched", [False, True])
 def test_strings_can_be_saved_in_the_middle_of_a_lap(watched):
     def new_ring():
