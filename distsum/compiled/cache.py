@@ -16,6 +16,8 @@ import numba
 from llvmlite.binding import get_host_cpu_name
 from numba.core.ccallback import CFunc
 
+from distsum.compiled.pipeline import KernelCompiler
+
 # Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
 # keep their meaning, and division never raises.
 OPTIONS: dict[str, Any] = {
@@ -82,7 +84,8 @@ def _cached(function: Callable[..., Any], signature: Any, folder: Path) -> Any:
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
-        kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(OPTIONS))
+        kinds = signature.args, signature.return_type
+        kernel: Any = CFunc(function, kinds, {}, dict(OPTIONS), KernelCompiler)
         kernel.enable_caching()
         # Before it reads its cache, numba would load its whole compiler, which takes a third of a
         # second and which these kernels, using none of its run-time library, do not need.

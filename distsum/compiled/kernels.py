@@ -10,35 +10,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
-from numba.core.compiler import Compiler
 
 from distsum._control import Control
 from distsum.compiled.cache import OPTIONS, cache_root, entry, holding, load_or_compile
+from distsum.compiled.pipeline import HelperCompiler, KernelCompiler
 from distsum.compiled.structs import c_type, numba_type
 
 log = logging.getLogger("distsum")
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class _HelperCompiler(Compiler):
-    """Leaves a helper as plain LLVM code, for the kernel that links it to optimise once.
-
-    numba would optimise it, and generate machine code that is never run, at every level of a chain
-    of calls, which adds seconds to a first run. This uses its internals: pyproject.toml pins it.
-    """
-
-    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-        library = target.codegen().create_library("helper")
-        library._optimize_final_module = lambda: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        super().__init__(typing, target, library, *rest)
-        self.state.flags.no_compile = True
-
-    def compile_extra(self, function: Any) -> Any:
-        # numba knows a function by its machine code; any built-in of its own can stand for that.
-        compiled, key = super().compile_extra(function), object().__dir__
-        compiled.target_context.insert_user_function(key, compiled.fndesc, [compiled.library])
-        return compiled._replace(entry_point=key)
 
 
 def helper(function: Function) -> Function:
@@ -46,7 +25,7 @@ def helper(function: Function) -> Function:
     bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     # Left as a call, it would bind to the helper's own copy in a process that has compiled it and
     # to the kernel's copy in one that loads the cache, and the two may round differently.
-    compiled = numba.njit(forceinline=True, pipeline_class=_HelperCompiler, **bare, **OPTIONS)(
+    compiled = numba.njit(forceinline=True, pipeline_class=HelperCompiler, **bare, **OPTIONS)(
         function
     )
     # numba would compile it once more for each constant that it is called with.
@@ -111,7 +90,7 @@ def _compile(function: Callable[..., Any], signature: Any) -> Any:
                 if kernel := load_or_compile(function, signature, folder):
                     return kernel
         _announce("no writable cache folder, so every run does this; set DISTSUM_CACHE")
-        return numba.cfunc(signature, **OPTIONS)(function)
+        return numba.cfunc(signature, pipeline_class=KernelCompiler, **OPTIONS)(function)
 
 
 @functools.cache

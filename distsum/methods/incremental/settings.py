@@ -8,6 +8,7 @@ from distsum._options import ORDERS, Diminishing, Options
 from distsum._types import Array
 from distsum.compiled.structs import scratch
 from distsum.methods.base import Plan
+from distsum.methods.incremental import order
 from distsum.methods.incremental.legs import lay_legs
 from distsum.methods.incremental.rules import set_rule
 from distsum.methods.incremental.step import step
@@ -43,6 +44,8 @@ def new_walk(instance: Instance, plan: Plan, name: str, x: Array, scouting: bool
     options, n = plan.options, instance.n
     w = Walk(block=instance.block.data, m=instance.m, seed=options.seed, step=step.address)
     w.order, w.feasibility = ORDERS.index(options.order), instance.feasibility
+    w.positions = order.positions(instance.m, w.order)
+    w.reshuffled = order.reshuffled.address if w.order == order.RESHUFFLE else 0
     scaled = scouting and options.step is None
     _set_metric(w, instance, (instance.scale / instance.scale.max()) ** 2 if scaled else np.ones(n))
     rule = Rule()

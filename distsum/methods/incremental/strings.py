@@ -64,7 +64,7 @@ class Ring(Walker):
         total = len(tokens) * count
         require(8.0 * _VECTORS * total * instance.n, f"{total} strings", "use fewer strings")
         self._strings = scratch(total, dtype=token_type(instance.n, w.warm_length, string=True))
-        self._edges = _edges(instance.layout, count) * int(tokens["stop"][0]) // instance.m
+        self._edges = _edges(instance.layout, count) * w.positions // instance.m
         self._strings["start"] = np.repeat(tokens["start"], count)
         self._strings["stop"] = self._strings["position"] = np.tile(self._edges[1:], len(tokens))
         w.in_strings, w.add_gain = 1, add_gain.address

@@ -79,7 +79,7 @@ def end_survey(w: Walk, t: Token, scheduled: bool) -> None:
 def set_step(w: Walk, t: Token) -> None:
     rule, s = w.rule, t.survey
     if rule.kind == SCHEDULE:
-        t.step = rule.length * 0.5**s.halvings / (1.0 + rule.decay * t.iteration)
+        t.step = rule.length * 0.5 ** float(s.halvings) / (1.0 + rule.decay * t.iteration)
     elif rule.kind == DYNAMIC and s.fun < math.inf:
         t.step = rule.length * max(s.fun - w.bound, 0.0) ** rule.exponent
     else:

@@ -74,6 +74,8 @@ class Walk(Struct):
     m: int
     seed: int
     order: int
+    positions: int  # of a cycle
+    reshuffled: int  # the kernel of order.py
     in_strings: int  # the laps of a start are left to its strings
     feasibility: int
     bound: float

@@ -13,7 +13,7 @@ from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import address_of, scratch
 from distsum.methods.base import Outcome, Plan, State
 from distsum.methods.evidence import Evidence
-from distsum.methods.incremental import clearance, dense, order, random, ring, settings, sgpm, walk
+from distsum.methods.incremental import clearance, dense, random, ring, settings, sgpm, walk
 from distsum.methods.incremental.step import step
 from distsum.methods.incremental.token import AT_REST, LOST, RUNNING, token_type
 from distsum.methods.incremental.trajectory import Trajectory
@@ -59,7 +59,7 @@ class Walker:
 
         self._walk = w = settings.new_walk(instance, plan, name, tokens["x"][0], scouting)
         w.station = station
-        tokens["stop"] = order.positions.py_func(instance.m, w.order)  # type: ignore[attr-defined]
+        tokens["stop"] = w.positions
         self.limit = settings.iteration_limit(name, instance.m, options)
         self._trajectory = Trajectory(name, plan, instance.n, instance.bound)
         w.records = settings.new_records(plan, name, instance.m, self._trajectory.width)
