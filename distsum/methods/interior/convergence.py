@@ -39,6 +39,24 @@ def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
     return all(math.dist(x, c) <= r + min(settings.ROWS * r, most) for c, r in lifting.region.balls)
 
 
+def shows_empty(lifting: Lifting, p: Point, at: Values) -> bool:
+    """With no objective: whether the rows, weighted by y, are positive on all bounds and cones."""
+    program, cones = lifting.program, lifting.program.cones
+    if (value := float(p.y @ at.residual)) <= p.gap:
+        return False
+    _, y, reduced = duals(lifting, p, at)
+    room = np.where(reduced > 0, p.w - program.lower, program.upper - p.w)
+    room[np.abs(reduced) <= settings.CANCELLED * _forces(lifting, p, at, y)] = 0.0
+    return value > 2 * (np.abs(reduced) @ room + p.s[cones.bounds :] @ p.z[cones.bounds :])
+
+
+def _forces(lifting: Lifting, p: Point, at: Values, y: Array) -> Array:
+    """The size of the terms in each reduced cost."""
+    program, slacks = lifting.program, lifting.program.cones.slacks
+    held = np.bincount(slacks.variable, np.abs(slacks.slope * p.z), program.width)
+    return program.column_sizes(at, y) + held
+
+
 def duals(lifting: Lifting, p: Point, at: Values) -> Duals:
     program, cones = lifting.program, lifting.program.cones
     held = p.z.copy()
@@ -68,8 +86,7 @@ def unproved(lifting: Lifting, p: Point, found: Duals, convex: bool, size: float
     w, slope = at.w, np.abs(reduced)
     room = np.where(reduced > 0, w - program.lower, program.upper - w)
     lengths = np.maximum(np.abs(w), 1.0)
-    force = program.column_sizes(at, y) + settings.SMALL * size / lengths
-    force += np.bincount(cones.slacks.variable, np.abs(cones.slacks.slope * p.z), len(w))
+    force = _forces(lifting, p, at, y) + settings.SMALL * size / lengths
     own, share = slice(lifting.n), (slope / force)[: lifting.n]
     if convex:
         lengths[own][share > settings.BALANCED] = math.inf

@@ -125,6 +125,8 @@ class Course:
         program, variety, p, start = self._program, self._variety, here.p, here.progress.start
         sizes = program.row_sizes(here.at, np.abs(p.w) + settings.SMALL)
         near = (np.abs(here.at.residual) <= settings.ENTERED * sizes).all()
+        if convergence.shows_empty(self.lifting, p, here.at):
+            return here.having(ending=position.EMPTY)
         if not (near if here.progress.aim == ENTRY else here.progress.inside):
             return here
         aim = variety.aim(start) if here.progress.aim == ENTRY else SUM
@@ -188,6 +190,12 @@ class Course:
 
     def _exhausted(self, here: Position) -> Position:
         progress = here.progress
+        strained = (
+            here.p.gap + here.p.lag > settings.STRAINED * progress.first_gap
+            or progress.patience <= 0
+        )
+        if strained and not progress.footed and progress.aim in (SUM, LEAD):
+            return self._begun(self._instance.space.guess, settings.WIDE, progress.start, FOOTHOLD)
         exploded = here.p.gap > settings.EXPLODED * progress.first_gap and not progress.inside
         over = progress.iterations >= settings.ITERATIONS_A_START or progress.patience <= 0
         return self._given_up(here) if over or exploded else here

@@ -36,10 +36,12 @@ class Point(Saved):
     z: Array  # their multipliers
     reach: Array  # beyond which the barrier stops pushing each open slack outward
     blend: float = 1.0  # the share of the convex correction, when one was last needed
+    blended: bool = False  # in the last iteration
+    pivoted: bool = False
+    stale: bool = False  # y is mostly that of dependent rows
     damping: float = 0.0
     lag: float = 0.0  # what the error in the Lagrangian's gradient is worth
     step: float = 0.0
-    stale: bool = False  # y is mostly that of dependent rows
 
     @property
     def gap(self) -> float:

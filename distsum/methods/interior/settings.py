@@ -17,24 +17,25 @@ LED = 1e-2  # the relative error at which it goes over to the true weights
 
 # The Newton system
 PRIMAL_SHIFT = 1e-9  # ρ; much less loses free variables to rounding, and much more slows them
-DUAL_SHIFT = 1e-11  # δ, so that a row that is pivoted before its variables leaves them five digits
+DUAL_SHIFT = 1e-12  # δ, so that a row that is pivoted before its variables leaves them four digits
 PIVOT_SHIFT = 1e-15  # δ, as a share of a row's pivot: the rounding that a dependent row leaves
 CAUTIONS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, when a factorisation breaks down
 BREAKDOWN = 10.0  # a solution that misses by this many right-hand sides shows that it has
 REFINEMENTS = 6
 SLOWEST_REFINEMENT = 0.5  # a refinement that leaves more of the error is the last
 POOR = (100.0, 1e-10)  # an error above this many times what is asked, and this, calls for pivoting
-PIVOTED_SHIFT = 1e-20  # of ρ and δ, which is all that is needed then
+PIVOTED_SHIFTS = (1e-6, 1e-18)  # then this share of ρ is enough, and this δ for a row's own size
 ACCURACY = (1e-13, 1e-6)  # the range of the relative error that is asked of a solve
 ACCURACY_LEAD = 1e-4  # within that range, it is this share of the relative gap
 LAST_ACCURACY = 1e-11  # and at most this, times the gap over the wanted error
 PREDICTOR = 1e3  # times as much will do for the predictor
 UNREFINED = 1e-10  # which is not even checked while the accuracy is above this
 BLEND = (0.25, 6.0, 1e-10)  # the correction's share: factors on the last and on a failed one; least
+BARELY = 0.2  # after a shorter step, a blend counts as failed
 STALE = 1e4  # forces of y that are this much larger than all others are of dependent rows
 
 # The gap
-LAG = 1e-2  # it stays above this share of the gradient's error, or iterates jam on the bounds,
+LAG = 1e-2  # it stays above this share of what the errors are worth, or iterates jam on the bounds,
 DECREMENT = 0.1  # unless that is above this share of Newton's decrement
 RESTING = 0.3  # and above this share of the wanted error
 CENTRED = (0.9, 0.3)  # after a step this long, it keeps at most this share unless that holds it
@@ -80,4 +81,7 @@ ITERATIONS_A_START = 600
 # Divergence
 ESCAPED = 30.0  # times REACH: an iterate this far out is tested for a ray, and again at each factor
 STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
+STRAINED = 100.0  # an error that grows by this factor while rows are unmet calls for X to be found
+WIDE = 30.0  # by itself, from margins that are this much wider
+CANCELLED = 1e-12  # of its terms: a smaller reduced cost counts as zero in a proof of emptiness
 EXPLODED = 1e12  # a gap that has grown by this factor, with rows unmet, says that X is empty

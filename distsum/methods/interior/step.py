@@ -29,7 +29,6 @@ class Iteration:
         value = (
             max(float(np.abs(at.gradient) @ (lengths * program.free)) / program.width, mu) or 1.0
         )
-        self._sizes = Sizes(lengths, program.row_sizes(at, tempered(p.w) + settings.SMALL), value)
         finest, coarsest = settings.ACCURACY
         last = settings.LAST_ACCURACY * max(self._gap / wanted, 1.0)
         self._accuracy = max(min(settings.ACCURACY_LEAD * mu / value, last, coarsest), finest)
@@ -37,6 +36,11 @@ class Iteration:
         self._y = (
             np.where(np.arange(program.height) < program.linear_rows, 0.0, p.y) if p.stale else p.y
         )
+        rows = program.row_sizes(at, tempered(p.w) + settings.SMALL)
+        # A solve must not miss a row by more than a share of the gap is worth, rounding permitting.
+        worth = settings.LAG * (self._gap or math.inf) / np.abs(self._y)
+        rows = np.minimum(rows, np.maximum(worth, finest * rows) / self._accuracy)
+        self._sizes = Sizes(lengths, rows, value)
         self._reduced = at.gradient + program.pulled(at, self._y)
         # Rows that leave no interior would take some slacks, and so 1/z, toward 0 without end.
         self._missing = np.where(np.abs(at.residual) > settings.ROUNDING, -at.residual, 0.0)
@@ -44,27 +48,37 @@ class Iteration:
     def taken(self, convex: bool) -> tuple[Point, Values] | None:
         """None if no step could be made."""
         for caution in settings.CAUTIONS:
-            self._factor(convex and not self._p.damping, caution)
             try:
-                return self._moved(self._corrected())
+                return self._moved(self._downhill(convex and not self._p.damping, caution))
             except Breakdown:
                 continue
         return None
+
+    def _downhill(self, convex: bool, caution: float) -> Direction:
+        # Where pivoting is needed the inertia is mere rounding, and the step itself must tell.
+        if self._p.pivoted and not convex:
+            self._factor(True, caution)
+            d = self._corrected()
+            if self._program.bend(self._hessian, d.w) + d.stiffness > 0:
+                return d
+        self._factor(convex, caution)
+        return self._corrected()
 
     def _factor(self, convex: bool, caution: float) -> None:
         """Blend in about as little of the convex correction as gives the right inertia."""
         p, system, (lowered, raised, least) = self._p, self._system, settings.BLEND
         exact, correction = self._program.hessian(self._at, p.y, corrected=not convex)
         barrier, known = self._scaling.curvature(), not correction.any()
-        self._blend, blend = p.blend, 0.0
+        # A blend that was barely enough gives a long step, of which little can be taken.
+        blocked = p.blended and p.step < settings.BARELY and not known
+        self._blend = min(raised * p.blend, 1.0) if blocked else 0.0
         while True:
-            self._hessian = exact + blend * correction if blend else exact
+            self._hessian = exact + self._blend * correction if self._blend else exact
             curvature = np.concatenate([self._hessian, barrier])
             system.factor(curvature, self._at.slopes, self._sizes, p.damping, caution)
-            if known or blend == 1 or system.is_convex():
+            if known or self._blend == 1 or system.is_convex():
                 return
-            blend = min(raised * blend, 1.0) if blend else max(lowered * p.blend, least)
-            self._blend = blend
+            self._blend = min(raised * self._blend, 1.0) or max(lowered * p.blend, least)
 
     def _corrected(self) -> Direction:
         none, accuracy = np.zeros(len(self._p.s)), self._accuracy
@@ -106,8 +120,8 @@ class Iteration:
         lagging = min(lagging, max(settings.DECREMENT * decrement, settings.RESTING * self._wanted))
         # A point that is too near to the bounds for what is still to be done needs a larger gap.
         owed = settings.JAMMED * p.lag if 0 < p.step < settings.BLOCKED else 0.0
-        if primal < settings.BLOCKED:
-            owed = max(owed, float(np.abs(p.y) @ np.abs(self._at.residual)))
+        worth = float(np.abs(p.y) @ np.abs(self._missing))
+        owed = max(owed, worth if primal < settings.BLOCKED else min(settings.LAG * worth, gap))
         last = min(settings.OVERSHOOT * self._wanted, settings.LAST_FALL * gap)
         held = not self._program.linear and lagging > max(predicted, settings.HELD * gap)
         return max(predicted, lagging, min(owed, settings.GROWTH * gap), last), held
@@ -149,10 +163,9 @@ class Iteration:
             damping = settings.REST_DAMPING
         y = program.completed(new, self._y + (1.0 if p.stale else dual) * d.y)
         z = p.z + dual * d.z
-        lag, stale = self._errors(new, y, z)
-        return Point(
-            new.w, y, p.s + step * d.s, z, p.reach, self._blend, damping, lag, step, stale
-        ), new
+        (lag, stale), blend = self._errors(new, y, z), self._blend
+        memory = blend or p.blend, blend > 0, self._system.pivoted, stale, damping, lag, step
+        return Point(new.w, y, p.s + step * d.s, z, p.reach, *memory), new
 
     def _errors(self, at: Values, y: Array, z: Array) -> tuple[float, bool]:
         """What the error in the Lagrangian's gradient is worth; and whether y is stale.

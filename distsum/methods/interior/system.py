@@ -95,12 +95,17 @@ class System:
             [1 / np.sqrt(stiffness + natural), np.sqrt(settings.DUAL_SHIFT / dual)]
         )
         self._pivoted: Solve | None = None
-        self._may_pivot = self._factors.cheap
+        self._sizes, self._may_pivot = sizes, self._factors.cheap
         data[self._diagonal] += self._shift
         self._matrix.data = data[:-1]
         self._factors.factor(data[:-1])
         if self._team.any(self._control.must_stop())[0]:
             raise Stopped("stopped")
+
+    @property
+    def pivoted(self) -> bool:
+        """Whether a solve has needed that since the last `factor`."""
+        return self._pivoted is not None
 
     def is_convex(self) -> bool:
         """Whether H is positive definite where the rows stay level, which the inertia tells."""
@@ -141,10 +146,9 @@ class System:
         """A fixed ordering squares the ratio of the variables' sizes, and far along a ray that
         leaves no digits. Pivoting does not, and needs next to no ρ and δ."""
         self._may_pivot, matrix = False, self._matrix.copy()
-        matrix.data[self._diagonal] -= (1 - settings.PIVOTED_SHIFT) * self._shift
-        matrix.data[self._diagonal[self._count :]] = (
-            settings.PIVOTED_SHIFT * self._shift[self._count :]
-        )
+        own, rows = np.split(self._diagonal, [self._count])
+        matrix.data[own] -= (1 - settings.PIVOTED_SHIFTS[0]) * self._shift[: self._count]
+        matrix.data[rows] = -settings.PIVOTED_SHIFTS[1] * self._sizes.rows**2 / self._sizes.value
         return pivoted_solver(matrix, self._equilibration)
 
     def least_change(self, lengths: Array, miss: Array, accuracy: float) -> Array:
