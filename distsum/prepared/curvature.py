@@ -120,7 +120,7 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
         part.clear_of_zero[:] = ranger.clear_of_zero(*form, part.side)
         if part.clear_of_zero.all():
             return
-        if free.any() and (ranger.least(*form, 1.0) < 0).any():
+        if free.any():
             part.side[free & ranger.negative_throughout(*form)] = -1.0
         if not free.all():
             rows = slice(None) if not free.any() else np.flatnonzero(~free)

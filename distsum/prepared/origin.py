@@ -8,7 +8,7 @@ from distsum.prepared.scaling import Scaling
 from distsum.sets.region import Region
 
 _FAR = 1e2  # a centre this many sizes away is worth moving to
-_MOST_WORK = 5e6  # multiplications for the least squares; larger problems are re-centred later
+_MOST_WORK = 5e5  # multiplications for the least squares; larger problems are re-centred later
 _IDLE = 10.0  # an inequality with this many times the usual residual is left out of the next fit
 _FITS = 4
 

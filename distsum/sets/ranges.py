@@ -61,7 +61,8 @@ class Ranger:
     def negative_throughout(self, A: Matrix, b: Array) -> Array:
         """A mask of the rows that are negative on X, or only touch zero."""
         negative = product(A, self._space.point) + b < 0
-        rows = np.intersect1d(np.flatnonzero(negative), self._unproved(A, b, -np.ones(len(b))))
+        rows = np.flatnonzero(negative)
+        rows = rows[self._unproved(A[rows], b[rows], -np.ones(len(rows)))]
         while rows.size:
             self.check_stop()
             cost = -_row(A, rows[0])
