@@ -15,8 +15,9 @@ if _TYPE_CHECKING:
     from distsum._result import Progress, Result
     from distsum.driver.solve import solve
     from distsum.files.problems import load, save
-    from distsum.model.problem import Problem, feasible, maximize, minimize
-    from distsum.model.terms import Affine, CobbDouglas, Log, Norm, Power, Quadratic
+    from distsum.model.algebra import log, log1p
+    from distsum.model.problem import Problem, feasible, maximin, maximize, minimax, minimize
+    from distsum.model.terms import Affine, CobbDouglas, Exp, Log, Norm, Power, Quadratic
     from distsum.model.terms.custom import Custom
     from distsum.prepared.subgradient_check import check_subgradients
     from distsum.runs.access import Run, open_run
@@ -24,9 +25,10 @@ if _TYPE_CHECKING:
 
 __all__ = [
     "Affine", "Ball", "Box", "CobbDouglas", "Constant", "Custom", "CustomSet", "Diminishing",
-    "DistsumError", "Dynamic", "FunctionError", "InputError", "Log", "Norm", "Polyak", "Polyhedron",
-    "Power", "Problem", "Progress", "Quadratic", "Result", "Run", "StorageError", "__version__",
-    "check_subgradients", "feasible", "load", "maximize", "minimize", "open_run", "save", "solve",
+    "DistsumError", "Dynamic", "Exp", "FunctionError", "InputError", "Log", "Norm", "Polyak",
+    "Polyhedron", "Power", "Problem", "Progress", "Quadratic", "Result", "Run", "StorageError",
+    "__version__", "check_subgradients", "feasible", "load", "log", "log1p", "maximin", "maximize",
+    "minimax", "minimize", "open_run", "save", "solve",
 ]  # fmt: skip
 
 _HOMES = {
@@ -34,9 +36,10 @@ _HOMES = {
     "_options": "Constant Diminishing Dynamic Polyak",
     "_result": "Progress Result",
     "driver.solve": "solve",
-    "model.problem": "Problem feasible maximize minimize",
+    "model.algebra": "log log1p",
+    "model.problem": "Problem feasible maximin maximize minimax minimize",
     "prepared.subgradient_check": "check_subgradients",
-    "model.terms": "Affine CobbDouglas Log Norm Power Quadratic",
+    "model.terms": "Affine CobbDouglas Exp Log Norm Power Quadratic",
     "model.terms.custom": "Custom",
     "sets.shapes": "Ball Box CustomSet Polyhedron",
     "files.problems": "load save",

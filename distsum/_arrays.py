@@ -109,7 +109,8 @@ def permuted(name: str, array: Any, order: Array) -> Any:
         rows = order[first:end]
         return take_rows(name, array, rows.min(), rows.max() + 1)[rows - rows.min()]
 
-    return LazyRows(array.shape, read, array.entries)
+    stored = array.entries and array.entries * len(order) // array.shape[0]
+    return LazyRows((len(order), *array.shape[1:]), read, stored)
 
 
 def chunks(rows: int, width: int) -> Iterator[slice]:

@@ -33,6 +33,7 @@ class Display(logging.Handler):
 
     def introduce(self, problem: Problem, ranks: int) -> None:
         goal = {"min": "minimise a sum of", "max": "maximise a sum of", "feasible": "meet"}
+        goal |= {"minimax": "minimise the largest of", "maximin": "maximise the smallest of"}
         what = "inequality" if problem.sense == "feasible" else "component"
         sizes = _count(problem.m, what), _count(problem.n, "variable"), _count(ranks, "rank")
         log.info("%s: %s %s in %s, on %s", problem._source, goal[problem.sense], *sizes)

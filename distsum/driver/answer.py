@@ -28,7 +28,7 @@ def to_result(
     ranks: int,
     out: Path | None,
 ) -> Result:
-    sign = -1.0 if problem.sense == "max" else 1.0
+    sign = -1.0 if problem._maximised else 1.0
     fun, x, bound, gap = verdict.fun, outcome.x, None, None
     if math.isfinite(verdict.bound):
         bound = sign * verdict.bound + 0.0
@@ -41,7 +41,7 @@ def to_result(
         x=x,
         bound=bound,
         gap=gap,
-        violation=None if x is None else problem._region.violation(x),
+        violation=None if x is None else problem._violation(x),
         iterations=outcome.iterations,
         seconds=seconds,
         ranks=ranks,
@@ -65,7 +65,7 @@ def details_at(stated: Stated, x: Array, at: Point | None, scale: Array) -> Deta
     details = Details(binding=_binding(stated.problem._region, x, scale))
     if at is None:
         return details
-    ratios = stated.block.joined([rows.ratio for rows in at.parts])
+    ratios = stated.block.joined([rows.value for rows in at.parts])
     details.components = np.concatenate([[], *stated.team.gather(ratios)])
     if stated.feasibility:
         groups = stated.problem._groups

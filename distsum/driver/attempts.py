@@ -18,6 +18,7 @@ from distsum.driver.ladder import Attempt
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.choose import PAPER, method_names, new_method
 from distsum.methods.evidence import Evidence
+from distsum.methods.fit import check_fit
 from distsum.prepared.instance import Instance
 from distsum.prepared.preparation import Preparation, moved_region
 from distsum.prepared.stated import Stated
@@ -102,6 +103,7 @@ class Attempts:
         attempt, later = replace(attempt, frame=preparation.frame), self._later
         try:
             instance = Instance(preparation, options.tol, self._control)
+            check_fit(options.method, instance)
             names = method_names(instance, options)
             attempt = replace(attempt, method=attempt.method or names[0])
             later = names[names.index(attempt.method) + 1 :] if attempt.method in names else []
@@ -113,9 +115,8 @@ class Attempts:
         else:
             self._method, self._failure = method, None
             self._facts = Facts(instance.convex, instance.unimodal, instance.linear_ratios)
-            for stated in (self._stated, preparation.stated):
-                for own, checked in zip(stated.block.parts, instance.block.parts, strict=True):
-                    own.side = checked.side
+            for stated in {self._stated, preparation.stated}:
+                stated.adopt(instance.block)
         self._attempt, self._preparation = attempt, preparation
         self._later = [name for name in later if name != attempt.method]
         self.audit = Audit(self._stated, preparation.stated, options.tol)

@@ -21,9 +21,9 @@ from distsum.methods.base import Outcome, Plan
 from distsum.methods.choose import expect_kernels
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
+from distsum.prepared import limits
 from distsum.prepared.block import Block
 from distsum.prepared.fingerprint import fingerprint
-from distsum.prepared.stated import Stated
 from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Details, Header
 
@@ -100,7 +100,7 @@ class Job:
         plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
         try:
             with located(problem._source):
-                self._stated = Stated(problem, block)
+                self._stated = limits.state(problem, block, control)
                 attempts = Attempts(self._stated, x0, plan, control, state)
         except Stopped:
             return self._stopped_early(checkpoint)

@@ -7,7 +7,6 @@ import numpy as np
 from distsum._types import Array
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Outcome
-from distsum.methods.evidence import Conflict
 from distsum.prepared.preparation import Preparation
 
 
@@ -27,7 +26,7 @@ def outcome(own: Outcome, preparation: Preparation, attempt: Attempt) -> Outcome
     evidence, stated = own.evidence, preparation.stated_multipliers
     if (conflict := evidence.conflict) is not None:
         at = preparation.stated_point(conflict.point)
-        conflict = Conflict(at, conflict.weights, stated(conflict.multipliers))
+        conflict = replace(conflict, point=at, multipliers=stated(conflict.multipliers))
     multipliers = evidence.multipliers and stated(evidence.multipliers)
     return replace(
         own,

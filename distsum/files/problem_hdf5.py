@@ -18,7 +18,7 @@ from distsum.files.hdf5_sources import dataset_at, linked
 from distsum.files.inputs import note
 from distsum.files.kinds import RUN_GROUPS
 
-_MOST_NESTING = 6
+_MOST_NESTING = 12
 _CSR = {"data", "indices", "indptr"}
 _SLAB = 2_000_000  # numbers written at a time
 
@@ -52,7 +52,7 @@ def _read_group(group: h5py.Group, path: Path, place: str, lazy: dict[Any, LazyR
                 tree[key] = lazy.setdefault(node, array) if isinstance(array, LazyRows) else array
                 continue
         tree[key] = _read_group(node, path, name, lazy)
-    if place.count("/") == 1 and tree and all(key.isdecimal() for key in tree):
+    if place and tree and all(key.isdecimal() for key in tree):
         return [tree[key] for key in sorted(tree, key=int)]
     return tree
 
@@ -160,7 +160,7 @@ def _is_sparse(value: Any) -> bool:
 def _write_group(group: h5py.Group, tree: dict[str, Any], written: dict[int, Any]) -> None:
     """An array that several terms share is written once, and linked to."""
     for key, value in tree.items():
-        if key == "components":
+        if isinstance(value, list) and value and isinstance(value[0], dict):
             value = {str(k): one for k, one in enumerate(value)}
         if isinstance(value, dict):
             _write_group(group.create_group(key), value, written)

@@ -128,8 +128,8 @@ def _toml(table: dict[str, Any], prefix: str) -> str:
     for key, value in table.items():
         if isinstance(value, dict):
             tables.append(f"\n[{prefix}{key}]\n" + _toml(value, f"{prefix}{key}."))
-        elif key == "components":
-            tables += [f"\n[[{key}]]\n" + _toml(group, f"{key}.") for group in value]
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            tables += [f"\n[[{prefix}{key}]]\n" + _toml(one, f"{prefix}{key}.") for one in value]
         elif key == "variables" or isinstance(value, str):
             text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
             lines.append(f"{key} = {text}\n")

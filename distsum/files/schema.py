@@ -15,15 +15,30 @@ from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled, axes
 from distsum._sparse import check_compressed
 from distsum.files.mps import read_mps
+from distsum.model import algebra
+from distsum.model.group import Group
+from distsum.model.outer import OUTERS
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
-from distsum.model.terms.base import Group, Term
+from distsum.model.terms.base import Term
+from distsum.model.terms.combined import Combined
 from distsum.sets.shapes import Ball, Polyhedron
 
 Tree = dict[str, Any]
+Reader = Callable[[str, Any], Any]  # from a key and its value to an array
 FORMAT_VERSION = 1
 _ROOT = ("sense", "components", "constraints", "x0", "variables", "format_version")
-_GROUP = ("numerator", "denominator", "at_most", "at_least", "optimal")
+_GROUP = (
+    "numerator",
+    "denominator",
+    "at_most",
+    "at_least",
+    "optimal",
+    "weight",
+    "apply",
+    "exponent",
+)
+_SUMS = {"sum": "terms", "total": "term"}  # the kinds of term that hold others, and under which key
 # JSON has no other way to write it.
 _INFINITY = re.compile(r" *[+-]?inf(inity)? *", re.IGNORECASE | re.ASCII)
 _CSR = ("shape", "indptr", "indices", "data")
@@ -46,12 +61,7 @@ def to_problem(tree: Any, folder: Path) -> Problem:
             f"format_version is {version:.20}, but this release reads 1; upgrade distsum"
         )
     sense = _word("sense", tree["sense"], SENSES)
-    listed = tree["components"]
-    if isinstance(listed, dict):
-        listed = [listed]
-    if not isinstance(listed, list):
-        raise InputError("components must be a list of groups")
-    groups = [_group(entry, f"components[{k}]", array) for k, entry in enumerate(listed)]
+    groups = _groups(tree["components"], "components", array)
     with located("constraints"):
         sets = _sets(
             tree.get("constraints", {}), array, folder, groups[0]._numerator.n if groups else 0
@@ -61,7 +71,7 @@ def to_problem(tree: Any, folder: Path) -> Problem:
 
 def to_tree(problem: Problem) -> Tree:
     region = problem._region
-    if region.customs or any(group._numerator._kind not in KINDS for group in problem._groups):
+    if region.customs or any(group._numerator._kind == "custom" for group in problem._groups):
         raise InputError(
             "a problem with Custom functions or a CustomSet cannot be saved; "
             "run it as model.py:function"
@@ -77,6 +87,8 @@ def to_tree(problem: Problem) -> Tree:
             constraints[name] = float(bound[0]) if (bound == bound[0]).all() else bound
     for center, radius in region.balls:
         constraints["ball"] = {"center": center, "radius": radius}
+    if problem._inequalities:
+        constraints["inequalities"] = [_group_tree(group) for group in problem._inequalities]
     tree = {
         "format_version": FORMAT_VERSION,
         "sense": problem.sense,
@@ -90,19 +102,48 @@ def to_tree(problem: Problem) -> Tree:
 
 def _group_tree(group: Group) -> Tree:
     tree: Tree = {"at_least" if group._at_least else "at_most": group._level}
-    tree["optimal"] = group._optimal
-    for name, term in zip(_GROUP, group._terms, strict=False):
-        fields = {key: getattr(term, key) for key in (*term._constants, *term._arrays)}
-        tree[name] = {"kind": term._kind} | fields
+    tree |= {
+        name: getattr(group, f"_{name}") for name in ("optimal", "weight", "apply", "exponent")
+    }
+    tree |= {name: _term_tree(term) for name, term in zip(_GROUP, group._terms, strict=False)}
     return {key: value for key, value in tree.items() if value is not None}
 
 
-def _group(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Group:
+def _term_tree(term: Term) -> Tree:
+    if not isinstance(term, Combined):
+        fields = {key: getattr(term, key) for key in (*term._constants, *term._arrays)}
+        return {"kind": term._kind} | fields
+    trees = []
+    for inner, weights in term._weighted:
+        tree = _term_tree(inner) | ({} if (weights == 1).all() else {"weight": weights})
+        trees.append(tree if inner.m == term.m else {"kind": "total", "term": tree})
+    return trees[0] if len(trees) == 1 else {"kind": "sum", "terms": trees}
+
+
+def _listed(trees: Any, place: str, what: str) -> list[tuple[Any, str]]:
+    trees = [trees] if isinstance(trees, dict) else trees
+    if not isinstance(trees, list):
+        raise InputError(f"{place} must be a list of {what}")
+    return [(tree, f"{place}[{k}]") for k, tree in enumerate(trees)]
+
+
+def _groups(trees: Any, place: str, array: Reader) -> list[Group]:
+    return [_group(tree, own, array) for tree, own in _listed(trees, place, "groups")]
+
+
+def _group(tree: Any, place: str, array: Reader) -> Group:
     with located(place):
         tree = _keys(tree, _GROUP, required=("numerator",))
     terms = [_term(tree[key], f"{place}.{key}", array) for key in _GROUP[:2] if key in tree]
     with located(place):
-        group = terms[0] / terms[1] if len(terms) > 1 else Group(terms[0])
+        built: Any = terms[0] / terms[1] if len(terms) > 1 else terms[0]
+        if "apply" in tree:
+            built = algebra.applied(_word("apply", tree["apply"], tuple(OUTERS)), built)
+        if "exponent" in tree:
+            built = built ** array("exponent", tree["exponent"])
+        if "weight" in tree:
+            built = built * array("weight", tree["weight"])
+        (group,) = algebra.groups_of(built)
         for name in ("at_most", "at_least"):
             if name in tree:
                 group = group._bounded(name, array(name, tree[name]))
@@ -111,22 +152,43 @@ def _group(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Group:
     return group
 
 
-def _term(tree: Any, place: str, array: Callable[[str, Any], Any]) -> Term:
+def _term(tree: Any, place: str, array: Reader) -> Term:
     with located(place):
         if not isinstance(tree, dict) or "kind" not in tree:
             every = {name for kind in KINDS.values() for name in (*kind._arrays, *kind._constants)}
-            _keys(tree, ("kind", *sorted(every)), required=("kind",))
-        kind = KINDS[_word("kind", tree["kind"], tuple(KINDS))]
-        parameters = inspect.signature(kind).parameters
+            _keys(tree, ("kind", *sorted(every), "weight", *_SUMS.values()), required=("kind",))
+        word = _word("kind", tree["kind"], (*KINDS, *_SUMS))
+    term: Any = (
+        _sum(tree, word, place, array) if word in _SUMS else _plain(tree, word, place, array)
+    )
+    with located(place):
+        return term if tree.get("weight") is None else term * array("weight", tree["weight"])
+
+
+def _plain(tree: Tree, word: str, place: str, array: Reader) -> Term:
+    with located(place):
+        parameters = inspect.signature(KINDS[word]).parameters
         required = [name for name, one in parameters.items() if one.default is one.empty]
-        tree = _keys(tree, ("kind", *parameters), required=tuple(required))
-        term = kind(**{name: array(name, value) for name, value in tree.items() if name != "kind"})
+        tree = _keys(tree, ("kind", *parameters, "weight"), required=tuple(required))
+        term = KINDS[word](**{name: array(name, tree[name]) for name in tree if name in parameters})
     term._place = place
     return term
 
 
-def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path, n: int) -> list[Any]:
-    tree = _keys(tree, (*_LINEAR, "ball", "mps"))
+def _sum(tree: Tree, word: str, place: str, array: Reader) -> Term:
+    key = _SUMS[word]
+    with located(place):
+        listed = _listed(_keys(tree, ("kind", key, "weight"), required=(key,))[key], key, "terms")
+        if not listed:
+            raise InputError(f"{key} is empty")
+    terms: list[Any] = [_term(one, f"{place}.{own}", array) for one, own in listed]
+    with located(place):
+        added = sum(terms[1:], terms[0])
+        return added.sum() if word == "total" else added
+
+
+def _sets(tree: Any, array: Reader, folder: Path, n: int) -> list[Any]:
+    tree = _keys(tree, (*_LINEAR, "ball", "mps", "inequalities"))
     linear = {key: array(key, tree[key]) for key in _LINEAR if key in tree}
     if "lb" in linear:  # in a file, inf means no bound on either side
         lb = dense(whole("lb", linear["lb"], missing=-np.inf))
@@ -141,7 +203,11 @@ def _sets(tree: Any, array: Callable[[str, Any], Any], folder: Path, n: int) -> 
             sets.append(read_mps(_file(tree["mps"], folder)))
             if n and (columns := len(sets[-1].lb)) != n:
                 raise InputError(f"{tree['mps']} has {columns} variables, but the terms have {n}")
-    return sets
+    inequalities = _groups(tree.get("inequalities", []), "inequalities", array)
+    for k, group in enumerate(inequalities):
+        if group._level is None:
+            raise InputError(f"inequalities[{k}] needs at_most or at_least")
+    return sets + inequalities
 
 
 def _keys(tree: Any, known: tuple[str, ...], required: tuple[str, ...] = ()) -> Tree:

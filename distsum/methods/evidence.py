@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, field
 
 from distsum._types import Array
-from distsum.sets.multipliers import Multipliers
+from distsum.sets.multipliers import Kinks, Multipliers
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,14 @@ class Conflict:
     """Weights ≥ 0 for which Σ weightᵢ·shortfallᵢ is positive on all of X.
 
     The weighted shortfalls are convex, so their tangent at `point` shows it, with the multipliers
-    of X. `weights` has one number for each component of this rank's block.
+    of X. `weights` has one number for each component of this rank's block; in any problem but
+    one of feasibility they are not used, and the constraints contradict each other.
     """
 
     point: Array
     weights: Array
     multipliers: Multipliers
+    kinks: Kinks = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,7 @@ class Evidence:
     settled: bool = False  # the method's own first-order test passed at x
     bound: float = -math.inf  # no point is lower
     multipliers: Multipliers | None = None
-    # By group with a kinked numerator ‖r‖: for each of this rank's rows, a vector u with ‖u‖ ≤ 1
-    # that stands for r/‖r‖ in the gradient. Without one, r/‖r‖ is used.
-    kinks: dict[int, Array] = field(default_factory=dict)
+    kinks: Kinks = field(default_factory=dict)
     ray: Array | None = None  # f falls along x + t·ray, to a limit or without one
     pole: Array | None = None  # f falls without limit on the way from x to this point
     conflict: Conflict | None = None

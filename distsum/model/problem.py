@@ -8,24 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import dense, describe, finite, vector, whole
+from distsum._arrays import finite, vector, whole
 from distsum._errors import InputError, located
 from distsum._labelled import in_order, vector_names
 from distsum._memory import require
 from distsum._names import Axis, Names, joined_labels
 from distsum._types import Array
+from distsum.model.algebra import as_one_group, groups_of
+from distsum.model.evaluation import excesses, group_values, point
+from distsum.model.expression import Expression
+from distsum.model.group import Group, Total
 from distsum.model.sharing import with_shared_matrices
-from distsum.model.terms.base import Group, Term
+from distsum.model.terms import Affine
 from distsum.sets.intersection import intersect, listed_sets, row_names
+from distsum.sets.shapes import Polyhedron
 
-SENSES = ("min", "max", "feasible")
+SENSES = ("min", "max", "feasible", "minimax", "maximin")
 
 
 class Problem:
-    """What `minimize`, `maximize`, `feasible` and `load` return, and `solve` takes.
+    """What `minimize`, `maximize`, `minimax`, `maximin`, `feasible` and `load` return.
 
-    `sense` is "min", "max" or "feasible". There are `m` components and `n` variables, which may
-    have `names` and a start `x0`.
+    `sense` is "min", "max", "minimax", "maximin" or "feasible". There are `m` components and `n`
+    variables, which may have `names` and a start `x0`.
     """
 
     def __init__(
@@ -34,12 +39,21 @@ class Problem:
         listed = groups if isinstance(groups, list | tuple) else [groups]
         if not listed:
             raise InputError("components is empty: a problem needs at least one group")
-        self.sense = sense
-        self._groups = [_group(sense, k, group) for k, group in enumerate(listed)]
+        self.sense, self._by_worst = sense, sense in ("minimax", "maximin")
+        self._maximised = sense in ("max", "maximin")
+        given_sets = [] if over is None else over if isinstance(over, list | tuple) else [over]
+        with located("constraints"):
+            over, inequalities = _sorted_constraints(given_sets)
+        if sense == "feasible":  # where an inequality is written makes no difference
+            listed, inequalities = [*listed, *inequalities], []
+        self._groups = [g for k, one in enumerate(listed) for g in _groups(sense, k, one)]
         self.n: int = self._groups[0]._numerator.n
         for k, group in enumerate(self._groups):
             if (n := group._numerator.n) != self.n:
                 raise InputError(f"components[{k}] has {n} variables, but components[0] {self.n}")
+        for k, group in enumerate(inequalities):
+            if group.n != self.n:
+                raise InputError(f"inequalities[{k}] has {group.n} variables, not {self.n}")
         self._offsets = np.cumsum([0, *(group._numerator.m for group in self._groups)]).tolist()
         self.m: int = self._offsets[-1]
         require(200.0 * self.n, f"a problem of {self.n:,} variables", "use fewer variables")
@@ -49,6 +63,7 @@ class Problem:
         # x has the order of the names given, or else that of the first input with names.
         variables = Axis([Names.of("the variables", given)] if given else [])
         self._groups = with_shared_matrices([group._on(variables) for group in self._groups])
+        self._inequalities = [group._on(variables) for group in inequalities]
         with located("constraints"):
             sets = [one._on(variables) for one in listed_sets(over)]
             self._region = intersect(sets, self.n)
@@ -58,6 +73,19 @@ class Problem:
         self._constraint_names = {name: row_names(sets, name) for name in ("A_ub", "A_eq")}
         self._source = ""  # the file or generator, for messages
         self._inputs: tuple[str, ...] = ()  # the files that it was read from, its own first
+
+    def value(self, x: Any) -> float:
+        """The objective at x, as `solve` reports it; NaN outside a term's domain."""
+        x = point("x", x, self.n, Axis(self._variable_names))
+        each = excesses if self.sense == "feasible" else group_values
+        values = np.concatenate([each(group, x) for group in self._groups])
+        join: Any = {"minimax": np.max, "maximin": np.min}.get(self.sense, np.sum)
+        return float(join(values))
+
+    def _violation(self, x: Array) -> float:
+        """The most by which x misses a constraint, in that constraint's units."""
+        misses = [float(excesses(group, x).max()) for group in self._inequalities]
+        return max([self._region.violation(x), *misses])
 
     @cached_property
     def _labels(self) -> dict[str, tuple[str | None, ...] | None]:
@@ -123,28 +151,83 @@ def feasible(
     return Problem("feasible", components, over, x0, names)
 
 
+def minimax(
+    components: Any, over: Any = None, *, x0: Any = None, names: Sequence[str] | None = None
+) -> Problem:
+    """Minimise the largest of all rows; the arguments are those of `minimize`."""
+    return Problem("minimax", components, over, x0, names)
+
+
+def maximin(
+    components: Any, over: Any = None, *, x0: Any = None, names: Sequence[str] | None = None
+) -> Problem:
+    """Maximise the smallest of all rows; the arguments are those of `minimize`."""
+    return Problem("maximin", components, over, x0, names)
+
+
 def _start(x0: Any, n: int, variables: Axis) -> Array | None:
-    if x0 is None:
-        return None
-    point = dense(whole("x0", x0))
-    if point.size != n or point.size != max(point.shape, default=1):
-        raise InputError(f"x0 has {describe(point.shape)}, but there are {n} variables")
-    return in_order(variables, vector_names("x0", x0), finite("x0", point.reshape(n).copy()))
+    return None if x0 is None else point("x0", x0, n, variables)
 
 
-def _group(sense: str, k: int, given: Any) -> Group:
-    group = Group(given) if isinstance(given, Term) else given
+def _sorted_constraints(given: Sequence[Any]) -> tuple[list[Any], list[Group]]:
+    """The sets, with equalities as sets too; and the inequalities."""
+    sets, inequalities = [], []
+    for one in given:
+        if not isinstance(one, Expression):
+            sets.append(one)
+        elif not isinstance(one, Group) or one._level is None:
+            raise InputError("an expression among them needs a level: `<= level` or `>= level`")
+        elif one._numerator._kind == "custom":
+            raise InputError("a Custom term cannot be one of them; give its set as a CustomSet")
+        elif one._relation == "equal":
+            sets.append(_equalities(one))
+        else:
+            inequalities.append(one)
+    return sets, inequalities
+
+
+def _equalities(group: Group) -> Polyhedron:
+    """N − level·D = 0, which is convex only if it is linear."""
+    if group._outers or not all(isinstance(term, Affine) for term in group._terms):
+        raise InputError(
+            "only an Affine term or a ratio of two can be held equal to a level; any other set "
+            "would not be convex. Use <= or >="
+        )
+    bottom: Any = group._denominator
+    if bottom is not None and bottom.m < group.m:
+        bottom = bottom[np.zeros(group.m, int)]
+    rows = group._numerator - (group._level if bottom is None else bottom * group._level)
+    equalities = Polyhedron(A_eq=rows.A, b_eq=-whole("b", rows.b))
+    equalities._columns["A_eq"] = rows._names.columns
+    equalities._row_names["A_eq"] = Axis(group._row_names).names
+    return equalities
+
+
+def _groups(sense: str, k: int, given: Any) -> list[Group]:
+    if isinstance(given, Total) and sense not in ("min", "max"):
+        given = as_one_group(sense, given)
+    groups = [_group(sense, k, group) for group in groups_of(given)]
+    if groups[0]._relation != "equal":
+        return groups
+    return [replace(groups[0], _relation=relation) for relation in ("at_most", "at_least")]
+
+
+def _group(sense: str, k: int, group: Any) -> Group:
     if not isinstance(group, Group):
-        raise InputError(f"components[{k}] must be a term or a ratio, not {type(given).__name__}")
+        raise InputError(f"components[{k}] must be a term or a ratio, not {type(group).__name__}")
     if sense == "feasible" and group._level is None:
         raise InputError(
             f"components[{k}] needs a level in a feasibility problem: at_most or at_least "
             "(in Python, `<= level` or `>= level`)"
         )
     if sense != "feasible" and group._level is not None:
-        raise InputError(f"components[{k}] has at_most or at_least, which need sense 'feasible'")
-    if sense == "feasible" and group._optimal is not None:
-        raise InputError(f"components[{k}] has optimal, which a feasibility problem does not take")
+        raise InputError(
+            f"components[{k}] has at_most or at_least, which need sense 'feasible'; "
+            "as a constraint, it belongs in over= or in constraints.inequalities"
+        )
+    if sense not in ("min", "max") and group._optimal is not None:
+        what = "feasibility" if sense == "feasible" else sense
+        raise InputError(f"components[{k}] has optimal, which a {what} problem does not take")
     return group
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from distsum._arrays import LazyRows
 from distsum._types import Array, Matrix
-from distsum.model.terms.base import Group, Term
+from distsum.model.group import Group
+from distsum.model.terms.base import Term
 
 _PROBES = 16  # entries that are compared before all are
 

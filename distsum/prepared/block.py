@@ -3,55 +3,23 @@
 import copy
 import socket
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from distsum._errors import located
 from distsum._memory import require
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import scratch
 from distsum.model.problem import Problem
-from distsum.model.terms.base import Term
-from distsum.model.terms.custom import CustomRows
 from distsum.model.terms.rows import TermRows
 from distsum.parallel.layout import Layout
 from distsum.parallel.team import Team
 from distsum.prepared.component import BlockData, PartData
+from distsum.prepared.part import Part, parts_of
 
 _BYTES_PER_COMPONENT = 100  # signs, levels, bounds and their temporaries
-
-
-@dataclass(eq=False)
-class Part:
-    """The rows of one group that lie in the block."""
-
-    group: int
-    first: int  # the problem's number for row 0
-    top: TermRows
-    bottom: TermRows | None
-    sense: int  # +1 to minimise or stay below the level, −1 for the opposite
-    level: Array | None
-    optimal: Array | None
-    clear_of_zero: Array = field(init=False)  # which denominators are, on all of X
-    side: Array = field(init=False)
-    least: Array = field(init=False)
-    skip_at: Array = field(init=False)
-    data: PartData = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.side, self.clear_of_zero = np.ones(self.top.m), np.zeros(self.top.m, bool)
-        self.least = np.full(self.top.m, -np.inf if self.level is None else 0.0)
-        self.skip_at = self.least.copy()
-
-    @property
-    def terms(self) -> list[TermRows]:
-        return [self.top] if self.bottom is None else [self.top, self.bottom]
-
-    def place(self, i: int) -> str:
-        return f"components[{self.group}], row {self.top.first + i}"
 
 
 class Block:
@@ -71,26 +39,20 @@ class Block:
         with team.together():
             for k, group in enumerate(problem._groups):
                 offset = problem._offsets[k]
-                first = max(layout.first - offset, 0)
-                end = min(layout.end - offset, group._numerator.m)
-                if first >= end:
-                    continue
-                top, *bottom = (_take(term, first, end, taken) for term in group._terms)
-                if isinstance(top, CustomRows):
-                    top.offset = offset
-                level, optimal = (
-                    None if given is None else given[first:end]
-                    for given in (group._level, group._optimal)
-                )
-                sense = -1 if problem.sense == "max" or group._at_least else 1
-                below = bottom[0] if bottom else None
-                self.parts.append(Part(k, offset + first, top, below, sense, level, optimal))
+                span = max(layout.first - offset, 0), min(layout.end - offset, group.m)
+                goal = -1 if problem._maximised or group._at_least else 1
+                if span[0] < span[1]:
+                    self.parts += parts_of(group, k, offset, span, goal, taken)
+        for part in self.parts:
+            part.in_front |= problem._by_worst
 
     def with_terms(self, change: Callable[[TermRows], TermRows]) -> Self:
         """A block of the changed terms, with nothing yet known of them."""
         block = copy.copy(self)
         block.parts = [
-            replace(part, top=change(part.top), bottom=part.bottom and change(part.bottom))
+            replace(
+                part, top=part.top.mapped(change), bottom=part.bottom and part.bottom.mapped(change)
+            )
             for part in self.parts
         ]
         return block
@@ -108,9 +70,20 @@ class Block:
                 plain = part.bottom is None or (part.top.never_negative and (part.level > 0).all())
                 if plain and all(term.lipschitz for term in part.terms) and (part.side > 0).all():
                     data.lipschitz, data.steepness = 1, np.zeros(part.top.m)
-            data.sense, data.side = part.sense, part.side
+            else:
+                data.level = np.zeros(part.top.m)
+            if part.chain is not None:
+                outer = part.chain.bind()
+                data.chained, data.factor = 1, np.ascontiguousarray(part.chain.factor)
+                data.outer, data.limit = (
+                    0 if outer is None else outer.address,
+                    part.least if part.limit is None else part.limit,
+                )
+                data.hold(outer)
+            data.sense, data.side, data.proper = part.sense, part.side, part.proper
+            data.rise = part.sense
             data.least, data.skip_at = part.least, part.skip_at
-            data.kinked, data.differentiable = part.top.kinked, part.top.differentiable
+            data.kinked, data.differentiable = part.kinked, part.top.differentiable
             data.stride = 1 if self.custom else 1 + 100_000 // (width + self.n)
         layout = self.layout
         self.data = BlockData(n=self.n, first=layout.first, end=layout.end, count=len(self.parts))
@@ -141,8 +114,3 @@ class Block:
             what = f"this node's share of {problem.m:,} components in {problem.n:,} variables"
             remedy = "spread the ranks over more nodes, or make the problem smaller or sparse"
             require(needed, what, remedy, on_node=on_node)
-
-
-def _take(term: Term, first: int, end: int, taken: dict[Any, Any]) -> TermRows:
-    with located(term._place):
-        return term._take(first, end, taken)

@@ -1,7 +1,7 @@
 """One component, inside kernels: the same code for every pair of terms.
 
-Everything below the user's interface minimises. A component is sense × N/D, or its excess over
-sense × level; `side` is the sign of D on X.
+Everything below the user's interface minimises. A component is sense × N/D, or a rising
+function of that, or its excess over a level; `side` is the sign of D on X.
 """
 
 import math
@@ -9,6 +9,7 @@ import math
 from distsum.compiled.kernels import helper
 from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at
+from distsum.model.outer.base import OuterData
 from distsum.model.terms.rows import TermData
 
 
@@ -23,7 +24,14 @@ class PartData(Struct):
     sense: float
     side: Doubles
     inequality: int
-    level: Doubles
+    level: Doubles  # of the ratio: an inequality's, or else the one at which fᵢ = fᵢ*
+    proper: Doubles  # the sign of the levels at which the shortfall is convex; 0 for any
+    # Unless `chained`, the component is sense × the ratio. Else it is factor × the outer functions
+    # from the one at this address on, if any, and an inequality keeps that below `limit`.
+    chained: int
+    factor: Doubles
+    outer: int
+    limit: Doubles
     least: Doubles  # fᵢ*, or −inf
     skip_at: Doubles  # the component is inactive at this value; −inf if it never is
     lipschitz: int  # the shortfall is, and is negative only where the inequality holds
@@ -35,6 +43,8 @@ class PartData(Struct):
     # Left by `evaluate`.
     N: float
     D: float
+    rise: float  # the derivatives of the component by the ratio
+    bend: float
     # A direction, as the weights of ∇N and ∇D.
     of_top: float
     of_bottom: float
@@ -51,7 +61,7 @@ class BlockData(Struct):
     scratch: Doubles  # zeros, between uses
 
 
-part_at = PartData.caster()
+part_at, _outer_at = PartData.caster(), OuterData.caster()
 
 
 @helper
@@ -74,9 +84,24 @@ def evaluate(part: PartData, i: int, x: Doubles, memo: Doubles, exact: int) -> f
     if part.ratio:
         part.D = call(part.bottom.value, part.bottom, i, x, memo, exact)
         value = value / part.D if part.side[i] * part.D > 0.0 else math.nan
+    limit = part.sense * part.level[i] if part.inequality else 0.0
+    if part.chained:
+        value, limit = _through_chain(part, i, part.sense * value), part.limit[i]
     if math.isnan(value):
         return math.inf
-    return max(value - part.sense * part.level[i], 0.0) if part.inequality else value
+    return max(value - limit, 0.0) if part.inequality else value
+
+
+@helper
+def _through_chain(part: PartData, i: int, value: float) -> float:
+    rise, bend, address = 1.0, 0.0, part.outer
+    while address:
+        outer = _outer_at(address)
+        value = call(outer.kernel, outer, value)
+        rise, bend = outer.first * rise, outer.second * rise * rise + outer.first * bend
+        address = outer.following
+    part.rise, part.bend = part.factor[i] * rise, part.factor[i] * bend
+    return part.factor[i] * value
 
 
 @helper
@@ -102,7 +127,9 @@ def aim_along_normal(part: PartData, i: int, x: Doubles, memo: Doubles, evaluate
     elif not part.side[i] * part.D > 0.0:
         part.of_top, part.of_bottom = 0.0, -part.side[i]
     else:
-        aim_along_shortfall(part, i, part.N / part.D)
+        level = part.N / part.D
+        # With the wrong sign the level set is not convex; first the numerator must change sign.
+        aim_along_shortfall(part, i, 0.0 if level * part.proper[i] < 0.0 else level)
 
 
 @helper
@@ -134,14 +161,14 @@ def within_tolerance(
     The tolerance is relative to the size of the level and of the terms, but never to more than 1:
     a problem in small units is not met by accident, nor one in large units loosely.
     """
-    level = abs(part.level[i])
+    level = abs(part.limit[i] if part.chained else part.level[i])
     excess -= 1e-14 * level if block.tolerance > 0.0 else 0.0
     if excess > block.tolerance:
         return False
     if excess <= block.tolerance * level or not part.differentiable:
         return True
     slope, size, support = block.scratch, level, part.support
-    add_shortfall_slope(part, i, x, memo, part.level[i], 1.0 / part.D, slope)
+    add_shortfall_slope(part, i, x, memo, part.level[i], abs(part.rise) / part.D, slope)
     first, end = (support.starts[i], support.starts[i + 1]) if support.columns else (0, block.n)
     for k in range(first, end):
         j = int(int32s_at(support.columns)[k]) if support.columns else k

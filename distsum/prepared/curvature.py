@@ -9,15 +9,23 @@ import scipy.sparse
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size, row_norms
-from distsum.model.terms.rows import Form
-from distsum.prepared.block import Part
+from distsum.model.terms.rows import Form, TermRows
+from distsum.prepared.part import Part
 from distsum.sets.ranges import Ranger
 
 _PARALLEL = 1e-14  # by which the entries of two rows may miss a common factor, through rounding
 
 
-def check_part(part: Part, ranger: Ranger) -> None:
-    """Set `part.side`, or refuse the group with the rule that it breaks."""
+def check_part(part: Part, ranger: Ranger, *, by_level: bool = False) -> None:
+    """Set the part's signs, or refuse the group with the rule that it breaks.
+
+    With `by_level`, the objective is one component at a time, so that a numerator needs its sign
+    only at the optimum.
+    """
+    if part.bottom is not None:
+        _find_sides(part, ranger)
+    if part.chain is not None and any(outer.even for outer in part.chain.outers):
+        _make_nonnegative(part, ranger)
     goal = "quasi-convex" if part.sense > 0 else "quasi-concave"
     top, bottom = part.top, part.bottom
     if bottom is None:
@@ -28,9 +36,8 @@ def check_part(part: Part, ranger: Ranger) -> None:
                 "monotone in an affine function"
             )
         return
-    _find_sides(part, ranger)
     # A negative ratio is below every positive level, whatever its shape.
-    counts = ~(keeps_to_positive_side(part) & (part.side < 0))
+    counts = ~(keeps_to_positive_side(part) & (part.side < 0) & (part.level is not None))
 
     def refuse(i: int, rule: str) -> InputError:
         negative = ", whose denominator is negative," if part.side[i] < 0 else ""
@@ -49,12 +56,16 @@ def check_part(part: Part, ranger: Ranger) -> None:
     convex, concave = (np.broadcast_to(mask, top.m) for mask in bottom.curvature(ranger))
     if (i := _first(counts & ~convex & ~concave)) is not None:
         raise refuse(i, "the denominator must be convex or concave on the constraint set")
-    needed = np.where(concave, 1.0, -1.0) * part.sense * counts  # the sign of N
+    needed = (1.0 * concave - convex) * part.sense * counts  # the sign of N
     if part.level is not None:
         needed = needed * part.side
         i, subject = _first(needed * part.level < 0), "level"
     else:
         i, subject = top.first_against(needed, ranger), "numerator"
+        # The best ratio has the sign that the sense favours, if any point has.
+        favoured = by_level and (needed * sign <= 0).all()
+        if i is not None and favoured and not _never_has(top, needed, ranger):
+            part.proper, i = needed * part.side, None
     if i is not None:
         raise refuse(
             i,
@@ -68,9 +79,9 @@ def keeps_to_positive_side(part: Part) -> Array:
 
     That is the usual meaning (a point in front of a camera), and needs no constraint on D.
     """
-    if part.level is None or part.sense < 0 or part.bottom is None:
+    if part.sense < 0 or part.bottom is None:
         return np.zeros(part.top.m, bool)
-    return (part.level > 0) & part.top.known_nonnegative()
+    return (part.in_front if part.level is None else part.level > 0) & part.top.known_nonnegative()
 
 
 def has_convex_shortfalls(part: Part, ranger: Ranger) -> bool:
@@ -81,6 +92,8 @@ def has_convex_shortfalls(part: Part, ranger: Ranger) -> bool:
 def is_convex(part: Part, ranger: Ranger) -> bool:
     """Whether every component of a checked part is convex, as it is minimised."""
     top, bottom, sign = part.top, part.bottom, part.sense * part.side
+    if part.chain is not None and not part.chain.keeps_convexity:
+        return False
     if bottom is None:
         return bool(np.all(top.curvature(ranger)[part.sense < 0]))
     above, below = top.inner(), bottom.inner()
@@ -135,6 +148,33 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
         )
 
 
+def _never_has(term: TermRows, sign: Array, ranger: Ranger) -> bool:
+    """Whether some row is known to have this sign nowhere on X."""
+    if term.m == 1:
+        return term.first_against(-sign, ranger) is None
+    return any(((sign == s) & (term.least(-s, ranger, False) >= 0)).any() for s in (1, -1))
+
+
+def _make_nonnegative(part: Part, ranger: Ranger) -> None:
+    """An even function is monotone only on one side of zero, so the ratio must keep to one."""
+    assert part.chain is not None
+    top, bottom, ones = part.top, part.bottom, np.ones(part.top.m)
+    form = top.inner() if part.even and top.affine else None
+    signs = ones if form is None else ranger.signs(*form)
+    linear = bottom is not None and all(atom.term.affine for atom in bottom.atoms)
+    i = top.first_against(signs, ranger)
+    if i is None and not (part.even and linear):
+        i = _first(part.side < 0)
+    if i is not None or part.chain.floor != 0:
+        raise InputError(
+            f"{part.place(i or 0)}: an even power or absolute value of what can change sign is not "
+            f"quasi-{_shape(part.sense)}, as {_purpose(part)} needs. Only a linear ratio may "
+            "change sign under it, and only where it is kept small"
+        )
+    part.turn(signs, part.side)
+    part.side = ones
+
+
 def _first(rows: Array) -> int | None:
     return int(rows.argmax()) if rows.any() else None
 
@@ -145,5 +185,7 @@ def _shape(sign: float) -> str:
 
 def _purpose(part: Part) -> str:
     if part.level is None:
-        return "minimising" if part.sense > 0 else "maximising"
-    return "at_most" if part.sense > 0 else "at_least"
+        purpose = "minimising" if part.goal > 0 else "maximising"
+    else:
+        purpose = "at_most" if part.goal > 0 else "at_least"
+    return purpose if part.goal == part.sense else f"{purpose}, with a falling function outside it,"

@@ -13,7 +13,8 @@ from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import least_on_box, product, product_size
 from distsum.model.terms.rows import Form
-from distsum.prepared.block import Block, Part
+from distsum.prepared.block import Block
+from distsum.prepared.part import Part
 from distsum.sets.projector import Projector
 from distsum.sets.region import Region, stack
 
@@ -25,7 +26,7 @@ class _Row(NamedTuple):
     """a·x + b must be ≥ 0, and preferably more."""
 
     depth: float
-    key: tuple[int, int]
+    key: tuple[int, ...]
     a: Array
     b: float
     size: float
@@ -42,12 +43,12 @@ def with_domains(block: Block, region: Region) -> tuple[Region, Array]:
     team, own = block.layout.team, []
     positive = np.zeros(region.n, bool)
     for part in block.parts:
-        for position, term in enumerate(part.terms):
-            if (mask := term.positive_variables()) is not None:
+        for _, atom in part.atoms:
+            if (mask := atom.term.positive_variables()) is not None:
                 positive |= mask
-            if (form := term.domain()) is not None:
-                cutting = least_on_box(form.A, 1.0, region.lb, region.ub) + form.b < 0
-                own.append(((part.group, position), form, np.flatnonzero(cutting)))
+        for position, (form, *_) in enumerate(part.domains(region)):
+            cutting = least_on_box(form.A, 1.0, region.lb, region.ub) + form.b < 0
+            own.append(((part.group, position), form, np.flatnonzero(cutting)))
     size = sum(_stored(form.A, rows) for _, form, rows in own)
     masks, sizes = zip(*team.allgather((positive, size)), strict=True)
     positive = np.any(masks, axis=0)
@@ -90,7 +91,7 @@ class Interior:
 
     def enter(self, x: Array) -> Array:
         """Collective."""
-        known: dict[tuple[int, int], _Row] = {}
+        known: dict[tuple[int, ...], _Row] = {}
         for _ in range(200):
             rows = [row for row in self._shallow(x) if row.key not in known]
             if not rows:
@@ -100,9 +101,8 @@ class Interior:
         return self.off_the_axes(x)
 
     def _forms(self, part: Part) -> Iterator[tuple[Form, Array | float, bool, str]]:
-        for term in part.terms:
-            if (form := term.domain()) is not None:
-                yield form, 1.0, term.open_domain or term is part.bottom, f"{term.name}'s argument"
+        for domain in part.domains(self._projector.region):
+            yield domain.form, 1.0, domain.strict, domain.what
         # An inequality N ≤ level·D leads the methods to the right side of D by itself.
         form = part.bottom.sign_form() if part.bottom and part.level is None else None
         if form is not None and not part.clear_of_zero.all():
@@ -118,7 +118,10 @@ class Interior:
                 depth = sign * (product(A, x) + b) / size
                 shallow = np.flatnonzero(depth <= _EDGE)
                 for i in shallow[np.argsort(depth[shallow], kind="stable")[:most]]:
-                    a, key = sign[i] * dense(A[i : i + 1])[0], (part.first + int(i), position)
+                    a, key = (
+                        sign[i] * dense(A[i : i + 1])[0],
+                        (part.first + int(i), position, part.group),
+                    )
                     place = f"{part.place(i)}: {what}"
                     rows.append(_Row(depth[i], key, a, sign[i] * b[i], size[i], strict, place))
         gathered = self._block.layout.team.pooled(rows)

@@ -7,7 +7,9 @@ import scipy.sparse
 
 from distsum._arrays import chunks
 from distsum._types import Array
-from distsum.model.problem import Problem
+from distsum.model.group import Group
+from distsum.model.problem import Problem, feasible
+from distsum.parallel.team import Team
 from distsum.prepared.block import Block
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -22,12 +24,25 @@ def fingerprint(problem: Problem, block: Block) -> dict[str, str]:
     own: dict[str, int] = {}
     for part in block.parts:
         prefix = f"components[{part.group}]"
-        arrays: dict[str, Any] = {f"{prefix} level": part.level, f"{prefix}.optimal": part.optimal}
-        for name, term in zip(("numerator", "denominator"), part.terms, strict=False):
-            arrays |= {f"{prefix}.{name}.{key}": array for key, array in term.fields.items()}
-        for key, array in arrays.items():
+        level = None if part.limit is None else part.goal * part.limit
+        arrays: dict[str, Any] = {" level": level, ".optimal": part.optimal}
+        # Less 1, so that rows of weight 1 add nothing, whichever rank they share.
+        weight = np.full(part.top.m, 1.0 * part.sense) if part.chain is None else part.chain.factor
+        arrays[".weight"] = (
+            part.goal * weight - 1 if part.chain or part.sense != part.goal else None
+        )
+        found = [(part.top, key, array) for key, array in arrays.items()]
+        for name, term in zip((".numerator", ".denominator"), part.terms, strict=False):
+            for k, (inner, weights, summed) in enumerate(term.atoms):
+                if summed and term.first:  # the rank with row 0 speaks for what all rows share
+                    continue
+                place = name if inner is term else f"{name}.terms[{k}]"
+                fields = inner.fields | ({} if inner is term else {"weight": weights})
+                found += [(inner, f"{place}.{key}", array) for key, array in fields.items()]
+        for term, key, array in found:
             if hasattr(array, "shape") and array.shape:
-                own[key] = _digest(array, part.top.first * (array.shape[0] // part.top.m))
+                digest = _digest(array, term.first * (array.shape[0] // term.m))
+                own[prefix + key] = own.get(prefix + key, 0) + digest
     totals: dict[str, int] = {}
     for digests in block.layout.team.allgather(own):
         for key, digest in digests.items():
@@ -42,9 +57,25 @@ def fingerprint(problem: Problem, block: Block) -> dict[str, str]:
     facts["the number of constraint rows"] = str(region.rows)
     facts["the number of custom sets"] = str(len(region.customs))
     for k, group in enumerate(problem._groups):
-        kinds = (term._kind + str(getattr(term, "p", "")) for term in group._terms)
-        facts[f"components[{k}]"] = "/".join(kinds) + " at_least" * group._at_least
+        facts[f"components[{k}]"] = _shape(group)
+    if problem._inequalities:
+        limits = feasible(problem._inequalities)
+        own_facts = fingerprint(limits, Block(limits, Team()))
+        facts |= {
+            k.replace("components", "inequalities"): v
+            for k, v in own_facts.items()
+            if "components" in k
+        }
     return facts | {key: f"#{total % 2**64:016x}" for key, total in sorted(totals.items())}
+
+
+def _shape(group: Group) -> str:
+    kinds = (
+        "+".join(term._kind + str(getattr(term, "p", "")) for term, _ in whole._weighted)
+        for whole in group._terms
+    )
+    outside = "".join(f" {word}" for word in (group._apply, group._exponent) if word)
+    return "/".join(kinds) + outside + " at_least" * group._at_least
 
 
 def _digest(array: Any, first_row: int) -> int:

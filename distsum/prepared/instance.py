@@ -15,6 +15,7 @@ from distsum.parallel.team import Team
 from distsum.prepared.block import Block
 from distsum.prepared.curvature import check_part, is_convex
 from distsum.prepared.domain import Interior
+from distsum.prepared.part import Part
 from distsum.prepared.preparation import Frame, Preparation
 from distsum.prepared.stated import Stated
 from distsum.sets.projector import Projector
@@ -37,26 +38,31 @@ class Instance:
         self.m, self.n = self.problem.m, self.problem.n
         self.feasibility, self.positive = stated.feasibility, stated.positive
         self.scale, self.x0 = preparation.scale, preparation.x0
+        self.limits = preparation.limits  # the constraints that are neither rows nor balls
+        self.by_worst = self.problem._by_worst  # the objective is the largest component
         self.callbacks = Callbacks(self.team.rank)
         self._use(preparation.region)
         self._pin_factors()
         with self.team.together():
             for part in block.parts:
-                check_part(part, self.ranger)
+                check_part(part, self.ranger, by_level=self.m == 1 or self.by_worst)
             sums = not block.custom and not self.feasibility
             convex = sums and all(is_convex(part, self.ranger) for part in block.parts)
-        self.kinked, opaque, curved, uneven, flat = self.team.any(
-            any(part.top.kinked for part in block.parts),
+        self.kinked, self.rough, opaque, curved, uneven, flat = self.team.any(
+            any(part.kinked for part in block.parts),
+            any(_has_inner_kinks(part) for part in block.parts),
             not all(part.top.differentiable for part in block.parts),
-            not all(term.affine for part in block.parts for term in part.terms),
+            not all(term.affine and not p.chain for p in block.parts for term in p.terms),
             not convex,
-            not all(part.bottom or part.top.never_flat for part in block.parts),
+            not all(map(_is_pseudo_convex, block.parts)),
         )
         self.convex = not uneven  # the sum is
-        # Any first-order point is a best one. One accepted ratio is pseudo-convex.
+        # Any first-order point is a best one.
         self.unimodal = self.convex or (self.m == 1 and not flat)
         self.differentiable = not opaque
-        self.linear_ratios = not curved and not self.feasibility and self.region.polyhedral
+        self.linear_ratios = (
+            not curved and not self.feasibility and self.region.polyhedral and not self.limits
+        )
         block.bind(self.scale, tol, self.callbacks)
         self.bound = 0.0 if self.feasibility else -math.inf  # Σ fᵢ*, once `optima` has set it
         self.minimisers: list[Array] = []  # of single components, best first; also from `optima`
@@ -113,8 +119,8 @@ class Instance:
         """Where X holds a root's base at 0, its infinite slope leads nowhere: take it away."""
         centre = self.centre
         with self.team.together():
-            for term in (term for part in self.block.parts for term in part.terms):
-                term.flatten_pinned(self.ranger, centre)
+            for _, atom in (pair for part in self.block.parts for pair in part.atoms):
+                atom.term.flatten_pinned(self.ranger, centre)
 
     def _use(self, region: Region) -> None:
         self.region, self.space = region, Space(region, self.scale, self.x0, self.callbacks)
@@ -142,9 +148,28 @@ class Instance:
             self._use(replace(region, ub=ub))
 
 
+def _has_inner_kinks(part: Part) -> bool:
+    """Whether some norm lies where `gradient` cannot smooth it."""
+    return any(atom.term.kinked and atom.term is not part.top for _, atom in part.atoms) and not (
+        part.bottom is not None and part.bottom.kinked and len(part.atoms) == 2
+    )
+
+
+def _is_pseudo_convex(part: Part) -> bool:
+    """An accepted ratio is, where its numerator has its sign; a power can be flat at 0."""
+    flat = part.chain is not None and any(outer.p > 1 for outer in part.chain.outers)
+    return (part.bottom is not None or part.top.never_flat) and not flat and not part.proper.any()
+
+
 def alone(
-    problem: Problem, x0: Array | None, frame: Frame, tol: float, control: Control
+    problem: Problem,
+    x0: Array | None,
+    frame: Frame,
+    tol: float,
+    control: Control,
+    within: Stated | None = None,
 ) -> Instance:
-    """The whole problem, on this rank by itself."""
-    stated = Stated(problem, Block(problem, Team()))
+    """The whole problem on this rank by itself, over its sets or the region of `within`."""
+    region, limits = (None, None) if within is None else (within.constraints, within.limits)
+    stated = Stated(problem, Block(problem, Team()), region, limits)
     return Instance(Preparation(stated, x0, frame), tol, control)

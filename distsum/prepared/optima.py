@@ -5,8 +5,8 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.model.terms.rows import TermRows
-from distsum.prepared.block import Part
 from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
 
 _CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000
 _FORM_ENTRIES = 4_000_000
@@ -44,7 +44,7 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
 def _fill(part: Part, instance: Instance, by_lp: bool) -> None:
     ranger, attained = instance.ranger, np.full(part.top.m, True)
     if part.optimal is not None:
-        least = part.sense * part.optimal
+        least = part.goal * part.optimal
     elif part.bottom is None:
         least = part.top.least(part.sense, ranger, by_lp)
     else:
@@ -53,14 +53,24 @@ def _fill(part: Part, instance: Instance, by_lp: bool) -> None:
         kind = type(part.top) if by_lp or instance.block.entries <= _FORM_ENTRIES else TermRows
         least = kind.least_ratio(part.top, sign, part.side, part.bottom, ranger, by_lp)
         attained = part.top.attains_least_ratio(part.bottom) | (least == 0)
+    if part.chain is not None and part.optimal is None:
+        least = part.chain.least(least, part.sense)
     part.least[:] = least = np.where(np.isfinite(least), least, -np.inf)
+    part.data.level[:] = part.ratio_at(least)
     rounding = 1e-14 * np.abs(np.nan_to_num(least, neginf=0.0))
     part.skip_at[:] = np.where(attained, least + rounding, -np.inf)
 
 
+def _holder(part: Part) -> tuple[float, Array] | None:
+    found = None if part.bottom else part.top.holder()
+    if found is None or part.chain is None:
+        return found
+    return None if part.chain.outers else (found[0], np.abs(part.chain.factor) * found[1])
+
+
 def find_holder(instance: Instance) -> tuple[float, Array] | None:
     """Collective: the common order p and this block's moduli, if all the terms have them."""
-    found = [None if part.bottom else part.top.holder() for part in instance.block.parts]
+    found = [_holder(part) for part in instance.block.parts]
     own = {None if holder is None else holder[0] for holder in found}
     order, *others = set().union(*instance.team.allgather(own))
     if order is None or others:

@@ -11,6 +11,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.linear import values_at
+from distsum.prepared.block import Block
 from distsum.prepared.origin import find_origin, nearest_in_box
 from distsum.prepared.presolve import Presolved
 from distsum.prepared.residue import without_residue
@@ -59,6 +60,11 @@ class Preparation:
         self.stated_x0, self.x0 = x0, None if x0 is None else x0 - origin
         self.region = moved_region(tight, origin)
         self.block = stated.block.with_terms(lambda term: term.moved(origin))
+        self.limits: Block | None = None
+        if stated.limits is not None:
+            self.limits = stated.limits.block.with_terms(lambda term: term.moved(origin))
+            for own, checked in zip(self.limits.parts, stated.limits.block.parts, strict=True):
+                own.side = checked.side
 
     def stated_point(self, y: Array) -> Array:
         """One point or several. A variable at a bound is exactly at it."""

@@ -23,7 +23,7 @@ _WHOLE_ROW = (
 def without_residue(stated: Stated, sample: Sample, scale: Array) -> Stated:
     clean, region, cleaned = _Cleaner(sample, scale), stated.region, copy.copy(stated)
     # Beside a limit, a small coefficient may be all that bounds a variable.
-    of_domains = np.arange(len(region.b_ub)) >= len(stated.problem._region.b_ub)
+    of_domains = np.arange(len(region.b_ub)) >= len(stated.constraints.b_ub)
     A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=of_domains)
     A_eq, b_eq = clean(region.A_eq, region.b_eq, beside=False)
     cleaned.region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)

@@ -8,7 +8,7 @@ import scipy.sparse
 from distsum._arrays import entries
 from distsum._types import Array, Matrix
 from distsum.model.terms.rows import TermRows
-from distsum.prepared.block import Part
+from distsum.prepared.block import Block
 from distsum.prepared.stated import Stated
 
 _ENTRIES = (6000, 1_800_000)  # from each matrix: at first, and if that misses some variable
@@ -20,6 +20,7 @@ _CANCELLED = 1e-12  # a value this much smaller than its terms is their rounding
 
 # What a row is. The constant of a COST, an affine objective, changes no answer.
 TERM, COST, INEQUALITY, EQUALITY = range(4)
+Piece = tuple[Array, ...]  # each row's count of entries; their columns and values; constants; kinds
 
 
 class Sample(NamedTuple):
@@ -55,13 +56,15 @@ def sample_of(stated: Stated, *, terms: bool = True) -> Sample:
     problem, block, region = stated.problem, stated.block, stated.region
     even = False
     for budget in _ENTRIES:
-        own = []
-        for part in block.parts if terms else ():
-            for position, term in enumerate(problem._groups[part.group]._terms):
-                chosen = _spaced(term.m, term._entries(), budget)
-                if (piece := _of_term(part, position, chosen)) is not None:
-                    own.append(((part.group, position), piece))
-        pieces = [piece for _, piece in sorted(stated.team.pooled(own), key=lambda p: p[0])]
+        pieces = []
+        if terms:
+            own = stated.team.pooled(_of_terms(block, budget))
+            own += (
+                _of_terms(stated.limits.block, budget, len(problem._groups))
+                if stated.limits
+                else []
+            )
+            pieces = [piece for _, piece in sorted(own, key=lambda p: p[0])]
         linear = (region.A_ub, region.b_ub, INEQUALITY), (region.A_eq, region.b_eq, EQUALITY)
         for A, b, kind in linear:
             chosen = _spaced(len(b), entries(A), budget)
@@ -86,10 +89,10 @@ def _in_even_units(stated: Stated) -> bool:
         return False
     budget, looked_at = _PER_VARIABLE * problem.n, set()
     for part in stated.block.parts:
-        for term, whole in zip(part.terms, problem._groups[part.group]._terms, strict=True):
+        for _, (term, _, _) in part.atoms:
             if (form := term.inner()) is not None and (id(form.A), term.m) not in looked_at:
                 looked_at.add((id(form.A), term.m))
-                rows = _own_rows(term, _spaced(whole.m, whole._entries(), budget))
+                rows = _own_rows(term, _spaced(*term.whole, budget))
                 sampled = scipy.sparse.csr_array(form.A[rows])
                 np.maximum.at(largest, sampled.indices, np.abs(sampled.data))
     largest = np.max(stated.team.allgather(largest), axis=0)
@@ -104,16 +107,24 @@ def _own_rows(term: TermRows, chosen: Array) -> Array:
     return (chosen[:, None] * k + np.arange(k)).ravel()
 
 
-def _of_term(part: Part, position: int, chosen: Array) -> tuple[Array, ...] | None:
-    term = part.terms[position]
-    if (form := term.inner()) is None:
-        return None
-    rows = _own_rows(term, chosen)
-    if part.bottom is not None or not term.affine:
-        return _piece(form.A, rows, form.b[rows], TERM)
-    if part.level is None:
-        return _piece(form.A, rows, form.b[rows], COST)
-    return _piece(form.A, rows, form.b[rows] - part.level[rows], TERM)
+def _of_terms(block: Block, budget: int, offset: int = 0) -> list[tuple[tuple[int, int], Piece]]:
+    """This rank's rows, each under the numbers of its group and term."""
+    found = []
+    for part in block.parts:
+        for k, (_, (term, _, summed)) in enumerate(part.atoms):
+            # What all rows share is sampled by the rank that holds the first.
+            if (form := term.inner()) is None or (summed and part.top.first):
+                continue
+            rows, kind = _own_rows(term, _spaced(*term.whole, budget)), TERM
+            constants = form.b[rows]
+            if part.bottom is None and term.affine and part.level is None:
+                kind = TERM if part.chain and part.chain.outers else COST
+            elif (
+                part.bottom is None and term.affine and term is part.top and part.level is not None
+            ):
+                constants = constants - part.level[rows]
+            found.append(((offset + part.group, k), _piece(form.A, rows, constants, kind)))
+    return found
 
 
 def _spaced(rows: int, stored: int, budget: int) -> Array:
@@ -121,8 +132,7 @@ def _spaced(rows: int, stored: int, budget: int) -> Array:
     return np.arange(count) * (rows - 1) // max(count - 1, 1)
 
 
-def _piece(A: Matrix, chosen: Array, constants: Array, kind: int) -> tuple[Array, ...]:
-    """Each row's count of entries; their columns and values; the constants; the kinds."""
+def _piece(A: Matrix, chosen: Array, constants: Array, kind: int) -> Piece:
     rows, kinds = A[chosen], np.full(len(chosen), kind)
     if isinstance(rows, np.ndarray):
         filled = rows != 0

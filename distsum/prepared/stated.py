@@ -3,14 +3,32 @@
 from distsum.model.problem import Problem
 from distsum.prepared.block import Block
 from distsum.prepared.domain import with_domains
+from distsum.sets.region import Region
 
 
 class Stated:
-    """Collective to build. `region` is X cut down to the terms' domains, in the user's units."""
+    """Collective to build. `region` is X cut down to the terms' domains, in the user's units.
 
-    def __init__(self, problem: Problem, block: Block) -> None:
-        self.problem, self.block = problem, block
+    `limits` holds the constraints that are neither rows nor balls, whole on every rank.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        block: Block,
+        region: Region | None = None,
+        limits: "Stated | None" = None,
+    ) -> None:
+        self.problem, self.block, self.limits = problem, block, limits
         self.layout, self.team = block.layout, block.layout.team
-        self.region, self.positive = with_domains(block, problem._region)
+        self.constraints = problem._region if region is None else region  # without the domains
+        self.region, self.positive = with_domains(block, self.constraints)
+        if limits is not None:
+            self.positive = self.positive | limits.positive
         self.feasibility = problem.sense == "feasible"
-        self.sign = -1.0 if problem.sense == "max" else 1.0  # from minimised values to the user's
+        self.sign = -1.0 if problem._maximised else 1.0  # from minimised values to the user's
+
+    def adopt(self, checked: Block) -> None:
+        """Take the signs that were found for the same block in other variables."""
+        for own, other in zip(self.block.parts, checked.parts, strict=True):
+            own.adopt(other)

@@ -11,9 +11,12 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles, address_of
 from distsum.model.problem import Problem
+from distsum.parallel.team import Team
+from distsum.prepared.block import Block
 from distsum.prepared.component import BlockData, add_slopes, aim_along_normal, evaluate, part_of
-from distsum.prepared.instance import Instance, alone
-from distsum.prepared.preparation import Frame
+from distsum.prepared.instance import Instance
+from distsum.prepared.limits import state
+from distsum.prepared.preparation import Frame, Preparation
 from distsum.sets.multipliers import EmptySet
 
 VALUE, NORMAL, GRADIENT = range(3)
@@ -47,7 +50,11 @@ def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) ->
     with np.errstate(all="ignore"):
         try:
             # The points in messages are the user's, so the origin stays.
-            instance = alone(problem, problem.x0, Frame(np.zeros(problem.n)), 0.0, Control())
+            stated, frame = (
+                state(problem, Block(problem, Team()), Control()),
+                Frame(np.zeros(problem.n)),
+            )
+            instance = Instance(Preparation(stated, problem.x0, frame), 0.0, Control())
             points = [instance.start(k, seed) for k in range(max(samples, 2))]
         except EmptySet:
             raise InputError("the constraint set is empty, or no point of it was found") from None
@@ -74,7 +81,7 @@ def _probe(b: BlockData, component: int, what: int, x: Doubles, memo: Doubles, g
         aim_along_normal(part, i, x, memo, True)
         add_slopes(part, i, x, memo, part.of_top, part.of_bottom, g)
     elif what == GRADIENT:
-        add_slopes(part, i, x, memo, part.sense, 0.0, g)
+        add_slopes(part, i, x, memo, part.rise, 0.0, g)
     return value
 
 

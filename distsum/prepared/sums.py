@@ -98,15 +98,15 @@ def _add_component(s: Sums, part: PartData, i: int, out: Doubles) -> None:
 
 @helper
 def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> None:
-    smooth, first, second = value, 1.0, 0.0  # the smoothing function and its derivatives
+    # The component after smoothing, and its derivatives by the ratio.
+    smooth, first, second, ratio = value, part.rise, part.bend, part.N / part.D
     if part.kinked and s.smoothing > 0.0:
         smooth = math.hypot(value, s.smoothing)
-        first, second = (
-            max(value, KINK / abs(part.D)) / smooth,
-            (s.smoothing / smooth) ** 2 / smooth,
-        )
+        slope = max(value, KINK * abs(first / part.D)) / smooth
+        second = (s.smoothing / smooth) ** 2 / smooth * first * first + slope * second
+        first *= slope
     out[SMOOTH] += smooth
-    top, bottom = first * part.sense / part.D, -first * value / part.D
+    top, bottom = first / part.D, -first * ratio / part.D
     out[STEEP] += part.top.steep != 0 and top < 0.0
     if s.mode == VALUE:
         return
@@ -116,7 +116,7 @@ def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> N
         g, other = s.own_gradient, s.bottom_gradient
         clear(g, n)
         clear(other, n)
-        add_slopes(part, i, s.x, s.memo, part.sense / part.D, -value / part.D, g)
+        add_slopes(part, i, s.x, s.memo, 1.0 / part.D, -ratio / part.D, g)
         if not part.ratio:
             add_outer(curvature, second, g, g, n)
             return

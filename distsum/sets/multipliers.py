@@ -1,9 +1,13 @@
 """Lagrange multipliers of a region, and the error that says that it has no point."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from distsum._errors import DistsumError
 from distsum._types import Array
+
+# By group, and by the number among `Part.atoms` of a norm ‖r‖: for each of this rank's rows, a
+# vector u with ‖u‖ ≤ 1 that stands for r/‖r‖ in a gradient. Without one, r/‖r‖ is used.
+Kinks = dict[tuple[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,8 @@ class Multipliers:
     balls: tuple[Array, ...] = ()  # for each ball, its outward normal times its multiplier
     # (k, y, weight): the half-space of CustomSet k that its projection of y shows.
     cuts: tuple[tuple[int, Array, float], ...] = ()
+    limits: Array | None = None  # of the shortfalls of the curved constraints, and their kinks
+    kinks: Kinks = field(default_factory=dict)
 
     def moved(self, origin: Array) -> "Multipliers":
         """For the variables x, if these are for x − origin."""

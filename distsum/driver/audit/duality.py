@@ -10,12 +10,13 @@ from distsum.compiled.linear import values_at
 from distsum.driver.audit.membership import residue
 from distsum.driver.audit.point import Point
 from distsum.methods.evidence import Conflict
-from distsum.sets.multipliers import Multipliers
+from distsum.sets.multipliers import Kinks, Multipliers
 from distsum.sets.region import Region
 
 # A slope counts as zero below this share of the terms that cancel in it: in a proof of emptiness;
 # and in a bound, along a variable that has no limit near enough to do without that.
 _CANCELLED, _BALANCED = 1e-11, 1e-8
+_MOST_TANGENTS = 50  # of the curved constraints, in the model of a step
 _MARGIN = 1e-13  # of its terms, by which a contradiction must stand clear of rounding
 
 
@@ -86,23 +87,67 @@ def proves_empty(region: Region, calls: Callbacks, proof: Multipliers) -> bool:
     return is_contradiction(region, x, combined(region, calls, x, proof))
 
 
+def shortfalls(
+    at: Point, weights: Array, kinks: Kinks, levels: list[Array] | None = None
+) -> Plane | None:
+    """Collective: the tangent of Σ weights × shortfalls, at the parts' own levels or at these.
+
+    It is ≤ 0 wherever all levels are met. None if some slope is infinite.
+    """
+    stated, tangents, values, sizes, gap = at.stated, [], [], [], 0.0
+    for k, rows in enumerate(at.parts):
+        part, first = rows.part, rows.part.first - stated.layout.first
+        level = part.level if levels is None else levels[k]
+        assert level is not None
+        w = np.maximum(weights[first : first + part.top.m], 0) * part.sense * part.side
+        for j, tangent in enumerate(rows.tangents(w, -w * level)):
+            if (u := kinks.get((part.group, j))) is not None:
+                u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
+                tangent.slope, piece = tangent.weights[:, None] * u, tangent.piece
+                gap += np.abs(tangent.weights) @ (piece.local.value - (u * piece.z).sum(axis=1))
+            tangent.slope = np.where(tangent.weights[:, None] != 0, tangent.slope, 0.0)
+            tangents.append(tangent)
+        values.append(np.where(w != 0, w * (rows.N - level * rows.D) - abs(w) * residue(at.x), 0))
+        sizes.append(np.where(w != 0, np.abs(w) * (np.abs(rows.N) + np.abs(level * rows.D)), 0))
+    slopes, gap = at.slopes(tangents), sum(stated.team.allgather(float(gap)))
+    value, size = (stated.layout.total(stated.block.joined(v)) for v in (values, sizes))
+    size += float(slopes.force @ np.abs(at.x))
+    return None if slopes.steep else Plane(value - gap, slopes.gradient, size, slopes.force)
+
+
+def constraints(at: Point, multipliers: Multipliers) -> Plane:
+    """Collective: all the constraints added up with these multipliers, at a point."""
+    stated = at.stated
+    with stated.team.together():
+        plane = combined(stated.region, at.calls, at.x, multipliers)
+    if stated.limits is None or multipliers.limits is None:
+        return plane
+    curved = shortfalls(Point(stated.limits, at.calls, at.x), multipliers.limits, multipliers.kinks)
+    return plane if curved is None else plane + curved
+
+
+def tangent_rows(at: Point) -> tuple[Array, Array]:
+    """Rows A·step ≤ b that the curved constraints come to near a point; the tightest of them."""
+    limits, n = at.stated.limits, len(at.x)
+    if limits is None:
+        return np.empty((0, n)), np.empty(0)
+    own = Point(limits, at.calls, at.x)
+    slack = [
+        p.part.sense * (level - p.ratio) / (abs(level) + abs(p.ratio))
+        for p in own.parts
+        if (level := p.part.level) is not None
+    ]
+    chosen = np.argsort(np.nan_to_num(np.concatenate(slack)))[:_MOST_TANGENTS]
+    planes = [shortfalls(own, np.eye(1, limits.layout.m, i)[0], {}) for i in chosen]
+    found = [plane for plane in planes if plane is not None]
+    return np.reshape([p.slope for p in found], (-1, n)), np.array([-p.value for p in found])
+
+
 def proves_conflict(at: Point, conflict: Conflict) -> bool:
     """Collective. `at` is the conflict's point."""
-    stated, weights, shortfalls, sizes = at.stated, [], [], []
-    for rows in at.parts:
-        part, first = rows.part, rows.part.first - stated.layout.first
-        assert part.level is not None
-        w = np.maximum(conflict.weights[first : first + part.top.m], 0) * part.sense * part.side
-        weights.append([w, -w * part.level][: len(part.terms)])
-        shortfalls.append(
-            np.where(w != 0, w * (rows.N - part.level * rows.D) - abs(w) * residue(at.x), 0)
-        )
-        sizes.append(
-            np.where(w != 0, np.abs(w) * (np.abs(rows.N) + np.abs(part.level * rows.D)), 0)
-        )
-    slopes = at.slopes(weights, [rows.terms for rows in at.parts])
-    value, size = (stated.layout.total(stated.block.joined(v)) for v in (shortfalls, sizes))
-    tangent = Plane(value, slopes.gradient, float(size + slopes.force @ abs(at.x)), slopes.force)
-    with stated.team.together():
-        plane = tangent + combined(stated.region, at.calls, at.x, conflict.multipliers)
-    return not slopes.steep and is_contradiction(stated.region, at.x, plane)
+    plane = constraints(at, conflict.multipliers)
+    if at.stated.feasibility:
+        if (own := shortfalls(at, conflict.weights, conflict.kinks)) is None:
+            return False
+        plane += own
+    return is_contradiction(at.stated.region, at.x, plane)

@@ -16,10 +16,9 @@ from distsum._arrays import entries
 from distsum._types import Array
 from distsum.compiled.linear import product_size
 from distsum.driver.audit import duality
-from distsum.driver.audit.membership import first_miss
-from distsum.driver.audit.point import Point, Slopes
+from distsum.driver.audit.inequalities import outside
+from distsum.driver.audit.point import Point, Slopes, Tangent
 from distsum.methods.evidence import Evidence
-from distsum.model.terms.rows import Local
 from distsum.prepared.preparation import moved_region
 from distsum.sets import cones
 from distsum.sets.projector import Projector
@@ -39,9 +38,6 @@ class FirstOrder:
     def __init__(self, at: Point, evidence: Evidence, unit: float, allowed: float) -> None:
         self._at, self._evidence, self._allowed = at, evidence, allowed
         self._region, self._size = at.stated.region, max(at.size, unit) or 1.0
-        self._weights = [
-            [p.part.sense / p.D, -p.f / p.D][: len(p.terms)] for p in at.parts
-        ]  # of ∇N and ∇D
 
     def bound(self) -> float:
         """For a convex sum: its tangent plane's least value on X, by the evidence's multipliers."""
@@ -65,8 +61,7 @@ class FirstOrder:
         # If f falls by twice the allowance anywhere along the step, then it does by once here.
         trial = self._at.moved(2 * self._allowed / promised * step)
         region = self._region
-        with self._at.stated.team.together():
-            missed = first_miss(region, self._at.calls, np.clip(trial.x, region.lb, region.ub))
+        missed = outside(self._at.stated, self._at.calls, np.clip(trial.x, region.lb, region.ub))
         return 0.0 if missed else self._at.fun - trial.fun
 
     def stolen(self) -> float:
@@ -102,52 +97,62 @@ class FirstOrder:
         return _BOLDNESS * np.minimum(1 / stiffness, _BOLDNESS * self.lengths**2 / size)
 
     @cached_property
+    def _tangents(self) -> dict[tuple[int, int, int], Tangent]:
+        """By part, group and piece. The curvature of dividing, and of the outer function, is shared
+        out among the pieces."""
+        found = {}
+        for k, p in enumerate(self._at.parts):
+            first = np.where(np.isfinite(p.f), p.rise / p.D, 0.0)
+            outside = np.abs(p.bend) / p.D**2
+            extra = outside, outside * p.ratio**2 + 2 * np.abs(first * p.ratio / p.D)
+            for j, tangent in enumerate(p.tangents(first, -first * p.ratio)):
+                position, atom, _, local = tangent.piece
+                if extra[position].any():
+                    factor = np.abs(atom.scattered(extra[position]) * atom.weights)
+                    tangent.bend = tangent.bend + factor[:, None] * local.slope**2
+                found[k, p.part.group, j] = tangent
+        return found
+
+    @cached_property
     def _near_kinks(self) -> list[Array]:
-        stated = self._at.stated
+        """For each tangent, the norms that are so small as to be kept whole in the model."""
+        stated, tangents = self._at.stated, self._tangents.values()
         near = max(_NEAR_KINK * self._size / stated.layout.m, _BOLDNESS * self._allowed)
-        masks = [p.part.top.kinked & (np.abs(p.f) <= near) for p in self._at.parts]
+        masks = [
+            t.piece.atom.term.kinked & (t.weights > 0) & (t.weights * t.piece.local.value <= near)
+            for t in tangents
+        ]
         stored = sum(
             mask.sum() * entries(form.A) / len(mask)
-            for mask, p in zip(masks, self._at.parts, strict=True)
-            if mask.any() and (form := p.part.top.inner()) is not None
+            for mask, t in zip(masks, tangents, strict=True)
+            if mask.any() and (form := t.piece.atom.term.inner()) is not None
         )
         cheap = sum(stated.team.allgather(stored)) + self._region.entries <= _MOST_CONIC_ENTRIES
         return [mask & cheap for mask in masks]
 
     @cached_property
-    def _slopes(self) -> Slopes:
-        """With the evidence's vectors for norms."""
-        return self._at.slopes(self._weights, self._locals(self._evidence.kinks))
+    def _given(self) -> tuple[list[Tangent], float]:
+        """The tangents with the evidence's vectors for norms, and how far they then lie below f."""
+        tangents, gap = [], 0.0
+        for (key, t), near in zip(self._tangents.items(), self._near_kinks, strict=True):
+            if (u := self._evidence.kinks.get(key[1:])) is None:
+                tangents.append(replace(t, bend=t.bend * ~near[:, None]) if near.any() else t)
+                continue
+            u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
+            gap += np.abs(t.weights) @ (t.piece.local.value - (u * t.piece.z).sum(axis=1))
+            tangents.append(replace(t, slope=t.weights[:, None] * u, bend=0 * u))
+        return tangents, sum(self._at.stated.team.allgather(float(gap)))
 
-    def _locals(self, kinks: dict[int, Array]) -> list[list[Local]]:
-        """The terms, with what dividing by D adds to the curvature, and without that of kinks."""
-        found = []
-        for p, near in zip(self._at.parts, self._near_kinks, strict=True):
-            top, *bottom = p.terms
-            if p.part.group in kinks:
-                u = kinks[p.part.group]
-                u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
-                top = top._replace(slope=u, bend=np.zeros_like(u))
-            elif near.any():
-                top = top._replace(bend=top.bend * ~near[:, None])
-            for below in bottom:
-                bend = np.abs(below.bend) + 2 * below.slope**2 / np.abs(p.D)[:, None]
-                bottom = [below._replace(bend=bend)]
-            found.append([top, *bottom])
-        return found
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return self._at.slopes(self._given[0])
 
     @cached_property
     def _lagrangian(self) -> duality.Plane:
         """A plane below f(x + d) − f(x) on X: everywhere if f is convex, else to first order."""
-        at, stated, kinks, gaps = self._at, self._at.stated, self._evidence.kinks, []
-        for p, (top, *_), (w, *_) in zip(at.parts, self._locals(kinks), self._weights, strict=True):
-            gap = p.N - (top.slope * p.arguments[0]).sum(axis=1) if p.part.group in kinks else 0.0
-            gaps.append(np.abs(w) * gap)
-        gap = stated.layout.total(stated.block.joined(gaps))
         assert self._evidence.multipliers is not None
-        with stated.team.together():
-            held = duality.combined(self._region, at.calls, at.x, self._evidence.multipliers)
-        return held + duality.Plane(-gap, self._slopes.gradient, 0.0, self._slopes.force)
+        own = duality.Plane(-self._given[1], self._slopes.gradient, 0.0, self._slopes.force)
+        return own + duality.constraints(self._at, self._evidence.multipliers)
 
     def _most_gain(self) -> float:
         plane, weight = self._lagrangian, self._weight
@@ -161,11 +166,9 @@ class FirstOrder:
         norms = team.pooled(list(self._kinked_norms()))
         slopes = self._slopes
         if norms or team.any(bool(self._evidence.kinks))[0]:
-            locals_ = self._locals({})
-            for terms, near in zip(locals_, self._near_kinks, strict=True):
-                terms[0] = terms[0]._replace(slope=np.where(near[:, None], 0.0, terms[0].slope))
-            slopes = at.slopes(self._weights, locals_)
-        region, g, weight = _steps_from(self._region, at.x), slopes.gradient, self._weight
+            pairs = zip(self._tangents.values(), self._near_kinks, strict=True)
+            slopes = at.slopes([replace(t, slope=t.slope * ~near[:, None]) for t, near in pairs])
+        region, g, weight = _steps_from(self._region, at), slopes.gradient, self._weight
         with team.together():
             target: Array | None = -weight * g
             if norms:
@@ -184,9 +187,9 @@ class FirstOrder:
     def _kinked_norms(self) -> list[cones.Norms]:
         """The norms near their kinks as functions of a step, each times its weight in f."""
         norms = []
-        for p, near, (w, *_) in zip(self._at.parts, self._near_kinks, self._weights, strict=True):
-            if near.any() and (form := p.part.top.inner()) is not None:
-                z, factors = p.arguments[0][near], np.abs(w[near])
+        for t, near in zip(self._tangents.values(), self._near_kinks, strict=True):
+            if near.any() and (form := t.piece.atom.term.inner()) is not None:
+                z, factors = t.piece.z[near], t.weights[near]
                 A = scipy.sparse.csr_array(form.A[np.flatnonzero(np.repeat(near, z.shape[1]))])
                 A = scipy.sparse.diags_array(np.repeat(factors, z.shape[1])) @ A
                 norms.append((A, z * factors[:, None]))
@@ -208,9 +211,9 @@ class FirstOrder:
         return np.where(known, lengths, np.median(lengths[known]) if known.any() else 1.0)
 
 
-def _steps_from(region: Region, x: Array) -> Region:
+def _steps_from(region: Region, at: Point) -> Region:
     """The steps that keep x in the region, or as nearly in it as it is."""
-    steps = moved_region(region, x)
+    steps = moved_region(region, at.x).with_rows(*duality.tangent_rows(at))
     balls = tuple((c, max(radius, float(np.linalg.norm(c)))) for c, radius in steps.balls)
     return replace(steps, b_ub=np.maximum(steps.b_ub, 0), b_eq=0 * steps.b_eq, balls=balls)
 

@@ -3,9 +3,13 @@
 import numpy as np
 
 from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import product_size
-from distsum.driver.audit.membership import ROUNDING, residue
+from distsum.driver.audit.membership import ROUNDING, first_miss, residue
 from distsum.driver.audit.point import PartAt, Point
+from distsum.prepared.stated import Stated
+
+_LIMITS = 2e-7  # the tolerance of an inequality among the constraints
 
 
 def count_unmet(at: Point, tol: float, unit: float) -> int:
@@ -14,25 +18,34 @@ def count_unmet(at: Point, tol: float, unit: float) -> int:
     unmet = 0
     for rows in at.parts:
         if (over := np.flatnonzero(rows.f > tol * unit)).size:
-            size = _size(rows, over, at.x)
+            size = _size(rows, at.x)[over]
             allowed = tol * np.clip(size, unit, 1.0) + ROUNDING * size + residue(at.x)
             unmet += int((~(rows.f[over] <= allowed) | np.isinf(rows.f[over])).sum())
     return sum(at.stated.team.allgather(unmet))
 
 
-def _size(rows: PartAt, over: Array, x: Array) -> Array:
-    """Of the level, and of the terms that move the ratio."""
-    part = rows.part
-    assert part.level is not None
-    size = np.abs(part.level[over])
-    factors = 1 / rows.D[over], rows.ratio[over] / rows.D[over]
-    for term, local, factor in zip(part.terms, rows.terms, factors, strict=False):
-        if (form := term.inner()) is None:
-            size = size + np.maximum(np.abs(rows.ratio[over]), term.name == "Custom")
-            continue
-        k = local.slope.shape[1]
-        inner = (over[:, None] * k + np.arange(k)).ravel()
-        terms = (product_size(form.A[inner], x) + np.abs(form.b[inner])).reshape(-1, k)
-        slopes = np.nan_to_num(np.abs(local.slope[over]), posinf=0.0)
-        size = size + np.abs(factor) * (slopes * terms).sum(axis=1)
+def outside(stated: Stated, calls: Callbacks, x: Array) -> str | None:
+    """Collective: what x misses of all the constraints, in words; None if it meets them."""
+    with stated.team.together():
+        missed = first_miss(stated.region, calls, x)
+    if missed or stated.limits is None:
+        return missed
+    at = Point(stated.limits, calls, x)
+    if count_unmet(at, _LIMITS, 0.0):
+        return f"x misses an inequality by {max(rows.f.max() for rows in at.parts):.3g}"
+    return None
+
+
+def _size(rows: PartAt, x: Array) -> Array:
+    """Of each level, and of the terms that move the component."""
+    assert rows.part.limit is not None
+    size, factor = np.abs(rows.part.limit), np.abs(rows.rise / rows.D)
+    for position, atom, _, local in rows.pieces:
+        terms = np.maximum(np.abs(local.value), atom.term.name == "Custom")
+        if (form := atom.term.inner()) is not None:
+            inner = (product_size(form.A, x) + np.abs(form.b)).reshape(local.slope.shape)
+            slopes = 1.0 if atom.term.kinked else np.nan_to_num(np.abs(local.slope), posinf=0.0)
+            terms = (slopes * inner).sum(axis=1)
+        own = factor * np.abs(rows.ratio) if position else factor
+        size = size + own * atom.gathered(np.abs(atom.weights) * terms, len(size))
     return size

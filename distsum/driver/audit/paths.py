@@ -6,7 +6,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size
-from distsum.driver.audit.membership import first_miss
+from distsum.driver.audit.inequalities import outside
 from distsum.driver.audit.point import LEVEL, Point
 from distsum.sets.region import Region
 
@@ -31,6 +31,10 @@ def limit_along(at: Point, ray: Array) -> float:
     """Collective: the limit of f along a ray; NaN if the ray leaves X."""
     if not stays_inside(at.stated.region, ray):
         return math.nan
+    if (limits := at.stated.limits) is not None:  # convex, so met all the way if at both ends
+        end = Point(limits, at.calls, at.x).moved(_DISTANCES[0] * ray)
+        if not end.fun <= Point(limits, at.calls, at.x).fun + LEVEL:
+            return math.nan
     far = [at.moved(distance * ray) for distance in _DISTANCES]
     if _falls_for_ever([at.fun, *(point.fun for point in far)]):
         return -math.inf
@@ -42,9 +46,7 @@ def limit_along(at: Point, ray: Array) -> float:
 
 def is_pole(at: Point, pole: Array) -> bool:
     """Collective: whether f falls without limit on the way from x to a point of X."""
-    with at.stated.team.together():
-        missed = first_miss(at.stated.region, at.calls, pole)
-    if missed:
+    if outside(at.stated, at.calls, pole):
         return False
     end = Point(at.stated, at.calls, pole).with_exact_zeros()
     near = [end.moved((at.x - pole) / distance).fun for distance in _DISTANCES]

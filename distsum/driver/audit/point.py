@@ -11,30 +11,57 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import product, product_size
 from distsum.driver.audit.membership import ROUNDING, allowance
 from distsum.model.terms.custom import CustomRows
-from distsum.model.terms.rows import Local, TermRows
-from distsum.prepared.block import Part
+from distsum.model.terms.rows import Atom, Local, TermRows
+from distsum.prepared.part import Part
 from distsum.prepared.stated import Stated
 
 LEVEL = 1e-11  # a direction leaves a function level if it changes by this share of its terms
 
 
-@dataclass
+class Piece(NamedTuple):
+    """A plain term of a part, at the point."""
+
+    position: int  # 0 in the numerator, 1 in the denominator
+    atom: Atom
+    z: Array  # its arguments, m×k
+    local: Local
+
+
 class PartAt:
-    """This rank's rows of one group."""
+    """This rank's rows of one group. `rise` and `bend` are the derivatives of f by the ratio."""
 
-    part: Part
-    arguments: list[Array]  # of each term, m×k
-    terms: list[Local]
-
-    def __post_init__(self) -> None:
-        part = self.part
-        self.N = self.terms[0].value
-        self.D = self.terms[1].value if part.bottom else np.ones(len(self.N))
+    def __init__(self, part: Part, pieces: list[Piece]) -> None:
+        self.part, self.pieces, m = part, pieces, part.top.m
+        terms = np.zeros((2, m))
+        terms[1] = part.bottom is None
+        for position, atom, _, local in pieces:
+            terms[position] += atom.gathered(atom.weights * local.value, m)
+        self.N, self.D = terms
         self.ratio = self.N / self.D
-        inside = (part.side * self.D > 0) & ~np.isnan(self.ratio)
-        self.f = np.where(inside, part.sense * self.ratio, np.inf)  # as it is minimised
-        if part.level is not None:
-            self.f = np.maximum(self.f - part.sense * part.level, 0.0)
+        f, self.rise, self.bend = part.curve(self.ratio)
+        self.value = part.goal * f  # as the user wrote it
+        self.f = np.where((part.side * self.D > 0) & ~np.isnan(f), f, np.inf)  # as it is minimised
+        if part.limit is not None:
+            self.f = np.maximum(self.f - part.limit, 0.0)
+
+    def tangents(self, top: Array, bottom: Array) -> list["Tangent"]:
+        """Of Σ top·N + bottom·D."""
+        found = []
+        for piece in self.pieces:
+            w = piece.atom.scattered(bottom if piece.position else top)[:, None]
+            slope, bend = w * piece.local.slope, np.abs(w * piece.local.bend)
+            found.append(Tangent(piece, w[:, 0], slope, bend))
+        return found
+
+
+@dataclass
+class Tangent:
+    """A piece's share of a derivative, by its arguments."""
+
+    piece: Piece
+    weights: Array
+    slope: Array
+    bend: Array
 
 
 class Slopes(NamedTuple):
@@ -53,15 +80,19 @@ class Point:
         self, stated: Stated, calls: Callbacks, x: Array, arguments: list[list[Array]] | None = None
     ) -> None:
         self.stated, self.calls, self.x = stated, calls, x
-        parts, self.parts = stated.block.parts, []
+        self.parts = []
         with stated.team.together():
-            if arguments is None:
-                arguments = [[_arguments(term, x) for term in part.terms] for part in parts]
-            for part, inner in zip(parts, arguments, strict=True):
-                terms = [self._local(term, z) for term, z in zip(part.terms, inner, strict=True)]
-                self.parts.append(PartAt(part, inner, terms))
+            for k, part in enumerate(stated.block.parts):
+                pieces = []
+                for j, (position, atom) in enumerate(part.atoms):
+                    z = _arguments(atom.term, x) if arguments is None else arguments[k][j]
+                    pieces.append(Piece(position, atom, z, self._local(atom.term, z)))
+                self.parts.append(PartAt(part, pieces))
         values = stated.block.joined([at.f for at in self.parts])
         self.fun, self.size = stated.layout.total(values), stated.layout.total(np.abs(values))
+        if stated.problem._by_worst:
+            self.fun = max(stated.team.allgather(float(values.max(initial=-np.inf))))
+            self.size = abs(self.fun)
         if math.isnan(self.fun):
             self.fun = math.inf
 
@@ -77,7 +108,7 @@ class Point:
             on_edge = term.domain() is not None and not term.open_domain
             return np.where(on_edge & (moved < 0) & (moved >= -LEVEL * z), 0.0, moved)
 
-        arguments = [list(map(further, at.part.terms, at.arguments)) for at in self.parts]
+        arguments = [[further(p.atom.term, p.z) for p in at.pieces] for at in self.parts]
         return Point(self.stated, self.calls, self.x + step, arguments)
 
     def with_exact_zeros(self) -> "Point":
@@ -89,24 +120,29 @@ class Point:
             size = product_size(form.A, self.x) + np.abs(form.b)
             return z * (np.abs(z) > ROUNDING * size.reshape(z.shape))
 
-        arguments = [list(map(exact, at.part.terms, at.arguments)) for at in self.parts]
+        arguments = [[exact(p.atom.term, p.z) for p in at.pieces] for at in self.parts]
         return Point(self.stated, self.calls, self.x, arguments)
 
-    def slopes(self, weights: list[list[Array]], locals_: list[list[Local]]) -> Slopes:
-        """The derivatives of Σ weights × terms, by part and by term."""
+    def slopes(self, tangents: list[Tangent]) -> Slopes:
+        """These added up, by variable."""
         total, steep = np.zeros((3, len(self.x))), False
         with self.stated.team.together():
-            for at, part_weights, part_locals in zip(self.parts, weights, locals_, strict=True):
-                for term, w, local in zip(at.part.terms, part_weights, part_locals, strict=True):
-                    if isinstance(term, CustomRows):
-                        rows = w[:, None] * term.gradients(self.x, self.calls)
-                        total[:2] += rows.sum(axis=0), (rows**2).sum(axis=0)
-                        continue
-                    slope, bend = w[:, None] * local.slope, np.abs(w[:, None] * local.bend)
-                    steep |= bool(np.isinf(slope).any()) or term.steep_at(self.x)
-                    slope, bend = (np.where(np.isfinite(v), v, 0.0) for v in (slope, bend))
-                    force = np.broadcast_to(w[:, None], slope.shape) if term.kinked else slope
-                    total += term.pull_back(self.x, slope, force**2, bend)
+            for tangent in tangents:
+                term, w = tangent.piece.atom.term, tangent.weights[:, None]
+                if isinstance(term, CustomRows):
+                    rows = w * term.gradients(self.x, self.calls)
+                    total[:2] += rows.sum(axis=0), (rows**2).sum(axis=0)
+                    continue
+                steep |= bool(np.isinf(tangent.slope).any()) or term.steep_at(self.x)
+                slope, bend = (
+                    np.where(np.isfinite(v), v, 0.0) for v in (tangent.slope, tangent.bend)
+                )
+                force = (
+                    np.broadcast_to(np.nan_to_num(w, posinf=0, neginf=0), slope.shape)
+                    if term.kinked
+                    else slope
+                )
+                total += term.pull_back(self.x, slope, force**2, bend)
         gradient, squares, curvature = self.stated.team.total(total)
         return Slopes(gradient, np.sqrt(squares), curvature, self.stated.team.any(steep)[0])
 

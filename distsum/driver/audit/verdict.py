@@ -9,8 +9,7 @@ from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.driver.audit import duality, paths
 from distsum.driver.audit.first_order import FirstOrder
-from distsum.driver.audit.inequalities import count_unmet
-from distsum.driver.audit.membership import first_miss
+from distsum.driver.audit.inequalities import count_unmet, outside
 from distsum.driver.audit.point import Point
 from distsum.methods.base import Outcome
 from distsum.methods.evidence import Conflict
@@ -75,8 +74,7 @@ class Audit:
     def judge(self, outcome: Outcome, facts: Facts) -> Verdict:
         """The status of a method that has ended."""
         assert outcome.x is not None
-        with self._stated.team.together():
-            missed = first_miss(self._stated.region, self.calls, outcome.x)
+        missed = outside(self._stated, self.calls, outcome.x)
         at = self.point(outcome.x)
         # The method's own sum keeps the result and the trajectory alike to the last bit.
         agrees = abs(outcome.fun - at.fun) <= _ROUNDING * at.size
@@ -94,7 +92,7 @@ class Audit:
         return verdict
 
     def judge_empty(self, proof: Multipliers) -> Verdict:
-        region, given = self._literal.region, self._stated.problem._region
+        region, given = self._literal.region, self._stated.constraints
         with self._stated.team.together():
             proved = duality.proves_empty(region, self.calls, proof)
         if not proved:

@@ -16,8 +16,8 @@ from distsum.methods.branch.search import Search
 from distsum.methods.evidence import Evidence
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.state import RUNNING
-from distsum.prepared.block import Part
 from distsum.prepared.instance import Instance, alone
+from distsum.prepared.part import Part
 from distsum.sets.region import stack
 
 log = logging.getLogger("distsum")
@@ -46,6 +46,7 @@ class BranchAndBound:
                     preparation.frame,
                     0.0,
                     instance.control,
+                    preparation.stated,
                 )
             self._whole = whole
         with instance.team.together():
@@ -149,8 +150,10 @@ def _refuse_other_problems(instance: Instance) -> None:
     else:
         parts = instance.block.parts
         own = [(p.group, term.name) for p in parts for term in p.terms if not term.affine]
+        own = [(group, f"a {name} term") for group, name in own]
+        own += [(p.group, "a function outside its ratios") for p in parts if p.chain]
         group, name = min(instance.team.pooled(own))
-        reason = f"components[{group}] has a {name} term"
+        reason = f"components[{group}] has {name}"
     raise InputError(
         f"global proves only sums of linear ratios over a polyhedron, but {reason}; "
         "use --method auto, with more --starts for a wider search"

@@ -66,8 +66,8 @@ class Escape:
         if np.abs(x / scale).max() < 30 * max(np.abs(origin / scale).max(), 1):
             return None
         for part in instance.block.parts:
-            for position, term in enumerate(part.terms):
-                if (form := term.inner()) is None:
+            for position, (_, (term, _, summed)) in enumerate(part.atoms):
+                if (form := term.inner()) is None or (summed and part.top.first):
                     continue
                 share = np.abs(product(form.A, d)) / product_size(form.A, d)
                 rows, k = np.flatnonzero(share < 0.03), len(form.b) // term.m
@@ -98,7 +98,7 @@ class Escape:
         ratios, own = self._objective.ratios(x), []
         for part in instance.block.parts:
             first = part.first - instance.layout.first
-            values = part.sense * ratios[first : first + part.top.m]
+            values = np.nan_to_num(part.curve(ratios[first : first + part.top.m])[0], nan=np.inf)
             i = int(values.argmin())
             own.append((values[i], part.first + i, [term.zero_set(i) for term in part.terms]))
         forms = min(instance.team.pooled(own))[2]
@@ -153,12 +153,14 @@ class Escape:
         for part in instance.block.parts:
             top, *bottom = (term.leading(path) for term in part.terms)
             assert top is not None
-            coefficient, power = part.sense * top.coefficient, top.power
+            coefficient, power = top
             for below in filter(None, bottom):
                 inside = part.side * below.coefficient > 0
                 coefficient = np.where(inside, coefficient / below.coefficient, np.nan)
                 power = power - below.power
-            coefficients.append(coefficient)
+            if part.chain is not None:
+                coefficient, power = part.chain.leading(Leading(coefficient, power))
+            coefficients.append(coefficient * (1 if part.chain else part.sense))
             powers.append(np.where(coefficient == 0, -1.0, power.round(10)))
         coefficient, power = instance.block.joined(coefficients), instance.block.joined(powers)
         highest = max(instance.team.allgather(power.max(initial=0.0)))

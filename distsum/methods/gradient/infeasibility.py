@@ -7,13 +7,14 @@ import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
 from distsum.methods.evidence import Conflict
 from distsum.methods.gradient.state import Point
 from distsum.model.terms.rows import Form
-from distsum.prepared.block import Part
 from distsum.prepared.curvature import has_convex_shortfalls
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
+from distsum.prepared.part import Part
 from distsum.sets.emptiness import find_proof
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import stack
@@ -42,7 +43,7 @@ def find_conflict(instance: Instance, objective: Objective, p: Point) -> Conflic
 
 def _shortfalls(part: Part, x: Array) -> Array:
     assert part.level is not None
-    N, *D = (term.local(term.arguments(x)).value for term in part.terms)
+    N, *D = (term.values(x, Callbacks()) for term in part.terms)
     return part.sense * part.side * (N - part.level * (D[0] if D else 1.0))
 
 

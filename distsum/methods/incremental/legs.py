@@ -8,8 +8,8 @@ from distsum.compiled.linear import Rows, rows_of
 from distsum.methods.incremental import clearance, dense, ring, sparse
 from distsum.methods.incremental.twins import is_plain, twin_of
 from distsum.methods.incremental.walk import Leg
-from distsum.prepared.block import Part
 from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
 
 _ENTRIES_UNCLOCKED = 100_000  # visited between two looks at the clock
 _ROW_COST = 20  # that of visiting a row at all, in entries

@@ -33,7 +33,7 @@ def step(w: Walk, t: Token, leg: Leg, part: PartData, i: int) -> float:
     """On a component that has just been found active. Sets `t.moved` if z really changes."""
     missing = math.nan  # the shortfall, for a polyak step
     if w.rule.kind == POLYAK and not (part.top.steep or part.bottom.steep):
-        level = part.level[i] if part.inequality else part.sense * part.least[i]
+        level = part.level[i]
         missing = shortfall(part, i, level)
         if missing <= 0.0 and part.side[i] * part.D > 0.0:
             return 0.0  # met, to rounding

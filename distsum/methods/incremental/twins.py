@@ -8,9 +8,9 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.model.terms.affine import AffineRows
-from distsum.prepared.block import Part
 from distsum.prepared.component import PartData
 from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
 
 
 def is_plain(part: Part) -> bool:

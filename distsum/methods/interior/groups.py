@@ -11,8 +11,8 @@ from distsum.methods.interior.forms import Rows
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.model.terms.quadratic import QuadraticRows
 from distsum.model.terms.rows import TermRows
-from distsum.prepared.block import Part
 from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
 
 # What a term is a function of: one form, or the norm, squares or logarithms of several.
 AFFINE, FORM, NORM, SQUARES, LOGARITHMS = range(5)

@@ -24,7 +24,7 @@ def evidence(instance: Instance, lifting: Lifting, end: Position) -> Evidence:
             heads, places = lifting.kinks[part.group]
             own = slice(part.top.first, part.top.first + part.top.m)
             weight = (found.at.gradient[heads.variable] / heads.slope)[own, None]
-            kinks[part.group] = np.where(weight > 0, -duals[places[own]] / weight, 0.0)
+            kinks[part.group, 0] = np.where(weight > 0, -duals[places[own]] / weight, 0.0)
     multipliers = lifting.multipliers(found.reduced, end.p.z)
     return Evidence(True, instance.bound, multipliers, kinks, ray)
 

@@ -127,7 +127,10 @@ class CobbDouglasRows(TermRows):
 
     def arguments(self, x: Array) -> Array:
         """In place of affine functions, Σⱼ exponentsᵢⱼ·ln xⱼ."""
-        return product(self.exponents, np.where(x > 0, np.log(x), _LOG_ZERO))[:, None]
+        logs = product(self.exponents, np.where(x > 0, np.log(x), _LOG_ZERO))
+        if (x < 0).any():
+            logs[product(self.exponents, (x < 0) * 1.0) > 0] = np.nan
+        return logs[:, None]
 
     def pull_back(self, x: Array, slopes: Array, squares: Array, bends: Array) -> Array:
         inverse = np.where(x > KINK, 1 / x, 0.0)

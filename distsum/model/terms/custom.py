@@ -118,3 +118,13 @@ class Custom(Term):
             function = getattr(self, name)
             if not callable(function) and not (name == "gradient" and function is None):
                 raise InputError(f"Custom: {name} must be a function of (i, x)")
+
+    def _with_rows(self, order: Array | None) -> Term:
+        def chosen(function: Any) -> Any:
+            return function and (lambda i, x: function(int(order[i]), x))  # type: ignore[index]
+
+        if order is None:
+            return self
+        return Custom(
+            len(order), self.n, *(chosen(getattr(self, name)) for name in self._constants)
+        )

@@ -46,14 +46,21 @@ class LogRows(SingleIndexRows):
     def sign_form(self) -> Form:
         return Form(self.form.A, self.form.b - 1)
 
+    def level_rows(self, sense: int, level: Array) -> Form:
+        return self.at_most(sense, np.exp(level))
+
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
         extreme = sense * ranger.least(*self.form, sense, by_lp=by_lp)
         return sense * np.log(np.maximum(extreme, 0))
 
     def leading(self, path: Path) -> Leading:
-        coefficient, power = path(self.form)
-        value = np.where(power == 0, np.log(coefficient), power)
-        return Leading(np.where(coefficient > 0, value, np.nan), _LOG_POWER * (power != 0))
+        return leading_logarithm(path(self.form))
+
+
+def leading_logarithm(argument: Leading) -> Leading:
+    coefficient, power = argument
+    value = np.where(power == 0, np.log(coefficient), power)
+    return Leading(np.where(coefficient > 0, value, np.nan), _LOG_POWER * (power != 0))
 
 
 class Log(SingleIndex):

@@ -91,6 +91,13 @@ class PowerRows(SingleIndexRows):
     def sign_form(self) -> Form | None:
         return None if self.never_negative else self.form
 
+    def level_rows(self, sense: int, level: Array) -> Form | None:
+        if self._even:
+            return None
+        if self.p < 0:
+            return self.at_most(-sense, np.maximum(level, 0) ** (1 / self.p))
+        return self.at_most(sense, np.sign(level) * np.abs(level) ** (1 / self.p))
+
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
         def extreme(side: int) -> Array:
             return side * ranger.least(*self.form, side, by_lp=by_lp)

@@ -41,6 +41,7 @@ class TermData(Struct):
     slope: int
     bend: int
     combine: int
+    atoms: int  # of a sum of terms: the address of the first
     along_row: int  # the gradient is first_derivative × a dense row of A
     rescales: int  # whether `exact` makes a difference
     n: int
@@ -81,6 +82,22 @@ class Local(NamedTuple):
     bend: Array  # (m, k): the second derivatives by each z alone
 
 
+class Atom(NamedTuple):
+    """One of the terms that are added up in a row: its own row of that number, or all its rows."""
+
+    term: "TermRows"
+    weights: Array  # for the term's rows
+    summed: bool = False
+
+    def gathered(self, values: Array, m: int) -> Array:
+        """From one number for each of the term's rows, their sum in each of the m rows."""
+        return np.full(m, values.sum()) if self.summed else values * 1.0
+
+    def scattered(self, factors: Array) -> Array:
+        """The weights of the term's rows in Σ factors × rows."""
+        return self.weights * (factors.sum() if self.summed else factors)
+
+
 Path = Callable[[Form], Leading]
 
 
@@ -99,7 +116,26 @@ class TermRows:
     def __init__(self, first: int, m: int, n: int, **fields: Any) -> None:
         self.first, self.m, self.n, self.fields = first, m, n, fields
         self.minimisers: dict[int, Array] = {}  # where `least` or `least_ratio` met them
+        self.whole = m, 0  # the rows and the stored numbers of the term that these are taken from
         self.check()
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """The plain terms that these rows are a weighted sum of."""
+        return [Atom(self, np.ones(self.m))]
+
+    def mapped(self, change: "Callable[[TermRows], TermRows]") -> "TermRows":
+        """With each of those terms changed."""
+        return change(self)
+
+    def values(self, x: Array, callbacks: Callbacks) -> Array:
+        """In plain NumPy."""
+        total = np.zeros(self.m)
+        for atom in self.atoms:
+            total += atom.gathered(
+                atom.weights * atom.term.local(atom.term.arguments(x)).value, self.m
+            )
+        return total
 
     def check(self) -> None:
         """Refuse values that the term cannot take."""
@@ -186,6 +222,10 @@ class TermRows:
 
     def sign_form(self) -> Form | None:
         """Affine functions with the signs of the rows, if there are such."""
+        return None
+
+    def level_rows(self, sense: int, level: Array) -> Form | None:
+        """Affine functions that are ≤ 0 just where sense·row ≤ sense·level, if there are any."""
         return None
 
     def zero_set(self, i: int) -> Form | None:

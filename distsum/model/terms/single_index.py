@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distsum._arrays import LazyRows, describe, finite, numbers, vector, whole
 from distsum._errors import InputError
@@ -73,6 +74,12 @@ class SingleIndexRows(TermRows):
 
     def inner(self) -> Form:
         return self.form
+
+    def at_most(self, sense: int, argument: Array) -> Form:
+        """The rows sense·(Ax + b − argument); one whose argument is infinite is a constant."""
+        (A, b), finite = self.form, np.isfinite(argument)
+        constants = np.where(finite, b - argument, -np.sign(argument))
+        return Form(scipy.sparse.diags_array(sense * 1.0 * finite) @ A, sense * constants)
 
     def zero_set(self, i: int) -> Form:
         return Form(self.form.A[i : i + 1], self.form.b[i : i + 1])

@@ -1,0 +1,47 @@
+"""The values of an expression at a point, in plain NumPy."""
+
+from typing import Any
+
+import numpy as np
+
+from distsum._arrays import dense, describe, finite, whole
+from distsum._errors import InputError
+from distsum._labelled import in_order, vector_names
+from distsum._names import Axis
+from distsum._types import Array
+from distsum.compiled.callbacks import Callbacks
+from distsum.model.expression import Expression
+from distsum.model.group import Group, Total
+from distsum.model.outer.chain import Chain
+from distsum.model.terms.base import Term
+
+
+def values(e: Expression, x: Any) -> Array:
+    """A point with names is matched with the columns' names."""
+    variables, given = Axis(), e._groups if isinstance(e, Total) else [e]
+    groups = [(Group(g) if isinstance(g, Term) else g)._on(variables) for g in given]  # type: ignore[attr-defined]
+    x = point("x", x, e.n, variables)
+    rows = [group_values(group, x) for group in groups]
+    if not isinstance(e, Total):
+        return rows[0]
+    return sum((own if len(own) == e.m else own.sum() for own in rows), e._constant)
+
+
+def group_values(group: Group, x: Array) -> Array:
+    with np.errstate(all="ignore"):
+        top, *bottom = (term._take(0, term.m).values(x, Callbacks()) for term in group._terms)
+        weight = np.ones(group.m) if group._weight is None else group._weight
+        return Chain(weight, group._outers)(top / bottom[0] if bottom else top)[0]
+
+
+def excesses(group: Group, x: Array) -> Array:
+    """Of a group with a level; infinite outside its domain."""
+    over = (group_values(group, x) - group._level) * (-1.0 if group._at_least else 1.0)
+    return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
+
+
+def point(name: str, x: Any, n: int, variables: Axis) -> Array:
+    numbers = dense(whole(name, x))
+    if numbers.size != n or numbers.size != max(numbers.shape, default=1):
+        raise InputError(f"{name} has {describe(numbers.shape)}, but there are {n} variables")
+    return in_order(variables, vector_names(name, x), finite(name, numbers.reshape(n).copy()))

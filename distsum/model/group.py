@@ -1,0 +1,131 @@
+"""Groups of components: weight · outer(numerator / denominator), perhaps with a level."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from distsum._arrays import finite, vector, whole
+from distsum._errors import InputError
+from distsum._labelled import in_order, vector_names
+from distsum._names import Axis, Names
+from distsum._types import Array
+from distsum.model.expression import Expression
+from distsum.model.outer import OUTERS, Outer, PowerOf
+from distsum.model.terms.base import Term
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Group(Expression):
+    """The outer function is `_apply` and then `_exponent`. A denominator of one row serves all."""
+
+    _numerator: Term
+    _denominator: Term | None = None
+    _apply: str | None = None
+    _exponent: float | None = None
+    _weight: Array | None = None
+    _level: Array | None = None
+    _relation: str = "at_most"  # or at_least, or equal
+    _optimal: Array | None = None
+    _more_names: tuple[Names, ...] = ()  # for the rows, from the weights, levels or optimal values
+
+    def __post_init__(self) -> None:
+        top, bottom = self._numerator, self._denominator
+        vars(self).update(m=top.m, n=top.n)
+        if bottom is None:
+            return
+        if "custom" in (top._kind, bottom._kind):
+            raise InputError("a Custom term cannot be part of a ratio: divide inside its functions")
+        if top.n != bottom.n or bottom.m not in (1, top.m):
+            raise InputError(
+                f"the numerator has {top.m} rows and {top.n} variables, "
+                f"but the denominator has {bottom.m} and {bottom.n}"
+            )
+
+    def __bool__(self) -> bool:
+        raise InputError(
+            "an inequality is not true or false; write `low <= term <= high` as two groups: "
+            "[term >= low, term <= high]"
+        )
+
+    def __repr__(self) -> str:
+        text = " / ".join(map(repr, self._terms))
+        text = f"{self._apply}({text})" if self._apply else text
+        text = f"({text}) ** {self._exponent:g}" if self._exponent else text
+        text = text if self._weight is None else f"weight * ({text})"
+        sign = {"at_most": "<=", "at_least": ">=", "equal": "=="}[self._relation]
+        return text if self._level is None else f"{text} {sign} level"
+
+    @property
+    def _at_least(self) -> bool:
+        return self._relation == "at_least"
+
+    @property
+    def _terms(self) -> list[Term]:
+        return [self._numerator, *([self._denominator] if self._denominator else [])]
+
+    @property
+    def _outers(self) -> tuple[Outer, ...]:
+        applied = [OUTERS[self._apply]()] if self._apply else []
+        return (*applied, *([PowerOf(self._exponent)] if self._exponent else []))
+
+    @property
+    def _row_names(self) -> list[Names]:
+        own = (term for term in self._terms if term.m == self.m)
+        return [*(names for term in own for names in term._names.rows), *self._more_names]
+
+    def _on(self, variables: Axis) -> "Group":
+        top, bottom = self._numerator._on(variables), self._denominator
+        return replace(self, _numerator=top, _denominator=bottom and bottom._on(variables))
+
+    def _with_rows(self, rows: Array | None) -> "Group":
+        if rows is None:
+            return self
+        bottom = self._denominator
+        if bottom is not None and bottom.m == self.m:
+            bottom = bottom._with_rows(rows)
+        vectors = {name: getattr(self, name) for name in ("_weight", "_level", "_optimal")}
+        return replace(
+            self,
+            _numerator=self._numerator._with_rows(rows),
+            _denominator=bottom,
+            _more_names=tuple(names.take(rows) for names in self._more_names if names.sources),
+            **{name: None if given is None else given[rows] for name, given in vectors.items()},  # type: ignore[arg-type]
+        )
+
+    def _bounded(self, relation: str, level: Any) -> "Group":
+        if self._level is not None:
+            raise InputError("a group takes one of at_most and at_least; use two groups for both")
+        name = "the level" if relation == "equal" else relation
+        return replace(self._with_values("_level", name, level), _relation=relation)
+
+    def _with_values(self, attribute: str, name: str, given: Any) -> "Group":
+        """The group with one number, or one for each row, as its levels or its optimal values."""
+        values, names = row_values(name, given, self.m, self._row_names)
+        changes: dict[str, Any] = {attribute: values}
+        return replace(self, **changes, _more_names=(*self._more_names, *names))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Total(Expression):
+    """A sum of groups and numbers that is no single group: an objective, in effect a list.
+
+    Its rows are those of its groups added row by row; or, if `m` is 1, all of them added up.
+    """
+
+    _groups: tuple[Group, ...]
+    _constant: Array  # one number for each row
+
+    def __post_init__(self) -> None:
+        vars(self).update(m=len(self._constant), n=self._groups[0].n)
+
+    def __repr__(self) -> str:
+        summed = (
+            f"({group}).sum()" if group.m != self.m else repr(group) for group in self._groups
+        )
+        return " + ".join([*summed, *["constant"] * bool(self._constant.any())])
+
+
+def row_values(name: str, given: Any, m: int, names: Any) -> tuple[Array, list[Names]]:
+    """One number for each of m rows, in the order of their names; and the names that are new."""
+    values, rows = finite(name, vector(name, whole(name, given), m, "row")), Axis(names)
+    known = len(rows.known)
+    return in_order(rows, vector_names(name, given), values), rows.known[known:]

@@ -1,0 +1,60 @@
+"""Weighted sums of Affine terms, which are Affine terms again."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import scipy.sparse
+
+from distsum._arrays import LazyRows, entries, take_rows
+from distsum._names import Axis, Names
+from distsum._types import Array
+from distsum.model.terms.affine import Affine
+from distsum.model.terms.base import Term
+from distsum.model.terms.naming import TermNames
+
+
+def constant(values: Array, n: int) -> Term:
+    return Affine(scipy.sparse.csr_array((len(values), n)), values)
+
+
+def folded(atoms: Sequence[tuple[Term, Array]], m: int, rows: Sequence[Names]) -> Term:
+    """Σ weights × term, row by row; or over all rows if m is 1. Rows on disk stay there."""
+    variables = Axis()
+    terms: list[Any] = [term._on(variables) for term, _ in atoms]
+    weights = [w for _, w in atoms]
+    if len(terms) == 1 and terms[0].m == m and (weights[0] == 1).all():
+        A, b = terms[0].A, terms[0].b
+    else:
+        A, b = (_sum(name, [getattr(term, name) for term in terms], weights, m) for name in "Ab")
+    return like(
+        Affine, A, b, TermNames(tuple(rows), variables.known[0] if variables.known else None)
+    )
+
+
+def like(kind: Any, A: Any, b: Any, names: TermNames, *more: Any) -> Term:
+    """A term of these checked arrays, which keeps their names."""
+    term = kind(A, b, *more)
+    term._names = names
+    return term
+
+
+def _sum(name: str, arrays: list[Any], weights: list[Array], m: int) -> Any:
+    def read(first: int, end: int) -> Any:
+        pieces = []
+        for array, w in zip(arrays, weights, strict=True):
+            span = (0, len(w)) if m == 1 else (first, end)
+            rows, factors = take_rows(name, array, *span), w[slice(*span)]
+            spread = (
+                scipy.sparse.csr_array(factors[None])
+                if m == 1
+                else scipy.sparse.diags_array(factors)
+            )
+            pieces.append(spread @ rows)
+        return sum(pieces[1:], pieces[0])
+
+    if m == 1 or not any(isinstance(array, LazyRows) for array in arrays):
+        return read(0, m)
+    sparse = all(
+        scipy.sparse.issparse(a) or getattr(a, "entries", None) is not None for a in arrays
+    )
+    return LazyRows(arrays[0].shape, read, sum(map(entries, arrays)) if sparse else None)

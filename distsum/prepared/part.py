@@ -1,0 +1,213 @@
+"""The rows of one group that lie in a rank's block."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from distsum._errors import located
+from distsum._types import Array
+from distsum.compiled.linear import least_on_box
+from distsum.model.group import Group
+from distsum.model.outer.chain import Chain
+from distsum.model.terms.base import Term
+from distsum.model.terms.combined import spread
+from distsum.model.terms.custom import CustomRows
+from distsum.model.terms.norm import NormRows
+from distsum.model.terms.rows import Atom, Form, TermRows
+from distsum.prepared.component import PartData
+from distsum.sets.region import Region
+
+# A denominator that serves all rows is copied for each, which keeps linear ratios plain, unless
+# the copies would have more entries than this.
+_MOST_COPIED = 200_000
+
+
+class Domain(NamedTuple):
+    """Functions that must be ≥ 0, or > 0 if `strict`."""
+
+    form: Form
+    strict: bool
+    what: str
+
+
+@dataclass(eq=False)
+class Part:
+    """Components f = sense·r of ratios r = top/bottom; or f = chain(r), which rises with sense·r.
+
+    An inequality is f ≤ `limit`, which is sense·r ≤ sense·`level`.
+    """
+
+    group: int
+    first: int  # the problem's number for row 0
+    top: TermRows
+    bottom: TermRows | None
+    goal: int  # f is goal × the user's value: +1 to minimise or stay below a level, else −1
+    sense: int
+    chain: Chain | None = None
+    limit: Array | None = None
+    optimal: Array | None = None
+    # A row whose numerator is ≥ 0 is read with D > 0 if D changes sign, like a camera's depth.
+    in_front: bool = False
+    level: Array | None = field(init=False)
+    side: Array = field(init=False)  # the sign of D on X
+    clear_of_zero: Array = field(init=False)  # which denominators are, on all of X
+    proper: Array = field(init=False)  # the sign of the levels at which a row is convex; 0 for any
+    least: Array = field(init=False)
+    skip_at: Array = field(init=False)
+    data: PartData = field(init=False)
+
+    def __post_init__(self) -> None:
+        m = self.top.m
+        self.level = None if self.limit is None else self.ratio_at(self.limit)
+        self.side, self.clear_of_zero, self.proper = np.ones(m), np.zeros(m, bool), np.zeros(m)
+        self.least = np.full(m, -np.inf if self.limit is None else 0.0)
+        self.skip_at = self.least.copy()
+        self._turned = np.ones((2, m))
+
+    @property
+    def terms(self) -> list[TermRows]:
+        return [self.top] if self.bottom is None else [self.top, self.bottom]
+
+    @property
+    def atoms(self) -> list[tuple[int, Atom]]:
+        """The plain terms, each with 0 if it is in the numerator and 1 if in the denominator."""
+        return [(position, atom) for position, term in enumerate(self.terms) for atom in term.atoms]
+
+    @property
+    def even(self) -> bool:
+        """Whether f depends only on |r|."""
+        return self.chain is not None and bool(self.chain.outers) and self.chain.outers[0].even
+
+    @property
+    def kinked(self) -> bool:
+        """Whether f is ≥ 0 with a kink at 0."""
+        return self.top.kinked and (self.chain is None or self.chain.keeps_kinks)
+
+    def place(self, i: int) -> str:
+        return f"components[{self.group}], row {self.top.first + i}"
+
+    def curve(self, r: Array) -> tuple[Array, Array, Array]:
+        """f at these ratios, and its first two derivatives."""
+        if self.chain is not None:
+            return self.chain(r)
+        return self.sense * r, np.full(len(r), float(self.sense)), np.zeros(len(r))
+
+    def ratio_at(self, f: Array) -> Array:
+        return self.sense * f if self.chain is None else self.chain.inverse(f, self.sense)
+
+    def turn(self, top: Array, bottom: Array) -> None:
+        """Multiply affine rows by these signs, to which an even function is blind."""
+        self._turned = np.array([top, bottom])
+        self.top = _turned(self.top, top)
+        self.bottom = self.bottom and _turned(self.bottom, bottom)
+
+    def adopt(self, checked: "Part") -> None:
+        """Take the signs that were found for the same rows in other variables."""
+        self.turn(*checked._turned)
+        self.side, self.proper = checked.side, checked.proper
+
+    def domains(self, region: Region) -> Iterator[Domain]:
+        for _, (term, _, _) in self.atoms:
+            if (form := term.domain()) is not None:
+                strict = term.open_domain or term is self.bottom
+                yield Domain(form, strict, f"{term.name}'s argument")
+        if (form := self._above_floor(region)) is not None:
+            assert self.chain is not None
+            yield Domain(form, self.chain.open_floor, "the ratio")
+
+    def _above_floor(self, region: Region) -> Form | None:
+        """±(N − floor·D), if that is affine; 1 where the bounds leave D's sign open."""
+        if self.chain is None or not self.chain.has_edge:
+            return None
+        floor, top = self.chain.floor, self.top.sign_form()
+        below = None if self.bottom is None else self.bottom.sign_form()
+        if top is None or (floor and not (self.top.affine and self.bottom and self.bottom.affine)):
+            return None
+        sides = np.ones(self.top.m)
+        if self.bottom is not None and below is None:
+            sides = sides * self.bottom.known_nonnegative()
+        elif below is not None:
+            signed = (least_on_box(below.A, s, *region.implied_box) + s * below.b for s in (1, -1))
+            sides = np.select([least >= 0 for least in signed], [1.0, -1.0], 0.0)
+            if floor:
+                top = Form(top.A - floor * below.A, top.b - floor * below.b)
+        return Form(_scaled(top.A, sides), np.where(sides, sides * top.b, 1.0))
+
+
+def parts_of(
+    group: Group, number: int, offset: int, span: tuple[int, int], goal: int, taken: dict[Any, Any]
+) -> Iterator[Part]:
+    """The group's rows in this span, cut wherever the sign of the weight changes."""
+    first, end = span
+    factor = goal * (np.ones(group.m) if group._weight is None else group._weight)
+    top, bottom, outers = group._numerator, group._denominator, group._outers
+    if not outers:  # a lone term's weight may as well stand outside
+        top, factor = _unweighted(top, factor, 1)
+        bottom, factor = _unweighted(bottom, factor, -1) if bottom else (None, factor)
+    signs = np.where(factor == 0, -1.0 if (factor < 0).any() else 1.0, np.sign(factor))
+    cuts = [first, *(first + 1 + np.flatnonzero(np.diff(signs[first:end]))).tolist(), end]
+    plain = not outers and (np.abs(factor) == 1).all()
+    for a, b in pairwise(cuts):
+        chain = None if plain else Chain(factor[a:b], outers)
+        sense = int(signs[a]) * (1 if chain is None or chain.rising else -1)
+        part = Part(number, offset + a, _take(top, a, b, taken), None, goal, sense, chain)
+        if isinstance(part.top, CustomRows):
+            part.top.offset = offset
+        # To minimise |N|/D is in the class of problems; `check_part` sees to the signs.
+        own_norm = part.top.kinked or group._apply == "abs"
+        if part.even and part.top.affine and sense > 0:
+            part.top = _absolute(part.top)
+        yield replace(
+            part,
+            bottom=None if bottom is None else _denominator(bottom, group.m, a, b, taken),
+            limit=None if group._level is None else goal * group._level[a:b],
+            optimal=None if group._optimal is None else group._optimal[a:b],
+            in_front=part.even and own_norm,
+        )
+
+
+def _unweighted(term: Term, factor: Array, power: int) -> tuple[Term, Array]:
+    (inner, weights), *others = term._weighted
+    if others or inner is term or inner.m != term.m or (power < 0 and not weights.all()):
+        return term, factor
+    return inner, factor * weights**power
+
+
+def _take(term: Term, first: int, end: int, taken: dict[Any, Any]) -> TermRows:
+    with located(term._place):
+        return term._take(first, end, taken)
+
+
+def _denominator(term: Term, m: int, first: int, end: int, taken: dict[Any, Any]) -> TermRows:
+    if term.m == m:
+        return _take(term, first, end, taken)
+    if term._arrays and m * term._entries() <= _MOST_COPIED:
+        return _take(term._with_rows(np.zeros(m, int)), first, end, {})
+    return spread(_take(term, 0, 1, taken), first, end - first)
+
+
+def _absolute(term: TermRows) -> TermRows:
+    A, b = term.fields["A"], term.fields["b"][:, None]
+    norm = NormRows(
+        term.first, term.m, term.n, A=A[:, None] if isinstance(A, np.ndarray) else A, b=b
+    )
+    norm.whole = term.whole
+    return norm
+
+
+def _turned(term: TermRows, signs: Array) -> TermRows:
+    if (signs > 0).all():
+        return term
+    if (form := term.inner()) is not None:
+        return term.with_inner(_scaled(form.A, signs), signs * form.b)
+    return term.mapped(lambda one: _turned(one, signs[: one.m]))
+
+
+def _scaled(A: Any, factors: Array) -> Any:
+    return (
+        A * factors[:, None] if isinstance(A, np.ndarray) else scipy.sparse.diags_array(factors) @ A
+    )
