@@ -35,7 +35,10 @@ def located(place: str) -> Iterator[None]:
 def unknown(what: str, word: object, known: Iterable[str]) -> InputError:
     """The error for a word that is not among the known ones, suggesting the nearest."""
     by_lower = {name.lower(): name for name in known}
-    nearest = get_close_matches(str(word).strip().lower(), by_lower, n=1, cutoff=0.5)
+    typed = str(word).strip().lower()
+    # A word that is spelt out, as "maximise" is, means the known one that it begins with.
+    begun = [name for name in by_lower if len(name) > 2 and typed.startswith(name)]
+    nearest = get_close_matches(typed, begun or by_lower, n=1, cutoff=0.0 if begun else 0.5)
     hint = f"did you mean '{by_lower[nearest[0]]}'? " if nearest else ""
     listed = ", ".join(list(by_lower.values())[:20])
     return InputError(f"unknown {what} {str(word)[:80]!r}; {hint}(known: {listed})")

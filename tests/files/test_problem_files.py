@@ -102,7 +102,7 @@ def test_levels_and_optimal_values_are_saved(tmp_path, suffix):
     x = ds.solve(ds.load(path)).x
     assert (np.clip(x, [1, 2], 3) == x).all()
     ds.save(ds.maximize(term, ds.Box(0, 1), optimal=[5, 7]), path)
-    assert ds.solve(ds.load(path)).bound == 12
+    assert ds.solve(ds.load(path), "ring").bound == 12
 
 
 def test_hdf5_written_with_plain_h5py(tmp_path):

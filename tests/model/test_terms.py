@@ -106,7 +106,7 @@ A, NORM = np.ones((2, 2)), np.ones((2, 1, 2))
         (lambda: ds.CobbDouglas(1, A), r"exponents\[0\] sums to 2"),
         (lambda: ds.CobbDouglas(1, -A), "must be ≥ 0"),
         (lambda: ds.CobbDouglas(-1, A / 2), r"scale\[0\]"),
-        (lambda: ds.Affine(A) / ds.Affine([[1, 2]]), "denominator has 1 and 2"),
+        (lambda: ds.Affine(A) / ds.Affine([[1, 2, 3]]), "denominator has 1 and 3"),
         (lambda: ds.minimize([ds.Affine(A), ds.Affine([[1]])]), r"components\[1\] has 1 variables"),
         (lambda: ds.minimize(ds.Affine(A) <= 1), "need sense 'feasible'"),
         (lambda: ds.feasible(ds.Affine(A)), "needs a level"),

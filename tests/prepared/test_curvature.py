@@ -21,7 +21,7 @@ NORM, SQUARE = ds.Norm([np.eye(2)], [[1, 1]]), ds.Quadratic([np.eye(2)], c=1)
         (ds.minimize(ds.Log(ONE, 2) / ds.Affine(ONE, 1), UNIT), "numerator must be convex"),
         (ds.minimize(NORM / ds.Affine(ONE, -3), UNIT), "denominator is negative"),
         (ds.minimize(NORM / SQUARE, UNIT), "convex denominator, the numerator must be ≤ 0"),
-        (ds.maximize(ds.Affine(ONE, -1) / SQUARE, UNIT), "numerator must be ≥ 0"),
+        (ds.maximize(ds.Affine(ONE, -3) / SQUARE, UNIT), "numerator must be ≥ 0"),
         (ds.minimize(ds.Affine(ONE, -1) / ds.Log(ONE, 2), UNIT), "concave denominator"),
         (ds.minimize(ds.Power(ONE, -1, 3) / ds.Affine(ONE, 1), UNIT), "numerator must be convex"),
         (ds.feasible(NORM / SQUARE <= 1), "the level must be ≤ 0"),
