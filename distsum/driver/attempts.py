@@ -13,6 +13,7 @@ from distsum._errors import InputError
 from distsum._result import row_type
 from distsum._types import Array
 from distsum.driver import ladder, restate
+from distsum.driver.audit.membership import needs_its_size
 from distsum.driver.audit.verdict import Audit, Facts, Verdict
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
@@ -140,6 +141,14 @@ class Attempts:
             return self._audited_emptiness(), outcome
         if outcome.x is not None:
             verdict = self.audit.judge(outcome, self._facts)
+            if (
+                verdict.inside
+                and earlier.x is None
+                and needs_its_size(self._stated.region, outcome.x)
+            ):
+                emptiness = self._audited_emptiness()
+                if emptiness.status == "infeasible":
+                    return emptiness, Outcome(iterations=outcome.iterations)
             slack = self._plan.options.tol * max(abs(verdict.fun), outcome.unit)
             no_worse = verdict.inside and not earlier.fun < verdict.fun - slack
             if verdict.status in ("infeasible", "unbounded") or earlier.x is None or no_worse:

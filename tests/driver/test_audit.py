@@ -158,3 +158,50 @@ def test_a_run_resumes_across_attempts(wrong_sizes, tmp_path):
             wrong_sizes, "gradient", max_iter=limit, out=tmp_path / "run.h5", resume=True
         )
     assert (result.status, result.x.tolist()) == (unbroken.status, unbroken.x.tolist())
+
+
+# The larger of 1/x and x/4 is least, at 1/2, where x = 2. At level t, the weights (1, t) cancel x.
+LARGER = ds.minimax(ds.Affine([[0], [1]], [1, 0]) / ds.Affine([[1], [0]], [0, 4]), ds.Box(0.1))
+
+
+def at_level(problem, x, level, weights):
+    conflict = Conflict(np.array(x, float), np.array(weights, float), rows())
+    return judged(problem, x, settled=True, bound=level, conflict=conflict)
+
+
+def test_a_level_that_is_out_of_reach_proves_a_minimax():
+    level = 0.5 - 1e-7
+    verdict = at_level(LARGER, [2], level, [1, level])
+    assert (verdict.status, verdict.fun, verdict.bound) == ("optimal", 0.5, level)
+
+
+@pytest.mark.parametrize(
+    ("x", "level", "weights"),
+    [
+        ([3], 0.75 - 1e-7, [1, 0.75]),  # reached at x = 2
+        ([3], 0.75 - 1e-7, [0, 1]),
+        ([2], 0.5 - 1e-7, [1, 0.4]),  # true, but these weights do not show it
+        ([2], 0.5 - 1e-7, [0, 0]),
+    ],
+)
+def test_a_level_that_is_not_shown_out_of_reach_is_no_bound(x, level, weights):
+    verdict = at_level(LARGER, x, level, weights)
+    assert (verdict.status, verdict.bound) == ("stalled", -np.inf)
+
+
+def test_a_far_level_is_a_bound_but_no_answer():
+    verdict = at_level(LARGER, [2], 0.4, [1, 0.4])
+    assert (verdict.status, verdict.bound) == ("stalled", 0.4)
+
+
+def test_a_limit_is_looked_for_far_beyond_a_distant_point():
+    problem = ds.minimize(ds.Affine([[0]], 1) / ds.Log([[1]], 2), ds.Box(0))
+    assert judged(problem, [1e100], settled=True, ray=[1]).status != "not_attained"
+
+
+def test_a_huge_point_does_not_make_an_empty_set_unbounded(monkeypatch):
+    A_eq, ray = [[1, 1, 0], [0, 1, 1], [1, 0, -1]], np.array([-1.0, 1, -1])
+    far = Outcome(1e10 * ray, evidence=Evidence(ray=ray))
+    monkeypatch.setattr("distsum.driver.attempts.Attempts._own_outcome", lambda _: far)
+    problem = ds.minimize(ds.Affine([[1, 1, 1]]), ds.Polyhedron(A_eq=A_eq, b_eq=[1, 1, 1]))
+    assert ds.solve(problem, "interior").status == "infeasible"

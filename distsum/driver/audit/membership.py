@@ -13,6 +13,7 @@ _SOLVED = 4e-9
 # Where all of a row's variables are about 0, it may be missed by this share of what it could be at
 # the largest variable's size; but never by more than this much.
 _VANISHED, _MOST = 1e-11, 1e-8
+_PLAIN = 1e-6  # of a row's right-hand side, or of 1: a miss that only a huge x can excuse
 
 
 def residue(x: Array) -> float:
@@ -27,6 +28,19 @@ def allowance(A: Matrix, b: Array, x: Array, extent: Array) -> Array:
     )
     largest = np.full(len(x), max(np.abs(x).max(), 1.0))
     return rounding + residue(x) + np.minimum(_VANISHED * product_size(A, largest), _MOST)
+
+
+def needs_its_size(region: Region, x: Array) -> bool:
+    """Whether x meets some row only by being large, as a point can on a set that is empty."""
+    misses = (
+        np.abs(values_at(region.A_eq, -region.b_eq, x)),
+        values_at(region.A_ub, -region.b_ub, x),
+    )
+    limits = (
+        _PLAIN * np.maximum(np.abs(region.b_eq), 1),
+        _PLAIN * np.maximum(np.abs(region.b_ub), 1),
+    )
+    return any((miss > limit).any() for miss, limit in zip(misses, limits, strict=True))
 
 
 def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:

@@ -31,6 +31,7 @@ def limit_along(at: Point, ray: Array) -> float:
     """Collective: the limit of f along a ray; NaN if the ray leaves X."""
     if not stays_inside(at.stated.region, ray):
         return math.nan
+    ray = ray * max(np.abs(at.x).max() / np.abs(ray).max(), 1.0)  # x may be far out already
     if (limits := at.stated.limits) is not None:  # convex, so met all the way if at both ends
         end = Point(limits, at.calls, at.x).moved(_DISTANCES[0] * ray)
         if not end.fun <= Point(limits, at.calls, at.x).fun + LEVEL:

@@ -1,13 +1,14 @@
 """From a point and its evidence to a status."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.driver.audit import duality, paths
+from distsum.driver.audit import duality, levels, paths
 from distsum.driver.audit.first_order import FirstOrder
 from distsum.driver.audit.inequalities import count_unmet, outside
 from distsum.driver.audit.point import Point
@@ -34,6 +35,11 @@ _CONFLICT = (
     "A weighted sum of the inequalities fails on the whole constraint set, so they have no common "
     "solution. Loosen the levels; x is the nearest miss found."
 )
+_STOLEN = (
+    "No answer: x misses the constraints by little, but its value depends on that. Keep "
+    "denominators further from zero, or rescale the variables."
+)
+_OPTIMAL = "No point can beat the bound, and the value is within the tolerance of it."
 _WRONG_OPTIMA = (
     "x is better than the sum of the `optimal` values allows, so some of those are wrong and "
     "nothing is proved. Correct them or leave them out."
@@ -47,6 +53,11 @@ class Facts:
     convex: bool = False
     unimodal: bool = False
     linear_ratios: bool = False
+
+
+class Slack(NamedTuple):
+    gap: float  # between the value and a bound, that counts as none
+    gain: float  # near x, that counts as none
 
 
 @dataclass
@@ -75,12 +86,15 @@ class Audit:
         """The status of a method that has ended."""
         assert outcome.x is not None
         missed = outside(self._stated, self.calls, outcome.x)
-        at = self.point(outcome.x)
+        at, exclusion = self.point(outcome.x), None
+        conflict = outcome.evidence.conflict
+        if conflict is not None and not self._stated.feasibility and not missed:
+            outcome, exclusion = self._with_checked_level(at, outcome, conflict)
+            conflict = None
         # The method's own sum keeps the result and the trajectory alike to the last bit.
         agrees = abs(outcome.fun - at.fun) <= _ROUNDING * at.size
         fun = outcome.fun if agrees else at.fun
         verdict = Verdict("stalled", "", fun, self.bound(outcome, fun), not missed, at)
-        conflict = outcome.evidence.conflict
         if conflict is not None and self._proves(conflict):
             verdict.status, verdict.message = "infeasible", _CONFLICT
         elif missed:
@@ -88,7 +102,9 @@ class Audit:
         elif self._stated.feasibility:
             verdict.status, verdict.message = self._of_inequalities(at, outcome)
         else:
-            verdict.status, verdict.message = self._of_sum(at, outcome, facts, verdict)
+            verdict.status, verdict.message = self._of_objective(
+                at, outcome, facts, verdict, exclusion
+            )
         return verdict
 
     def judge_empty(self, proof: Multipliers) -> Verdict:
@@ -122,6 +138,18 @@ class Audit:
             return None
         return FirstOrder(at, outcome.evidence, _unit(outcome), 0.0).lengths
 
+    def _with_checked_level(
+        self, at: Point, outcome: Outcome, conflict: Conflict
+    ) -> tuple[Outcome, levels.Exclusion | None]:
+        """The outcome keeps its bound only if the conflict at that level holds."""
+        evidence, lengths = outcome.evidence, self.lengths(at, outcome)
+        single = self._stated.problem._by_worst or self._stated.layout.m == 1
+        if single and lengths is not None and math.isfinite(evidence.bound):
+            exclusion = levels.exclusion(at, conflict, evidence.bound, lengths)
+            if exclusion.proved:
+                return outcome, exclusion
+        return replace(outcome, evidence=replace(evidence, bound=-math.inf)), None
+
     def _proves(self, conflict: Conflict) -> bool:
         return duality.proves_conflict(Point(self._literal, self.calls, conflict.point), conflict)
 
@@ -136,8 +164,13 @@ class Audit:
             )
         return "feasible", "Every inequality holds within the tolerance."
 
-    def _of_sum(
-        self, at: Point, outcome: Outcome, facts: Facts, verdict: Verdict
+    def _of_objective(
+        self,
+        at: Point,
+        outcome: Outcome,
+        facts: Facts,
+        verdict: Verdict,
+        exclusion: levels.Exclusion | None,
     ) -> tuple[str, str]:
         evidence, unit = outcome.evidence, _unit(outcome)
         if at.fun == math.inf:
@@ -160,42 +193,68 @@ class Audit:
         if outcome.at_limit:
             return _unproved(outcome)
 
-        size, noise = max(abs(at.fun), unit), _ROUNDING * at.size
-        allowed = self._tol * size + noise
-        near = FirstOrder(at, evidence, unit, max(allowed, _FINEST * size))
-        if not self._opaque and near.stolen() > max(allowed, _FINEST * size):
-            verdict.inside = False
-            return "stalled", (
-                "No answer: x misses the constraints by little, but its value depends on that. "
-                "Keep denominators further from zero, or rescale the variables."
-            )
-        proved = facts.convex and at.fun - (dual := near.bound()) <= allowed
-        if proved:
-            verdict.bound = max(verdict.bound, min(dual, verdict.fun))
-        closed = at.fun - verdict.bound <= allowed
-        if not closed and not evidence.settled:
-            return _unproved(outcome)
-        if not (proved or self._opaque or (closed and self._stated.region.rows > _MOST_ROWS)):
-            gain = near.gain()
-            if gain is None and not closed:
-                return "stalled", "No answer: the first-order conditions could not be checked at x."
-            if gain is not None and gain > max(allowed, _FINEST * size):
-                verdict.bound = -math.inf if closed else verdict.bound
-                return "stalled", (
-                    f"No answer: a point near x is better by {gain:.3g} or more, which the method "
-                    "did not see. Try another --method, or rescale the variables."
-                )
-        if -allowed <= at.fun - limit <= allowed:
+        size = max(abs(at.fun), unit)
+        allowed = self._tol * size + _ROUNDING * at.size
+        slack = Slack(allowed, max(allowed, _FINEST * size))
+        excluded = exclusion is not None and at.fun - verdict.bound <= allowed
+        if excluded or self._stated.problem._by_worst:
+            failure = _check_worst(at, outcome, verdict, slack, exclusion)
+        else:
+            failure = self._check_sum(at, outcome, facts, verdict, slack)
+        if failure is not None:
+            return failure
+        if abs(at.fun - limit) <= allowed:
             return "not_attained", _ALONG_A_RAY
-        if closed:
-            return (
-                "optimal",
-                "No point can beat the bound, and the value is within the tolerance of it.",
-            )
+        if at.fun - verdict.bound <= allowed:
+            return "optimal", _OPTIMAL
         return (
             "stationary",
             f"First-order conditions hold at x; no bound proves it global. {_advice(facts)}",
         )
+
+    def _check_sum(
+        self, at: Point, outcome: Outcome, facts: Facts, verdict: Verdict, slack: Slack
+    ) -> tuple[str, str] | None:
+        """None if x is a first-order point, or within a bound. Updates the verdict's bound."""
+        near = FirstOrder(at, outcome.evidence, _unit(outcome), slack.gain)
+        if not self._opaque and near.stolen() > slack.gain:
+            verdict.inside = False
+            return "stalled", _STOLEN
+        proved = facts.convex and at.fun - (dual := near.bound()) <= slack.gap
+        if proved:
+            verdict.bound = max(verdict.bound, min(dual, verdict.fun))
+        closed = at.fun - verdict.bound <= slack.gap
+        if not closed and not outcome.evidence.settled:
+            return _unproved(outcome)
+        if proved or self._opaque or (closed and self._stated.region.rows > _MOST_ROWS):
+            return None
+        gain = near.gain()
+        if gain is None and not closed:
+            return "stalled", "No answer: the first-order conditions could not be checked at x."
+        if gain is not None and gain > slack.gain:
+            verdict.bound = -math.inf if closed else verdict.bound
+            return "stalled", (
+                f"No answer: a point near x is better by {gain:.3g} or more, which the method "
+                "did not see. Try another --method, or rescale the variables."
+            )
+        return None
+
+
+def _check_worst(
+    at: Point, outcome: Outcome, verdict: Verdict, slack: Slack, exclusion: levels.Exclusion | None
+) -> tuple[str, str] | None:
+    """None if the largest component is within a bound; nothing less counts as an answer."""
+    if exclusion is not None and exclusion.stolen > slack.gain:
+        verdict.inside = False
+        return "stalled", _STOLEN
+    if at.fun - verdict.bound <= slack.gap:
+        return None
+    if not outcome.evidence.settled:
+        return _unproved(outcome)
+    return "stalled", (
+        "No answer: no level near x's value could be proved out of reach. Bound the variables, "
+        "or use a larger --tol."
+    )
 
 
 def _unit(outcome: Outcome) -> float:

@@ -1,0 +1,40 @@
+"""Whether a level is out of reach, which bounds one ratio or the largest of several."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.driver.audit import duality
+from distsum.driver.audit.point import Point
+from distsum.methods.evidence import Conflict
+
+
+class Exclusion(NamedTuple):
+    proved: bool
+    stolen: float = 0.0  # how much of the answer's value is owed to missing the constraints
+
+
+def exclusion(answer: Point, conflict: Conflict, level: float, lengths: Array) -> Exclusion:
+    """Collective: whether the conflict shows that no point has all its components below the level.
+
+    `lengths` are the variables' sizes at the answer.
+    """
+    stated, at = answer.stated, Point(answer.stated, answer.calls, conflict.point)
+    weights, ratios, units = np.maximum(conflict.weights, 0), [], []
+    for rows in at.parts:
+        part, first = rows.part, rows.part.first - stated.layout.first
+        own, ratio = weights[first : first + part.top.m], part.ratio_at(np.full(part.top.m, level))
+        own[~(part.proper * ratio >= 0)] = 0.0  # these shortfalls are not convex at this level
+        ratios.append(np.nan_to_num(ratio))
+        units.append(np.where(own > 0, own * np.abs(rows.D / rows.rise), 0.0))
+    # By how much the weighted shortfalls change when every component does by 1.
+    unit = stated.layout.total(stated.block.joined(units))
+    shortfalls = duality.shortfalls(at, weights, conflict.kinks, ratios)
+    if shortfalls is None or not unit > 0:
+        return Exclusion(False)
+    plane = shortfalls + duality.constraints(at, conflict.multipliers)
+    if unit < np.inf:  # as for a convex sum, the lengths say what the forces are nearby
+        plane = plane._replace(force=plane.force + unit * abs(level) / lengths)
+    proved = duality.least_change(stated.region, at.x, plane, lengths) > 0
+    return Exclusion(proved, duality.constraints(answer, conflict.multipliers).value / unit)
