@@ -25,7 +25,10 @@ _BINDING = 1e-9  # of a row's terms
 
 
 def interior_takes(instance: Instance) -> bool:
-    return not instance.block.custom and not instance.region.customs
+    plain = all(not p.chain and len(p.atoms) == len(p.terms) for p in instance.block.parts)
+    plain &= all(atom.term in p.terms for p in instance.block.parts for _, atom in p.atoms)
+    plain = not instance.team.any(not plain)[0]
+    return plain and not instance.block.custom and not instance.region.customs
 
 
 def interior_is_affordable(instance: Instance) -> bool:
