@@ -1,17 +1,29 @@
-"""When to stop early: signals and the time limit. Handlers set a flag, and return."""
+"""When to stop early: signals and the time limit. Handlers set a flag, and return.
+
+Methods ask their `Control` between steps. A long library call deep inside a step asks `heed`.
+"""
 
 import contextlib
+import logging
 import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 from distsum._errors import DistsumError
 
+Value = TypeVar("Value")
+log = logging.getLogger("distsum")
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _ECHO = 1.0  # seconds within which a launcher may pass on a Ctrl-C that this rank got too
+# Seconds past the time limit for work that cannot be saved half done. Without them a short limit
+# would end every invocation before it had taken a step.
+_GRACE = 0.8
+_SILENCE = 2.0  # seconds without news, after which the user is told what is going on
+_POLL = 0.05  # seconds between two looks at a call that runs in a thread
 
 
 class Stopped(DistsumError):
@@ -34,7 +46,9 @@ class Control:
         self.deadline = math.inf
         self.signalled = False
         self._first_ctrl_c = math.inf
-        self._finishing = False
+        self._finishing = self._patient = False
+        self._late_at = math.inf  # the solving time at which the limit was first seen to be past
+        self.announce("setting up")
 
     def start_timing(self, earlier: float) -> None:
         self._epoch = now() - earlier - Control._overhead
@@ -53,21 +67,58 @@ class Control:
         finally:
             Control._overhead = before + now() - began  # such blocks may nest
 
+    def announce(self, activity: str) -> None:
+        """Name the work that begins, in case it takes long."""
+        self._activity, self._next_word = activity, now() - Control._overhead + _SILENCE
+
     def must_stop(self) -> bool:
+        return self.must_abandon() if self._patient else self._is_due()
+
+    def must_abandon(self) -> bool:
+        """As `must_stop`, for work that is lost by stopping."""
+        solving = now() - Control._overhead
+        if not self._is_due():
+            return False
+        self._late_at = min(self._late_at, solving)
+        return self.signalled or solving > self._late_at + _GRACE
+
+    def _is_due(self) -> bool:
+        if (solving := now() - Control._overhead) > self._next_word:
+            log.info("still %s  (%.1f s)", self._activity, now() - self.epoch)
+            self._next_word = solving + min(max(_SILENCE, (now() - self.began) / 4), 60.0)
         return not self._finishing and (self.signalled or now() > self.deadline)
+
+    def check(self) -> None:
+        if self.must_abandon():
+            raise Stopped("stopped")
+
+    @contextlib.contextmanager
+    def in_one_piece(self, activity: str) -> Iterator[None]:
+        """For work that no checkpoint could stand for, so that stopping means abandoning it."""
+        earlier, self._patient = (self._activity, self._patient), True
+        self.announce(activity)
+        try:
+            yield
+        finally:
+            self._activity, self._patient = earlier
 
     @contextlib.contextmanager
     def finishing(self) -> Iterator[None]:
-        """For the last step of a run, which no checkpoint could stand for."""
+        """For saving the run, which nothing may cut short."""
         self._finishing = True
         try:
             yield
         finally:
             self._finishing = False
 
-    def check(self) -> None:
-        if self.must_stop():
-            raise Stopped("stopped")
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Make this the control that `heed` asks."""
+        token = _running.set(self)
+        try:
+            yield
+        finally:
+            _running.reset(token)
 
     def catch_signals(self) -> dict[int, Any]:
         """Install the handlers, and return the ones that they replace."""
@@ -92,3 +143,49 @@ class Control:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+_running: ContextVar[Control | None] = ContextVar("running", default=None)
+_abandonable = ContextVar("abandonable", default=False)
+
+
+@contextlib.contextmanager
+def abandonable() -> Iterator[None]:
+    """Work in which `heed` may raise on one rank alone. The caller must then tell the others."""
+    token = _abandonable.set(True)
+    try:
+        yield
+    finally:
+        _abandonable.reset(token)
+
+
+def must_abandon() -> bool:
+    """For a library's callback. Once true it stays so: call `heed` when the library returns."""
+    control = _running.get()
+    return control is not None and control.must_abandon() and _abandonable.get()
+
+
+def heed() -> None:
+    if must_abandon():
+        raise Stopped("stopped")
+
+
+def heeding(call: Callable[[], Value]) -> Value:
+    """For a long call that has no callback but lets other threads run. Abandoned, it runs on."""
+    ends: list[tuple[Any, BaseException | None]] = []
+
+    def run() -> None:
+        try:
+            ends.append((call(), None))
+        except BaseException as error:
+            ends.append((None, error))
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        heed()
+        thread.join(_POLL)
+    value, error = ends[0]
+    if error is not None:
+        raise error
+    return value

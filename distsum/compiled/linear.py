@@ -83,7 +83,8 @@ def weighted_squares(weights: Array, matrix: Matrix) -> Array:
     """weights · A², with A squared entry by entry, and no copy of a dense A."""
     if not isinstance(matrix, np.ndarray):
         return weights @ matrix.power(2)
-    return sum(weights[:, rows] @ matrix[rows] ** 2 for rows in chunks(*matrix.shape))
+    pieces = (weights[:, rows] @ matrix[rows] ** 2 for rows in chunks(*matrix.shape))
+    return sum(pieces, np.zeros((len(weights), matrix.shape[1])))
 
 
 def product_size(matrix: Matrix, x: Array) -> Array:

@@ -71,7 +71,7 @@ class Attempts:
     def settle(self) -> None:
         """Audit an attempt that has ended, and either conclude or begin the next."""
         while self.verdict is None and (self._method is None or self._method.done):
-            with self._control.finishing():
+            with self._control.in_one_piece("checking the answer"):
                 verdict, outcome = self._audited()
                 ended = ladder.Ended(self._attempt, self._preparation, verdict, outcome, self.audit)
                 following = ladder.next_attempt(
@@ -81,7 +81,8 @@ class Attempts:
                 self.verdict, self._final = verdict, replace(outcome, fun=verdict.fun)
                 return
             log.info("%s Going on with %s.", verdict.message, following.method or "other sizes")
-            self._begin(following, {})
+            with self._control.in_one_piece("setting up"):
+                self._begin(following, {})
 
     def outcome(self) -> Outcome:
         if self._final is not None:
@@ -102,6 +103,8 @@ class Attempts:
             options = replace(options, max_iter=max(options.max_iter - attempt.iterations, 0))
         preparation = Preparation(self._stated, x0, attempt.frame)
         attempt, later = replace(attempt, frame=preparation.frame), self._later
+        with self._stated.team.together():
+            self._control.check()
         try:
             instance = Instance(preparation, options.tol, self._control)
             check_fit(options.method, instance)

@@ -31,6 +31,7 @@ log = logging.getLogger("distsum")
 _SLICE = 0.1  # seconds between two chances to stop
 _CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
 STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
+_LATE_EARLY = "The time limit came during the set-up; no work was lost. Raise --time-limit."
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,10 @@ class Job:
             self._writer.close()
 
     def run(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> Result:
+        with self._control.running():
+            return self._run(problem, given, x0)
+
+    def _run(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> Result:
         control, checkpoint = self._control, self._checkpoint
         self._check_agreement(problem, given, x0)
         with self._team.together():
@@ -98,8 +103,9 @@ class Job:
         self._problem, self._fixed = problem, {} if x0 is None else {"x0": x0}
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
         plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
+        control.deadline = control.began + self._asked.time_limit
         try:
-            with located(problem._source):
+            with located(problem._source), control.in_one_piece("setting up"):
                 self._stated = limits.state(problem, block, control)
                 attempts = Attempts(self._stated, x0, plan, control, state)
         except Stopped:
@@ -132,6 +138,7 @@ class Job:
         while not method.done:
             wanted = False
             try:
+                control.announce("working on one step")
                 rows = method.advance(min(now() + _SLICE, control.deadline, next_checkpoint))
                 wanted = self._record(rows, method.limit)
                 method.settle()
@@ -149,7 +156,8 @@ class Job:
             if due or now() >= next_checkpoint:
                 next_checkpoint = now() + asked.checkpoint_every
         assert method.verdict is not None
-        return self._save(method, method.outcome(), method.verdict)
+        with control.finishing():
+            return self._save(method, method.outcome(), method.verdict)
 
     def _record(self, rows: Array, limit: int) -> bool:
         """Pass new rows on. Return whether the callback asks to stop."""
@@ -175,6 +183,10 @@ class Job:
         return wanted
 
     def _checkpoint_now(self, method: Attempts, status: str) -> Result:
+        with self._control.finishing():
+            return self._save(method, *self._so_far(method, status))
+
+    def _so_far(self, method: Attempts, status: str) -> tuple[Outcome, Verdict]:
         later = "Use --resume to go on." if self._out else "Give `out` to keep such a run."
         message = {
             "running": "A checkpoint: the job is still running, or was killed.",
@@ -190,12 +202,14 @@ class Job:
             verdict.at = method.audit.point(outcome.x)
             verdict.fun = verdict.at.fun if math.isnan(outcome.fun) else outcome.fun
         verdict.bound = method.audit.bound(outcome, verdict.fun)
-        return self._save(method, outcome, verdict)
+        return outcome, verdict
 
     def _stopped_early(self, checkpoint: Checkpoint | None) -> Result:
+        (asked,) = self._team.any(self._control.signalled)
+        status, message = ("interrupted", STOPPED_EARLY) if asked else ("time_limit", _LATE_EARLY)
         if checkpoint:
-            return replace(checkpoint.result, status="interrupted", message=STOPPED_EARLY)
-        verdict = Verdict("interrupted", STOPPED_EARLY)
+            return replace(checkpoint.result, status=status, message=message)
+        verdict = Verdict(status, message)
         return answer.to_result(self._problem, Outcome(), verdict, 0.0, self._team.size, None)
 
     def _save(self, method: Attempts, outcome: Outcome, verdict: Verdict) -> Result:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from distsum._control import abandonable
 from distsum._errors import DistsumError, InputError
 from distsum._launch import launched, launcher_size
 
@@ -74,10 +75,14 @@ class Team:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Run local work, with no collective call in it; an expected error reaches all ranks."""
+        """Run local work, with no collective call in it; an expected error reaches all ranks.
+
+        So does Stopped, from a long library call that is abandoned.
+        """
         failure = None
         try:
-            yield
+            with abandonable():
+                yield
         except DistsumError as error:
             failure = error
         except MemoryError as error:

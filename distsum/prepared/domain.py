@@ -91,14 +91,19 @@ class Interior:
 
     def enter(self, x: Array) -> Array:
         """Collective."""
+        team = self._block.layout.team
         known: dict[tuple[int, ...], _Row] = {}
         for _ in range(200):
             rows = [row for row in self._shallow(x) if row.key not in known]
             if not rows:
                 break
             known |= {row.key: row for row in rows}
-            x = self._with_margin(x, list(known.values()))
-        return self.off_the_axes(x)
+            with team.together():
+                x = self._with_margin(x, list(known.values()))
+        if not self._positive.any():
+            return x
+        with team.together():
+            return self.off_the_axes(x)
 
     def _forms(self, part: Part) -> Iterator[tuple[Form, Array | float, bool, str]]:
         for domain in part.domains(self._projector.region):

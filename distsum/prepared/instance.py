@@ -1,5 +1,6 @@
 """A problem made ready for the methods: this rank's block, the projection, sizes and starts."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -22,6 +23,8 @@ from distsum.sets.projector import Projector
 from distsum.sets.ranges import Ranger
 from distsum.sets.region import Region
 from distsum.sets.space import Space
+
+_OFF_AXIS = 1e-6  # of a variable's size: a factor this large at some point is not held at 0
 
 
 class Instance:
@@ -78,7 +81,27 @@ class Instance:
     @cached_property
     def centre(self) -> Array:
         """The first start: x0 if there is one, moved inside X and every term's domain."""
-        return self.interior.enter(self.space.point)
+        with self.stoppable(self.project.may_linger):
+            point = self.space.point
+        return self.interior.enter(point)
+
+    def stoppable(self, long: bool) -> contextlib.AbstractContextManager[None]:
+        """For local work that every rank does alike. If it is long, it can raise Stopped."""
+        return self.team.together() if long else contextlib.nullcontext()
+
+    def nearest(
+        self,
+        y: Array,
+        weight: Array | float,
+        warm: Array | None = None,
+        onto: Projector | None = None,
+    ) -> Array | None:
+        """`Projector.attempt`, onto X unless another is given. It can raise Stopped."""
+        project = onto or self.project
+        if not project.may_linger:
+            return project.attempt(y, weight, warm)
+        with self.team.together():
+            return project.attempt(y, weight, warm)
 
     def start(self, k: int, seed: int) -> Array:
         """Start number k, which does not depend on how many there are."""
@@ -91,7 +114,7 @@ class Instance:
         width = ub - lb
         reach = np.where(width <= 30 * reach, width * (0.4, 0.7, 2.0)[k % 3], reach)
         weight = self.scale**2 if self.region.customs else np.maximum(reach, 1e-9 * self.scale) ** 2
-        drawn = self.project.attempt(centre + reach * rng.standard_normal(self.n), weight)
+        drawn = self.nearest(centre + reach * rng.standard_normal(self.n), weight)
         if drawn is None:
             return centre
         return self.interior.enter(drawn + 10 ** rng.uniform(-3, -0.7) * (centre - drawn))
@@ -105,15 +128,16 @@ class Instance:
 
     def inside(self, y: Array) -> Array:
         clipped = np.clip(y, self.region.lb, self.region.ub)
-        x = clipped if self.region.meets_rows(clipped) else self.project.attempt(y, self.scale**2)
+        x = clipped if self.region.meets_rows(clipped) else self.nearest(y, self.scale**2)
         return self.centre if x is None else self.interior.enter(x)
 
     def plain_start(self, k: int, seed: int) -> Array:
         """As `start`, but the paper's methods take x0 as it is, or its Euclidean projection."""
         if k > 0 or self.x0 is None:
             return self.start(k, seed)
-        nearest = self.project.attempt(self.x0, 1.0)
-        return self.space.point if nearest is None else nearest
+        nearest = self.nearest(self.x0, 1.0)
+        with self.stoppable(self.project.may_linger):
+            return self.space.point if nearest is None else nearest
 
     def flatten_pinned_rows(self) -> None:
         """Where X holds a root's base at 0, its infinite slope leads nowhere: take it away."""
@@ -136,9 +160,9 @@ class Instance:
         open_factors = np.flatnonzero(self.positive & (region.ub > 0))
         if not region.rows or not open_factors.size:
             return
-        if (self.space.point > 1e-6 * self.scale)[open_factors].all():
-            return
         with self.team.together():
+            if (self.space.point > _OFF_AXIS * self.scale)[open_factors].all():
+                return
             axes = scipy.sparse.eye_array(self.n, format="csr")[open_factors]
             inside = self.interior.off_the_axes(self.space.point)
             pinned = open_factors[self.ranger.pinned(axes, np.zeros(len(open_factors)), inside)]

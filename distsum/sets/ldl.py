@@ -4,6 +4,7 @@ QDLDL never pivots, so the matrices should be quasi-definite, or nearly so.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import qdldl
@@ -11,6 +12,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
+from distsum._control import heeding
 from distsum._types import Array
 from distsum.compiled.structs import scratch
 from distsum.parallel.layout import Layout
@@ -20,6 +22,7 @@ from distsum.sets.schur import Complement
 
 _ALL_DENSE = 100  # rows up to which LAPACK is as quick, and pivots too
 _CHEAP_FACTOR = 300_000  # entries
+_QUICK = 1000  # rows: even if all fills in, so few are factored in a moment
 _PIVOT_THRESHOLD = 0.01  # of a column's largest entry, for a pivot to stay on the diagonal
 _MOST_SHARES = 64
 _SHARE_WORK = 12  # a share's least work, for each entry of the border that it has to send
@@ -39,9 +42,9 @@ class Sparse:
         starts = np.searchsorted(rows, np.arange(size + 1))
         dominant = np.where(rows == columns, float(size), 1.0)
         self._upper = scipy.sparse.csc_matrix((dominant, columns, starts), places.shape)
-        self._solver = qdldl.Solver(self._upper, upper=True)
+        analyse = partial(qdldl.Solver, self._upper, upper=True)
+        self._solver = heeding(analyse) if size > _QUICK else analyse()
         self.solve, self.factors = self._solver.solve, self._solver.factors
-        self.cheap = False  # whether `pivoted_solver` would be
 
     def factor(self, data: Array) -> None:
         self._upper.data = data[self._places]
@@ -49,6 +52,22 @@ class Sparse:
 
     def positive(self) -> int:
         return int((self.factors()[1] > 0).sum())
+
+
+class Whole(Sparse):
+    """Collective: every rank factors the whole matrix, and a long factorisation can be stopped."""
+
+    def __init__(self, places: scipy.sparse.csr_array, team: Team) -> None:
+        self._team = team
+        with team.together():
+            super().__init__(places)
+        self.cheap = False  # whether `pivoted_solver` would be
+
+    def factor(self, data: Array) -> None:
+        if self.cheap:
+            return super().factor(data)
+        with self._team.together():
+            heeding(partial(super().factor, data))
 
 
 class Dense:
@@ -172,7 +191,7 @@ class Small:
 
 def factoriser(
     pattern: scipy.sparse.csr_array, team: Team, must_stop: Callable[[], bool]
-) -> Small | Sparse | Bordered:
+) -> Small | Whole | Bordered:
     """For a pattern with both triangles, the whole diagonal and sorted rows.
 
     Once `must_stop` holds, a long factorisation ends early, and its result is useless.
@@ -182,7 +201,7 @@ def factoriser(
     numbered = np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr
     places = scipy.sparse.csr_array(numbered, pattern.shape)
     if (split := border.by_degree(places)) is None:
-        whole = Sparse(places)
+        whole = Whole(places, team)
         L, _, order = whole.factors()
         if (split := border.by_fill(places, np.diff(L.indptr), order)) is None:
             whole.cheap = L.nnz <= _CHEAP_FACTOR

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse
 
+from distsum._control import heed, must_abandon
 from distsum._types import Array
 from distsum.compiled.linear import row_norms
 from distsum.sets.region import Region, stack
@@ -25,6 +26,7 @@ _NOISE = 1e-10  # a reduced cost below this share of the terms that cancel in it
 _FLOOR = 1e-14  # and so is one below this share of the largest multiplier, if there is no cost
 _CLEAR = 1e-14  # of its terms, by which a least value must exceed 0
 _MAGNIFICATIONS = (1.0, 1e5, 1e10)
+_QUICK = 300  # rows: so small an LP ends in a moment, and callbacks would only slow it
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,17 @@ class LinearProgram:
         highs.addRows(region.rows, lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
         self._columns = np.arange(region.n, dtype=np.int32)
         self._accepted = (highs.getNumRow(), highs.getNumCol()) == A.shape
+        self._askers: list[Callable[[], bool]] = []
+        if region.rows > _QUICK:
+            self.stop_when(must_abandon)
 
     def stop_when(self, must_stop: Callable[[], bool]) -> None:
         """From then on HiGHS asks between its iterations, and cannot tell the value if stopped."""
-        for callback in (self._highs.cbSimplexInterrupt, self._highs.cbIpmInterrupt):
-            callback.subscribe(lambda event: event.interrupt(must_stop()))
+        askers = self._askers
+        if not askers:
+            for callback in (self._highs.cbSimplexInterrupt, self._highs.cbIpmInterrupt):
+                callback.subscribe(lambda event: event.interrupt(any(ask() for ask in askers)))
+        askers.append(must_stop)
 
     def minimise(self, cost: Array, *, cold: bool = False) -> Solution:
         """`cold` ignores earlier solves, so that the bits do not depend on them."""
@@ -112,6 +120,7 @@ class LinearProgram:
                 highs.clearSolver()
             highs.setOptionValue("solver", solver)
             highs.run()
+            heed()
             status = highs.getModelStatus().name
             if status == "kOptimal":
                 solution = highs.getSolution()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from distsum._control import heed
 from distsum._errors import DistsumError
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
@@ -20,6 +21,7 @@ from distsum.sets.region import Region
 from distsum.sets.watch import HEADER
 
 _MOST_WORKING_ROWS = 400
+_QUICK = 100  # rows or variables: with fewer of either, even a library projects in a moment
 
 
 class ProjectionError(DistsumError):
@@ -65,6 +67,7 @@ class Projector:
                 data.weight, data.target = _ones(n), scratch(n)
                 data.center, data.radius = center, radius
         self.data = data
+        self.may_linger = bool(region.customs) or min(n, region.rows) > _QUICK
         self.natural_weight: Array | None = None  # set it to allow `_project_nearly`
         self.inexact = False  # whether that was ever needed
         self.weight: Array = data.weight
@@ -84,7 +87,7 @@ class Projector:
         code = _dispatch.run(
             self.data.address, address_of(x), address_of(warm), self._watch_address
         )
-        if self.region.customs:
+        if code != PROJECTED or self.region.customs:
             self._callbacks.check()
         return x.copy() if code == PROJECTED else None
 
@@ -164,6 +167,7 @@ class Projector:
             steps.append(linear)
         corrections, point = np.zeros((len(steps), region.n)), x.copy()
         for _ in range(20_000):
+            heed()
             before = corrections.copy()
             for step, correction in zip(steps, corrections, strict=True):
                 shifted = point + correction

@@ -1,11 +1,13 @@
 """Quadratic programs by library: DAQP where they are small or dense, else Clarabel."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from distsum._arrays import dense
+from distsum._control import heed, heeding, must_abandon
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import row_norms
 from distsum.sets.region import Region, stack
@@ -13,6 +15,7 @@ from distsum.sets.region import Region, stack
 _MOST_DENSE_VARIABLES = 1500
 FAR = 1e5  # a limit this many units of length away is taken to be idle, until a point misses it
 _EQUALITY = 5  # DAQP's code
+QUICK = 200  # variables: so small a program ends in a moment, and need not be watched
 
 
 def nearest_point(region: Region, y: Array, weight: Array) -> tuple[Array, Array] | None:
@@ -78,7 +81,8 @@ def solve_dense(
         # On a degenerate vertex, rounding can make a tight tolerance look infeasible.
         for tolerance in (1e-11, 1e-9, 1e-7):
             settings = {"primal_tol": tolerance, "iter_limit": 1000 + 10 * len(sense)}
-            d, _, flag, info = daqp.solve(H, g, *data, sense.copy(), **settings)
+            solve = partial(daqp.solve, H, g, *data, sense.copy(), **settings)
+            d, _, flag, info = heeding(solve) if n > QUICK else solve()
             if flag > 0 and np.isfinite(d).all():
                 break
         else:
@@ -140,7 +144,11 @@ def solve_conic(
     kinds = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear)]
     kinds += map(clarabel.SecondOrderConeT, cones)
     P, A = (scipy.sparse.csc_matrix(one) for one in (scipy.sparse.diags_array(curvature), rows))
-    return clarabel.DefaultSolver(P, cost, A, limits, kinds, settings).solve()
+    solver = clarabel.DefaultSolver(P, cost, A, limits, kinds, settings)
+    solver.set_termination_callback(lambda _: must_abandon())
+    solution = solver.solve()
+    heed()
+    return solution
 
 
 def _polish(
@@ -152,7 +160,8 @@ def _polish(
     n, index = len(g), np.flatnonzero(tight)
     B, identity = rows[index], scipy.sparse.eye_array
     system = scipy.sparse.block_array([[identity(n), B.T], [B, -1e-10 * identity(len(index))]])
-    factor = splu(system.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    symmetric = {"SymmetricMode": True}
+    factor = heeding(partial(splu, system.tocsc(), "MMD_AT_PLUS_A", 0.0, options=symmetric))
     signed = multipliers[index]
     d = -g - B.T @ signed
     for _ in range(4):

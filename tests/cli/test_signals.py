@@ -1,6 +1,7 @@
 """Signals and the time limit: a checkpoint and exit 75, whatever the job is doing."""
 
 import contextlib
+import itertools
 import os
 import signal
 import subprocess
@@ -8,10 +9,16 @@ import threading
 from signal import SIGINT, SIGTERM, SIGUSR1
 
 import launch
+import numpy as np
 import pytest
 from cluster_problems import FOREVER, contents, custom, model, production
+from sparse_problems import packing
 
 import distsum as ds
+from distsum._control import Control, Stopped
+from distsum.parallel.team import Team
+from distsum.sets import qp
+from distsum.sets.lp import LinearProgram
 
 
 def running(ranks, name, folder, *flags, env=None):
@@ -126,3 +133,78 @@ def test_a_time_limit_outside_the_main_thread(tmp_path):
     thread.join(launch.TIMEOUT)
     assert ds.open_run(tmp_path / "run.h5").status == "time_limit"
     assert list(contents(tmp_path)) == [tmp_path / "run.h5"]
+
+
+def endless_projection(calls):
+    """Two discs that barely touch, so that alternating between them takes thousands of calls."""
+
+    def disc(centre):
+        def project(y):
+            calls.append(None)
+            if len(calls) == 500:
+                os.kill(os.getpid(), SIGUSR1)
+            return centre + (y - centre) / max(1, np.linalg.norm(y - centre))
+
+        return ds.CustomSet(project)
+
+    return ds.minimize(ds.Affine([[1, 2], [3, 1]]), [disc(np.zeros(2)), disc(np.r_[2 - 1e-9, 0])])
+
+
+@pytest.mark.parametrize("method", ["ring", "random", "gradient"])
+def test_a_projection_onto_custom_sets_is_abandoned(method):
+    calls = []
+    assert ds.solve(endless_projection(calls), method).status == "interrupted"
+    assert len(calls) < 510
+
+
+def test_an_abandoned_step_is_taken_again_on_resuming(tmp_path):
+    def problem(signal_at):
+        calls = itertools.count()
+
+        def project(y):
+            if next(calls) == signal_at:
+                os.kill(os.getpid(), SIGUSR1)
+            return y / max(1, np.linalg.norm(y))
+
+        return ds.minimize(ds.Affine([[1, 2], [3, 1]]), [ds.CustomSet(project), ds.Box(-0.6)])
+
+    options = {"method": "ring", "max_iter": 40, "out": tmp_path / "run.h5"}
+    assert ds.solve(problem(200), **options).status == "interrupted"
+    resumed, unbroken = (
+        ds.solve(problem(-1), resume=True, **options),
+        ds.solve(problem(-1), "ring", max_iter=40),
+    )
+    assert (resumed.iterations, resumed.x.tolist()) == (unbroken.iterations, unbroken.x.tolist())
+
+
+def test_library_calls_are_abandoned_only_where_the_other_ranks_will_hear_of_it():
+    region, control = packing(2000, 2000).problem()._region, Control()
+    ones, program = np.ones(region.n), LinearProgram(region, np.ones(region.n))
+    control.signalled = True
+    with control.running():
+        with pytest.raises(Stopped), Team().together():
+            program.minimise(-ones)
+        assert program._highs.getModelStatus().name == "kInterrupt"
+        with pytest.raises(Stopped), Team().together():
+            qp.nearest_point(region, ones, ones)
+        assert program.minimise(-ones).x is not None
+
+
+@pytest.mark.mpi
+def test_ranks_abandon_a_library_call_together(tmp_path):
+    ds.save(packing(8000, 8000).problem(), tmp_path / "problem.h5")
+    solver = "-m", "distsum.run", "problem.h5", "--json", "--method", "gradient"
+    with launch.started(launch.command(2, *solver, "--time-limit", "0.5"), tmp_path) as process:
+        done = launch.finish(process)
+    assert (done.returncode, launch.summary(done)["status"]) == (75, "time_limit")
+
+
+def test_starts_are_drawn_while_the_clock_runs(tmp_path):
+    problem = ds.minimize(ds.Affine([[1, 2], [3, -1]]), ds.Box(0, 1))
+    options = {"method": "ring", "starts": 300, "max_iter": 3}
+    result = ds.solve(problem, **options, out=tmp_path / "run.h5", time_limit=0)
+    while result.status == "time_limit":
+        result = ds.solve(problem, out=tmp_path / "run.h5", resume=True, time_limit=0)
+    assert result.x.tolist() == ds.solve(problem, **options).x.tolist()
+    many = ds.solve(problem, "ring", starts=100_000, time_limit=0)
+    assert (many.status, many.x is None) == ("time_limit", False)

@@ -223,7 +223,7 @@ class Descent:
         force = float(np.linalg.norm(reach * g * ~blocked))
         stiffness = max(1e3 * slack, 1e-3 * force, 1e-300)
         weight = reach**2 / stiffness
-        x = instance.project.attempt(p.x - weight * g, weight, p.warm.copy())
+        x = instance.nearest(p.x - weight * g, weight, p.warm.copy())
         rounding = 1e-11 * force
         if x is None or rounding > 100 * slack:  # so large a slope would hide any other
             return False
@@ -283,7 +283,7 @@ class Descent:
                 continue
             # What is left usually falls like 1/t. Short moves let the direction improve meanwhile.
             length = min(max(gap / (0.05 * slack), 9.0), 1e3) if final and gap > 0 else 9.0
-            x = instance.project.attempt(p.x + length * d, self._reach(p.x + length * d) ** 2)
+            x = instance.nearest(p.x + length * d, self._reach(p.x + length * d) ** 2)
             if x is not None and self._try(p, x):
                 p.ending, p.mark, p.recent = endings.RUNNING, math.inf, np.empty(0)
                 p.steps, p.changes, p.warm = p.steps[:0], p.changes[:0], np.zeros_like(p.warm)

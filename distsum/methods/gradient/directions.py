@@ -12,6 +12,7 @@ from distsum.methods.gradient.secant import SecantModel, minimise_model
 from distsum.methods.gradient.state import Point
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
+from distsum.sets import qp
 
 _MOST_NEWTON_VARIABLES = 1200
 _MOST_DENSE_SECANT_VARIABLES = 200
@@ -56,11 +57,11 @@ class Directions:
     def project(self, p: Point, y: Array, weight: Array, warm: Array | None = None) -> Array | None:
         project = self._instance.project
         if self._positive is None:
-            return project.attempt(y, weight, warm)
+            return self._instance.nearest(y, weight, warm)
         saved = project.lb.copy()
         np.maximum(saved, self.lower_bounds(p.x), out=project.lb)
         try:
-            return project.attempt(y, weight, warm)
+            return self._instance.nearest(y, weight, warm)
         finally:
             project.lb[:] = saved
 
@@ -102,7 +103,8 @@ class Directions:
         model = sub.convex_model(x, slope, H * np.outer(unit, unit / size), ridge, unit)
         d = np.zeros_like(x)
         if not instance.region.customs:
-            scaled = sub.solve(x, slope, model, unit, self.lower_bounds(x))
+            with instance.stoppable(instance.n > qp.QUICK):
+                scaled = sub.solve(x, slope, model, unit, self.lower_bounds(x))
             if scaled is not None and slope @ scaled <= 1e-7 * np.abs(slope).max():
                 d[free] = scaled * unit
                 if instance.region.balls or not instance.region.rows:

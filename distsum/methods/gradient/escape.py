@@ -50,7 +50,7 @@ class Escape:
                     sizes = [product_size(A, rounding) for A in (region.A_ub, region.A_eq)]
                     if (miss > 0.05 * np.concatenate(sizes)).any():
                         continue
-                    if (exact := _into_cone(self._cone, d, scale)) is None:
+                    if (exact := self._into_cone(self._cone, d)) is None:
                         continue
                     d = exact
             yield d
@@ -80,7 +80,7 @@ class Escape:
             return None
         rows = np.vstack([row for _, row in found])
         cone = self._cone.region.with_rows(rows, np.zeros(len(rows)), equal=True)
-        return _into_cone(Projector(cone, instance.callbacks), d, scale)
+        return self._into_cone(Projector(cone, instance.callbacks), d)
 
     def limit_along(self, x: Array, d: Array) -> float:
         """The limit of f(x + td) as t → ∞; NaN if it cannot be worked out."""
@@ -109,7 +109,7 @@ class Escape:
             if len(b) == 1 and self._is_clear(dense(A)[0], b[0], x):
                 continue
             onto = Projector(instance.region.with_rows(A, -b, equal=True), instance.callbacks)
-            if (pole := onto.attempt(x, instance.scale**2)) is None:
+            if (pole := instance.nearest(x, instance.scale**2, onto=onto)) is None:
                 continue
 
             def path(form: Form, pole: Array = pole) -> Leading:
@@ -119,14 +119,15 @@ class Escape:
                 return Leading(np.where(vanishes, at_x, value), vanishes * -1.0)
 
             if self._limit(path) == -math.inf:
-                refined = onto.attempt(pole, instance.scale**2)
+                refined = instance.nearest(pole, instance.scale**2, onto=onto)
                 return pole if refined is None else refined
         return None
 
     def _is_clear(self, a: Array, b: float, x: Array) -> bool:
         """Whether X keeps this function from zero, if only by an epsilon."""
         sign = -1.0 if a @ x + b < 0 else 1.0
-        return self._instance.ranger.program.clearance(sign * a, sign * b) > 0
+        with self._instance.team.together():
+            return self._instance.ranger.program.clearance(sign * a, sign * b) > 0
 
     @cached_property
     def _open_sides(self) -> tuple[Array, Array]:
@@ -170,10 +171,10 @@ class Escape:
             return math.nan
         return total if highest == 0 else math.copysign(math.inf, total)
 
-
-def _into_cone(cone: Projector, d: Array, scale: Array) -> Array | None:
-    """The direction in the cone nearest to d, cleared of rounding; None if little of d is left."""
-    exact, size = cone.attempt(d, scale**2), np.abs(d / scale).max()
-    if exact is None or np.abs(exact / scale).max() < 0.1 * size:
-        return None
-    return np.where(np.abs(exact / scale) > 1e-13 * size, exact, 0.0)
+    def _into_cone(self, cone: Projector, d: Array) -> Array | None:
+        """The cone's direction nearest to d, cleared of rounding; None if little of d is left."""
+        scale = self._instance.scale
+        exact, size = self._instance.nearest(d, scale**2, onto=cone), np.abs(d / scale).max()
+        if exact is None or np.abs(exact / scale).max() < 0.1 * size:
+            return None
+        return np.where(np.abs(exact / scale) > 1e-13 * size, exact, 0.0)

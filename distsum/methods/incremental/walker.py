@@ -1,11 +1,14 @@
 """Runs ring, random or sgpm: one token for each start, all in flight at once."""
 
 import bisect
+import copy
+import itertools
 import logging
 import math
 
 import numpy as np
 
+from distsum._control import Stopped, abandonable, now
 from distsum._memory import require
 from distsum._types import Array
 from distsum.compiled.clock import new_clock
@@ -23,6 +26,7 @@ from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")
 KERNELS = {"ring": ring.run, "random": random.run, "sgpm": sgpm.run}
+_SURE_CALLS = 100  # of a round; after these, tokens whose turn comes late wait for the next
 _TRY_AUTO = "use --method auto, which ends with gradient steps"
 
 
@@ -48,10 +52,9 @@ class Walker:
         require(starts * (kind.itemsize + 8 * watch), f"{starts} starts", "use fewer starts")
         self._tokens = tokens = scratch(starts, dtype=kind)
         self._watches = scratch(starts, watch)
-        begin = instance.start if scouting else instance.plain_start
-        tokens["x"] = tokens["z"] = tokens["best_x"] = [
-            begin(k, options.seed) for k in range(starts)
-        ]
+        self._draw = instance.start if scouting else instance.plain_start
+        tokens["x"] = tokens["z"] = tokens["best_x"] = self._draw(0, options.seed)
+        self._drawn = 1  # starts; the others are drawn when the clock is running
         tokens["start"], tokens["surveyed"], tokens["unit"] = range(starts), -1, -1.0
         tokens["best"], tokens["mark"], tokens["fun"] = math.inf, math.inf, math.nan
         if not scouting:
@@ -72,10 +75,33 @@ class Walker:
         return not self._going().any()
 
     def advance(self, until: float) -> Array:
+        if not self._draw_starts(until):
+            return self._trajectory.merge([], -1)
+        before = copy.deepcopy(self.state()) if not self._walk.box else None
+        try:
+            return self._walk_on(until)
+        except Stopped:  # a projection was abandoned, in the middle of a step
+            if before is not None:
+                self.restore(before)
+            raise
+
+    def _draw_starts(self, until: float) -> bool:
+        """Whether all are drawn."""
+        tokens = self._tokens
+        while (k := self._drawn) < len(tokens):
+            start = self._draw(k, self._plan.options.seed)
+            tokens["x"][k] = tokens["z"][k] = tokens["best_x"][k] = start
+            self._drawn += 1
+            if self._instance.team.any(now() > until)[0]:
+                break
+        return self._drawn == len(tokens)
+
+    def _walk_on(self, until: float) -> Array:
         instance, w, tokens = self._instance, self._walk, self._tokens
         w.clock.deadline, w.records.epoch, w.limit = until, instance.control.epoch, self.limit
         instance.project.weight[:], self._records = w.weight, []
-        self._round()
+        with abandonable():
+            self._round()
         error = instance.callbacks.take_error()
         errors, inexact, records = zip(
             *instance.team.allgather((error, instance.project.inexact, self._records)), strict=True
@@ -127,7 +153,8 @@ class Walker:
 
     def state(self) -> State:
         names = self._tokens.dtype.names or ()
-        return {name: self._tokens[name] for name in names} | self._trajectory.state()
+        state = {name: self._tokens[name] for name in names} | self._trajectory.state()
+        return state | {"drawn": np.array(self._drawn)}
 
     def restore(self, state: State) -> None:
         tokens = self._tokens
@@ -136,6 +163,7 @@ class Walker:
         if "stop" not in state and self._scouting and self._instance.feasibility:
             # Format 1 swept twins apart, so a lap of its own cannot be finished: begin it again.
             tokens["position"] = tokens["total"] = tokens["size"] = tokens["unmet"] = 0
+        self._drawn = int(state.get("drawn", len(tokens)))
         self._trajectory.restore(state)
 
     def _round(self) -> None:
@@ -146,9 +174,11 @@ class Walker:
         """Send these tokens on their way, until each is parked; then every rank has them all."""
         team, layout = self._instance.team, self._instance.layout
         edges, starts = layout.block_edges.tolist(), tokens["start"].tolist()
-        first, size = address_of(tokens), tokens.itemsize
+        first, size, calls = address_of(tokens), tokens.itemsize, itertools.count()
 
         def work(k: int) -> int:
+            if next(calls) > _SURE_CALLS and now() > self._walk.clock.deadline:
+                return PARK
             wanted = self._work(first + k * size, starts[k])
             if wanted >= 0:
                 return bisect.bisect_right(edges, wanted) - 1
