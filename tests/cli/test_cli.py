@@ -8,7 +8,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from launch import TIMEOUT, cli, mpirun, summary
+from launch import TIMEOUT, finish, mpirun, started, summary
 
 import distsum as ds
 from distsum.cli.main import main
@@ -146,9 +146,13 @@ def test_a_terminal_gets_a_live_bar_and_a_log_plain_lines(tmp_path):
         process.terminate()
     os.close(reader)
     assert b"\x1b[" in shown
-    logged = cli(*arguments, "--time-limit", "0:00:03", cwd=tmp_path)
-    assert (logged.returncode, "\x1b" in logged.stderr) == (75, False)
-    assert "ring  iteration" in logged.stderr
+    limited = [*command, "--time-limit", f"0:{TIMEOUT // 60}:00", "--out", "logged.h5"]
+    with started(limited, tmp_path) as process:
+        logged = ""
+        while "ring  iteration" not in logged:
+            logged += process.stderr.readline() or pytest.fail(logged)
+        process.terminate()
+        assert (finish(process).returncode, "\x1b" in logged) == (75, False)
 
 
 def test_the_public_names():

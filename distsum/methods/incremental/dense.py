@@ -10,7 +10,7 @@ from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import clear, copy
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.methods.incremental.token import LOST, Token
-from distsum.methods.incremental.walk import Walk
+from distsum.methods.incremental.walk import Leg, Walk
 from distsum.prepared.component import PartData, add_slopes
 from distsum.sets.projection_data import PROJECTED, projection_at
 from distsum.sets.watch import stays_inside
@@ -20,7 +20,7 @@ _ROUNDING, NOISE = 1e-15, 1e-12
 
 
 @Kernel
-def direction(w: Walk, part: PartData, i: int) -> float:
+def direction(w: Walk, leg: Leg, part: PartData, i: int) -> float:
     n, g, weight, top = w.block.n, w.direction, w.weight, part.top
     if top.combine and w.euclidean:
         other = shifted((part.bottom if part.ratio else top).A.data, i * n)
@@ -35,7 +35,7 @@ def direction(w: Walk, part: PartData, i: int) -> float:
 
 
 @Kernel
-def move(w: Walk, t: Token, part: PartData, i: int, length: float, factor: float) -> float:
+def move(w: Walk, t: Token, leg: Leg, i: int, length: float, factor: float) -> float:
     n, z, g, weight = w.block.n, w.z, w.direction, w.weight
     if not t.moved or w.in_strings:
         copy(w.before, z, n)

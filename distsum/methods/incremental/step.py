@@ -41,7 +41,7 @@ def step(w: Walk, t: Token, leg: Leg, part: PartData, i: int) -> float:
     while True:  # a second time if there is no linearised boundary to step to
         if not missing > 0.0:
             aim_along_normal(part, i, w.z, w.memo_z, _needs_value(w, part, i))
-        norm = call(leg.direction, w, part, i)
+        norm = call(leg.direction, w, leg, part, i)
         if 0.0 < norm < math.inf:
             break
         if not missing > 0.0:
@@ -53,4 +53,4 @@ def step(w: Walk, t: Token, leg: Leg, part: PartData, i: int) -> float:
         t.gain += 2.0 * length * missing / norm
     w.memo_z[0], t.stepped, t.lap_longest = 0.0, 1, max(t.lap_longest, length)
     w.station.z_away += length
-    return call(leg.move, w, t, part, i, length, length / norm)
+    return call(leg.move, w, t, leg, i, length, length / norm)

@@ -14,7 +14,7 @@ from distsum.prepared.part import Part
 
 
 def is_plain(part: Part) -> bool:
-    """Whether the components are the rows of an Affine term, as they are."""
+    """Whether each component's gradient lies along its row of an Affine term."""
     return type(part.top) is AffineRows and part.bottom is None
 
 
@@ -23,11 +23,17 @@ def find_twins(instance: Instance) -> dict[int, Array | None]:
     if not instance.feasibility:
         return {}
     team, parts = instance.team, {part.group: part for part in instance.block.parts}
-    senses = dict(team.pooled([(k, part.sense) for k, part in parts.items() if is_plain(part)]))
+    # Weights can cut a group into parts of either sense, and count an excess in other units.
+    kinds: dict[int, set[int]] = {}
+    own_kinds = [(p.group, p.sense * (is_plain(p) and not p.chain)) for p in instance.block.parts]
+    for k, sense in team.pooled(own_kinds):
+        kinds.setdefault(k, set()).add(sense)
+    senses = {k: min(kind) for k, kind in kinds.items() if kind in ({1}, {-1})}
     single: dict[tuple[int, int], int] = {}
     twins: dict[int, Array | None] = {}
     for k, sense in sorted(senses.items()):
-        matrix = id(vars(instance.problem._groups[k]._numerator)["A"])
+        ((term, _),) = instance.problem._groups[k]._numerator._weighted
+        matrix = id(vars(term)["A"])
         if (first := single.pop((matrix, -sense), None)) is None:
             single[matrix, sense] = k
             continue

@@ -11,6 +11,7 @@ import numpy as np
 
 from distsum.compiled.clock import Clock, must_return
 from distsum.compiled.kernels import helper
+from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, doubles_at, shifted
 from distsum.methods.incremental.token import TOKEN_BYTES, Token, token_at
 from distsum.prepared.component import BlockData
@@ -31,6 +32,10 @@ class Leg(Struct):
     direction: int  # these two are in dense.py and sparse.py
     move: int
     stride: int  # rows between two looks at the clock
+    # Of sparse components: the variables that all have, as in one denominator; and each one's rest.
+    shared: int  # how many there are
+    columns: int  # the address of their int32 numbers, which has room for the rest of any component
+    support: Rows
 
 
 class Rule(Struct):

@@ -10,7 +10,15 @@ from distsum._arrays import LazyRows, chunks, dense, finite, vector
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import add_outer, dot, product, rows_of, weighted_squares
+from distsum.compiled.linear import (
+    add_outer,
+    dot,
+    product,
+    row_columns,
+    row_entries,
+    rows_of,
+    weighted_squares,
+)
 from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
 from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term
@@ -98,6 +106,46 @@ def _bend(
     return 0.0
 
 
+@Kernel
+def _sparse_value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
+    if not exact:
+        t.last = 1.0 if t.c[i] > 0.0 else 0.0
+        return t.last
+    (columns, count), exponents, logarithm = row_columns(t.A, i), row_entries(t.A, i), 0.0
+    for k in range(count):
+        logarithm += exponents[k] * (math.log(x[columns[k]]) if x[columns[k]] > 0.0 else _LOG_ZERO)
+    t.last, t.steep = t.c[i] * math.exp(logarithm), logarithm < 1e-100 * _LOG_ZERO
+    return t.last
+
+
+@Kernel
+def _sparse_slope(
+    t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles
+) -> float:
+    (columns, count), exponents, factor = row_columns(t.A, i), row_entries(t.A, i), weight * t.last
+    for k in range(count):
+        out[columns[k]] += factor * (exponents[k] / max(x[columns[k]], KINK))
+    return 0.0
+
+
+@Kernel
+def _sparse_bend(
+    t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
+) -> float:
+    (columns, count), exponents = row_columns(t.A, i), row_entries(t.A, i)
+    n, factor, u = t.n, weight * t.last, t.scratch
+    for k in range(count):
+        j = int(columns[k])
+        u[k] = exponents[k] / max(x[j], KINK)
+        if full:
+            out[j * n + j] -= factor * u[k] / max(x[j], KINK)
+            for other in range(k + 1):
+                out[j * n + int(columns[other])] += factor * u[k] * u[other]
+        else:
+            out[j] += abs(factor) * u[k] / max(x[j], KINK)
+    return 0.0
+
+
 class CobbDouglasRows(TermRows):
     name = "CobbDouglas"
     kernels = (_value, _slope, _bend)
@@ -105,7 +153,9 @@ class CobbDouglasRows(TermRows):
     never_negative = True
 
     def check(self) -> None:
-        self.scale, self.exponents = self.fields["scale"], dense(self.fields["exponents"])
+        self.scale, self.exponents = self.fields["scale"], self.fields["exponents"]
+        if self.pattern() is not None:
+            vars(self).update(kernels=(_sparse_value, _sparse_slope, _sparse_bend), combine=None)
         if self.scale.min() < 0:
             i = int(self.scale.argmin())
             raise InputError(f"scale[{self.first + i}] is {self.scale[i]:g}; it must be ≥ 0")
@@ -124,6 +174,9 @@ class CobbDouglasRows(TermRows):
     def fill(self, data: TermData, scale: Array) -> None:
         data.A, data.c, data.rescales = rows_of(self.exponents), self.scale, 1
         data.scratch = scratch(self.n)
+
+    def pattern(self) -> Any:
+        return None if isinstance(self.exponents, np.ndarray) else self.exponents
 
     def arguments(self, x: Array) -> Array:
         """In place of affine functions, Σⱼ exponentsᵢⱼ·ln xⱼ."""
@@ -149,7 +202,7 @@ class CobbDouglasRows(TermRows):
         return False, True
 
     def positive_variables(self) -> Array:
-        return self.exponents.max(axis=0) > 0
+        return self.exponents.sum(axis=0) > 0
 
     def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
         corner = ranger.region.enclosure.lb if sense > 0 else ranger.region.enclosure.ub
@@ -172,7 +225,7 @@ class CobbDouglasRows(TermRows):
         C, c0 = bottom.form
         may_be_negative = ranger.region.lb < 0
         for part in chunks(self.m, self.n):
-            a, c = self.exponents[part], dense(C[part]) * side[part, None]
+            a, c = dense(self.exponents[part]), dense(C[part]) * side[part, None]
             rest, constant = np.maximum(1 - self.degree[part], 0), c0[part] * side[part]
             valid = (sign[part] < 0) & (c.min(axis=1) >= 0) & ~c[:, may_be_negative].any(axis=1)
             np.fmax(np.divide(a, c, out=c), 1e-300, out=c)  # 0/0 too becomes harmless

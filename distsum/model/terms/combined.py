@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from distsum._errors import located
 from distsum._names import Axis
@@ -120,18 +119,6 @@ class CombinedRows(TermRows):
         super().bind_curvature(data)
         for atom, bound in zip(self._atoms, self._bound, strict=True):
             atom.term.bind_curvature(bound.term)
-
-    def pattern(self) -> Any:
-        total = scipy.sparse.csr_array((self.m, self.n))
-        for term, _, summed in self._atoms:
-            if summed or (own := term.pattern()) is None:
-                return None
-            k = own.shape[0] // self.m
-            total = total + scipy.sparse.csr_array(
-                (np.ones(own.nnz), own.indices, own.indptr[::k]), total.shape, copy=True
-            )
-        total.sum_duplicates()
-        return total
 
     def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
         shapes = np.ones((2, self.m), bool)

@@ -54,8 +54,15 @@ def groups_of(A, B, stacked):
         "quadratic": ds.Quadratic(stacked, np.ones((M, 2)), 1),
         "log": ds.Log(abs(A), 1),
         "power": ds.Power(A, 1, 2),
+        "exp": ds.Exp(A),
+        "cobb-douglas": -ds.CobbDouglas(1, abs(A) / abs(A).sum(axis=1).max()),
+        "sum": ds.Norm(stacked, np.ones((M, 2))) + np.arange(M) * ds.Exp(B) - ds.Affine(A) + 1,
+        "total": (ds.Exp(A[:2]) + ds.Affine(B[:2])).sum(),
         "linear ratio": ds.Affine(A, 1) / ds.Affine(abs(B), 1),
         "norm ratio": ds.Norm(stacked, np.ones((M, 2))) / ds.Affine(abs(B), 1),
+        "weighted rate": np.cos(range(M)) * ds.log1p(ds.Affine(abs(A)) / ds.Affine(abs(B), 1)),
+        "inverse": 2 / ds.Affine(abs(A), 1),
+        "one denominator": ds.Quadratic(stacked, np.ones((M, 2))) / ds.Log(abs(B[:3]), 2).sum(),
     }
 
 
