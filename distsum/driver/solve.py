@@ -19,12 +19,13 @@ from distsum._launch import threads_chosen
 from distsum._options import Step, checked_options, seconds
 from distsum._result import Progress, Result
 from distsum.driver.job import Invocation, Job
+from distsum.model.foreign import translation_of
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
 
 
 def solve(
-    problem: Problem,
+    problem: Any,
     method: str | None = None,
     *,
     step: Step | str | None = None,
@@ -52,16 +53,21 @@ def solve(
     on a resume what the run was started with. No file is written without `out`. `callback` is
     called on every rank with a `Progress` for each recorded iteration; returning True stops the
     run as `interrupted`. `comm` is an mpi4py communicator; the default is all launched processes.
+    A cvxpy.Problem also gets its status, and its variables their values.
     """
     given = {"method": method, "step": step, "order": order, "holder": holder, "starts": starts}
     options = given | {"strings": strings, "seed": seed, "tol": tol, "max_iter": max_iter}
     options |= {"record_every": record_every, "record_x": record_x}
     team, control = connect(comm), Control()
     with contextlib.closing(team), control.catching_signals(), surroundings(team):
+        with team.together():
+            translation = translation_of(problem)
+        if translation is not None:
+            problem, x0 = translation.problem, translation.start(x0)
         if not isinstance(problem, Problem):
             raise InputError(
-                "solve takes a problem from minimize, maximize, feasible or load, "
-                f"not {type(problem).__name__}"
+                "solve takes a problem from minimize, maximize, feasible or load, or a "
+                f"cvxpy.Problem, not {type(problem).__name__}"
             )
         if callback is not None and not callable(callback):
             raise InputError("callback must be a function of one argument")
@@ -75,7 +81,12 @@ def solve(
             **durations(time_limit, checkpoint_every),
         )
         with contextlib.closing(Job(team, control, invocation)) as job:
-            return job.run(problem, checked, start)
+            if translation is None:
+                return job.run(problem, checked, start)
+            with translation.naming():
+                result = job.run(problem, checked, start)
+        translation.put_back(result)
+        return result
 
 
 def durations(time_limit: Any, checkpoint_every: Any) -> dict[str, Any]:

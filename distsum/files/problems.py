@@ -5,11 +5,13 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 from distsum._errors import DistsumError, InputError, located, unknown
 from distsum.files import problem_hdf5, problem_text, schema
 from distsum.files.inputs import note, note_what_python_opens, recording, refuse_input
 from distsum.files.kinds import HDF5_ENDINGS, Kind, kind_of
+from distsum.model.foreign import as_own
 from distsum.model.generators import generate, is_generator
 from distsum.model.problem import Problem
 
@@ -53,11 +55,12 @@ def _read(text: str) -> Problem:
     return problem
 
 
-def save(problem: Problem, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+def save(problem: Any, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
     """Write a problem as JSON, TOML or HDF5, by the name's ending, in one atomic step."""
     target = Path(path)
     suffix = target.suffix.lower()
     with located(str(target)):
+        problem = as_own(problem)
         if not isinstance(problem, Problem):
             raise InputError(f"save takes a problem first, not {type(problem).__name__}")
         if suffix not in _TEXT + _HDF5:
@@ -91,9 +94,10 @@ def _from_script(path: Path, name: str) -> Problem:
             lines = [f"line {frame.lineno}: " for frame in frames if frame.filename == str(path)]
             kind = "" if isinstance(error, DistsumError) else f"{type(error).__name__}: "
             raise InputError(f"{''.join(lines[-1:])}{kind}{error}") from error
+        problem = as_own(problem)
         if not isinstance(problem, Problem):
             raise InputError(
                 f"it returned {type(problem).__name__}, not a problem from minimize, maximize "
-                "or feasible"
+                "or feasible, or a cvxpy.Problem"
             )
     return problem

@@ -1,0 +1,44 @@
+"""Importing this lets CVXPY call distsum: `problem.solve(method="distsum")`."""
+
+import inspect
+from typing import Any
+
+try:
+    import cvxpy
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(f"{error}; run: pip install 'distsum[cvxpy]'") from None
+
+from distsum._errors import InputError, unknown
+from distsum.analysis.summary import summary
+from distsum.driver.solve import solve
+
+__all__: list[str] = []
+_OPTIONS = list(inspect.signature(solve).parameters)[2:]
+
+
+def _solve(
+    problem: Any,
+    solver: str | None = None,
+    *,
+    verbose: bool = False,
+    warm_start: bool = False,
+    qcp: bool = False,  # which changes nothing here
+    **options: Any,
+) -> Any:
+    """CVXPY has taken the keyword `method`, so `solver` names distsum's."""
+    for name in options:
+        if name not in _OPTIONS:
+            raise unknown("option", name, ["solver", "verbose", "warm_start", *_OPTIONS])
+    if warm_start and options.get("x0") is not None:
+        raise InputError("warm_start and x0 exclude each other")
+    if warm_start:
+        options["x0"] = {v: v.value for v in problem.variables() if v.value is not None} or None
+    result = solve(problem, solver, **options)
+    if verbose:
+        print(summary(result))
+    if result.status == "stalled":
+        raise cvxpy.SolverError(f"distsum stalled: {result.message}")
+    return problem.value
+
+
+cvxpy.Problem.register_solve("distsum", _solve)

@@ -1,0 +1,30 @@
+"""Problems from CVXPY, which is imported only when one of them arrives."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+from distsum._errors import InputError
+
+if TYPE_CHECKING:
+    from distsum.model.reader.translation import Translation
+
+_OLDEST_CVXPY = (1, 9)
+
+
+def translation_of(given: Any) -> "Translation | None":
+    """None for anything but a cvxpy.Problem."""
+    cvxpy = sys.modules.get("cvxpy")
+    if not isinstance(given, getattr(cvxpy, "Problem", ())):
+        return None
+    version = getattr(cvxpy, "__version__", "0.0")
+    if tuple(map(int, version.split(".")[:2])) < _OLDEST_CVXPY:
+        raise InputError(f"CVXPY {version} is too old; run: pip install 'distsum[cvxpy]'")
+    from distsum.model.reader.translation import Translation
+
+    return Translation(given)
+
+
+def as_own(given: Any) -> Any:
+    """A cvxpy.Problem as a `Problem`; anything else as it is."""
+    translation = translation_of(given)
+    return given if translation is None else translation.problem
