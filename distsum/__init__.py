@@ -15,7 +15,7 @@ if _TYPE_CHECKING:
     from distsum._result import Progress, Result
     from distsum.driver.solve import solve
     from distsum.files.problems import load, save
-    from distsum.model.algebra import log, log1p
+    from distsum.model.functions import log, log1p
     from distsum.model.problem import Problem, feasible, maximin, maximize, minimax, minimize
     from distsum.model.terms import Affine, CobbDouglas, Exp, Log, Norm, Power, Quadratic
     from distsum.model.terms.custom import Custom
@@ -36,7 +36,7 @@ _HOMES = {
     "_options": "Constant Diminishing Dynamic Polyak",
     "_result": "Progress Result",
     "driver.solve": "solve",
-    "model.algebra": "log log1p",
+    "model.functions": "log log1p",
     "model.problem": "Problem feasible maximin maximize minimax minimize",
     "prepared.subgradient_check": "check_subgradients",
     "model.terms": "Affine CobbDouglas Exp Log Norm Power Quadratic",

@@ -15,7 +15,7 @@ from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled, axes
 from distsum._sparse import check_compressed
 from distsum.files.mps import read_mps
-from distsum.model import algebra
+from distsum.model import algebra, functions
 from distsum.model.group import Group
 from distsum.model.outer import OUTERS
 from distsum.model.problem import SENSES, Problem
@@ -138,7 +138,7 @@ def _group(tree: Any, place: str, array: Reader) -> Group:
     with located(place):
         built: Any = terms[0] / terms[1] if len(terms) > 1 else terms[0]
         if "apply" in tree:
-            built = algebra.applied(_word("apply", tree["apply"], tuple(OUTERS)), built)
+            built = functions.applied(_word("apply", tree["apply"], tuple(OUTERS)), built)
         if "exponent" in tree:
             built = built ** array("exponent", tree["exponent"])
         if "weight" in tree:

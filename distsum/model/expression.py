@@ -1,5 +1,6 @@
 """The operators that terms, ratios and sums of ratios share. `algebra.py` has their rules."""
 
+from importlib import import_module
 from types import ModuleType
 from typing import Any, NoReturn
 
@@ -7,10 +8,9 @@ from distsum._errors import InputError
 from distsum._types import Array
 
 
-def _rules() -> ModuleType:
-    from distsum.model import algebra  # which builds every kind of expression
-
-    return algebra
+def _rules(module: str = "algebra") -> ModuleType:
+    """Imported late, since the rules build every kind of expression."""
+    return import_module(f"distsum.model.{module}")
 
 
 def _refusal(rule: str) -> Any:
@@ -25,20 +25,29 @@ class Expression:
 
     m: int
     n: int
-    __array_ufunc__ = None  # so that `levels >= term` reaches __le__
-    __pandas_priority__ = 5000  # the same for a Series; above a DataFrame's own 4000
+    __pandas_priority__ = 5000  # so that `series >= term` reaches __le__; a DataFrame has 4000
     __hash__ = object.__hash__
 
     def __call__(self, x: Any) -> Array:
         """The m values at x; NaN outside the domain."""
-        return _rules().values(self, x)
+        return _rules("evaluation").values(self, x)
 
     def __getitem__(self, rows: Any) -> Any:
         return _rules().select(self, rows)
 
-    def sum(self, axis: None = None, out: None = None) -> Any:
-        """One row: the sum of all. The arguments are those that numpy.sum passes."""
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> Any:
+        name = function.__name__ if method == "__call__" else f"{function.__name__}.{method}"
+        return _rules("numpy_rules").called(name, arguments, options)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+        return _rules("numpy_rules").called(function.__name__, arguments, options)
+
+    def sum(self, axis: int | None = None) -> Any:
+        """One row: the sum of all. There is only one axis."""
         return _rules().total(self)
+
+    def mean(self, axis: int | None = None) -> Any:
+        return self.sum() / self.m
 
     def __add__(self, other: Any) -> Any:
         return _rules().add(self, other)
@@ -59,9 +68,12 @@ class Expression:
         return _rules().scale(self, weights)
 
     def __matmul__(self, weights: Any) -> Any:
-        return (self * weights).sum()
+        return _rules().mixed(self, weights, transposed=True)
 
-    __radd__, __rmul__, __rmatmul__ = __add__, __mul__, __matmul__
+    def __rmatmul__(self, weights: Any) -> Any:
+        return _rules().mixed(self, weights, transposed=False)
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, other: Any) -> Any:
         return _rules().divide(self, other)
@@ -70,10 +82,10 @@ class Expression:
         return _rules().divide(other, self)
 
     def __pow__(self, exponent: Any) -> Any:
-        return _rules().power(self, exponent)
+        return _rules("functions").power(self, exponent)
 
     def __abs__(self) -> Any:
-        return _rules().absolute(self)
+        return _rules("functions").absolute(self)
 
     def __le__(self, other: Any) -> Any:
         return _rules().compare(self, "at_most", other)
@@ -91,7 +103,10 @@ class Expression:
             return NotImplemented
         raise InputError("!= is no constraint that a solver can meet; use <= or >=")
 
-    __lt__ = __gt__ = _refusal("a strict inequality has no best point; use <= or >=")
+    __lt__ = __gt__ = _refusal(
+        "a strict inequality has no best point; use <= or >=. For the max or min of several "
+        "expressions, use minimax or maximin"
+    )
     __rpow__ = _refusal("an expression cannot be an exponent; for e ** (A·x + b) use Exp(A, b)")
     __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __divmod__ = __rdivmod__ = __round__ = (
         _refusal("rounding and remainders are not continuous; for a ratio use /")

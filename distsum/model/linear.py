@@ -1,16 +1,18 @@
-"""Weighted sums of Affine terms, which are Affine terms again."""
+"""Terms made from the arrays of others: above all, weighted sums of Affine terms."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
-from distsum._arrays import LazyRows, entries, take_rows
+from distsum._arrays import LazyRows, entries, take_rows, whole
 from distsum._names import Axis, Names
 from distsum._types import Array
 from distsum.model.terms.affine import Affine
 from distsum.model.terms.base import Term
 from distsum.model.terms.naming import TermNames
+from distsum.model.terms.norm import Norm
 
 
 def constant(values: Array, n: int) -> Term:
@@ -36,6 +38,22 @@ def like(kind: Any, A: Any, b: Any, names: TermNames, *more: Any) -> Term:
     term = kind(A, b, *more)
     term._names = names
     return term
+
+
+def as_norm(quadratic: Any) -> Term | None:
+    """The square root of a Quadratic, in which √c is one more residual; None if some c is < 0."""
+    A, b, c = (whole(name, getattr(quadratic, name)) for name in "Abc")
+    if (c < 0).any():
+        return None
+    if c.any():
+        (m, k), n = b.shape, quadratic.n
+        b = np.column_stack([b, np.sqrt(c)])
+        if isinstance(A, np.ndarray):
+            A = np.concatenate([A, np.zeros((m, 1, n))], axis=1)
+        else:
+            ends = np.insert(A.indptr, np.arange(1, m + 1) * k, A.indptr[k::k])
+            A = scipy.sparse.csr_array((A.data, A.indices, ends), (m * (k + 1), n))
+    return like(Norm, A, b, quadratic._names)
 
 
 def _sum(name: str, arrays: list[Any], weights: list[Array], m: int) -> Any:

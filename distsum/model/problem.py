@@ -1,7 +1,7 @@
 """A problem: groups of components, a sense and a constraint set."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -36,16 +36,15 @@ class Problem:
     def __init__(
         self, sense: str, groups: Any, over: Any, x0: Any, names: Any, optimal: Any = None
     ) -> None:
-        listed = groups if isinstance(groups, list | tuple) else [groups]
-        if not listed:
-            raise InputError("components is empty: a problem needs at least one group")
+        listed = _flat(groups)
         self.sense, self._by_worst = sense, sense in ("minimax", "maximin")
         self._maximised = sense in ("max", "maximin")
-        given_sets = [] if over is None else over if isinstance(over, list | tuple) else [over]
         with located("constraints"):
-            over, inequalities = _sorted_constraints(given_sets)
+            over, inequalities = _sorted_constraints([] if over is None else _flat(over))
         if sense == "feasible":  # where an inequality is written makes no difference
             listed, inequalities = [*listed, *inequalities], []
+        if not listed:
+            raise InputError("components is empty: a problem needs at least one group")
         self._groups = [g for k, one in enumerate(listed) for g in _groups(sense, k, one)]
         self.n: int = self._groups[0]._numerator.n
         for k, group in enumerate(self._groups):
@@ -163,6 +162,13 @@ def maximin(
 ) -> Problem:
     """Maximise the smallest of all rows; the arguments are those of `minimize`."""
     return Problem("maximin", components, over, x0, names)
+
+
+def _flat(given: Any) -> list[Any]:
+    """Lists may nest, as they do when some are built in a loop."""
+    if not isinstance(given, list | tuple | Iterator):
+        return [given]
+    return [one for item in given for one in _flat(item)]
 
 
 def _start(x0: Any, n: int, variables: Axis) -> Array | None:

@@ -110,8 +110,18 @@ def test_files_keep_expressions(seed, suffix, tmp_path):
         (sum(NORM / A), [(norm / a).sum()]),
         ((ds.log1p(NORM / A) * [2, 3])[::-1], (np.log1p(norm / a) * [2, 3])[::-1]),
         ((NORM + A)[np.array([False, True])], (norm + a)[1:]),
+        (np.log2(1 + NORM / A), np.log2(1 + norm / a)),
+        (np.exp(-A) + np.sqrt(B) + np.square(np.abs(A)), np.exp(-a) + b**0.5 + a**2),
+        (np.mean(NORM / A), [(norm / a).mean()]),
+        (np.dot([2, 5], NORM), [[2, 5] @ norm]),
+        (np.array([[1, 2], [3, 4], [5, 6]]) @ A, [18, 42, 66]),
+        (scipy.sparse.csr_array([[1, 2]]) @ A + A @ np.array([[3], [0]]), [36]),
+        (A / (2 * NORM) ** 2, a / (2 * norm) ** 2),
+        (A / ds.Quadratic(NORM.A, NORM.b, [5, 0]) ** 0.5, a / [3, 1]),
+        (A / ds.Quadratic(scipy.sparse.eye_array(2), [[1], [2]], [5, 9]) ** 0.5, a / [3, 5]),
+        (1 / (A / B + 1), [0.5, 0.5]),
     ],
-    ids=range(17),
+    ids=range(27),
 )
 def test_operators(e, expected):
     np.testing.assert_allclose(e(AT), expected)
@@ -132,6 +142,9 @@ def test_operators(e, expected):
         (lambda: 2**A, "Exp"),
         (lambda: A / 0, "is 0"),
         (lambda: A * "two", "must be a number"),
+        (lambda: np.max(A / B), "minimax"),
+        (lambda: np.sin(A), "numpy.sin"),
+        (lambda: np.eye(2) @ NORM, "only an Affine"),
         (lambda: A[5], "2 rows"),
         (lambda: bool(A == 1), "not true or false"),
         (lambda: ds.minimize(A, NORM == 1), "equal"),
@@ -143,7 +156,7 @@ def test_operators(e, expected):
         (lambda: ds.solve(ds.minimize(A, NORM <= 2), "ring"), "auto or interior"),
         (lambda: ds.solve(ds.minimax(A, BOX), "gradient"), "auto or interior"),
     ],
-    ids=range(22),
+    ids=range(25),
 )
 def test_refusals_name_the_rule(write, words):
     with pytest.raises(ds.InputError, match=words):
@@ -158,6 +171,11 @@ def test_refusals_name_the_rule(write, words):
 def test_no_operator_gives_a_bare_type_error(name, e):
     with pytest.raises(ds.InputError):
         getattr(operator, name)(e, e)
+
+
+def test_lists_may_nest_and_one_row_may_bound_many():
+    problem = ds.minimize([A, (row for row in NORM)], [BOX, [A[0] >= NORM + 5, [B <= 9]]])
+    assert problem.value(AT) == a.sum() + norm.sum() and problem._violation(AT) == 1
 
 
 def test_names_follow_the_algebra():
