@@ -16,10 +16,10 @@ from distsum._errors import InputError, located
 from distsum._labelled import Labelled
 from distsum._memory import require
 from distsum._sparse import check_compressed
-from distsum.files.tables.reader import read_table
+from distsum.files.tables.reader import read_table, read_workbook
 from distsum.files.text import opened
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
+_WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm", ".ods"), (".xlsb", ".xls", ".numbers")
 _CORRUPT = "corrupt sparse matrix"
 _TOO_LARGE = "save the problem as HDF5, of which each rank reads only its own rows"
 _SPARSE_MEMBERS = (
@@ -35,21 +35,25 @@ _SPARSE_MEMBERS = (
 )
 
 
-def read_array(path: Path, columns: list[str] | None = None) -> Labelled:
+def read_array(path: Path, columns: list[str] | None = None, sheet: str | None = None) -> Labelled:
     """Read the file as its suffix says.
 
     A table gives a 2-D float64 array, and .npz a canonical float64 CSR array. A .npy file is mapped
     read-only in its own dtype and shape, and its values are not looked at. Only tables have names.
     """
     suffix = path.suffix.lower()
+    if suffix in _WORKBOOKS:
+        return read_workbook(path, columns, sheet)
+    if suffix in _OTHER_WORKBOOKS:
+        raise InputError(f"{path}: {suffix} is not read; save it as .xlsx, .ods or .csv")
+    if sheet is not None:
+        raise InputError(f"{path}: 'sheet' needs a workbook")
     if suffix in (".csv", ".tsv", ".txt"):
         return read_table(path, columns)
-    if suffix in _WORKBOOKS:
-        raise InputError(f"{path}: workbooks are not read; save the sheet as CSV (.csv)")
     if suffix not in (".npy", ".npz"):
         raise InputError(
-            f"{path}: unknown type of array file; save it as .csv, .tsv, .txt, .npy (numpy.save) "
-            "or .npz (scipy.sparse.save_npz)"
+            f"{path}: unknown type of array file; save it as .csv, .tsv, .txt, .xlsx, .ods, "
+            ".npy (numpy.save) or .npz (scipy.sparse.save_npz)"
         )
     if columns is not None:
         raise InputError(f"{path}: 'columns' needs a table with a header; {suffix} has no names")

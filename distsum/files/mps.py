@@ -22,7 +22,7 @@ from distsum.sets.shapes import Polyhedron, from_ranges
 
 _MOST_BYTES = 2_000_000_000
 _BYTES_PER_CHARACTER = 6  # the text, its lines, and the names and entries in them
-_NO_LIMIT = 1e20  # the format has no infinity, so writers use a number from this size up
+NO_LIMIT = 1e20  # the format has no infinity, so writers use a number from this size up
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) {11}")
 _FIXED_WIDTH = 72  # beyond it, cards had their sequence numbers
 
@@ -46,13 +46,20 @@ _DISCRETE = {"BV": "integer", "LI": "integer", "UI": "integer", "SI": "integer"}
 _DISCRETE["SC"] = "semi-continuous"
 
 
-def read_mps(path: Path) -> Polyhedron:
+def model_text(path: Path) -> str:
+    """Of an MPS or LP file."""
     remedy = "give the rows as sparse .npz matrices"
     text = read_text(path, _MOST_BYTES, remedy, gzipped=path.suffix.lower() == ".gz")
     with located(str(path)):
+        require(_BYTES_PER_CHARACTER * len(text), "reading it", remedy)
+    return text
+
+
+def read_mps(path: Path) -> Polyhedron:
+    text = model_text(path)
+    with located(str(path)):
         if not re.search(r"(?im)^[ \t]*ENDATA", text):
             raise InputError("truncated or not an MPS file: it has no ENDATA line")
-        require(_BYTES_PER_CHARACTER * len(text), "reading it", remedy)
         lines, faults = text.split("\n"), []
         # Splitting at spaces reads both formats, unless a name in the fixed one has a space.
         for split in (str.split, _fixed_fields):
@@ -164,7 +171,7 @@ class _Reader:
             return
         name = words[0]
         if self._integer:
-            raise _not_continuous(name, "integer")
+            raise not_continuous(name, "integer")
         pairs = self._pairs(words, 1, "a column, then one or two rows with their values")
         if name != self._column:
             if name in self.columns:
@@ -203,7 +210,7 @@ class _Reader:
         kind = kind.upper()
         if kind in _DISCRETE:
             name = next((word for word in (*rest[1:2], *rest) if word in self.columns), "")
-            raise _not_continuous(name, _DISCRETE[kind])
+            raise not_continuous(name, _DISCRETE[kind])
         if kind not in _BOUNDS:
             raise unknown("type of bound", words[0], _BOUNDS)
         value = math.nan
@@ -308,7 +315,7 @@ def _number(word: str) -> float:
 
 
 def _limit(value: float) -> float:
-    return value if abs(value) < _NO_LIMIT else math.copysign(math.inf, value)
+    return value if abs(value) < NO_LIMIT else math.copysign(math.inf, value)
 
 
 def _spread(values: dict[int, float], size: int, default: float) -> np.ndarray:
@@ -321,5 +328,5 @@ def _expected(what: str, words: list[str]) -> InputError:
     return InputError(f"expected {what}, not {' '.join(words)[:80]!r}")
 
 
-def _not_continuous(name: str, kind: str) -> InputError:
+def not_continuous(name: str, kind: str) -> InputError:
     return InputError(f"column {name[:40]!r} is {kind}; distsum solves continuous problems only")

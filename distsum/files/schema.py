@@ -14,6 +14,7 @@ from distsum._arrays import EAGER, LazyRows, dense, finite, numbers, whole
 from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled, axes
 from distsum._sparse import check_compressed
+from distsum.files.lp import read_lp
 from distsum.files.mps import read_mps
 from distsum.model import algebra, functions
 from distsum.model.group import Group
@@ -188,7 +189,7 @@ def _sum(tree: Tree, word: str, place: str, array: Reader) -> Term:
 
 
 def _sets(tree: Any, array: Reader, folder: Path, n: int) -> list[Any]:
-    tree = _keys(tree, (*_LINEAR, "ball", "mps", "inequalities"))
+    tree = _keys(tree, (*_LINEAR, "ball", "mps", "lp", "inequalities"))
     linear = {key: array(key, tree[key]) for key in _LINEAR if key in tree}
     if "lb" in linear:  # in a file, inf means no bound on either side
         lb = dense(whole("lb", linear["lb"], missing=-np.inf))
@@ -198,11 +199,14 @@ def _sets(tree: Any, array: Reader, folder: Path, n: int) -> list[Any]:
         with located("ball"):
             ball = _keys(tree["ball"], ("center", "radius"), required=("center", "radius"))
             sets.append(Ball(**{name: array(name, value) for name, value in ball.items()}))
-    if "mps" in tree:
-        with located("mps"):
-            sets.append(read_mps(_file(tree["mps"], folder)))
+    for key in (key for key in ("mps", "lp") if key in tree):
+        with located(key):
+            path = _file(tree[key], folder)
+            name = path.name.lower().removesuffix(".gz")  # whose ending, if known, decides
+            as_lp = name.endswith(".lp") or (key == "lp" and not name.endswith(".mps"))
+            sets.append(read_lp(path, n) if as_lp else read_mps(path))
             if n and (columns := len(sets[-1].lb)) != n:
-                raise InputError(f"{tree['mps']} has {columns} variables, but the terms have {n}")
+                raise InputError(f"{tree[key]} has {columns} variables, but the terms have {n}")
     inequalities = _groups(tree.get("inequalities", []), "inequalities", array)
     for k, group in enumerate(inequalities):
         if group._level is None:
@@ -286,7 +290,7 @@ def _array(value: Any, folder: Path, lazy: dict[Path, LazyRows]) -> Any:
         return _sparse(_keys(value, _CSR, required=_CSR))
     from distsum.files.arrays import read_array
 
-    value = _keys(value, ("file", "columns"), required=("file",))
+    value = _keys(value, ("file", "columns", "sheet"), required=("file",))
     columns = value.get("columns")
     columns = [columns] if isinstance(columns, str) else columns
     if columns is not None and not (
@@ -294,7 +298,9 @@ def _array(value: Any, folder: Path, lazy: dict[Path, LazyRows]) -> Any:
     ):
         raise InputError("columns must be a list of column names")
     path = _file(value["file"], folder)
-    found = read_array(path, columns)
+    if not isinstance(sheet := value.get("sheet"), str | None):
+        raise InputError("sheet must be a sheet's name, in quotes")
+    found = read_array(path, columns, sheet)
     if not isinstance(found.values, np.memmap):
         return found
     if found.values.size <= EAGER:

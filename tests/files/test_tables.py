@@ -265,7 +265,7 @@ def test_long_table_is_exact(write):
 
 
 def test_limits_and_suffixes(write, monkeypatch):
-    assert "save the sheet as CSV" in refusal(write("x", "t.XLSX"))
+    assert "save it as .xlsx" in refusal(write("x", "t.XLS"))
     assert "save it as .csv" in refusal(write("x", "t.mat"))
     assert "'columns' needs a table" in refusal(write("x", "t.npy"), ["a"])
     assert "'columns' needs a table" in refusal(write("x", "t.npz"), ["a"])

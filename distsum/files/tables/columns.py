@@ -45,7 +45,7 @@ class Table:
 
 def parse_table(text: str, suffix: str, named: bool) -> Table:
     """Every column of the table. `named` says that the user counts on a header."""
-    return _parse_long(text, suffix, named) or _convert(
+    return _parse_long(text, suffix, named) or to_table(
         find_layout(split_rows(text, suffix), named)
     )
 
@@ -62,7 +62,7 @@ def _parse_long(text: str, suffix: str, named: bool) -> Table | None:
         layout = find_layout(split_rows("\n".join(head), suffix), named)
     except InputError:
         return None
-    table = _convert(layout)
+    table = to_table(layout)
     # Whether 1,5 is one column or two depends on every row.
     if len(table.columns) <= 2 or any(c.is_data and c.values is None for c in table.columns):
         return None
@@ -107,7 +107,7 @@ def _are_row_numbers(values: np.ndarray) -> bool:
     return bool(whole.all()) and len(np.unique(values)) == len(values)
 
 
-def _convert(layout: Layout) -> Table:
+def to_table(layout: Layout) -> Table:
     by_column = list(zip(*(row.cells for row in layout.body), strict=True))
     plain = [plain_numbers(cells) for cells in by_column]
     marks = [_proved_mark(cells) for cells in by_column]

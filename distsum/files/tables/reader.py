@@ -1,6 +1,7 @@
-"""CSV and TSV tables as people save them. What is doubtful is refused, never guessed."""
+"""CSV files and sheets as people save them. What is doubtful is refused, never guessed."""
 
 import hashlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,16 @@ from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled
 from distsum._names import Names, key
 from distsum.files.tables.cells import is_number, tidy
-from distsum.files.tables.columns import Column, Table, parse_table
-from distsum.files.text import CODE_PAGES, read_text_and_encoding
+from distsum.files.tables.columns import Column, Table, parse_table, to_table
+from distsum.files.tables.layout import find_layout
+from distsum.files.tables.workbook import read_sheet
+from distsum.files.text import CODE_PAGES, describe_size, opened, read_text_and_encoding
 
 MAX_BYTES = 100 * 10**6
 _REMEDY = "save the array as .npy, or the problem as HDF5"
 
 # The last table read. The key is its content, since an edit can leave size and time unchanged.
-_last: dict[tuple[bytes, str, bool], Table] = {}
+_last: dict[tuple[bytes, Any], tuple[str, Table]] = {}
 
 
 def read_table(path: Path, columns: list[str] | None = None) -> Labelled:
@@ -29,23 +32,47 @@ def read_table(path: Path, columns: list[str] | None = None) -> Labelled:
     text, encoding = read_text_and_encoding(path, MAX_BYTES, _REMEDY)
     suffix, named = path.suffix.lower(), columns is not None
     with located(str(path)):
-        if columns is not None and not columns:
-            raise InputError("'columns' is empty; list at least one, or leave it out")
-        content = (hashlib.sha256(text.encode()).digest(), suffix, named)
-        table = _last.get(content)
-        if table is None:
-            table = parse_table(text, suffix, named)
-            _last.clear()
-            _last[content] = table
-        chosen = _all_data(table) if columns is None else _select(table, columns, encoding)
-        arrays = []
-        for column in chosen:
-            if column.values is None:
-                raise InputError(column.fault)
-            arrays.append(column.values)
-        header = None if named else _column_names(table, f"the columns of {path.name}", encoding)
-        rows = _row_names(table, f"the rows of {path.name}")
-        return Labelled(np.column_stack(arrays), (rows, header))
+        _, table = _parsed(
+            text.encode(), (suffix, named), lambda: ("", parse_table(text, suffix, named))
+        )
+        return _labelled(table, columns, path.name, encoding)
+
+
+def read_workbook(path: Path, columns: list[str] | None, sheet: str | None) -> Labelled:
+    """One sheet, by the rules of `read_table`."""
+
+    def parse() -> tuple[str, Table]:
+        name, cells = read_sheet(data, sheet)
+        with located(f"sheet {name[:40]!r}"):
+            return name, to_table(find_layout(cells, columns is not None))
+
+    with opened(path) as (file, size):
+        if size > MAX_BYTES:
+            raise InputError(f"the file is over the limit of {describe_size(MAX_BYTES)}; {_REMEDY}")
+        data = file.read(size)
+        name, table = _parsed(data, (sheet, columns is not None), parse)
+        with located(f"sheet {name[:40]!r}"):
+            return _labelled(table, columns, f"{path.name} (sheet {name[:40]!r})", "utf-8")
+
+
+def _parsed(data: bytes, how: Any, parse: Callable[[], tuple[str, Table]]) -> tuple[str, Table]:
+    if (content := (hashlib.sha256(data).digest(), how)) not in _last:
+        found = parse()
+        _last.clear()
+        _last[content] = found
+    return _last[content]
+
+
+def _labelled(table: Table, columns: list[str] | None, file: str, encoding: str) -> Labelled:
+    if columns is not None and not columns:
+        raise InputError("'columns' is empty; list at least one, or leave it out")
+    arrays = []
+    for column in _all_data(table) if columns is None else _select(table, columns, encoding):
+        if column.values is None:
+            raise InputError(column.fault)
+        arrays.append(column.values)
+    header = None if columns else _column_names(table, f"the columns of {file}", encoding)
+    return Labelled(np.column_stack(arrays), (_row_names(table, f"the rows of {file}"), header))
 
 
 def _row_names(table: Table, owner: str) -> Names | None:
