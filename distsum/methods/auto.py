@@ -6,12 +6,10 @@ from dataclasses import replace
 from distsum._types import Array
 from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
-from distsum.methods.gradient.multipliers import fitted_multipliers
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.gradient.state import Point
 from distsum.methods.incremental import Ring
 from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
 from distsum.prepared.optima import find_optima
 
 log = logging.getLogger("distsum")
@@ -105,7 +103,7 @@ class Stages:
 
     def outcome(self) -> Outcome:
         if self._gradient is not None:
-            return self._with_multipliers(self._gradient.outcome())
+            return self._gradient.outcome()
         outcome = self._ring.outcome()
         solved = outcome.evidence.settled and self._instance.feasibility
         return replace(outcome, at_limit=not solved, remark="")
@@ -131,11 +129,3 @@ class Stages:
         if k & (k - 1) or len(region.b_ub) + len(region.b_eq) < structure.CROWD:
             return k >= _CREEPING
         return len(region.b_eq) + structure.binding_rows(region, p.x).sum() >= structure.CROWD
-
-    def _with_multipliers(self, outcome: Outcome) -> Outcome:
-        instance, x = self._instance, outcome.x
-        if x is None or not (instance.convex and outcome.evidence.settled):
-            return outcome
-        g = Objective(instance, stoppable=False).gradient(x, 0.0).gradient
-        multipliers = fitted_multipliers(instance.region, instance.scale, x, g)
-        return replace(outcome, evidence=replace(outcome.evidence, multipliers=multipliers))

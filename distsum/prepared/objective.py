@@ -15,6 +15,8 @@ from distsum.parallel.layout import TREE_DEPTH
 from distsum.prepared import sums
 from distsum.prepared.instance import Instance
 
+_BETWEEN_LOOKS = 0.05  # seconds, at whether the run must stop
+
 
 class Evaluation(NamedTuple):
     smooth: float  # what the gradient belongs to
@@ -34,8 +36,10 @@ class Objective:
         self._instance, n, layout = instance, instance.n, instance.layout
         self._x, self._memo = scratch(n), scratch(2 * n + 1)
         self._stacks: dict[int, Array] = {}
-        self._clock = new_clock(instance.callbacks.failed)
+        self._width = 0  # of the stack in use
         self._data = sums.Sums(block=instance.block.data, x=self._x, memo=self._memo)
+        self._data.clock = new_clock(instance.callbacks.failed)
+        self._clock = self._data.clock  # the copy inside
         self._data.edges, self._data.heights = layout.edges, np.zeros(TREE_DEPTH, np.int64)
         self._data.table, self._data.weights = np.zeros((2, layout.end - layout.first))
         self._data.own_gradient, self._data.bottom_gradient = scratch(n), scratch(n)
@@ -74,8 +78,8 @@ class Objective:
         width = sums.HEADER + extra
         if width not in self._stacks:
             self._stacks[width] = scratch(min(TREE_DEPTH, layout.leaves + 1), width)
-        if data.width != width:
-            data.width, data.stack = width, self._stacks[width]
+        if self._width != width:
+            self._width, data.width, data.stack = width, width, self._stacks[width]
         self._x[:], self._memo[0] = x, 0.0
         data.mode, data.smoothing = mode, smoothing
         data.depth, data.leaf, data.position = 0, layout.first_leaf, layout.first
@@ -84,8 +88,7 @@ class Objective:
         busy = True
         while busy and not stopped:
             if not finished:
-                self._clock.deadline = now() + 0.05
-                data.clock = self._clock
+                self._clock.deadline = now() + _BETWEEN_LOOKS
                 finished = bool(sums.accumulate.run(data.address))
             busy = not finished
             asked = (busy or shared) and self._stoppable and instance.control.must_stop()

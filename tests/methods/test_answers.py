@@ -238,3 +238,27 @@ def test_a_root_that_rows_hold_at_zero():
     result = ds.solve(ds.maximize(roots, ds.Polyhedron(A_eq=[0.3, -0.7, 0], b_eq=0, lb=0, ub=9)))
     assert result.status in ANSWERS
     assert result.fun == pytest.approx(2**0.5 / 4, rel=1e-7)
+
+
+def triangulation(seed):
+    rng = np.random.default_rng(seed)
+    depth = rng.normal(size=(6, 3))
+    offset = 500 * rng.normal(size=(6, 2, 3))
+    seen = ds.Norm(offset, rng.normal(size=(6, 2)) - offset @ rng.uniform(-0.5, 0.5, 3))
+    return ds.minimize(seen / ds.Affine(depth, 8.0), ds.Polyhedron(-depth, np.full(6, 7.9)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_starts_that_agree_end_the_search(seed):
+    few, every = (ds.solve(triangulation(seed), starts=starts) for starts in (None, 24))
+    assert few.status == every.status == "stationary"
+    assert few.fun == pytest.approx(every.fun, rel=1e-6)
+    assert few.iterations < every.iterations / 5
+
+
+def test_starts_that_disagree_are_all_made(tmp_path):
+    """Three wells, of which the one at 9 is the deepest and narrowest."""
+    wells = 1 / ds.Quadratic(np.ones((3, 1, 1)), [[-1], [-5], [-9]], [1, 0.5, 0.1])
+    result = ds.solve(ds.maximize(wells, ds.Box(0, 10)), out=tmp_path / "run.h5")
+    assert result.x == pytest.approx([9], abs=1e-3)
+    assert ds.open_run(tmp_path / "run.h5").trajectory["start"].max() == 23

@@ -53,7 +53,9 @@ class BranchAndBound:
             self._descent = Descent(whole, options.tol)
             self._descent.begin(whole.centre)  # which finds the size of the values
         ratios = _linear_ratios(whole)
-        self._search = Search(ratios, instance.team, options.tol, self._descent.unit, self._polish)
+        self._search = Search(
+            ratios, instance.team, options.tol, self._descent.gauge.unit, self._polish
+        )
         self._values = np.full(options.starts or 1, math.nan)
         self._recorded, self._begun = -1, False
         log.info("global: %d ratio%s", instance.m, "s" * (instance.m > 1))
@@ -93,7 +95,7 @@ class BranchAndBound:
             remark=_EXHAUSTED
             if search.exhausted
             else "The bound is valid, but the gap is open." * (not search.closed),
-            unit=self._descent.unit,
+            unit=self._descent.gauge.unit,
             start_values=self._values.copy(),
             last_row=self._rows(),
         )

@@ -11,47 +11,39 @@ import math
 import numpy as np
 
 from distsum._types import Array
+from distsum.methods.gradient import settings
 from distsum.methods.gradient import state as endings
-from distsum.methods.gradient.directions import Directions
+from distsum.methods.gradient.directions import Directions, Measure
 from distsum.methods.gradient.escape import Escape
-from distsum.methods.gradient.secant import MEMORY
+from distsum.methods.gradient.gauge import Gauge
+from distsum.methods.gradient.search import Search
 from distsum.methods.gradient.state import Point
 from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Evaluation, Objective
-
-_FARTHEST = 1e60  # times a variable's typical size
-_CANCELLED = 1e-9  # of its terms: so small a value is a zero, and says nothing of the units
-_NOISE = 1e-15  # of a value, relative to Σ|fᵢ|
+from distsum.prepared.objective import Objective
 
 
 class Descent:
     """Collective throughout."""
 
     def __init__(self, instance: Instance, tol: float) -> None:
-        self._instance, self._tol = instance, min(max(tol, 1e-13), 1e-3)
+        self._instance, self.gauge = instance, Gauge(instance, tol)
         instance.block.bind_curvature()
         self.objective = Objective(instance)
         self._directions = Directions(instance, self.objective)
+        self._search = Search(instance.region, self.objective, self._directions)
         self._escape = Escape(instance, self.objective)
-        self.unit = math.nan  # the size below which a value counts as zero
 
     def begin(self, x: Array) -> Point:
-        instance, smoothing = self._instance, 0.0
+        instance, gauge, smoothing = self._instance, self.gauge, 0.0
         at = self.objective.gradient(x, 0.0)
-        if math.isnan(self.unit) and at.smooth < math.inf:
-            size = at.size
-            if size < 1e-3 and not instance.feasibility:  # small units, or a start near a zero?
-                other = self.objective.value(instance.start(1, 0)).size
-                size = max(size, other if other < math.inf else 0.0)
-                terms = float(np.abs(at.gradient) @ instance.scale)
-                size = terms if size < _CANCELLED * terms < math.inf else size
-            self.unit = min(1.0, size) or 1.0
+        if math.isnan(gauge.unit) and at.smooth < math.inf:
+            gauge.find_unit(self.objective, at)
         if instance.kinked and not instance.feasibility and at.smooth < math.inf:
-            smoothing = 0.1 * max(at.size, self.unit) / instance.m
+            smoothing = settings.FIRST_SMOOTHING * max(at.size, gauge.unit) / instance.m
             at = self.objective.gradient(x, smoothing)
         nothing = np.empty((0, instance.n))
         p = Point(x, x, at, instance.project.new_warm(), nothing, nothing, smoothing)
-        p.probed_size = max(np.abs(x / instance.scale).max(), 1.0)
+        p.probed_size = max(gauge.distance(x), 1.0)
         if at.smooth == math.inf:
             p.ending = endings.OUTSIDE
         elif instance.feasibility and at.unmet == 0:
@@ -59,196 +51,96 @@ class Descent:
         return p
 
     def iterate(self, before: Point) -> Point:
-        p = copy.copy(before)
+        p, feasibility = copy.copy(before), self._instance.feasibility
         p.iteration, p.step = p.iteration + 1, 0.0
         if p.iteration > self._directions.patience:
             p.second_order = 1
-        if self._at_bound(p):
+        gap = abs(p.at.true - self._instance.bound)
+        if not feasibility and gap <= settings.AT_BOUND * self.gauge.slack(p):
             self._conclude(p, True)
-        elif not self._probed(p):
+        elif feasibility or not self._probed(p, before.step):
             self._step(p)
-        if p.ending == endings.RUNNING:
-            if self._instance.feasibility and p.at.unmet == 0:
-                p.ending = endings.FEASIBLE
-            elif p.iteration > self._directions.most_iterations:
-                self._conclude(p, self._is_stationary(p))
-            elif p.at.smooth < p.mark - 0.01 * self._slack(p):
-                p.mark, p.mark_iteration = p.at.smooth, p.iteration
-            elif p.iteration - p.mark_iteration > self._directions.stall_after(p):
-                self._conclude(p, self._is_stationary(p))
+        if p.ending != endings.RUNNING:
+            return p
+        if feasibility and p.at.unmet == 0:
+            p.ending = endings.FEASIBLE
+        elif p.iteration > self._directions.most_iterations:
+            self._conclude(p, self.gauge.is_stationary(p))
+        elif p.at.smooth < p.mark - settings.PROGRESS * self.gauge.slack(p):
+            p.mark, p.mark_iteration = p.at.smooth, p.iteration
+        elif p.iteration - p.mark_iteration > self._directions.stall_after(p):
+            self._conclude(p, self.gauge.is_stationary(p))
         return p
 
-    def _at_bound(self, p: Point) -> bool:
-        """Whether the bound leaves nothing to gain, which says more than any first-order check."""
-        gap = p.at.true - self._instance.bound
-        return not self._instance.feasibility and abs(gap) <= 1e-4 * self._slack(p)
-
-    def _near_bound(self, p: Point) -> bool:
-        return p.at.true - self._instance.bound <= self._slack(p)
-
-    def _is_newton(self, p: Point) -> bool:
-        return bool(p.second_order) and self._directions.exact
-
-    def _size(self, p: Point) -> float:
-        return p.at.smooth if self._instance.feasibility else max(p.at.size, self.unit)
-
-    def _slack(self, p: Point) -> float:
-        """By how much the value may miss."""
-        value = p.at.smooth if self._instance.feasibility else max(abs(p.at.true), self.unit)
-        return self._tol * value
-
-    def _reach(self, x: Array) -> Array:
-        """For each variable, a change that counts as large."""
-        scale, size = self._instance.scale, np.abs(x)
-        if self._instance.region.customs:
-            return np.maximum(scale, size.max())
-        return np.maximum(size, scale * min(max((size / scale).sum() / len(x), 1.0), 1e3))
-
     def _step(self, p: Point) -> None:
-        directions, slack, size = self._directions, self._slack(p), self._size(p)
-        reach = self._reach(p.x)
-        metric = directions.metric(p, reach, size)
-        if p.second_order:
-            d = directions.second_order(p, metric, reach, size)
-        else:
-            d = directions.spectral(p, metric, reach)
+        directions, gauge, slack = self._directions, self.gauge, self.gauge.slack(p)
+        measure = directions.measure(p, gauge.reach(p.x), gauge.size(p))
+        d = (directions.second_order if p.second_order else directions.spectral)(p, measure)
         gain = math.inf if d is None else -float(p.at.gradient @ d)
-        blur = p.at.smooth - p.at.true if p.smoothing else 0.0
-        sharp = blur <= 0.05 * slack
-        if not sharp and gain <= min(0.1 * blur, 0.02 * p.smoothing):
-            return self._sharpen(p, metric)
-        settled = d is not None and sharp and gain <= 0.01 * slack
+        sharp = p.blur <= settings.SHARP * slack
+        solved = min(settings.STAGE_BLUR * p.blur, settings.STAGE_SMOOTHING * p.smoothing)
+        if not sharp and gain <= solved:
+            return self._sharpen(p, measure)
+        settled = d is not None and sharp and gain <= settings.PROGRESS * slack
         if settled and not p.second_order:  # the step's own residual tells when a check may pass
-            settled = float(np.linalg.norm(reach * metric * d)) <= 10 * slack * p.spectral
-        if settled and self._is_stationary(p):
+            residual = float(np.linalg.norm(measure.reach * measure.metric * d))
+            settled = residual <= settings.CHECK_RESIDUAL * slack * p.spectral
+        if settled and gauge.is_stationary(p):
             return self._conclude(p, True)
-        moved = d is not None and self._search(p, d, metric, reach)
+        moved = d is not None and self._search.along(p, d, measure)
         if not p.second_order:
             p.second_order = not moved
             return None
         if moved and not settled:
             return None
         # The model sees no way on, but the check disagrees: fall back on the gradient itself.
-        value, plain = p.at.smooth, directions.spectral(p, metric, reach)
-        if plain is not None and self._search(p, plain, metric, reach, modelled=False):
+        value, plain = p.at.smooth, directions.spectral(p, measure)
+        if plain is not None and self._search.along(p, plain, measure, modelled=False):
             moved = moved or p.at.smooth < value
         if moved:
             return None
         if not sharp:
-            return self._sharpen(p, metric)
-        # Rounding hides any further fall. With the exact Hessian, a negligible Newton step is
-        # the first-order check in the Hessian's own norm.
-        certain = self._is_newton(p) and p.damping <= 1e-2 and abs(gain) <= 1e-3 * slack
-        certain = certain and np.abs(p.at.gradient * reach).max() <= 1e13 * slack
-        return self._conclude(p, certain or self._is_stationary(p))
+            return self._sharpen(p, measure)
+        certain = self._newton_is_done(p, gain, measure, slack)
+        return self._conclude(p, certain or gauge.is_stationary(p))
 
-    def _search(
-        self, p: Point, d: Array, metric: Array, reach: Array, *, modelled: bool = True
-    ) -> bool:
-        """Backtrack along the projection of x + αd, and update the models from the step."""
-        at, slope, region = p.at, float(p.at.gradient @ d), self._instance.region
-        noise = 4 * _NOISE * self._size(p)
-        longest = np.abs(d / reach).max()
-        if not (longest > 0 and slope <= noise):
-            return False
-        reference = at.smooth if p.second_order else max(at.smooth, p.recent.max(initial=-math.inf))
-        share = first = min(1.0, 100 / longest)
-        for _ in range(50):
-            x: Array | None
-            if p.second_order and region.balls:
-                x = self._directions.project(p, p.x + share * d, 1 / metric)
-            else:  # between two points of X, to rounding
-                x = np.minimum(np.maximum(p.x + share * d, region.lb), region.ub)
-            if x is None or (x == p.x).all():
-                return False
-            trial = self.objective.gradient(x, p.smoothing)
-            usable = trial.smooth < math.inf and trial.steep <= at.steep
-            usable = usable and math.isfinite(trial.gradient.sum() + trial.curvature.sum())
-            if usable and trial.smooth <= reference + 1e-4 * share * slope + noise:
-                break
-            if -share * slope <= noise and usable:
-                return False
-            excess = trial.smooth - at.smooth - share * slope
-            share *= min(max(-0.5 * share * slope / excess, 0.1), 0.5) if usable else 0.5
-        else:
-            return False
-        step, change = x - p.x, trial.gradient - at.gradient
-        curvature = float(step @ change)
-        if modelled and self._is_newton(p):
-            factor = 0.2 if share == first else 1.0 if share > 0.2 * first else 4.0
-            p.damping = min(max(p.damping * factor, 1e-9), 1e6)
-        else:
-            length = float((step * step) @ metric) / curvature if curvature > 0 else 10 * p.spectral
-            p.spectral = min(max(length, 1e-12), 1e8)
-            p.recent = np.append(p.recent[-4:], at.smooth)
-        if not self._directions.exact:
-            p.steps = np.vstack([p.steps[1 - MEMORY :], step])
-            p.changes = np.vstack([p.changes[1 - MEMORY :], change])
-        self._move(p, x, trial)
-        return True
+    def _newton_is_done(self, p: Point, gain: float, measure: Measure, slack: float) -> bool:
+        """A negligible Newton step is the first-order check in the Hessian's own norm."""
+        return bool(
+            self._directions.exact
+            and p.damping <= settings.UNDAMPED
+            and abs(gain) <= settings.NEGLIGIBLE * slack
+            and np.abs(p.at.gradient * measure.reach).max() <= settings.NO_DIGITS * slack
+        )
 
-    def _move(self, p: Point, x: Array, at: Evaluation) -> None:
-        p.step += math.sqrt((x - p.x) @ (x - p.x))
-        p.x, p.at = x, at
-
-    def _sharpen(self, p: Point, metric: Array) -> None:
-        """Smooth a fifth as much. The minimiser is nearly linear in the smoothing: extrapolate."""
-        p.smoothing, p.mark, p.recent = p.smoothing / 5, math.inf, np.empty(0)
+    def _sharpen(self, p: Point, measure: Measure) -> None:
+        """The minimiser is nearly linear in the smoothing: extrapolate."""
+        p.smoothing, p.mark, p.recent = p.smoothing / settings.SHARPENING, math.inf, np.empty(0)
         p.at = self.objective.gradient(p.x, p.smoothing)
         earlier, p.smoothed_x = p.smoothed_x, p.x
         if earlier.size:
-            x = self._directions.project(p, p.x + (p.x - earlier) / 5, 1 / metric)
-            if x is not None:
-                self._try(p, x)
+            ahead = p.x + (p.x - earlier) / settings.SHARPENING
+            self._search.to(p, self._directions.project(p, ahead, 1 / measure.metric))
 
-    def _try(self, p: Point, x: Array) -> bool:
-        at = self.objective.gradient(x, p.smoothing)
-        better = at.smooth < p.at.smooth and at.steep <= p.at.steep
-        if better:
-            self._move(p, x, at)
-        return better
-
-    def _is_stationary(self, p: Point) -> bool:
-        """The first-order check, by one long projected gradient step d of its own.
-
-        (x − unprojected)/weight is the gradient, so d/weight is what the constraints at x + d
-        leave of it. Changing the variables by their own size must gain less than 10·tol through
-        that residual, and reaching those constraints less than tol/10.
-        """
-        instance, slack, g = self._instance, self._slack(p), p.at.gradient
-        if p.smoothing and p.at.smooth - p.at.true > 0.1 * slack:
-            return False
-        reach, region = self._reach(p.x), instance.region
-        blocked = ((g > 0) & (p.x <= region.lb)) | ((g < 0) & (p.x >= region.ub))
-        force = float(np.linalg.norm(reach * g * ~blocked))
-        stiffness = max(1e3 * slack, 1e-3 * force, 1e-300)
-        weight = reach**2 / stiffness
-        x = instance.nearest(p.x - weight * g, weight, p.warm.copy())
-        rounding = 1e-11 * force
-        if x is None or rounding > 100 * slack:  # so large a slope would hide any other
-            return False
-        residual = stiffness * np.linalg.norm((x - p.x) / reach)
-        return bool(residual <= 10 * slack + rounding and g @ (p.x - x) <= 0.1 * slack + rounding)
-
-    def _probed(self, p: Point) -> bool:
+    def _probed(self, p: Point, last_step: float) -> bool:
         """Now and then, and whenever x has grown a lot, look for a ray or a pole."""
-        size = np.abs(p.x / self._instance.scale).max()
-        if self._instance.feasibility or (
-            p.iteration < p.next_probe and size < 1e3 * p.probed_size
-        ):
+        size = self.gauge.distance(p.x)
+        grown = size >= settings.PROBE_GROWTH * p.probed_size
+        if p.iteration < p.next_probe and not grown:
             return False
         p.probed_size = max(size, p.probed_size)
-        if size > _FARTHEST:
+        if size > settings.FARTHEST:
             self._conclude(p, False)
             return True
-        found = self._follow_ray(p, final=False)
-        found = found or (p.iteration > 20 and self._ends_in_pole(p))
+        short = last_step < settings.CLOSING_IN * self.gauge.reach(p.x).min()
+        closing_in = short and p.second_order and self._directions.exact and not grown
+        found = not closing_in and self._follow_ray(p, final=False)
+        found = found or (p.iteration > settings.POLES_AFTER and self._ends_in_pole(p))
         p.next_probe = p.iteration + 4 if found else 2 * p.iteration
         return found
 
     def _conclude(self, p: Point, stationary: bool) -> None:
-        # So far out, a gradient vanishes by underflow.
-        stationary = stationary and np.abs(p.x / self._instance.scale).max() < _FARTHEST
+        stationary = stationary and self.gauge.distance(p.x) < settings.FARTHEST
         p.ending = endings.STATIONARY if stationary else endings.STALLED
         if self._instance.feasibility or self._follow_ray(p, final=True):
             return
@@ -262,29 +154,31 @@ class Descent:
 
     def _follow_ray(self, p: Point, *, final: bool) -> bool:
         """Move outward if f falls along a ray, or say how the descent ends there."""
-        instance, slack, noise = self._instance, self._slack(p), 100 * _NOISE * self._size(p)
+        gauge = self.gauge
+        slack, noise = gauge.slack(p), settings.RAY_NOISE * gauge.size(p)
         for d in self._escape.rays(p.x, p.origin):
-            gain = p.at.true - self.objective.value(p.x + 9 * d).true
+            gain = p.at.true - self.objective.value(p.x + settings.RAY_STEP * d).true
             if not gain >= -noise:
                 continue
-            gap = p.at.true - self._escape.limit_along(p.x, d)
+            gap, size = p.at.true - self._escape.limit_along(p.x, d), gauge.distance(d)
             if gap == math.inf:
                 p.ending, p.ray = endings.UNBOUNDED, d
                 return True
-            size = np.abs(d / instance.scale).max()
-            far = size > 1e8 * max(np.abs(p.origin / instance.scale).max(), 1)
-            if gap <= 0.1 * slack:
-                checked = p.ending == endings.STATIONARY or (final and self._near_bound(p))
-                if checked and (gap > noise or (far and gap >= -noise)):
+            if gap <= settings.LIMIT_REACHED * slack:
+                bounded = final and p.at.true - self._instance.bound <= slack
+                far = size > settings.FAR * max(gauge.distance(p.origin), 1)
+                falls = gap > noise or (far and gap >= -noise)
+                if falls and (p.ending == endings.STATIONARY or bounded):
                     p.ending, p.ray = endings.NOT_ATTAINED, d
                     return True
                 continue
-            if size > _FARTHEST or (not gain > 0.01 * slack and math.isnan(gap)):
+            aimless = not gain > settings.PROGRESS * slack and math.isnan(gap)
+            if size > settings.FARTHEST or aimless:
                 continue
             # What is left usually falls like 1/t. Short moves let the direction improve meanwhile.
-            length = min(max(gap / (0.05 * slack), 9.0), 1e3) if final and gap > 0 else 9.0
-            x = instance.nearest(p.x + length * d, self._reach(p.x + length * d) ** 2)
-            if x is not None and self._try(p, x):
+            needed = 2 * gap / (settings.LIMIT_REACHED * slack) if final and gap > 0 else 0.0
+            y = p.x + min(max(needed, settings.RAY_STEP), settings.LONGEST_RAY_STEP) * d
+            if self._search.to(p, self._instance.nearest(y, gauge.reach(y) ** 2)):
                 p.ending, p.mark, p.recent = endings.RUNNING, math.inf, np.empty(0)
                 p.steps, p.changes, p.warm = p.steps[:0], p.changes[:0], np.zeros_like(p.warm)
                 return True

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from distsum._types import Array
+from distsum.methods.gradient import settings
 from distsum.methods.gradient.newton import Subproblem
-from distsum.methods.gradient.secant import SecantModel, minimise_model
+from distsum.methods.gradient.secant import MEMORY, SecantModel, minimise_model
 from distsum.methods.gradient.state import Point
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
@@ -18,6 +20,23 @@ _MOST_NEWTON_VARIABLES = 1200
 _MOST_DENSE_SECANT_VARIABLES = 200
 _MOST_NEWTON_STEPS = 250  # a descent that needs more is creeping, as along a corner of 0/0
 
+# Costs, in multiplications, and never by the clock.
+_PYTHON = 2e5  # of an iteration
+_NEWTON_AT_ONCE, _NEWTON_AT_ONCE_IF_HARD = 1e6, 2e8  # a Newton step this cheap is taken first
+# Spectral steps before the second order: as many as ten Newton steps cost, within this range;
+# fewer on kinks and shortfalls, where they crawl, and before secant steps, which cost little more.
+_PATIENCE, _PATIENCE_IF_HARD, _PATIENCE_FOR_SECANT = (100, 300), 40, 30
+_NEWTON_STALL, _LONGEST_STALL = 30, 400  # iterations without progress
+_SECANT_PROJECTIONS, _MODEL_PROJECTIONS = 30, 500  # for a model's step, where no QP gives it
+
+
+class Measure(NamedTuple):
+    """The sizes at a point."""
+
+    size: float
+    reach: Array
+    metric: Array  # a positive diagonal stand-in for the Hessian
+
 
 class Directions:
     def __init__(self, instance: Instance, objective: Objective) -> None:
@@ -25,15 +44,16 @@ class Directions:
         n, block = instance.n, instance.block
         self._positive = instance.positive if instance.positive.any() else None
         self.exact = n <= _MOST_NEWTON_VARIABLES and not block.custom
-        # In multiplications, with a fixed cost for Python: never by the clock.
-        cheap = 3 * (block.entries + instance.region.entries) + 2e5
-        newton = (block.entries + instance.region.entries) * n + 10 * n**3
-        hard = instance.kinked or instance.feasibility
-        self.patience = int(np.clip(10 * newton / cheap, 100, 300)) if self.exact else 30
-        if self.exact and hard:
-            self.patience = 40
-        if self.exact and newton <= (2e8 if hard else 1e6):
+        entries, hard = block.entries + instance.region.entries, instance.kinked
+        hard = hard or instance.feasibility
+        spectral, newton = 3 * entries + _PYTHON, entries * n + 10 * n**3
+        if not self.exact:
+            self.patience = _PATIENCE_FOR_SECANT
+        elif newton <= (_NEWTON_AT_ONCE_IF_HARD if hard else _NEWTON_AT_ONCE):
             self.patience = 0
+        else:
+            usual = int(np.clip(10 * newton / spectral, *_PATIENCE))
+            self.patience = _PATIENCE_IF_HARD if hard else usual
         self.most_iterations = self.patience + _MOST_NEWTON_STEPS if self.exact else math.inf
 
     @cached_property
@@ -43,15 +63,17 @@ class Directions:
     def stall_after(self, p: Point) -> int:
         """How many iterations may pass without progress: the better the model, the fewer."""
         if p.second_order and self.exact:
-            return 30
-        return min(40 + 2 * self._instance.n, 400) if p.second_order else 400
+            return _NEWTON_STALL
+        learning = 2 * (MEMORY + self._instance.n) if p.second_order else _LONGEST_STALL
+        return min(learning, _LONGEST_STALL)
 
     def lower_bounds(self, x: Array) -> Array:
         """One step may take a Cobb-Douglas variable only part of the way to its infinite slope."""
         lb = self._instance.region.lb
         if self._positive is None:
             return lb
-        floor = np.maximum(0.3 * x, np.minimum(x, 1e-40 * self._instance.scale))
+        nearest = np.minimum(x, settings.NEAREST_AXIS * self._instance.scale)
+        floor = np.maximum(settings.TOWARD_AXIS * x, nearest)
         return np.maximum(lb, floor, out=lb.copy(), where=self._positive)
 
     def project(self, p: Point, y: Array, weight: Array, warm: Array | None = None) -> Array | None:
@@ -65,22 +87,23 @@ class Directions:
         finally:
             project.lb[:] = saved
 
-    def metric(self, p: Point, reach: Array, size: float) -> Array:
-        """A positive diagonal stand-in for the Hessian."""
-        metric = p.at.curvature + (0.03 * size / len(reach)) / reach**2
-        return np.full_like(metric, metric.mean()) if self._instance.region.customs else metric
+    def measure(self, p: Point, reach: Array, size: float) -> Measure:
+        metric = p.at.curvature + (settings.LEAST_CURVATURE * size / len(reach)) / reach**2
+        if self._instance.region.customs:
+            metric = np.full_like(metric, metric.mean())
+        return Measure(size, reach, metric)
 
-    def spectral(self, p: Point, metric: Array, reach: Array) -> Array | None:
-        weight = p.spectral / metric
+    def spectral(self, p: Point, measure: Measure) -> Array | None:
+        weight = p.spectral / measure.metric
         move = weight * p.at.gradient
-        if (longest := np.abs(move / reach).max()) > 1e3:
-            weight, move = weight * (1e3 / longest), move * (1e3 / longest)
+        if (excess := np.abs(move / measure.reach).max() / settings.LONGEST_TARGET) > 1:
+            weight, move = weight / excess, move / excess
         p.warm = p.warm.copy()
         target = self.project(p, p.x - move, weight, p.warm)
         return None if target is None else target - p.x
 
-    def second_order(self, p: Point, metric: Array, reach: Array, size: float) -> Array | None:
-        instance, x, g = self._instance, p.x, p.at.gradient
+    def second_order(self, p: Point, measure: Measure) -> Array | None:
+        instance, x, g, (size, reach, metric) = self._instance, p.x, p.at.gradient, measure
         if self.exact:
             H = self._objective.hessian(x, p.smoothing)
             if not np.isfinite(H).all():
@@ -89,23 +112,26 @@ class Directions:
         else:
             secant = SecantModel(metric / p.spectral, p.steps, p.changes)
             if instance.n > _MOST_DENSE_SECANT_VARIABLES:
-                return self._by_projections(p, secant.times, secant.base, 30)
-            H, damping = secant.matrix(), 1e-9
+                return self._by_projections(p, secant.times, secant.base, _SECANT_PROJECTIONS)
+            H, damping = secant.matrix(), settings.DAMPING[0]
         sub = self._subproblem
         free = sub.free
         if not free.size:
             return np.zeros_like(x)
         if free.size < instance.n:
             H = H[np.ix_(free, free)]
-        unit = 1 / np.sqrt(np.abs(H.diagonal()) / size + 1 / reach[free] ** 2)
-        slope = g[free] * unit / size
-        ridge = damping * (unit / reach[free]) ** 2 + 1e-13
-        model = sub.convex_model(x, slope, H * np.outer(unit, unit / size), ridge, unit)
-        d = np.zeros_like(x)
+            g, reach = g[free], reach[free]
+        unit = 1 / np.sqrt(np.abs(H.diagonal()) / size + 1 / reach**2)
+        slope = g * unit / size
+        ridge = damping * (unit / reach) ** 2 + settings.LEAST_RIDGE
+        model = sub.convex_model(x, slope, H * (unit[:, None] * (unit / size)), ridge, unit)
+        if (d := sub.unhindered(x, slope, model, unit, self.lower_bounds(x))) is not None:
+            return d
+        d = np.zeros(len(x))
         if not instance.region.customs:
             with instance.stoppable(instance.n > qp.QUICK):
                 scaled = sub.solve(x, slope, model, unit, self.lower_bounds(x))
-            if scaled is not None and slope @ scaled <= 1e-7 * np.abs(slope).max():
+            if scaled is not None and slope @ scaled <= settings.UPHILL * np.abs(slope).max():
                 d[free] = scaled * unit
                 if instance.region.balls or not instance.region.rows:
                     return d
@@ -116,7 +142,7 @@ class Directions:
         base = (
             np.full_like(x, full.diagonal().max()) if instance.region.customs else full.diagonal()
         )
-        return self._by_projections(p, full.dot, base, 500)
+        return self._by_projections(p, full.dot, base, _MODEL_PROJECTIONS)
 
     def _by_projections(
         self, p: Point, times: Callable[[Array], Array], metric: Array, most: int

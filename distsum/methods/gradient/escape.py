@@ -21,6 +21,16 @@ from distsum.sets.projector import Projector
 
 _MOST_FORMS = 50
 _ZERO = 1e-11  # relative to the size of a row's terms
+_LAGGING = 0.03, 0.5  # of the longest move: variables that moved less are left out of a ray
+_NEARLY_A_RAY = 0.05  # of a row's terms, by which a direction may miss it and still be mended
+_LEAST_MOVE = 0.01  # of the longest: what every open variable counts for in those terms
+_KEPT = 0.1  # of a direction, that must be left after mending
+_GROWN = 30  # times its start, before x shows which forms stay small
+_LEVEL = 0.03  # of its terms: a form that changes less along a direction was meant to be level
+_NEAR_POLE = 1e-3  # of a denominator's terms
+_CANCELLING = 1e-9  # of the leading terms: their sum is then rounding, and the next ones decide
+_RESIDUE = 1e-13  # of a direction's longest entry
+_MOST_BUDGETS = 1000  # rows that are looked at for the variables that they close in
 
 
 class Escape:
@@ -36,7 +46,7 @@ class Escape:
         if not (low < high).any():
             return
         tried: list[Array] = []
-        for base, share in ((0.0, 0.0), (origin, 0.0), (origin, 0.03), (origin, 0.5)):
+        for base, share in ((0.0, 0.0), *((origin, share) for share in (0.0, *_LAGGING))):
             d = np.clip(x - base, low, high)
             size = np.abs(d / scale)
             d = np.where(size > share * size.max(), d, 0.0)
@@ -46,9 +56,9 @@ class Escape:
             if region.rows:
                 miss = np.concatenate([region.A_ub @ d, np.abs(region.A_eq @ d)])
                 if (miss > 0).any():
-                    rounding = np.abs(d) + 1e-2 * size.max() * scale * (low < high)
+                    rounding = np.abs(d) + _LEAST_MOVE * size.max() * scale * (low < high)
                     sizes = [product_size(A, rounding) for A in (region.A_ub, region.A_eq)]
-                    if (miss > 0.05 * np.concatenate(sizes)).any():
+                    if (miss > _NEARLY_A_RAY * np.concatenate(sizes)).any():
                         continue
                     if (exact := self._into_cone(self._cone, d)) is None:
                         continue
@@ -63,14 +73,14 @@ class Escape:
         A ray along the null space of a Quadratic, say, is useless unless it lies exactly in it.
         """
         instance, scale, own = self._instance, self._instance.scale, []
-        if np.abs(x / scale).max() < 30 * max(np.abs(origin / scale).max(), 1):
+        if np.abs(x / scale).max() < _GROWN * max(np.abs(origin / scale).max(), 1):
             return None
         for part in instance.block.parts:
             for position, (_, (term, _, summed)) in enumerate(part.atoms):
                 if (form := term.inner()) is None or (summed and part.top.first):
                     continue
                 share = np.abs(product(form.A, d)) / product_size(form.A, d)
-                rows, k = np.flatnonzero(share < 0.03), len(form.b) // term.m
+                rows, k = np.flatnonzero(share < _LEVEL), len(form.b) // term.m
                 for r in rows[np.argsort(share[rows], kind="stable")[:_MOST_FORMS]]:
                     key = share[r], part.group, position, term.first * k + r
                     own.append((key, dense(form.A[r : r + 1])))
@@ -104,7 +114,7 @@ class Escape:
         forms = min(instance.team.pooled(own))[2]
         reach = np.maximum(np.abs(x), instance.scale)
         for A, b in filter(None, forms):
-            if (np.abs(A @ x + b) > 1e-3 * (product_size(A, reach) + np.abs(b))).any():
+            if (np.abs(A @ x + b) > _NEAR_POLE * (product_size(A, reach) + np.abs(b))).any():
                 continue
             if len(b) == 1 and self._is_clear(dense(A)[0], b[0], x):
                 continue
@@ -139,7 +149,7 @@ class Escape:
         closed = np.zeros(region.n, bool)
         for A in (cone.A_ub, cone.A_eq):
             if A.shape[0]:  # a row that no direction can lower stops all its variables
-                rows = np.flatnonzero(least_on_box(A, 1.0, cone.lb, cone.ub) == 0)[:1000]
+                rows = np.flatnonzero(least_on_box(A, 1.0, cone.lb, cone.ub) == 0)[:_MOST_BUDGETS]
                 closed |= abs(A[rows]).sum(axis=0) > 0
         return np.where(closed, 0.0, cone.lb), np.where(closed, 0.0, cone.ub)
 
@@ -167,7 +177,7 @@ class Escape:
         highest = max(instance.team.allgather(power.max(initial=0.0)))
         leading = coefficient * (power == highest)  # keeps any NaN
         total, size = instance.layout.total(leading), instance.layout.total(np.abs(leading))
-        if not math.isfinite(total) or (highest > 0 and abs(total) <= 1e-9 * size):
+        if not math.isfinite(total) or (highest > 0 and abs(total) <= _CANCELLING * size):
             return math.nan
         return total if highest == 0 else math.copysign(math.inf, total)
 
@@ -175,6 +185,6 @@ class Escape:
         """The cone's direction nearest to d, cleared of rounding; None if little of d is left."""
         scale = self._instance.scale
         exact, size = self._instance.nearest(d, scale**2, onto=cone), np.abs(d / scale).max()
-        if exact is None or np.abs(exact / scale).max() < 0.1 * size:
+        if exact is None or np.abs(exact / scale).max() < _KEPT * size:
             return None
-        return np.where(np.abs(exact / scale) > 1e-13 * size, exact, 0.0)
+        return np.where(np.abs(exact / scale) > _RESIDUE * size, exact, 0.0)

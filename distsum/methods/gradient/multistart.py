@@ -14,13 +14,16 @@ from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
 from distsum.methods.evidence import Evidence
 from distsum.methods.gradient import state as endings
 from distsum.methods.gradient.descent import Descent
+from distsum.methods.gradient.ends import Ends
 from distsum.methods.gradient.infeasibility import find_conflict
+from distsum.methods.gradient.multipliers import fitted_multipliers
 from distsum.methods.gradient.state import Point
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
 ITERATIONS_A_START = 5000
-_MOST_STALLS = 3  # in a row, after which the starts that nobody asked for are left out
+_TIE = 1e-3  # of the tolerance: two ends that differ by less are equally good
+_MOST_ROWS = 1000  # iterations in one `advance`
 _FINAL = (endings.UNBOUNDED, endings.FEASIBLE)
 _UNMET = (
     "The excess stopped falling, so the inequalities seem to have no common solution; that is not "
@@ -59,8 +62,9 @@ class MultiStart:
         self._best_x, self._best = self._first, math.inf  # of all points seen
         # The best end of a descent that proves something.
         self._end_x, self._end, self._ending = self._first, math.inf, endings.RUNNING
-        self._stalls = 0  # descents in a row that proved nothing
-        self._ray = self._pole = np.empty(0)
+        # Starts that were asked for are all run, to their own ends.
+        self._ends = Ends(instance) if plan.options.starts is None else None
+        self._ray = self._pole = self._end_gradient = np.empty(0)
 
     def follow(self, earlier: Outcome, x: Array) -> None:
         """Go on from an earlier stage, making x the first start."""
@@ -85,7 +89,7 @@ class MultiStart:
             if not self._weighed:
                 objective.weigh(instance.centre)
                 self._weighed = True
-            for _ in range(1000):
+            for _ in range(_MOST_ROWS):
                 self._next()
                 if self._plan.records(self._iteration):
                     rows.append(self._row())
@@ -107,6 +111,7 @@ class MultiStart:
         if not at_limit:
             evidence = self._evidence(ending)
             remark = _UNMET if instance.feasibility else _UNCONFIRMED
+        made = self._start + 1 if self._ends and self._ends.enough and not at_limit else None
         row = None
         if p is not None:
             row = np.array([self._row()], row_type(instance.n * self._plan.keeps_x))
@@ -119,7 +124,7 @@ class MultiStart:
             at_limit=at_limit,
             remark=remark,
             unit=unit,
-            start_values=self._values.copy(),
+            start_values=self._values[:made].copy(),
             last_row=row,
         )
 
@@ -130,7 +135,11 @@ class MultiStart:
         if ending == endings.STALLED:
             return Evidence(bound=instance.bound)
         ray, pole = (path if path.size else None for path in (self._ray, self._pole))
-        return Evidence(ending != endings.UNBOUNDED, instance.bound, ray=ray, pole=pole)
+        multipliers, g = None, self._end_gradient
+        if ending == endings.STATIONARY and g.size:
+            multipliers = fitted_multipliers(instance.region, instance.scale, self._end_x, g)
+        settled = ending != endings.UNBOUNDED
+        return Evidence(settled, instance.bound, multipliers, ray=ray, pole=pole)
 
     _SAVED = (
         "first",
@@ -141,27 +150,31 @@ class MultiStart:
         "best",
         "end_x",
         "end",
+        "end_gradient",
         "ending",
         "ray",
-        "stalls",
         "pole",
     )
 
     def state(self) -> State:
         state = {name: np.asarray(getattr(self, f"_{name}")) for name in self._SAVED}
-        state["unit"] = np.array(self._descent.unit)
+        state["unit"] = np.array(self._descent.gauge.unit)
+        state |= nested("ends", self._ends.state()) if self._ends else {}
         return state | (nested("point", self._point.state()) if self._point else {})
 
     def restore(self, state: State) -> None:
         for name in state.keys() & self._SAVED:
             setattr(self, f"_{name}", state[name] if state[name].ndim else state[name].item())
-        self._descent.unit = float(state["unit"])
+        self._descent.gauge.unit = float(state["unit"])
+        if self._ends is not None:
+            self._ends.restore(unnested("ends", state))
         if point := unnested("point", state):
             self._point = Point.from_state(point)
 
     @property
     def _unit(self) -> float:
-        return 1.0 if math.isnan(self._descent.unit) else self._descent.unit
+        unit = self._descent.gauge.unit
+        return 1.0 if math.isnan(unit) else unit
 
     def _finished(self) -> bool:
         p, instance = self._point, self._instance
@@ -172,10 +185,10 @@ class MultiStart:
         proved = (
             within(self._end, instance.bound, self._tol, self._unit) and not instance.feasibility
         )
-        if proved and self._plan.options.starts is None:  # starts that were asked for are all run
+        if proved and self._ends is not None:
             return True
-        last = self._start == len(self._values) - 1 or self._stalls >= _MOST_STALLS
-        return last and (self._tol > 0 or p.ending == endings.OUTSIDE)
+        last = self._start == len(self._values) - 1 or (self._ends and self._ends.enough)
+        return bool(last) and (self._tol > 0 or p.ending == endings.OUTSIDE)
 
     def _next(self) -> None:
         """One iteration. Nothing changes until its last collective call has returned."""
@@ -194,15 +207,21 @@ class MultiStart:
         self._values[start] = np.fmin(self._values[start], value)
         if value < self._best:
             self._best_x, self._best = p.x, value
+        slack = self._tol * max(abs(value), self._unit)
+        running = p.ending == endings.RUNNING and self._tol > 0
+        if running and self._ends and (reached := self._ends.joined(p)) is not None:
+            p.ending, self._values[start] = endings.JOINED, min(reached, self._values[start])
+        if p.ending == endings.RUNNING:
+            return
+        if self._ends is not None:
+            self._ends.add(p, slack)
         # Of two ends that are equally good, one that is attained says more.
-        tie = 1e-3 * self._tol * max(abs(value), self._unit)
-        margin = tie * ((p.ending == endings.NOT_ATTAINED) - (self._ending == endings.NOT_ATTAINED))
+        unattained = (p.ending == endings.NOT_ATTAINED) - (self._ending == endings.NOT_ATTAINED)
+        margin = _TIE * slack * unattained
         proves = p.ending in (endings.STATIONARY, endings.NOT_ATTAINED)
-        if p.ending != endings.RUNNING and self._plan.options.starts is None:
-            self._stalls = self._stalls + 1 if p.ending == endings.STALLED else 0
         if p.ending in _FINAL or (proves and value + margin < self._end):
             self._end_x, self._end, self._ending = p.x, value, p.ending
-            self._ray, self._pole = p.ray, p.pole
+            self._ray, self._pole, self._end_gradient = p.ray, p.pole, p.at.gradient
 
     def _row(self) -> tuple:
         p, instance = self._point, self._instance

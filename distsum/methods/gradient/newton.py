@@ -2,14 +2,17 @@
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import product_size
+from distsum.methods.structure import binding_rows
 from distsum.sets import qp
 from distsum.sets.region import Region, stack
 
-_ACTIVE = 1e-9
+_ACTIVE = 1e-9  # of its terms: a constraint with less room holds with equality
+_DEPENDENT_ROW, _DEPENDENT_NORMAL = 1e-11, 1e-9  # what is left of a unit vector that adds nothing
+_ROUNDING = 1e-14  # of a model's largest entry, which a change of basis may cost its eigenvalues
 
 
 class Subproblem:
@@ -18,31 +21,32 @@ class Subproblem:
     def __init__(self, region: Region, scale: Array) -> None:
         self._region = region
         self.free = np.flatnonzero(region.lb < region.ub)
+        self._roomy = region.polyhedral and not len(region.b_eq) and len(self.free) == region.n
         self._A_eq = np.empty((0, len(self.free)))
         if len(region.b_eq) and len(self.free):  # the library wants independent equalities
             A_eq = dense(region.A_eq)[:, self.free]
             unit_rows = qp.unit_rows(A_eq, scale[self.free])[0]
             R, order = scipy.linalg.qr(unit_rows.T, mode="r", pivoting=True)
-            self._A_eq = A_eq[np.sort(order[: (np.abs(np.diag(R)) > 1e-11).sum()])]
+            self._A_eq = A_eq[np.sort(order[: (np.abs(np.diag(R)) > _DEPENDENT_ROW).sum()])]
         self._A_ub = region.A_ub if len(self.free) == region.n else region.A_ub[:, self.free]
 
     def convex_model(self, x: Array, g: Array, H: Array, ridge: Array, unit: Array) -> Array:
         """A positive definite matrix that equals H + ridge on the face, where that is convex."""
-        region, H = self._region, H.copy()
-        normals = None
-        if any(np.linalg.norm(x - c) >= r * (1 - _ACTIVE) > 0 for c, r in region.balls):
+        region, normals = self._region, None
+        if region.balls and any(
+            np.linalg.norm(x - c) >= r * (1 - _ACTIVE) > 0 for c, r in region.balls
+        ):
             normals, radii = self._active_normals(x, unit)
             multipliers = np.linalg.lstsq(normals.T, -g)[0][len(normals) - len(radii) :]
-            H.flat[:: len(H) + 1] += (np.maximum(multipliers, 0) / radii).sum() * unit**2
-        model = H + np.diag(ridge)
-        if scipy.linalg.lapack.dpotrf(model - np.diag(ridge / 2))[1] == 0:
-            return model
+            H = _plus_diagonal(H, (np.maximum(multipliers, 0) / radii).sum() * unit**2)
+        if lapack.dpotrf(_plus_diagonal(H, ridge / 2))[1] == 0:
+            return _plus_diagonal(H, ridge)
         if normals is None:
             normals = self._active_normals(x, unit)[0]
-        rank, basis = 0, np.eye(len(H))
-        if len(normals):
-            basis, R, _ = scipy.linalg.qr(normals.T, pivoting=True, check_finite=False)
-            rank = int((np.abs(np.diag(R)) > 1e-9).sum())
+        if not len(normals):
+            return _definite(_plus_diagonal(_flipped(H), ridge))
+        basis, R, _ = scipy.linalg.qr(normals.T, pivoting=True, check_finite=False)
+        rank = int((np.abs(np.diag(R)) > _DEPENDENT_NORMAL).sum())
         # Blocks across the face (the first `rank` axes) and along it. Flipping the negative
         # eigenvalues of the second, then of its Schur complement, keeps the coupling between them.
         H, ridges = basis.T @ H @ basis, (basis.T * ridge) @ basis
@@ -50,8 +54,18 @@ class Subproblem:
         coupling = H[:rank, rank:] @ np.linalg.solve(along, H[rank:, :rank])
         H[:rank, :rank] = _flipped(H[:rank, :rank] - coupling) + coupling + ridges[:rank, :rank]
         H[rank:, rank:] = along
-        model = basis @ H @ basis.T
-        return (model + model.T) / 2 + 1e-14 * np.abs(model).max() * np.eye(len(H))
+        return _definite(basis @ H @ basis.T)
+
+    def unhindered(self, x: Array, g: Array, model: Array, unit: Array, lb: Array) -> Array | None:
+        """The model's own minimum, as a step in x, if it stays inside X. That saves the QP."""
+        region = self._region
+        if not self._roomy or (x <= lb).any():
+            return None
+        _, scaled, failed = lapack.dposv(model, g)
+        d = -scaled * unit
+        y = x + d
+        inside = not failed and ((lb < y) & (y < region.ub)).all()
+        return d if inside and (region.A_ub @ y < region.b_ub).all() else None
 
     def solve(self, x: Array, g: Array, model: Array, unit: Array, lb: Array) -> Array | None:
         """Balls are linearised; the line search projects back onto them."""
@@ -71,17 +85,28 @@ class Subproblem:
         """Unit normals of the constraints that hold with equality; and the balls', which come
         last, before they were normalised."""
         region, free = self._region, self.free
-        size = product_size(region.A_ub, x) + np.abs(region.b_ub)
-        tight = np.flatnonzero(region.b_ub - region.A_ub @ x <= _ACTIVE * size)
+        tight = np.flatnonzero(binding_rows(region, x))
         near = np.minimum(x - region.lb, region.ub - x)[free] <= _ACTIVE * unit
         balls = [
             (x - center)[None, free]
             for center, radius in region.balls
             if np.linalg.norm(x - center) >= radius * (1 - _ACTIVE) > 0
         ]
+        if not (len(self._A_eq) or tight.size or balls or near.any()):
+            return self._A_eq, np.empty(0)
         rows = [self._A_eq, dense(self._A_ub[tight]), np.eye(len(free))[near], *balls]
         normals, norms = qp.unit_rows(np.vstack(rows), unit)
         return normals, norms[len(norms) - len(balls) :]
+
+
+def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    total = matrix.copy()
+    total.ravel()[:: len(matrix) + 1] += diagonal
+    return total
+
+
+def _definite(model: Array) -> Array:
+    return _plus_diagonal((model + model.T) / 2, _ROUNDING * np.abs(model).max())
 
 
 def _flipped(matrix: Array) -> Array:

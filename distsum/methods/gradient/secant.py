@@ -5,8 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from distsum._types import Array
+from distsum.methods.gradient.settings import SPECTRAL, SUFFICIENT_FALL
 
-MEMORY = 20
+MEMORY = 20  # steps
+_LEAST_SEEN = 0.01  # of the predicted curvature; Powell's damping to it keeps B positive definite
+_SOLVED = 1e-6  # of the first step's squared residual
+_RECENT = 10  # values: a full spectral step is kept unless it is worse than all of them
 
 
 class SecantModel:
@@ -22,9 +26,9 @@ class SecantModel:
             predicted, seen = step @ image, step @ change
             if not predicted > 0:
                 continue
-            if seen < 0.01 * predicted:  # Powell's damping keeps B positive definite
-                share = 0.99 * predicted / (predicted - seen)
-                change, seen = share * change + (1 - share) * image, 0.01 * predicted
+            if seen < _LEAST_SEEN * predicted:
+                share = (1 - _LEAST_SEEN) * predicted / (predicted - seen)
+                change, seen = share * change + (1 - share) * image, _LEAST_SEEN * predicted
             self._minus[k], self._plus[k] = image / np.sqrt(predicted), change / np.sqrt(seen)
 
     def times(self, d: Array) -> Array:
@@ -49,14 +53,13 @@ def minimise_model(
         image = times(move)
         gain, curvature, size = -slope @ move, move @ image, (move * move) @ metric
         first = first or size / length**2
-        if not gain > 0 or size / length**2 <= 1e-6 * first:
+        if not gain > 0 or size / length**2 <= _SOLVED * first:
             break
-        # The full spectral step is kept unless it is worse than all of the last ten.
-        full = values[-1] - gain + curvature / 2 <= max(values[-10:]) - 1e-4 * gain
+        full = values[-1] - gain + curvature / 2 <= max(values[-_RECENT:]) - SUFFICIENT_FALL * gain
         share = 1.0 if full else gain / curvature
         d, slope = d + share * move, slope + share * image
         values.append(values[-1] - share * gain + share**2 * curvature / 2)
         if values[-1] <= min(values):
             best = d
-        length = min(size / curvature, 1e8) if curvature > 0 else min(10 * length, 1e8)
+        length = min(size / curvature if curvature > 0 else 10 * length, SPECTRAL[1])
     return best

@@ -10,7 +10,7 @@ from distsum._types import Array
 from distsum.methods.base import State
 from distsum.prepared.objective import Evaluation
 
-RUNNING, STATIONARY, NOT_ATTAINED, UNBOUNDED, FEASIBLE, STALLED, OUTSIDE = range(7)
+RUNNING, STATIONARY, NOT_ATTAINED, UNBOUNDED, FEASIBLE, STALLED, OUTSIDE, JOINED = range(8)
 
 
 @dataclass
@@ -39,6 +39,15 @@ class Point:
     # Where it ended without an end.
     ray: Array = field(default_factory=lambda: np.empty(0))
     pole: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def blur(self) -> float:
+        """What the smoothing adds to the value."""
+        return self.at.smooth - self.at.true if self.smoothing else 0.0
+
+    def move(self, x: Array, at: Evaluation) -> None:
+        self.step += math.sqrt((x - self.x) @ (x - self.x))
+        self.x, self.at = x, at
 
     def state(self) -> State:
         values = {name: value for name, value in vars(self).items() if name != "at"}

@@ -1,0 +1,77 @@
+"""Where the descents have ended, which tells when further starts are not worth making."""
+
+import math
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.base import State
+from distsum.methods.gradient import settings
+from distsum.methods.gradient import state as endings
+from distsum.methods.gradient.state import Point
+from distsum.methods.structure import binding_rows
+from distsum.prepared.instance import Instance
+
+_ON_BALL = 1e-6  # of the radius
+
+
+class Ends:
+    """The stationary points found so far."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._instance = instance
+        self._x, self._values = np.empty((0, instance.n)), np.empty(0)
+        self._agreeing = 0  # descents that ended at the only one; −1 once one ended elsewhere
+        self._lowest = math.inf  # of all descents, stalled ones too
+        self._stalls = 0  # descents in a row that proved nothing
+
+    def joined(self, p: Point) -> float | None:
+        """The value of the end that a descent has all but reached, if there is one."""
+        scale = self._instance.scale
+        for x, value in zip(self._x, self._values.tolist(), strict=True):
+            left, whole = (np.abs((one - x) / scale).max() for one in (p.x, p.origin))
+            if p.at.true >= value and left <= settings.JOINED * whole:
+                return value
+        return None
+
+    def add(self, p: Point, tie: float) -> None:
+        """A descent that has ended. Values within `tie` of each other are one end."""
+        self._stalls = self._stalls + 1 if p.ending == endings.STALLED else 0
+        if p.ending == endings.STATIONARY and not (np.abs(self._values - p.at.true) <= tie).any():
+            self._x, self._values = np.vstack([self._x, p.x]), np.append(self._values, p.at.true)
+        self._lowest = min(self._lowest, p.at.true)
+        plain = p.ending in (endings.STATIONARY, endings.JOINED, endings.STALLED)
+        if not plain or len(self._values) > 1 or (self._lowest < self._values - tie).any():
+            self._agreeing = -1
+        elif self._agreeing >= 0:
+            self._agreeing += p.ending != endings.STALLED
+
+    @property
+    def enough(self) -> bool:
+        inside = settings.AGREEING_AT_KINKS if self._instance.kinked else settings.AGREEING_INSIDE
+        if self._stalls >= settings.MOST_STALLS or self._agreeing >= settings.AGREEING_ON_EDGE:
+            return True
+        return self._agreeing >= inside and not self._on_edge(self._x[0])
+
+    def state(self) -> State:
+        counts = np.array([self._agreeing, self._stalls])
+        return {
+            "x": self._x,
+            "values": self._values,
+            "counts": counts,
+            "lowest": np.array(self._lowest),
+        }
+
+    def restore(self, state: State) -> None:
+        if not state:  # format 1 kept none, so every start is made
+            self._agreeing = -1
+            return
+        self._x, self._values = state["x"], state["values"]
+        self._lowest = float(state["lowest"])
+        self._agreeing, self._stalls = state["counts"].tolist()
+
+    def _on_edge(self, x: Array) -> bool:
+        region = self._instance.region
+        at_bound = ((x <= region.lb) | (x >= region.ub)) & (region.lb < region.ub)
+        on_ball = any(np.linalg.norm(x - c) >= (1 - _ON_BALL) * r for c, r in region.balls)
+        return bool(region.customs or on_ball or at_bound.any() or binding_rows(region, x).any())
