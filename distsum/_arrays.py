@@ -16,6 +16,7 @@ from distsum._types import Array, Matrix
 
 EAGER = 100_000  # numbers; a smaller array in a file is not worth reading by LazyRows
 _MOST_AXES = 3  # of any input
+_MOST_READ = 4_000_000  # numbers at a time, when only some rows among them are wanted
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,16 @@ def permuted(name: str, array: Any, order: Array) -> Any:
 
     def read(first: int, end: int) -> Any:
         rows = order[first:end]
-        return take_rows(name, array, rows.min(), rows.max() + 1)[rows - rows.min()]
+        span = max(len(rows), _MOST_READ * array.shape[0] // max(entries(array), 1))
+        windows = (rows - rows.min()) // span  # a few scattered rows must not load all between
+        pieces = [
+            take_rows(name, array, some.min(), some.max() + 1)[some - some.min()]
+            for some in (rows[windows == k] for k in np.unique(windows))
+        ]
+        if len(pieces) == 1:
+            return pieces[0]
+        join: Any = np.concatenate if isinstance(pieces[0], np.ndarray) else scipy.sparse.vstack
+        return join(pieces)[np.argsort(np.argsort(windows, kind="stable"))]
 
     stored = array.entries and array.entries * len(order) // array.shape[0]
     return LazyRows((len(order), *array.shape[1:]), read, stored)

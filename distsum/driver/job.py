@@ -196,11 +196,12 @@ class Job:
         outcome, block = method.outcome(), self._stated.block
         verdict = Verdict(status, f"{message} {later}", outcome.fun)
         wanted = block.entries <= _CHEAP_ENTRIES or (
-            math.isnan(outcome.fun) and status != "running"
+            (math.isnan(outcome.fun) or self._stated.feasibility) and status != "running"
         )
         if outcome.x is not None and wanted and not block.custom:  # whose functions may be slow
             verdict.at = method.audit.point(outcome.x)
             verdict.fun = verdict.at.fun if math.isnan(outcome.fun) else outcome.fun
+            verdict.message = f"{verdict.message} {method.audit.failing(verdict.at)}".strip()
         verdict.bound = method.audit.bound(outcome, verdict.fun)
         return outcome, verdict
 

@@ -9,6 +9,7 @@ from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.gradient.state import Point
 from distsum.methods.incremental import Ring
+from distsum.methods.working_set import WorkingSet, gradient_steps, suits_working_set
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 
@@ -47,6 +48,8 @@ def descent(instance: Instance, plan: Plan) -> Method:
         if instance.minimisers:
             method.lead_with(instance.inside(instance.minimisers[0]))
         return method
+    if instance.feasibility and plan.options.tol > 0 and suits_working_set(instance):
+        return WorkingSet(instance, plan, Stages(instance, plan, relieved=True))
     return Stages(instance, plan)
 
 
@@ -69,8 +72,8 @@ class Stages:
     """For a sum, two cycles lead the first start; the others skip the ring, which would pull them
     all to one place. For feasibility, the ring goes on for as long as it converges briskly."""
 
-    def __init__(self, instance: Instance, plan: Plan) -> None:
-        self._instance, self._plan = instance, plan
+    def __init__(self, instance: Instance, plan: Plan, *, relieved: bool = False) -> None:
+        self._instance, self._plan, self._relieved = instance, plan, relieved
         self._starts = plan.options.starts or usual_starts(instance)
         self._ring = Ring(instance, plan, scouting=True)
         limit = plan.options.max_iter
@@ -119,13 +122,15 @@ class Stages:
             self._gradient.restore(later)
 
     def _new_gradient(self) -> MultiStart:
-        relieved = "interior" in auto_order(self._instance)[1:]
+        relieved = self._relieved or "interior" in auto_order(self._instance)[1:]
         return MultiStart(
             self._instance, self._plan, self._starts, self._failing if relieved else None
         )
 
     def _failing(self, p: Point) -> bool:
         region, k = self._instance.region, p.iteration
+        if self._instance.feasibility:
+            return k >= gradient_steps(self._instance.n)
         if k & (k - 1) or len(region.b_ub) + len(region.b_eq) < structure.CROWD:
             return k >= _CREEPING
         return len(region.b_eq) + structure.binding_rows(region, p.x).sum() >= structure.CROWD

@@ -8,8 +8,8 @@ import math
 
 from distsum.compiled.clock import Clock, must_return
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import add_multiple, add_outer, clear
-from distsum.compiled.structs import Doubles, Integers, Struct, call, shifted
+from distsum.compiled.linear import add_multiple, add_outer, clear, row_columns
+from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at, shifted
 from distsum.model.terms.rows import KINK
 from distsum.prepared.component import (
     BlockData,
@@ -129,15 +129,18 @@ def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> N
 @helper
 def _add_shortfall(s: Sums, part: PartData, i: int, out: Doubles) -> None:
     n, level, g = s.block.n, part.level[i], s.own_gradient
+    columns = shifted(
+        int32s_at(part.support.columns), part.support.starts[i] if part.support.columns else 0
+    )
     missing, row = shortfall(part, i, level), s.position - s.block.first
     if math.isnan(missing):
         out[SMOOTH], s.weights[row] = math.inf, s.weights[row] or 1.0
         return
     if s.mode == WEIGHTS:  # make each shortfall roughly a distance
-        clear(g, n)
-        add_shortfall_slope(part, i, s.x, s.memo, level, 1.0, g)
-        squared = (1e-3 * missing) ** 2
-        for j in range(n):
+        count, squared = _shortfall_slope(s, part, i), (1e-3 * missing) ** 2
+        for k in range(count):
+            squared += (g[columns[k]] * s.block.scale[columns[k]]) ** 2
+        for j in range(0 if part.support.columns else n):
             squared += (g[j] * s.block.scale[j]) ** 2
         s.weights[row] = 1.0 / math.sqrt(squared) if 0.0 < squared < math.inf else 1.0
         return
@@ -150,13 +153,28 @@ def _add_shortfall(s: Sums, part: PartData, i: int, out: Doubles) -> None:
     if s.mode == VALUE:
         return
     curvature = _add_derivatives(s, part, i, top, -top * level, out)
-    clear(g, n)
-    add_shortfall_slope(part, i, s.x, s.memo, level, 1.0, g)
+    count = _shortfall_slope(s, part, i)
     if s.mode == HESSIAN:
         add_outer(curvature, square, g, g, n)
+        return
+    for k in range(count):
+        curvature[columns[k]] += square * g[columns[k]] * g[columns[k]]
+    for j in range(0 if part.support.columns else n):
+        curvature[j] += square * g[j] * g[j]
+
+
+@helper
+def _shortfall_slope(s: Sums, part: PartData, i: int) -> int:
+    """Set `own_gradient`; only at the component's variables if those are listed, and count them."""
+    g, count = s.own_gradient, 0
+    if part.support.columns and s.mode != HESSIAN:
+        columns, count = row_columns(part.support, i)
+        for k in range(count):
+            g[columns[k]] = 0.0
     else:
-        for j in range(n):
-            curvature[j] += square * g[j] * g[j]
+        clear(g, s.block.n)
+    add_shortfall_slope(part, i, s.x, s.memo, part.level[i], 1.0, g)
+    return count
 
 
 @helper

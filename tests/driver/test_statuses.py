@@ -148,7 +148,7 @@ def test_contradictory_inequalities_are_proved_so_on_a_bounded_set():
 @pytest.mark.parametrize("method", ["auto", "ring", "random", "sgpm", "gradient"])
 def test_feasibility_without_a_solution_ends_promptly(method):
     result = ds.solve(ds.feasible(APART), method, max_iter=10**9)
-    assert result.status == "stalled"
+    assert result.status == ("infeasible" if method in ("auto", "gradient") else "stalled")
     assert result.iterations < 20_000
     assert result.fun >= 0.001 - 1e-12
     assert "Loosen" in result.message

@@ -6,9 +6,9 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import values_at
+from distsum.compiled.linear import row_norms, values_at
 from distsum.driver.audit.membership import residue
-from distsum.driver.audit.point import Point
+from distsum.driver.audit.point import PartAt, Point
 from distsum.methods.evidence import Conflict
 from distsum.sets.multipliers import Kinks, Multipliers
 from distsum.sets.region import Region
@@ -102,17 +102,35 @@ def shortfalls(
         w = np.maximum(weights[first : first + part.top.m], 0) * part.sense * part.side
         for j, tangent in enumerate(rows.tangents(w, -w * level)):
             if (u := kinks.get((part.group, j))) is not None:
+                if len(u) > len(tangent.weights):  # weights have cut the group into parts
+                    begins = min(p.part.first for p in at.parts if p.part.group == part.group)
+                    u = u[part.first - begins :][: part.top.m]
                 u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
                 tangent.slope, piece = tangent.weights[:, None] * u, tangent.piece
                 gap += np.abs(tangent.weights) @ (piece.local.value - (u * piece.z).sum(axis=1))
             tangent.slope = np.where(tangent.weights[:, None] != 0, tangent.slope, 0.0)
+            tangent.bend = tangent.bend * (not tangent.piece.atom.term.kinked)
             tangents.append(tangent)
-        values.append(np.where(w != 0, w * (rows.N - level * rows.D) - abs(w) * residue(at.x), 0))
+        missing = _missing(rows, level, at.x) - residue(at.x)
+        values.append(np.where(w != 0, np.abs(w) * missing, 0))
         sizes.append(np.where(w != 0, np.abs(w) * (np.abs(rows.N) + np.abs(level * rows.D)), 0))
     slopes, gap = at.slopes(tangents), sum(stated.team.allgather(float(gap)))
     value, size = (stated.layout.total(stated.block.joined(v)) for v in (values, sizes))
     size += float(slopes.force @ np.abs(at.x))
-    return None if slopes.steep else Plane(value - gap, slopes.gradient, size, slopes.force)
+    # Against a curvature c, a slope that is small beside √(value·c) takes little from the value.
+    force = slopes.force + np.sqrt(max(value - gap, 0.0) * slopes.curvature)
+    return None if slopes.steep else Plane(value - gap, slopes.gradient, size, force)
+
+
+def _missing(rows: PartAt, level: Array, x: Array) -> Array:
+    """The shortfalls. A monotone function of a·x + b need not be convex, so that its tangent could
+    cut solutions off: it counts with the plane of the same slope through its boundary."""
+    part = rows.part
+    missing = part.sense * part.side * (rows.N - level * rows.D)
+    if part.bottom or part.top.affine or (form := part.top.level_rows(part.sense, level)) is None:
+        return missing
+    beyond, slope = values_at(*form, x), np.abs(rows.pieces[0].local.slope[:, 0])
+    return np.select([row_norms(form.A) > 0, beyond > 0], [slope * beyond, missing], -np.inf)
 
 
 def constraints(at: Point, multipliers: Multipliers) -> Plane:

@@ -13,15 +13,21 @@ _LIMITS = 2e-7  # the tolerance of an inequality among the constraints
 
 
 def count_unmet(at: Point, tol: float, unit: float) -> int:
-    """Collective. An excess may be tol times the size of its level and terms, or of the excesses
-    at the start; but no more than tol itself, beyond rounding."""
-    unmet = 0
+    """Collective."""
+    return sum(at.stated.team.allgather(int(unmet(at, tol, unit).sum())))
+
+
+def unmet(at: Point, tol: float, unit: float) -> Array:
+    """A mask of this rank's rows. An excess may be tol times the size of its level and terms, or of
+    the excesses at the start; but no more than tol itself, beyond rounding."""
+    masks = []
     for rows in at.parts:
-        if (over := np.flatnonzero(rows.f > tol * unit)).size:
-            size = _size(rows, at.x)[over]
+        masks.append(over := rows.f > tol * unit)
+        if over.any():
+            size = _size(rows, at.x)
             allowed = tol * np.clip(size, unit, 1.0) + ROUNDING * size + residue(at.x)
-            unmet += int((~(rows.f[over] <= allowed) | np.isinf(rows.f[over])).sum())
-    return sum(at.stated.team.allgather(unmet))
+            over &= ~(rows.f <= allowed) | np.isinf(rows.f)
+    return at.stated.block.joined(masks) > 0
 
 
 def outside(stated: Stated, calls: Callbacks, x: Array) -> str | None:

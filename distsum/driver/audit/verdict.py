@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.driver.audit import duality, levels, paths
+from distsum.driver.audit import culprits, duality, levels, paths
 from distsum.driver.audit.first_order import FirstOrder
 from distsum.driver.audit.inequalities import count_unmet, outside
 from distsum.driver.audit.point import Point
@@ -33,7 +33,7 @@ _ALONG_A_RAY = (
 )
 _CONFLICT = (
     "A weighted sum of the inequalities fails on the whole constraint set, so they have no common "
-    "solution. Loosen the levels; x is the nearest miss found."
+    "solution."
 )
 _STOLEN = (
     "No answer: x misses the constraints by little, but its value depends on that. Keep "
@@ -95,12 +95,14 @@ class Audit:
         agrees = abs(outcome.fun - at.fun) <= _ROUNDING * at.size
         fun = outcome.fun if agrees else at.fun
         verdict = Verdict("stalled", "", fun, self.bound(outcome, fun), not missed, at)
-        if conflict is not None and self._proves(conflict):
-            verdict.status, verdict.message = "infeasible", _CONFLICT
+        if conflict is not None and (proof := self._proof(conflict)):
+            verdict.status, verdict.message = "infeasible", proof
         elif missed:
             verdict.message = f"No answer: {missed}. {outcome.remark}".strip()
         elif self._stated.feasibility:
             verdict.status, verdict.message = self._of_inequalities(at, outcome)
+            if verdict.status != "feasible":
+                verdict.message = f"{verdict.message} {self.failing(at)}".strip()
         else:
             verdict.status, verdict.message = self._of_objective(
                 at, outcome, facts, verdict, exclusion
@@ -150,8 +152,19 @@ class Audit:
                 return outcome, exclusion
         return replace(outcome, evidence=replace(evidence, bound=-math.inf)), None
 
-    def _proves(self, conflict: Conflict) -> bool:
-        return duality.proves_conflict(Point(self._literal, self.calls, conflict.point), conflict)
+    def failing(self, at: Point) -> str:
+        """A sentence on the inequalities of a feasibility problem that fail at a point, if any."""
+        return culprits.failing(at, self._tol) if self._stated.feasibility else ""
+
+    def _proof(self, conflict: Conflict) -> str:
+        """What the conflict proves, in words; empty if it proves nothing."""
+        at = Point(self._literal, self.calls, conflict.point)
+        if not duality.proves_conflict(at, conflict):
+            return ""
+        said = (culprits.conflicting, culprits.reading) if self._stated.feasibility else ()
+        details = [sentence(at, conflict.weights) for sentence in said]
+        advice = "Loosen the levels; x is the nearest miss found."
+        return " ".join(filter(None, [_CONFLICT, *details, advice]))
 
     def _of_inequalities(self, at: Point, outcome: Outcome) -> tuple[str, str]:
         settled = outcome.evidence.settled

@@ -10,6 +10,7 @@ from distsum._errors import InputError
 from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
+from distsum.methods.conflict.proof import sharpened
 from distsum.methods.evidence import Evidence
 from distsum.methods.interior import position, proofs, settings
 from distsum.methods.interior.course import Course
@@ -84,7 +85,8 @@ class InteriorPoint:
         if end is not None and finished:
             final = end.progress.ending in _FINAL
             if instance.feasibility and not final:
-                evidence = Evidence(conflict=proofs.conflict(instance, lifting, end))
+                rough = proofs.conflict(instance, lifting, end)
+                evidence = Evidence(conflict=sharpened(instance, rough) or rough)
             elif final or within(end.progress.fun, self._best, self._plan.options.tol, unit):
                 x, fun = lifting.x(end.p.w), end.progress.fun
                 evidence = proofs.evidence(instance, lifting, end)

@@ -1,0 +1,87 @@
+"""Naming the inequalities that fail, and those that conflict. All of it is collective."""
+
+import bisect
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.linear import least_on_box
+from distsum.driver.audit.inequalities import unmet
+from distsum.driver.audit.point import Point
+from distsum.prepared.curvature import keeps_to_positive_side
+from distsum.prepared.part import Part
+from distsum.prepared.stated import Stated
+
+_IN_FRONT = "A ratio counts as below its level only where its denominator is positive."
+_NAMED = 3
+_SLIGHT = 1e-6  # of a conflict: no more than an interior-point method leaves on an idle row
+
+
+def failing(at: Point, tol: float) -> str:
+    """A sentence on the inequalities that fail at a point; empty if none does."""
+    stated, mask = at.stated, unmet(at, tol, 0.0)
+    if not (count := sum(stated.team.allgather(int(mask.sum())))):
+        return ""
+    excess = stated.block.joined([rows.f for rows in at.parts])
+    words = [
+        f"{_name(stated, i)} " + (f"by {size:.3g}" if size < np.inf else "outside its domain")
+        for i, size in _largest(stated, np.where(mask, excess, 0.0))
+    ]
+    verb = "fails" if count == 1 else "fail" if count <= _NAMED else "fail, the worst being"
+    colon = ":" * (count <= _NAMED)
+    return f"At x, {count:,} of {stated.layout.m:,} inequalities {verb}{colon} {'; '.join(words)}."
+
+
+def conflicting(at: Point, weights: Array) -> str:
+    """A sentence on those with the largest shares in Σ weights × shortfalls, at its point."""
+    stated = at.stated
+    missing = [
+        p.part.sense * p.part.side * (p.N - level * p.D)
+        for p in at.parts
+        if (level := p.part.level) is not None
+    ]
+    shares = np.nan_to_num(np.maximum(weights, 0) * np.maximum(stated.block.joined(missing), 0))
+    if not (total := stated.layout.total(shares)) > 0:
+        return ""
+    shares = np.where(shares > _SLIGHT * total, shares / total, 0.0)
+    count, largest = sum(stated.team.allgather(int((shares > 0).sum()))), _largest(stated, shares)
+    if count == 1:
+        return f"This one cannot be met there: {_name(stated, largest[0][0])}."
+    words = "; ".join(f"{_name(stated, i)} ({100 * share:.2g}%)" for i, share in largest)
+    if count <= _NAMED:
+        return f"These conflict, with their shares: {words}."
+    return f"Of the {count:,} that conflict, these have the largest shares: {words}."
+
+
+def reading(at: Point, weights: Array) -> str:
+    """A sentence on how the conflict's ratios were read, if a denominator may be negative."""
+    first, open_sign = at.stated.layout.first, False
+    for part in at.stated.block.parts:
+        counted = weights[part.first - first :][: part.top.m] > 0
+        open_sign |= bool((counted & keeps_to_positive_side(part) & ~_is_positive(part, at)).any())
+    return _IN_FRONT if at.stated.team.any(open_sign)[0] else ""
+
+
+def _is_positive(part: Part, at: Point) -> Array | np.bool_:
+    """Whether the bounds keep each denominator from being negative."""
+    if part.bottom is None or (form := part.bottom.sign_form()) is None:
+        return np.True_
+    return least_on_box(form.A, 1.0, *at.stated.region.implied_box) + form.b >= 0
+
+
+def _largest(stated: Stated, sizes: Array) -> list[tuple[int, float]]:
+    own = np.flatnonzero(sizes > 0)
+    own = own[np.argsort(-sizes[own], kind="stable")[:_NAMED]]
+    pairs = stated.team.pooled([(stated.layout.first + int(i), float(sizes[i])) for i in own])
+    return sorted(pairs, key=lambda pair: -pair[1])[:_NAMED]
+
+
+def _name(stated: Stated, component: int) -> str:
+    """A label alone would not tell a row's lower limit from its upper one."""
+    problem = stated.problem
+    k = bisect.bisect_right(problem._offsets, component) - 1
+    group, row = problem._groups[k], component - problem._offsets[k]
+    labels = problem._labels["components"]
+    assert group._level is not None
+    name = (labels and labels[component]) or f"components[{k}], row {row}"
+    return f"{name} {'≥' if group._at_least else '≤'} {group._level[row]:.6g}"

@@ -1,0 +1,1 @@
+"""Proofs that inequalities have no common solution, from weights that nearly show it."""

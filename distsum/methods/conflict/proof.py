@@ -1,0 +1,64 @@
+"""From a method's rough conflict to one that the audit can accept."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.conflict.balance import Balance
+from distsum.methods.conflict.subset import in_block, shortfalls, subset, width
+from distsum.methods.conflict.tangent import Normals
+from distsum.methods.evidence import Conflict
+from distsum.parallel.team import Team
+from distsum.prepared.instance import Instance
+from distsum.sets.multipliers import Kinks
+
+MOST_ENTRIES = 5_000_000  # of the inequalities that every rank holds, several times over
+
+
+def sharpened(instance: Instance, rough: Conflict) -> Conflict | None:
+    """Collective: a proof near `rough`, from the inequalities that fail at its point; or None."""
+    team, x = instance.team, rough.point
+    own = np.flatnonzero((rough.weights > 0) & (shortfalls(instance, x) > 0))
+    count = sum(team.allgather(len(own)))
+    if instance.block.custom or rough.multipliers.cuts:
+        return None
+    if not 0 < count * width(instance) <= MOST_ENTRIES:
+        return None
+    pairs = team.allgather((instance.layout.first + own, rough.weights[own]))
+    rows, weights = (np.concatenate(some) for some in zip(*pairs, strict=True))
+    with team.together():
+        few = subset(instance, rows, x, Team())
+        balance = Balance(few, x, weights, rough.multipliers)
+        proved = balance.run()
+    if not proved:
+        return None
+    weights = in_block(instance, rows, balance.y)
+    kinks = _kinks(instance, weights, few, rows, balance.normals)
+    return Conflict(balance.x, weights, replace(rough.multipliers, rows=balance.rows), kinks)
+
+
+def _kinks(whole: Instance, weights: Array, few: Instance, rows: Array, normals: Normals) -> Kinks:
+    """The subset's directions of norms, for this rank's rows of the whole."""
+    kinks: Kinks = {}
+    for some in few.block.parts:
+        numbers = rows[some.first : some.first + some.top.m]
+        group = int(np.searchsorted(whole.problem._offsets, numbers[0], "right")) - 1
+        if not (parts := [part for part in whole.block.parts if part.group == group]):
+            continue
+        first, levels = parts[0].first, np.concatenate([np.asarray(p.level) for p in parts])
+        own = (first <= numbers) & (numbers < first + len(levels))
+        for j, (_, atom) in enumerate(parts[0].atoms):
+            if (u := normals.get((some.first, j))) is None:
+                continue
+            if not atom.summed:
+                spread = kinks.setdefault((group, j), np.zeros((len(levels), u.shape[1])))
+                spread[numbers[own] - first] = u[own]
+            elif some.atoms[j][1].summed:
+                kinks[group, j] = u
+            else:  # one denominator, which the subset has copied for each of its rows
+                shares = abs(
+                    weights[numbers[own] - whole.layout.first] * levels[numbers[own] - first]
+                )
+                kinks[group, j] = (shares @ u[own] / (shares.sum() or 1.0))[None]
+    return kinks
