@@ -23,6 +23,8 @@ _LARGE = 2500  # variables, from which a second start is no longer cheap for the
 
 def auto_order(instance: Instance) -> list[str]:
     """The methods to try: each takes over if the audit rejects the answer of the one before."""
+    if structure.needs_interior(instance):
+        return ["interior"]
     if not instance.differentiable:
         log.info("auto: a Custom term has no gradient=, so the run stays with the ring")
         return ["ring"]
@@ -55,7 +57,9 @@ def descent(instance: Instance, plan: Plan) -> Method:
 
 def usual_starts(instance: Instance, *, interior: bool = False) -> int:
     """Several starts where they are cheap and could end in different places."""
-    if instance.unimodal or instance.feasibility or (interior and instance.n > _LARGE):
+    if instance.unimodal or instance.feasibility or instance.by_worst:
+        return 1
+    if interior and (instance.n > _LARGE or structure.wants_a_level(instance)):
         return 1
     size = (instance.block.entries + instance.region.entries) * (20 if instance.block.custom else 1)
     return 24 if size <= 10_000 and instance.n <= 100 else 4 if size <= 50_000 else 1

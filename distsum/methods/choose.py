@@ -46,7 +46,7 @@ def new_method(name: str, instance: Instance, plan: Plan) -> Method:
         from distsum.methods.interior import InteriorPoint
 
         one_ratio = instance.m == 1 and instance.linear_ratios
-        if not instance.convex:  # whose multipliers give a bound
+        if instance.by_worst or not instance.convex:  # whose multipliers give a bound
             find_optima(instance, by_lp=one_ratio and structure.suits_simplex(instance.region))
         return InteriorPoint(instance, plan, starts)
     if name == "gradient":

@@ -1,7 +1,7 @@
 """Which method can take which problem."""
 
 from distsum._errors import InputError
-from distsum.methods.structure import interior_takes
+from distsum.methods.structure import interior_takes, needs_interior
 from distsum.prepared.instance import Instance
 
 _BY_BARRIER = ("auto", "interior")
@@ -9,12 +9,20 @@ _BY_BARRIER = ("auto", "interior")
 
 def check_fit(method: str, instance: Instance) -> None:
     """Refuse a method that the user chose, naming one that would do."""
+    custom = "a Custom term" if instance.block.custom else "a CustomSet"
+    if needs_interior(instance) and not interior_takes(instance):
+        what, remedy = "a nonlinear constraint", "give all of the constraints as one CustomSet"
+        if instance.by_worst:
+            what, remedy = f"a {instance.problem.sense}", "test levels with `feasible`"
+        raise InputError(
+            f"no method takes {what} together with {custom}: only interior takes the first, and "
+            f"it needs the built-in terms and sets. Use those, or {remedy}"
+        )
+    if method == "interior" and not interior_takes(instance):
+        raise InputError(
+            f"interior needs built-in terms and sets; for {custom} use --method gradient or ring"
+        )
     if method in _BY_BARRIER:
-        if instance.by_worst or instance.limits is not None:
-            raise InputError("no method takes a minimax or a nonlinear constraint yet")
-        custom = instance.block.custom or instance.region.customs
-        if method == "interior" and not custom and not interior_takes(instance):
-            raise InputError("interior takes no weights or sums of terms yet; use gradient")
         return
     if instance.by_worst:
         raise InputError(

@@ -14,6 +14,7 @@ from distsum.sets.region import Region
 
 CROWD = 300  # binding rows, beyond which one projection costs more than a factorisation
 _SMALL = 20_000  # entries, which the interior method solves in milliseconds
+_PROVABLE = 100_000  # entries of one ratio, up to which its proof is worth some more time
 _AFFORDABLE = 5_000_000  # entries, which every rank can hold several times over
 _MANY_VARIABLES = 200
 _SPARSE = 0.1  # of a matrix's places
@@ -25,10 +26,11 @@ _BINDING = 1e-9  # of a row's terms
 
 
 def interior_takes(instance: Instance) -> bool:
-    plain = all(not p.chain and len(p.atoms) == len(p.terms) for p in instance.block.parts)
-    plain &= all(atom.term in p.terms for p in instance.block.parts for _, atom in p.atoms)
-    plain = not instance.team.any(not plain)[0]
-    return plain and not instance.block.custom and not instance.region.customs
+    return not instance.block.custom and not instance.region.customs
+
+
+def needs_interior(instance: Instance) -> bool:
+    return instance.by_worst or instance.limits is not None
 
 
 def interior_is_affordable(instance: Instance) -> bool:
@@ -37,7 +39,9 @@ def interior_is_affordable(instance: Instance) -> bool:
 
 def suits_interior(instance: Instance) -> bool:
     region, block = instance.region, instance.block
-    if len(region.b_eq) >= CROWD:
+    if len(region.b_eq) >= CROWD or (instance.rough and interior_is_affordable(instance)):
+        return True
+    if wants_a_level(instance) and block.entries + region.entries <= _PROVABLE:
         return True
     if instance.convex and block.entries + region.entries <= _SMALL:  # for the sake of its bound
         return True
@@ -47,6 +51,14 @@ def suits_interior(instance: Instance) -> bool:
     many = len(region.b_eq) >= _EQUALITIES or len(region.b_ub) in _INEQUALITIES
     light = block.entries <= _SMALL + 2 * region.entries
     return region.n >= _MANY_VARIABLES and sparse and many and light
+
+
+def wants_a_level(instance: Instance) -> bool:
+    """Whether it takes a level out of reach to prove the answer: multipliers or an LP will not."""
+    if instance.m > 1 or instance.feasibility or instance.by_worst:
+        return instance.by_worst
+    ratio = instance.problem._groups[0]._denominator is not None
+    return ratio and not (instance.convex or instance.linear_ratios)
 
 
 def is_linear_program(instance: Instance) -> bool:

@@ -18,6 +18,7 @@ from distsum.parallel.layout import Layout
 from distsum.parallel.team import Team
 from distsum.prepared.component import BlockData, PartData
 from distsum.prepared.part import Part, parts_of
+from distsum.prepared.peeling import peeled
 
 _BYTES_PER_COMPONENT = 100  # signs, levels, bounds and their temporaries
 
@@ -43,8 +44,8 @@ class Block:
                 goal = -1 if problem._maximised or group._at_least else 1
                 if span[0] < span[1]:
                     self.parts += parts_of(group, k, offset, span, goal, taken)
-        for part in self.parts:
-            part.in_front |= problem._by_worst
+        if problem._by_worst:
+            self.parts = [replace(peeled(part), in_front=True) for part in self.parts]
 
     def with_terms(self, change: Callable[[TermRows], TermRows]) -> Self:
         """A block of the changed terms, with nothing yet known of them."""

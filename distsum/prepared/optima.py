@@ -13,7 +13,7 @@ _FORM_ENTRIES = 4_000_000
 
 
 def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False) -> None:
-    """Collective: set fᵢ* in every part, and their sum as the instance's bound.
+    """Collective: set fᵢ* in every part, and their sum or largest as the instance's bound.
 
     Closed forms and LPs are used as far as they are cheap, or needed, or asked for. Where a
     form is exact only on a larger set than X, fᵢ* is a lower bound.
@@ -38,7 +38,11 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
         ]
         found = sorted(instance.team.pooled(own))
         instance.minimisers = list({x.tobytes(): x for _, _, x in found}.values())
-    instance.bound = instance.layout.total(block.joined([part.least for part in block.parts]))
+    least = block.joined([part.least for part in block.parts])
+    if instance.by_worst:
+        instance.bound = max(instance.team.allgather(float(least.max(initial=-np.inf))))
+    else:
+        instance.bound = instance.layout.total(least)
 
 
 def _fill(part: Part, instance: Instance, by_lp: bool) -> None:

@@ -23,6 +23,7 @@ from distsum.sets.schur import Complement
 _ALL_DENSE = 100  # rows up to which LAPACK is as quick, and pivots too
 _CHEAP_FACTOR = 300_000  # entries
 _QUICK = 1000  # rows: even if all fills in, so few are factored in a moment
+_CHEAP_PIVOTING = 5e6  # the sum of the rows' squared lengths, each of which pivoting may fill in
 _PIVOT_THRESHOLD = 0.01  # of a column's largest entry, for a pivot to stay on the diagonal
 _MOST_SHARES = 64
 _SHARE_WORK = 12  # a share's least work, for each entry of the border that it has to send
@@ -204,7 +205,8 @@ def factoriser(
         whole = Whole(places, team)
         L, _, order = whole.factors()
         if (split := border.by_fill(places, np.diff(L.indptr), order)) is None:
-            whole.cheap = L.nnz <= _CHEAP_FACTOR
+            crowding = (np.diff(pattern.indptr).astype(float) ** 2).sum()
+            whole.cheap = L.nnz <= _CHEAP_FACTOR and crowding <= _CHEAP_PIVOTING
             return whole
     return Bordered(places, split, team, must_stop)
 

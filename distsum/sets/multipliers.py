@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from distsum._errors import DistsumError
 from distsum._types import Array
 
-# By group, and by the number among `Part.atoms` of a norm ‖r‖: for each of this rank's rows, a
+# By `Part.first`, and by the number among `Part.atoms` of a norm ‖r‖: for each of its rows, a
 # vector u with ‖u‖ ≤ 1 that stands for r/‖r‖ in a gradient. Without one, r/‖r‖ is used.
 Kinks = dict[tuple[int, int], Array]
 

@@ -60,7 +60,7 @@ def test_the_sign_may_follow_from_the_constraints_alone():
         ds.maximize(ratio, ds.Polyhedron([-1, 1], -1, lb=0, ub=4))
     ).fun == pytest.approx(4)
     over = [ds.Ball(0, 2), ds.Polyhedron([[-1, 0.1], [0.1, 1]], [-1, 0.5])]
-    assert ds.solve(ds.minimize(ratio, over)).status == "stationary"
+    assert ds.solve(ds.minimize(ratio, over)).status == "optimal"
 
 
 @pytest.mark.parametrize("over", [UNIT, ds.Ball(0.5, 1), ds.Polyhedron(ONE, 1, lb=0), None])

@@ -101,10 +101,7 @@ def shortfalls(
         assert level is not None
         w = np.maximum(weights[first : first + part.top.m], 0) * part.sense * part.side
         for j, tangent in enumerate(rows.tangents(w, -w * level)):
-            if (u := kinks.get((part.group, j))) is not None:
-                if len(u) > len(tangent.weights):  # weights have cut the group into parts
-                    begins = min(p.part.first for p in at.parts if p.part.group == part.group)
-                    u = u[part.first - begins :][: part.top.m]
+            if (u := kinks.get((part.first, j))) is not None:
                 u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
                 tangent.slope, piece = tangent.weights[:, None] * u, tangent.piece
                 gap += np.abs(tangent.weights) @ (piece.local.value - (u * piece.z).sum(axis=1))

@@ -98,8 +98,8 @@ class FirstOrder:
 
     @cached_property
     def _tangents(self) -> dict[tuple[int, int, int], Tangent]:
-        """By part, group and piece. The curvature of dividing, and of the outer function, is shared
-        out among the pieces."""
+        """By part, its first row, and piece. The curvature of dividing, and of the outer function,
+        is shared out among the pieces."""
         found = {}
         for k, p in enumerate(self._at.parts):
             first = np.where(np.isfinite(p.f), p.rise / p.D, 0.0)
@@ -110,7 +110,7 @@ class FirstOrder:
                 if extra[position].any():
                     factor = np.abs(atom.scattered(extra[position]) * atom.weights)
                     tangent.bend = tangent.bend + factor[:, None] * local.slope**2
-                found[k, p.part.group, j] = tangent
+                found[k, p.part.first, j] = tangent
         return found
 
     @cached_property

@@ -26,6 +26,8 @@ def exclusion(answer: Point, conflict: Conflict, level: float, lengths: Array) -
         part, first = rows.part, rows.part.first - stated.layout.first
         own, ratio = weights[first : first + part.top.m], part.ratio_at(np.full(part.top.m, level))
         own[~(part.proper * ratio >= 0)] = 0.0  # these shortfalls are not convex at this level
+        if part.bottom is None and not stated.problem._by_worst:
+            own[:] = 0.0  # nor need those of a lone term be, unless it has been peeled
         ratios.append(np.nan_to_num(ratio))
         units.append(np.where(own > 0, own * np.abs(rows.D / rows.rise), 0.0))
     # By how much the weighted shortfalls change when every component does by 1.

@@ -1,6 +1,7 @@
 """From a method's rough conflict to one that the audit can accept."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -41,24 +42,20 @@ def sharpened(instance: Instance, rough: Conflict) -> Conflict | None:
 def _kinks(whole: Instance, weights: Array, few: Instance, rows: Array, normals: Normals) -> Kinks:
     """The subset's directions of norms, for this rank's rows of the whole."""
     kinks: Kinks = {}
-    for some in few.block.parts:
-        numbers = rows[some.first : some.first + some.top.m]
-        group = int(np.searchsorted(whole.problem._offsets, numbers[0], "right")) - 1
-        if not (parts := [part for part in whole.block.parts if part.group == group]):
+    for some, part in product(few.block.parts, whole.block.parts):
+        numbers = rows[some.first : some.first + some.top.m] - part.first
+        if not (own := (numbers >= 0) & (numbers < part.top.m)).any():
             continue
-        first, levels = parts[0].first, np.concatenate([np.asarray(p.level) for p in parts])
-        own = (first <= numbers) & (numbers < first + len(levels))
-        for j, (_, atom) in enumerate(parts[0].atoms):
+        numbers, levels = numbers[own], np.asarray(part.level)
+        for j, (_, atom) in enumerate(part.atoms):
             if (u := normals.get((some.first, j))) is None:
                 continue
             if not atom.summed:
-                spread = kinks.setdefault((group, j), np.zeros((len(levels), u.shape[1])))
-                spread[numbers[own] - first] = u[own]
+                spread = kinks.setdefault((part.first, j), np.zeros((part.top.m, u.shape[1])))
+                spread[numbers] = u[own]
             elif some.atoms[j][1].summed:
-                kinks[group, j] = u
+                kinks[part.first, j] = u
             else:  # one denominator, which the subset has copied for each of its rows
-                shares = abs(
-                    weights[numbers[own] - whole.layout.first] * levels[numbers[own] - first]
-                )
-                kinks[group, j] = (shares @ u[own] / (shares.sum() or 1.0))[None]
+                shares = abs(weights[part.first - whole.layout.first + numbers] * levels[numbers])
+                kinks[part.first, j] = (shares @ u[own] / (shares.sum() or 1.0))[None]
     return kinks

@@ -174,6 +174,9 @@ class Escape:
             coefficients.append(coefficient * (1 if part.chain else part.sense))
             powers.append(np.where(coefficient == 0, -1.0, power.round(10)))
         coefficient, power = instance.block.joined(coefficients), instance.block.joined(powers)
+        if instance.by_worst:
+            limits = np.where(power > 0, np.inf, power == 0) * coefficient
+            return float(np.max(instance.team.allgather(limits.max(initial=-np.inf))))
         highest = max(instance.team.allgather(power.max(initial=0.0)))
         leading = coefficient * (power == highest)  # keeps any NaN
         total, size = instance.layout.total(leading), instance.layout.total(np.abs(leading))

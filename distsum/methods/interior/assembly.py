@@ -7,8 +7,9 @@ import scipy.sparse
 
 from distsum._types import Array
 from distsum.methods.interior.cones import Cones, Scalars
-from distsum.methods.interior.functions import Function, Ratios, Sums, Terms
-from distsum.methods.interior.program import Program
+from distsum.methods.interior.functions import Piece, Ratios, Sums, Terms
+from distsum.methods.interior.program import LEAST_LOGARITHM, Definitions, Program
+from distsum.model.outer.chain import Chain
 from distsum.parallel.team import Team
 
 _LONGEST_TAIL = 12  # a longer norm becomes a norm of norms, since a cone's Hessian is dense
@@ -17,24 +18,34 @@ Triplets = tuple[Array, Array, Array]  # rows, columns, values
 
 
 @dataclass
-class _Curved:
+class Curved:
     """Terms, and their weights in rows that are numbered from 0."""
 
     arguments: list[Scalars] = field(default_factory=list)
-    own: list[tuple[slice, Function]] = field(default_factory=list)
+    factors: list[Array] = field(default_factory=list)
+    own: list[Piece] = field(default_factory=list)
     weights: list[Triplets] = field(default_factory=list)
+    defined: list[Array] = field(default_factory=list)  # a variable for each row, if it has one
     count: int = 0
+    straight: bool = True  # no rank has a function
 
-    def add(self, arguments: Scalars, rows: slice, function: Function | None) -> Array:
-        """Return the new terms' numbers. This rank evaluates `rows` of them."""
+    def add(
+        self, arguments: Scalars, own: list[Piece] | None = None, factors: Array | None = None
+    ) -> Array:
+        """Return the new terms' numbers. Without `own`, they are factors × arguments."""
         first, self.count = self.count, self.count + len(arguments.slope)
         self.arguments.append(arguments)
-        if function is not None:
-            self.own.append((slice(first + rows.start, first + rows.stop), function))
+        self.factors.append(np.ones(self.count - first) if factors is None else factors)
+        self.straight &= own is None
+        for rows, function, everywhere in own or ():
+            self.own.append((slice(first + rows.start, first + rows.stop), function, everywhere))
         return np.arange(first, self.count)
 
     def terms(self, team: Team, fixed: Array) -> Terms | None:
-        return Terms(Scalars.joined(self.arguments), self.own, team, fixed) if self.count else None
+        if not self.count:
+            return None
+        arguments, factors = Scalars.joined(self.arguments), np.concatenate(self.factors)
+        return Terms(arguments, factors, self.own, None if self.straight else team, fixed)
 
     def sums(self, terms: Terms | None, rows: slice) -> Sums | None:
         if terms is None or not self.weights:
@@ -51,12 +62,13 @@ class Assembly:
         self._limits: list[Array] = []
         self._tails: list[Scalars] = []
         self._lengths: list[Array] = []
-        self._defined: list[Array] = []
         self.height = self.cone_entries = self.depth = 0
         self.cost: list[tuple[Array, Array]] = []
         self.constant = 0.0
-        self.outer, self.inner = _Curved(), _Curved()
+        self.outer = Curved()
+        self.layers = Curved(), Curved()  # sums of squares or logarithms; and sums of atoms
         self.ratios: list[Ratios] = []
+        self.chains: list[tuple[slice, Chain]] = []  # the outer functions of runs of the ratios
 
     def variables(self, count: int, lower: float = -np.inf) -> Array:
         self._lower.append(np.full(count, lower))
@@ -87,19 +99,23 @@ class Assembly:
         places, self.cone_entries = places + self.cone_entries, self.cone_entries + len(order)
         return heads if parts == 1 else self.norms(heads, m, depth + 1)[0], places
 
-    def define(self, arguments: Scalars, function: Function, weights: Triplets, m: int) -> Array:
-        """m new variables, each a weighted sum of the function at some of the arguments."""
-        terms = self.inner.add(arguments, slice(0, len(arguments.slope)), function)
-        rows, columns, values = weights
-        self.inner.weights.append((rows + sum(map(len, self._defined)), terms[columns], values))
-        self._defined.append(self.variables(m))
-        return self._defined[-1]
+    def identity(self, variables: Array) -> Array:
+        """The numbers of terms that are these variables."""
+        return self.outer.add(Scalars(variables, np.ones(len(variables)), np.zeros(len(variables))))
+
+    def define(self, layer: Curved, weights: list[Triplets], m: int) -> Array:
+        """m new variables, each a weighted sum of some of the layer's terms."""
+        first = sum(map(len, layer.defined))
+        layer.weights += [(rows + first, terms, values) for rows, terms, values in weights]
+        layer.defined.append(self.variables(m))
+        return layer.defined[-1]
 
     def program(self, team: Team, inequalities: slice) -> Program:
-        defined, first = np.concatenate([np.empty(0, np.intp), *self._defined]), self.height
-        self.rows(
-            np.zeros(len(defined)), (np.arange(len(defined)), defined, -np.ones(len(defined)))
-        )
+        layers = []
+        for layer in filter(lambda layer: layer.defined, self.layers):
+            count = len(defined := np.concatenate(layer.defined))
+            layers.append((layer, slice(self.height, self.height + count), defined))
+            self.rows(np.zeros(count), (np.arange(count), defined, -np.ones(count)))
         lower, upper = np.concatenate(self._lower), np.concatenate(self._upper)
         fixed, cost = lower == upper, np.zeros(self.width)
         for columns, values in self.cost:
@@ -112,6 +128,12 @@ class Assembly:
         terms, ratios = self.outer.terms(team, fixed), None
         if self.ratios:
             ratios = Ratios(*map(np.concatenate, zip(*self.ratios, strict=True)))
+        definitions = []
+        for layer, rows, defined in layers:
+            sums = layer.sums(layer.terms(team, fixed), rows)
+            assert sums is not None
+            floor = LEAST_LOGARITHM if layer is self.layers[0] else -np.inf
+            definitions.append(Definitions(sums, defined, floor))
         return Program(
             lower,
             upper,
@@ -123,8 +145,8 @@ class Assembly:
             terms,
             ratios,
             self.outer.sums(terms, inequalities),
-            self.inner.sums(self.inner.terms(Team(), fixed), slice(first, self.height)),
-            defined,
+            definitions,
+            self.chains,
         )
 
 

@@ -59,12 +59,19 @@ def _forces(lifting: Lifting, p: Point, at: Values, y: Array) -> Array:
 
 def duals(lifting: Lifting, p: Point, at: Values) -> Duals:
     program, cones = lifting.program, lifting.program.cones
-    held = p.z.copy()
-    held[: cones.bounds] = 0.0
-    held, y = cones.force(held), p.y.copy()
+    y = p.y.copy()
     y[lifting.inequalities] = np.maximum(y[lifting.inequalities], 0.0)
     y = program.completed(at, y)
-    reduced = (at.gradient + program.pulled(at, y) - held)[: len(lifting.limits.lower)]
+    forces, z = at.gradient + program.pulled(at, y), p.z.copy()
+    z[: cones.bounds] = 0.0
+    tails = z[cones.bounds :]
+    for heads, places in (one for _, _, norms in lifting.norms for one in norms.values()):
+        # A norm's subgradient is no longer than the norm's weight.
+        weight, own = np.maximum(forces[heads.variable] / heads.slope, 0.0), tails[places]
+        shares = np.fmin(weight / np.sqrt(np.einsum("ij,ij->i", own, own)), 1.0)
+        tails[places] = own * shares[:, None]
+    held = cones.force(z)
+    reduced = (forces - held)[: len(lifting.limits.lower)]
     y[: lifting.forms] += lifting.limits.multipliers(reduced)[1][lifting.form_variables]
     return Duals(at, y, at.gradient + program.pulled(at, y) - held)
 

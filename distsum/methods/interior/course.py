@@ -1,14 +1,17 @@
-"""The course of one start, from its first iterate to its ending."""
+"""The course of one start, from its first iterate to its ending: what all programs share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.gradient.escape import Escape
+from distsum.methods.evidence import Evidence
 from distsum.methods.interior import convergence, position, settings
-from distsum.methods.interior.groups import gathered
+from distsum.methods.interior.gauge import Gauge
+from distsum.methods.interior.level import Level
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.point import Point
 from distsum.methods.interior.position import (
@@ -22,36 +25,40 @@ from distsum.methods.interior.position import (
 )
 from distsum.methods.interior.program import Values
 from distsum.methods.interior.rays import rays
-from distsum.methods.interior.start import first_point, with_duals
+from distsum.methods.interior.start import first_primal, give_slack, with_duals
 from distsum.methods.interior.step import Iteration
 from distsum.methods.interior.system import System
 from distsum.methods.interior.variety import Variety
 from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+
+Check = Callable[[Position], Position]
 
 
 class Course:
     """Collective throughout. It has no state of its own."""
 
-    def __init__(self, instance: Instance, tol: float, seed: int) -> None:
-        self._instance, self._tol = instance, max(tol, settings.FINEST)
-        self.lifting = Lifting(instance, gathered(instance))
-        self._program = self.lifting.program
+    goal: ClassVar[int]
+
+    def __init__(
+        self, instance: Instance, gauge: Gauge, lifting: Lifting, tol: float, seed: int
+    ) -> None:
+        self._instance, self._gauge, self._tol = instance, gauge, max(tol, settings.FINEST)
+        self.lifting, self._program = lifting, lifting.program
         self._system = System(self._program, instance.team, instance.control)
         self._variety = Variety(instance, self._program, seed)
-        self.objective = Objective(instance)
-        self._escape = Escape(instance, self.objective)
-        self._convex = instance.convex or instance.feasibility
+        self._convex = True  # the program is
 
-    def begin(self, start: int) -> Position:
+    def begin(self, start: int, near: Array | None = None) -> Position:
         """Off X a ratio may fall without limit, so a sum that is not convex first enters X."""
         variety = self._variety
         aim = variety.aim(start) if self._convex else ENTRY
+        if near is not None:
+            return self._begun(near, settings.NEARBY, start, aim)
         return self._begun(variety.guess(start), variety.freedom(start), start, aim)
 
-    def restored(self, p: Point, progress: Progress) -> Position:
+    def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         emphasis = self._variety.emphasis(progress.start, progress.aim)
-        return Position(p, self._program.at(p.w.copy(), emphasis), progress)
+        return Position(p, self._program.at(p.w.copy(), emphasis), progress, level)
 
     def following(self, here: Position) -> Position:
         aim, wanted = here.progress.aim, self._wanted(here)
@@ -60,9 +67,9 @@ class Course:
         here = here.having(iterations=here.progress.iterations + 1)
         if taken is None:
             return self._given_up(here)
-        here = self._with_records(self._valued(*taken, here.progress))
-        checks = {SUM: (self._escaped, self._tested), LEAD: (self._led,)}
-        for check in (*checks.get(aim, (self._entered,)), self._exhausted):
+        here = self._with_records(self._valued(replace(here, p=taken[0], at=taken[1])))
+        checks = (self._entered,) if aim in (ENTRY, FOOTHOLD) else self._checks(aim)
+        for check in (*checks, self._exhausted):
             if here.progress.ending == RUNNING and here.progress.aim == aim:
                 here = check(here)
         return here
@@ -74,20 +81,43 @@ class Course:
             here = self.following(here)
         return here
 
-    def _begun(self, x: Array, freedom: float, start: int, aim: int) -> Position:
-        emphasis = self._variety.emphasis(start, aim)
-        p, at = first_point(self.lifting, self._system, x, freedom, emphasis)
-        if at.objective == math.inf:  # a denominator has a sign that no bound keeps
-            x, freedom = self._instance.centre, settings.SMALL
-            p, at = first_point(self.lifting, self._system, x, freedom, emphasis)
-        here = self._first(p, at, start, aim)
-        return self._entered(here) if aim == ENTRY else here
+    def evidence(self, end: Position) -> Evidence:
+        """What a position that `passes` proves."""
+        raise NotImplementedError
 
-    def _first(self, p: Point, at: Values, start: int, aim: int) -> Position:
-        unit = min(max(at.size, p.lag), 1.0) or 1.0
+    def _checks(self, aim: int) -> tuple[Check, ...]:
+        """What follows each step, while there is something to minimise."""
+        raise NotImplementedError
+
+    def _begun(self, x: Array, freedom: float, start: int, aim: int) -> Position:
+        here = self._seated(
+            first_primal(self.lifting, self._system, x, freedom), freedom, start, aim
+        )
+        if here.at.objective == math.inf and aim not in (ENTRY, FOOTHOLD):
+            return self._begun(x, freedom, start, ENTRY)  # D has a sign that no bound keeps
+        return self._entered(here) if aim == ENTRY and here.progress.ending == RUNNING else here
+
+    def _seated(self, w: Array, freedom: float, start: int, aim: int) -> Position:
+        """The first position, from a point whose inequalities have no slack yet."""
+        at = self._program.at(w, self._variety.emphasis(start, aim))
+        if len(self.lifting.rows.slacks):
+            at = self._program.at(give_slack(self.lifting, at, freedom, excess=True), at.emphasis)
+        return self._first(with_duals(self.lifting, at, freedom), at, start, aim)
+
+    def _taken_up(self, here: Position, aim: int) -> Position:
+        """The same point, with something to minimise."""
+        p, start, variety = here.p, here.progress.start, self._variety
+        at = self._program.at(p.w.copy(), variety.emphasis(start, aim))
+        return self._first(with_duals(self.lifting, at, variety.freedom(start), p), at, start, aim)
+
+    def _first(
+        self, p: Point, at: Values, start: int, aim: int, level: Level | None = None
+    ) -> Position:
+        unit = min(max(at.size, p.lag) if level is None else level.unit, 1.0) or 1.0
         horizon = settings.ESCAPED * settings.REACH * np.abs(p.w[: self.lifting.n]).max(initial=1.0)
         steepness = settings.STEEPER * np.abs(at.gradient).max()
-        here = self._valued(p, at, Progress(start, aim, p.gap, unit, horizon, steepness))
+        progress = Progress(self.goal, start, aim, p.gap, unit, horizon, steepness)
+        here = self._valued(Position(p, at, progress, level))
         return here if at.objective < math.inf else here.having(ending=position.STALLED)
 
     def _wanted(self, here: Position) -> float:
@@ -95,19 +125,20 @@ class Course:
         size = max(abs(here.at.objective), settings.UNIT * here.progress.unit)
         return settings.GAP * self._tol * size + 10 * settings.ROUNDING * here.at.size
 
-    def _valued(self, p: Point, at: Values, progress: Progress) -> Position:
-        value = self.objective.value(self.lifting.x(p.w))
-        inside, ending = convergence.meets_rows(self.lifting, p.w), RUNNING
-        if inside and self._instance.feasibility and not value.unmet:
+    def _valued(self, here: Position) -> Position:
+        w, progress, ending = here.p.w, here.progress, RUNNING
+        reading, inside = self._gauge.reading(self._gauge.x(w)), self._is_inside(w)
+        if inside and self.goal == position.EXCESS and not reading.unmet:
             ending = position.FEASIBLE
         elif inside and progress.falls:
             ending = position.UNBOUNDED
-        fun = math.inf if math.isnan(value.true) else value.true
-        size = np.abs(p.w[: self.lifting.n]).max()
+        size = np.abs(w[: self.lifting.n]).max()
         footed = progress.footed or bool(inside and size <= progress.horizon)
-        return Position(p, at, progress).having(
-            fun=fun, inside=inside, footed=footed, ending=ending
-        )
+        return here.having(fun=reading.fun, inside=inside, footed=footed, ending=ending)
+
+    def _is_inside(self, w: Array, slack: float = 1.0) -> bool:
+        met = convergence.meets_rows(self.lifting, w, slack)
+        return met and self._gauge.meets_limits(self._gauge.x(w), slack)
 
     def _with_records(self, here: Position) -> Position:
         """Patience lasts while the error, the rows' residual or the value keeps falling."""
@@ -122,71 +153,50 @@ class Course:
         return here.having(records=records, patience=settings.PATIENCE)
 
     def _entered(self, here: Position) -> Position:
-        program, variety, p, start = self._program, self._variety, here.p, here.progress.start
-        sizes = program.row_sizes(here.at, np.abs(p.w) + settings.SMALL)
+        p, progress = here.p, here.progress
+        sizes = self._program.row_sizes(here.at, np.abs(p.w) + settings.SMALL)
         near = (np.abs(here.at.residual) <= settings.ENTERED * sizes).all()
         if convergence.shows_empty(self.lifting, p, here.at):
             return here.having(ending=position.EMPTY)
-        if not (near if here.progress.aim == ENTRY else here.progress.inside):
+        if not (near if progress.aim == ENTRY else progress.inside):
             return here
-        aim = variety.aim(start) if here.progress.aim == ENTRY else SUM
-        at = program.at(p.w.copy(), variety.emphasis(start, aim))
-        return self._first(with_duals(self.lifting, at, variety.freedom(start), p), at, start, aim)
-
-    def _led(self, here: Position) -> Position:
-        p, progress = here.p, here.progress
-        size = max(here.at.size, settings.LED * progress.unit)
-        far = np.abs(p.w[: self.lifting.n]).max() > progress.horizon
-        if p.gap + p.lag > settings.LED * size and progress.patience > 0 and not far:
+        aim = self._variety.aim(progress.start) if progress.aim == ENTRY else SUM
+        after = self._taken_up(here, aim)
+        if after.at.objective < math.inf:
+            return after
+        if not progress.inside or progress.iterations < settings.POLISHES:
             return here
-        return self._begun(self.lifting.x(p.w), settings.NEARBY, progress.start, SUM)
+        w = first_primal(self.lifting, self._system, self._instance.centre, settings.SMALL)
+        return self._seated(w, settings.SMALL, progress.start, aim)
 
     def _escaped(self, here: Position) -> Position:
         progress, w = here.progress, here.p.w
-        if self._instance.feasibility:
-            return here
         if (size := np.abs(w[: self.lifting.n]).max()) > progress.horizon:
             here, (ray, limit) = here.having(horizon=settings.ESCAPED * size), self._best_ray(here)
             falls = limit == -math.inf
             if not progress.footed or (falls and not progress.inside):
                 here = self._begun(self._instance.space.guess, 1.0, progress.start, FOOTHOLD)
             if falls:
-                return self._valued(here.p, here.at, replace(here.progress, ray=ray, falls=True))
+                return self._valued(here.having(ray=ray, falls=True))
         elif (slope := np.abs(here.at.gradient).max()) > progress.steepness and progress.inside:
-            here, x = here.having(steepness=settings.ESCAPED * slope), self.lifting.x(w)
-            if here.p.lag > here.p.gap and (pole := self._escape.pole_near(x)) is not None:
-                return here.having(pole=self._on_its_bounds(pole, x), ending=position.UNBOUNDED)
+            here = here.having(steepness=settings.ESCAPED * slope)
+            return self._at_a_pole(here) if here.p.lag > here.p.gap else here
         return here
 
-    def _on_its_bounds(self, pole: Array, x: Array) -> Array:
+    def _at_a_pole(self, here: Position) -> Position:
+        x = self._gauge.x(here.p.w)
+        pole = self._gauge.escape.pole_near(x)
+        if pole is None or not self._gauge.meets_limits(pole):
+            return here
         for bound in (self.lifting.region.lb, self.lifting.region.ub):
             pole = np.where(np.abs(pole - bound) < settings.SMALL * np.abs(x - bound), bound, pole)
-        return pole
+        return here.having(pole=pole, ending=position.UNBOUNDED)
 
-    def _tested(self, here: Position) -> Position:
-        """A point passes within the tolerance. A few more iterations then try for the wanted
-        error, and for multipliers that prove it."""
-        p, progress, feasibility = here.p, here.progress, self._instance.feasibility
-        size, wanted = max(abs(progress.fun), progress.unit), self._wanted(here)
-        enough = max(settings.ENOUGH * self._tol * size, wanted)
-        error = missing = p.gap + p.lag
-        if not feasibility:  # the lifted value is above that of x by up to the gap
-            missing += max(abs(here.at.objective - progress.fun) - p.gap, 0.0)
-            error = progress.fun - self._instance.bound
-        if not (progress.inside and progress.footed and min(missing, error) <= enough < math.inf):
-            return here.having(passes=False)
-        ray, limit = self._best_ray(here) if self._is_far_out(here) else (None, math.inf)
-        if progress.fun - limit > enough:  # the slope of 1/log x vanishes long before its value
-            return here.having(passes=False)
-        if missing <= enough:
-            found = convergence.exact_duals(self.lifting, p, here.at)
-            size = max(here.at.size, progress.unit)
-            unproved = convergence.unproved(self.lifting, p, found, self._convex, size)
-            error = unproved if feasibility else min(error, max(unproved, missing))
+    def _passed(self, here: Position, error: float) -> Position:
+        """A few more iterations may follow, for the wanted error and multipliers that prove it."""
+        progress = here.progress
         patience = progress.patience if progress.error < math.inf else settings.POLISHES
-        here = here.having(passes=True, error=min(error, np.finfo(float).max), patience=patience)
-        here = here.having(ray=ray if limit < progress.fun else position.nothing())
-        return here.having(ending=position.SETTLED) if error <= wanted and not feasibility else here
+        return here.having(passes=True, error=min(error, np.finfo(float).max), patience=patience)
 
     def _exhausted(self, here: Position) -> Position:
         progress = here.progress
@@ -206,15 +216,19 @@ class Course:
         near = convergence.meets_rows(self.lifting, here.p.w, 1 / settings.SMALL)
         return here.having(ending=position.STALLED if near else position.EMPTY)
 
-    def _is_far_out(self, here: Position) -> bool:
+    def _ray_from_far_out(self, here: Position) -> tuple[Array, float]:
+        """The best ray, and the limit along it, if the point has come far."""
         p = here.p
-        if np.abs(p.w[: self.lifting.n]).max() > here.progress.horizon / settings.ESCAPED:
-            return True
-        return bool((p.s[self._program.cones.open] > settings.ESCAPED * p.reach).any())
+        far = np.abs(p.w[: self.lifting.n]).max() > here.progress.horizon / settings.ESCAPED
+        if far or (p.s[self._program.cones.open] > settings.ESCAPED * p.reach).any():
+            return self._best_ray(here)
+        return position.nothing(), math.inf
 
     def _best_ray(self, here: Position) -> tuple[Array, float]:
-        x, best = self.lifting.x(here.p.w), (position.nothing(), math.inf)
+        gauge, best = self._gauge, (position.nothing(), math.inf)
+        x = gauge.x(here.p.w)
         for ray in rays(self.lifting, self._system, here.p.w) if not self.lifting.balls else ():
-            if (limit := self._escape.limit_along(x, ray)) < best[1]:
+            limit = gauge.escape.limit_along(x, ray)
+            if limit < best[1] and gauge.stays_within_limits(x, ray):
                 best = ray, limit
         return best

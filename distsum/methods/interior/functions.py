@@ -8,9 +8,11 @@ import scipy.sparse
 
 from distsum._types import Array
 from distsum.methods.interior.cones import Scalars
+from distsum.model.outer.chain import Chain
 from distsum.parallel.team import Team
 
 Function = Callable[[Array], tuple[Array, Array, Array]]  # as `TermRows.local`
+Piece = tuple[slice, Function, bool]  # some terms, and whether every rank evaluates them
 _LEAST_RATIO = 0.1  # of the mean: a ratio that passes through 0 does not become small by that
 _LOG_ZERO = -1e300  # finite, so that a zero exponent still cancels it
 
@@ -24,13 +26,17 @@ def logarithms(z: Array) -> tuple[Array, Array, Array]:
 
 
 class Terms:
-    """Functions of `arguments`: those that some rank lists, and otherwise the identity."""
+    """Factors times functions of `arguments`: those that some rank lists, or else the identity.
+
+    Without a team, no rank lists any.
+    """
 
     def __init__(
-        self, arguments: Scalars, own: list[tuple[slice, Function]], team: Team, fixed: Array
+        self, arguments: Scalars, factors: Array, own: list[Piece], team: Team | None, fixed: Array
     ) -> None:
         self.arguments, self._own, self._team = arguments, own, team
-        self.variable = arguments.variable
+        self._factors = None if (factors == 1).all() else factors
+        self.variable, self.straight = arguments.variable, team is None
         self._constant = np.flatnonzero(fixed[arguments.variable] | (arguments.slope == 0))
 
     def at(self, w: Array) -> Array:
@@ -38,12 +44,15 @@ class Terms:
         z, slope = self.arguments.at(w), self.arguments.slope
         table = np.zeros((3, len(z)))
         table[0], table[1] = z, slope
-        found = [(where, function(z[where, None])) for where, function in self._own]
-        for where, (value, first, second) in self._team.pooled(found):
+        found: tuple[list, list] = [], []
+        for where, function, everywhere in self._own:
+            found[everywhere].append((where, function(z[where, None])))
+        pooled = [] if self._team is None else self._team.pooled(found[False])
+        for where, (value, first, second) in pooled + found[True]:
             table[0, where], table[1, where] = value, first[:, 0] * slope[where]
             table[2, where] = second[:, 0] * slope[where] ** 2
         table[1:, self._constant] = 0.0  # which may be infinite there
-        return table
+        return table if self._factors is None else table * self._factors
 
 
 class Sums:
@@ -64,7 +73,7 @@ class Sums:
 
 
 class Ratios(NamedTuple):
-    """Components weight·N/D, where N and D are numbers of terms and D has the sign of `side`."""
+    """Components weight·φ(N/D), where N and D are numbers of terms and D has the sign of `side`."""
 
     top: Array
     bottom: Array
@@ -78,19 +87,33 @@ class Ratios(NamedTuple):
 
 
 class Quotients:
-    """The ratios at a point, with derivatives by the variables of N and of D."""
+    """The components at a point, with derivatives by the variables of N and of D."""
 
-    def __init__(self, ratios: Ratios, table: Array, weight: Array) -> None:
+    def __init__(
+        self, ratios: Ratios, chains: list[tuple[slice, Chain]], table: Array, weight: Array
+    ) -> None:
         self._top, self._bottom = top, bottom = table[:, ratios.top], table[:, ratios.bottom]
-        self._factor = np.where(ratios.side * bottom[0] > 0, weight / bottom[0], np.nan)
-        self.values = self._factor * top[0]
-        self._growth = bottom[1] / bottom[0]
-        self.by_top, self.by_bottom = self._factor * top[1], -self.values * self._growth
+        inverse = np.where(ratios.side * bottom[0] > 0, 1 / bottom[0], np.nan)
+        ratio, self._growth = top[0] * inverse, bottom[1] * inverse
+        self.values, self._outer = weight * ratio, None
+        if chains:
+            rise, bend = np.ones(len(ratio)), np.zeros(len(ratio))
+            slopes = top[1] * inverse, -ratio * self._growth
+            for where, chain in chains:
+                value, rise[where], bend[where] = chain(ratio[where])
+                self.values[where] = weight[where] * value
+            still = (slopes[0] == 0) & (slopes[1] == 0)  # perhaps at a root's vertical edge
+            rise[still] = bend[still] = 0.0
+            self._outer, weight = (weight * bend, *slopes), weight * rise
+        # But for the outer function's own bend, the derivatives are those of this multiple of N/D.
+        self._factor, self._tangent = weight * inverse, weight * ratio
+        self.by_top, self.by_bottom = self._factor * top[1], -self._tangent * self._growth
 
     def hessian(self) -> Array:
         """With g the ratio's gradient and d = ∇D/D: −(gdᵀ + dgᵀ), and the terms' own bends."""
         (above, below), across = self._bends(), -self.by_top * self._growth
-        return np.concatenate([above, below - 2 * self.by_bottom * self._growth, across, across])
+        plain = np.concatenate([above, below - 2 * self.by_bottom * self._growth, across, across])
+        return plain if self._outer is None else plain + _square(*self._outer)
 
     def correction(self) -> Array:
         """What makes each 2×2 block convex.
@@ -98,11 +121,19 @@ class Quotients:
         For any κ > 0, adding (g + κd)(g + κd)ᵀ/2κ turns −(gdᵀ + dgᵀ) into a square. κ is the size
         of the ratio, which makes that independent of all units.
         """
-        a, d, sizes, (above, below) = self.by_top, self._growth, np.abs(self.values), self._bends()
+        a, d, (above, below) = self.by_top, self._growth, self._bends()
+        sizes = np.abs(self._tangent)
         kappa = np.maximum(sizes, _LEAST_RATIO * sizes.mean() or 1.0)
-        half, lean = (d != 0) / (2 * kappa), self.by_bottom + kappa * d
-        own = half * a * a - np.minimum(above, 0), half * lean * lean - np.minimum(below, 0)
-        return np.concatenate([*own, *[half * a * lean] * 2])
+        total = _square((d != 0) / (2 * kappa), a, self.by_bottom + kappa * d)
+        total[: 2 * len(a)] -= np.minimum(np.concatenate([above, below]), 0)
+        if self._outer is not None:
+            total += _square(np.maximum(-self._outer[0], 0), *self._outer[1:])
+        return total
 
     def _bends(self) -> tuple[Array, Array]:
-        return self._factor * self._top[2], -self.values * self._bottom[2] / self._bottom[0]
+        return self._factor * self._top[2], -self._tangent * self._bottom[2] / self._bottom[0]
+
+
+def _square(factor: Array, a: Array, b: Array) -> Array:
+    """factor·(a, b)(a, b)ᵀ, for `Ratios.pattern`."""
+    return np.concatenate([factor * a * a, factor * b * b, *[factor * a * b] * 2])

@@ -6,21 +6,19 @@ import math
 import numpy as np
 
 from distsum._control import Stopped, now
-from distsum._errors import InputError
 from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
-from distsum.methods.conflict.proof import sharpened
 from distsum.methods.evidence import Evidence
-from distsum.methods.interior import position, proofs, settings
-from distsum.methods.interior.course import Course
+from distsum.methods.interior import position, settings
+from distsum.methods.interior.gauge import Gauge
+from distsum.methods.interior.level import Level
 from distsum.methods.interior.point import Point
 from distsum.methods.interior.position import Position, Progress
+from distsum.methods.interior.route import Route
 from distsum.prepared.instance import Instance
-from distsum.sets.multipliers import EmptySet
 
 log = logging.getLogger("distsum")
-_FINAL = (position.UNBOUNDED, position.FEASIBLE)
 _UNMET = (
     "The excess stopped falling, so the inequalities seem to have no common solution; that is not "
     "proved. Loosen the levels, or bound the variables to allow a proof."
@@ -29,22 +27,17 @@ _UNCONFIRMED = (
     "The interior-point steps stopped making progress before the first-order conditions held. Try "
     "--method gradient, more --starts or a larger --tol."
 )
-
-
-def refusal(instance: Instance) -> str | None:
-    if instance.block.custom:
-        return "interior needs the built-in terms; for a Custom term use --method gradient or ring"
-    if instance.region.customs:
-        return "interior needs the built-in sets; for a CustomSet use --method gradient or ring"
-    return None
+_NO_LEVEL = (
+    "The interior-point steps stopped making progress before a level near the value was proved out "
+    "of reach. Bound the variables, or use a larger --tol."
+)
 
 
 class InteriorPoint:
     def __init__(self, instance: Instance, plan: Plan, starts: int) -> None:
-        if (reason := refusal(instance)) is not None:
-            raise InputError(reason)
         self._instance, self._plan, options = instance, plan, plan.options
-        self._course = Course(instance, options.tol, options.seed)
+        self._gauge = Gauge(instance)
+        self._route = Route(instance, self._gauge, options.tol, options.seed)
         most = 2 * settings.ITERATIONS_A_START * starts
         self.limit = most if options.max_iter is None else options.max_iter
         self._values, self._iteration = np.full(starts, math.nan), -1
@@ -57,7 +50,7 @@ class InteriorPoint:
         return self._finished() or self._iteration >= self.limit
 
     def advance(self, until: float) -> Array:
-        objective, rows = self._course.objective, []
+        objective, rows = self._gauge.objective, []
         objective.pause_at, objective.paused = until, False
         try:
             while True:
@@ -72,25 +65,28 @@ class InteriorPoint:
         return self._table(rows)
 
     def outcome(self) -> Outcome:
-        instance, here, end, lifting = self._instance, self._here, self._end, self._course.lifting
+        instance, here, end, gauge = self._instance, self._here, self._end, self._gauge
         if here is None:
             return Outcome(x=self._best_x, at_limit=True, start_values=self._values.copy())
-        x_last, finished = lifting.x(here.p.w), self._finished()
+        x_last, finished = gauge.x(here.p.w), self._finished()
         x, fun = self._best_x, self._best
         if fun == math.inf:
             # A run that ends at its limit exits with 0, which needs a point of X.
-            last = self._course.inside(x_last) if self.done and not finished else here
-            x, fun = lifting.x(last.p.w), last.progress.fun
+            last = self._route.inside(here) if self.done and not finished else here
+            x, fun = gauge.x(last.p.w), last.progress.fun
         evidence, unit = Evidence(bound=instance.bound), (end or here).progress.unit
         if end is not None and finished:
-            final = end.progress.ending in _FINAL
-            if instance.feasibility and not final:
-                rough = proofs.conflict(instance, lifting, end)
-                evidence = Evidence(conflict=sharpened(instance, rough) or rough)
-            elif final or within(end.progress.fun, self._best, self._plan.options.tol, unit):
-                x, fun = lifting.x(end.p.w), end.progress.fun
-                evidence = proofs.evidence(instance, lifting, end)
-        remark = _UNMET if instance.feasibility else _UNCONFIRMED
+            progress = end.progress
+            if progress.ending in (position.FEASIBLE, position.UNBOUNDED):
+                ray, pole = (path if path.size else None for path in (progress.ray, progress.pole))
+                x, fun = gauge.x(end.p.w), progress.fun
+                evidence = Evidence(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
+            elif progress.goal == position.EXCESS:
+                evidence = self._route.evidence(end)
+            elif within(progress.fun, self._best, self._plan.options.tol, unit):
+                x, fun, evidence = gauge.x(end.p.w), progress.fun, self._route.evidence(end)
+        remark = _UNMET if here.progress.goal == position.EXCESS else _UNCONFIRMED
+        remark = _NO_LEVEL if here.progress.goal == position.WORST else remark
         if not finished:
             left = len(self._values) - 1 - here.progress.start
             remark = f"{left} starts are not yet begun." if left else ""
@@ -115,51 +111,58 @@ class InteriorPoint:
             if saved is not None:
                 state |= nested(f"{name}/point", saved.p.state())
                 state |= nested(f"{name}/progress", saved.progress.state())
+                state |= nested(f"{name}/level", saved.level.state() if saved.level else {})
         return state
 
     def restore(self, state: State) -> None:
         for name in self._SAVED:
             setattr(self, f"_{name}", state[name] if state[name].ndim else state[name].item())
-        for name in ("here", "end"):
+        for name in ("end", "here"):
             if point := unnested(f"{name}/point", state):
                 progress = Progress.from_state(unnested(f"{name}/progress", state))
-                setattr(self, f"_{name}", self._course.restored(Point.from_state(point), progress))
+                saved = unnested(f"{name}/level", state)
+                level = Level.from_state(saved) if saved else None
+                restored = self._route.restored(Point.from_state(point), progress, level)
+                setattr(self, f"_{name}", restored)
 
     def _finished(self) -> bool:
-        if self._here is None or (progress := self._here.progress).ending == position.RUNNING:
+        if self._here is None or not self._route.has_ended(progress := self._here.progress):
             return False
-        if progress.ending in _FINAL or progress.start == len(self._values) - 1:
+        if progress.ending in (position.UNBOUNDED, position.FEASIBLE):
             return True
-        if self._end is None or self._plan.options.starts:  # starts that were asked for are all run
+        if progress.start == len(self._values) - 1:
+            return True
+        if self._end is None or self._instance.feasibility:
             return False
         end, tol = self._end.progress, self._plan.options.tol
-        return not self._instance.feasibility and within(
-            end.fun, self._instance.bound, tol, end.unit
-        )
+        if end.goal == position.EXCESS:
+            return True
+        # Starts that were asked for are all run.
+        proved = end.goal == position.WORST or within(end.fun, self._instance.bound, tol, end.unit)
+        return proved and not self._plan.options.starts
 
     def _next(self) -> None:
         """One iteration. Nothing changes until its last collective call has returned."""
-        here = self._here
+        here, route = self._here, self._route
         if here is None:
             log.info("interior: %d start%s", len(self._values), "s" * (len(self._values) > 1))
-            here = self._course.begin(0)
-        elif here.progress.ending != position.RUNNING:
-            here = self._course.begin(here.progress.start + 1)
+            here = route.begin(0)
+        elif route.has_ended(here.progress):
+            here = route.begin(here.progress.start + 1)
         else:
-            here = self._course.following(here)
+            here = route.following(here, seen=self._best < math.inf)
         progress = here.progress
-        if progress.ending == position.EMPTY and self._best == math.inf:
-            raise EmptySet(proofs.farkas(self._course.lifting, here))
         self._here, self._iteration = here, self._iteration + 1
         if progress.inside and progress.footed:
             self._values[progress.start] = np.fmin(self._values[progress.start], progress.fun)
             if progress.fun < self._best:
-                self._best_x, self._best = self._course.lifting.x(here.p.w), progress.fun
-        if progress.ending in _FINAL or (progress.passes and self._says_more(progress)):
+                self._best_x, self._best = self._gauge.x(here.p.w), progress.fun
+        final = progress.ending in (position.UNBOUNDED, position.FEASIBLE)
+        if (final and route.has_ended(progress)) or (progress.passes and self._says_more(progress)):
             self._end = here
 
     def _says_more(self, new: Progress) -> bool:
-        if self._end is None:
+        if self._end is None or self._end.progress.goal != new.goal:
             return True
         old = self._end.progress
         tie = settings.GAP * self._plan.options.tol * max(abs(old.fun), old.unit)
@@ -173,7 +176,7 @@ class InteriorPoint:
         assert here is not None
         seconds, stage = now() - instance.control.epoch, STAGES.index("interior")
         row = self._iteration, here.progress.fun, self._best, instance.bound, here.p.step, seconds
-        x = [self._course.lifting.x(here.p.w)] if self._plan.keeps_x else []
+        x = [self._gauge.x(here.p.w)] if self._plan.keeps_x else []
         return (*row, stage, here.progress.start, *x)
 
     def _table(self, rows: list[tuple]) -> Array:

@@ -8,11 +8,14 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.interior import settings
+from distsum.methods.interior.level import Level
 from distsum.methods.interior.point import Point, Saved
 from distsum.methods.interior.program import Values
 
-# What is minimised: the sum; the sum with a start's own weights; nothing, until the rows are nearly
-# met; or nothing, until they are met, since far out any row is met to within its rounding.
+# Which program is solved: that of the components' sum, of their largest, or of an excess.
+TOTAL, WORST, EXCESS = range(3)
+# What is minimised: its objective; that with a start's own weights; nothing, until the rows are
+# nearly met; or nothing, until they are met, since far out any row is met to within its rounding.
 SUM, LEAD, ENTRY, FOOTHOLD = range(4)
 RUNNING, SETTLED, STALLED, UNBOUNDED, FEASIBLE, EMPTY = range(6)
 
@@ -23,6 +26,7 @@ def nothing() -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Progress(Saved):
+    goal: int
     start: int
     aim: int
     first_gap: float
@@ -31,6 +35,7 @@ class Progress(Saved):
     steepness: float  # the size of the gradient at which to look for a pole
     iterations: int = 0
     ending: int = RUNNING
+    detours: int = 0  # programs that this start has solved before
     fun: float = math.inf  # of x, whether or not it is in X
     inside: bool = False
     footed: bool = False  # a point of X of ordinary size has been seen
@@ -48,6 +53,7 @@ class Position:
     p: Point
     at: Values
     progress: Progress
+    level: Level | None = None
 
     def having(self, **changes: Any) -> "Position":
-        return Position(self.p, self.at, Progress(**vars(self.progress) | changes))
+        return Position(self.p, self.at, Progress(**vars(self.progress) | changes), self.level)

@@ -1,14 +1,15 @@
 """The lifted program: minimise cost·w + Σ ratios, subject to E·w + Σ terms = limit, and cones.
 
 w holds the scaled variables, one variable for each distinct affine form, and then the heads of
-cones, the slacks of curved rows and the *defined* variables. A defined variable is a sum of squares
-or of logarithms. It is recomputed at every point, and its row serves only to keep a dense
-Hessian out of the Newton system.
+cones, the slacks of curved rows and the *defined* variables. A defined variable is a sum of
+squares, of logarithms or of atoms. It is recomputed at every point, and its row serves only to keep
+a dense Hessian out of the Newton system.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,8 +17,17 @@ import scipy.sparse
 from distsum._types import Array
 from distsum.methods.interior.cones import Cones
 from distsum.methods.interior.functions import Quotients, Ratios, Sums, Terms
+from distsum.model.outer.chain import Chain
 
-_LEAST_LOGARITHM = -800.0  # whose exponential is 0
+LEAST_LOGARITHM = -800.0  # whose exponential is 0
+
+
+class Definitions(NamedTuple):
+    """Each of `variables` is its row's sum, or `floor` if that is more."""
+
+    sums: Sums
+    variables: Array
+    floor: float
 
 
 @dataclass(eq=False)
@@ -44,18 +54,22 @@ class Program:
     E: scipy.sparse.csr_array
     limit: Array
     cones: Cones
-    terms: Terms | None = None
-    ratios: Ratios | None = None
-    curved_rows: Sums | None = None  # convex inequalities, each with a slack
-    definitions: Sums | None = None
-    defined: Array | None = None
+    terms: Terms | None
+    ratios: Ratios | None
+    curved_rows: Sums | None  # convex inequalities, each with a slack
+    definitions: list[Definitions]  # each may use the variables of those before
+    chains: list[tuple[slice, Chain]]
 
     def __post_init__(self) -> None:
         self.width, self.height = len(self.lower), len(self.limit)
         self.free = self.lower < self.upper
-        self.sums = [sums for sums in (self.definitions, self.curved_rows) if sums is not None]
-        self.linear_rows = min((sums.rows.start for sums in self.sums), default=self.height)
-        self.linear = self.terms is None and not self.sums
+        self.sums = [layer.sums for layer in self.definitions]
+        self.sums += [] if self.curved_rows is None else [self.curved_rows]
+        curved = [
+            sums for sums in self.sums if sums is not self.curved_rows or not sums.terms.straight
+        ]
+        self.linear_rows = min((sums.rows.start for sums in curved), default=self.height)
+        self.linear = self.ratios is None and not curved
         rows, columns = zip(
             (np.empty(0, np.intp),) * 2, *(s.pattern for s in self.sums), strict=True
         )
@@ -78,12 +92,12 @@ class Program:
         """
         idle = emphasis is not None and not len(emphasis)
         tables, quotients, gradient = [], None, 0 * self.cost if idle else self.cost
-        if (definitions := self.definitions) is not None:
-            tables.append(definitions.terms.at(w))
-            w[self.defined] = np.maximum(definitions.weights @ tables[0][0], _LEAST_LOGARITHM)
+        for sums, variables, floor in self.definitions:
+            tables.append(sums.terms.at(w))
+            w[variables] = np.maximum(sums.weights @ tables[-1][0], floor)
         residual = self.E @ w - self.limit
-        if definitions is not None:
-            residual[definitions.rows] = 0.0
+        for layer in self.definitions:
+            residual[layer.sums.rows] = 0.0
         parts = gradient * w
         objective, size = parts.sum() + self.constant, np.abs(parts).sum()
         if self.terms is not None:
@@ -91,9 +105,10 @@ class Program:
             if self.curved_rows is not None:
                 tables.append(table)
                 residual[self.curved_rows.rows] += self.curved_rows.weights @ table[0]
-            if (ratios := self.ratios) is not None:
-                weight = ratios.weight * (1.0 if emphasis is None else 0.0 if idle else emphasis)
-                quotients, variable = Quotients(ratios, table, weight), self.terms.variable
+            if (ratios := self.ratios) is not None and not idle:
+                weight = ratios.weight if emphasis is None else ratios.weight * emphasis
+                quotients = Quotients(ratios, self.chains, table, weight)
+                variable = self.terms.variable
                 objective += quotients.values.sum()
                 size += np.abs(quotients.values).sum()
                 gradient = gradient + np.bincount(variable[ratios.top], quotients.by_top, len(w))
@@ -135,11 +150,12 @@ class Program:
 
     def completed(self, at: Values, y: Array) -> Array:
         """y with the multipliers of the definitions, which the chain rule gives."""
-        if self.definitions is None:
+        if not self.definitions:
             return y
         y = y.copy()
-        y[self.definitions.rows] = 0.0
-        y[self.definitions.rows] = (at.gradient + self.pulled(at, y))[self.defined]
+        y[self.definitions[0].sums.rows.start :] = 0.0
+        for sums, variables, _ in reversed(self.definitions):
+            y[sums.rows] = (at.gradient + self.pulled(at, y))[variables]
         return y
 
     def bend(self, hessian: Array, dw: Array) -> float:
@@ -150,10 +166,13 @@ class Program:
         """The Lagrangian's, and a correction that makes it convex, for `hessian_pattern`."""
         exact, correction = [], []
         for sums, table in zip(self.sums, at.tables, strict=True):
-            weights = y[sums.rows] if sums is self.definitions else np.maximum(y[sums.rows], 0)
+            weights = np.maximum(y[sums.rows], 0) if sums is self.curved_rows else y[sums.rows]
             exact.append(sums.bends(table, weights))
             correction += [-np.minimum(exact[-1], 0)] * corrected
         if at.quotients is not None:
             exact.append(at.quotients.hessian())
             correction += [at.quotients.correction()] if corrected else []
+        elif self.ratios is not None:
+            exact.append(np.zeros(4 * len(self.ratios.top)))
+            correction += [exact[-1]] * corrected
         return np.concatenate([[], *exact]), np.concatenate([[], *correction])

@@ -4,35 +4,53 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum.methods.evidence import Conflict, Evidence
-from distsum.methods.interior import convergence, position
+from distsum._types import Array
+from distsum.methods.evidence import Conflict
+from distsum.methods.interior import convergence
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import Position
 from distsum.prepared.instance import Instance
-from distsum.sets.multipliers import Multipliers
+from distsum.sets.multipliers import Kinks, Multipliers
 
 
-def evidence(instance: Instance, lifting: Lifting, end: Position) -> Evidence:
-    progress = end.progress
-    ray, pole = (path if path.size else None for path in (progress.ray, progress.pole))
-    if progress.ending in (position.FEASIBLE, position.UNBOUNDED):
-        return Evidence(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
-    found, kinks = convergence.exact_duals(lifting, end.p, end.at), {}
-    duals = end.p.z[lifting.program.cones.bounds :]
-    for part in instance.block.parts:
-        if part.group in lifting.kinks:
-            heads, places = lifting.kinks[part.group]
-            own = slice(part.top.first, part.top.first + part.top.m)
-            weight = (found.at.gradient[heads.variable] / heads.slope)[own, None]
-            kinks[part.group, 0] = np.where(weight > 0, -duals[places[own]] / weight, 0.0)
+def shown(
+    instance: Instance, lifting: Lifting, end: Position, counted: Array | bool = True
+) -> Conflict:
+    """The weights of the components' shortfalls, if they are rows, and all other multipliers."""
+    found, rows, layout = (
+        convergence.exact_duals(lifting, end.p, end.at),
+        lifting.rows,
+        instance.layout,
+    )
+    weights = found.y[lifting.inequalities] * rows.weights
+    own, limits = _kinks(lifting, found, end)
     multipliers = lifting.multipliers(found.reduced, end.p.z)
-    return Evidence(True, instance.bound, multipliers, kinks, ray)
+    first = 0 if lifting.of_limits else lifting.soft
+    if instance.limits is not None:
+        held = np.bincount(rows.numbers[first:], weights[first:], instance.limits.layout.m)
+        multipliers = replace(multipliers, limits=held, kinks=limits)
+    numbers, weights = rows.numbers[:first] - layout.first, weights[:first] * counted
+    mine = (numbers >= 0) & (numbers < layout.end - layout.first)
+    weights = np.bincount(numbers[mine], weights[mine], layout.end - layout.first).astype(float)
+    return Conflict(lifting.x(end.p.w), weights, multipliers, own)
 
 
-def conflict(instance: Instance, lifting: Lifting, end: Position) -> Conflict:
-    found, layout = convergence.exact_duals(lifting, end.p, end.at), instance.layout
-    weights = (found.y[lifting.inequalities] * lifting.weights)[layout.first : layout.end]
-    return Conflict(lifting.x(end.p.w), weights, lifting.multipliers(found.reduced, end.p.z))
+def _kinks(lifting: Lifting, found: convergence.Duals, end: Position) -> tuple[Kinks, Kinks]:
+    """Of this rank's components, and of the constraints."""
+    program, kinks = lifting.program, (Kinks(), Kinks())
+    duals = end.p.z[program.cones.bounds :]
+    forces = found.at.gradient + program.pulled(found.at, found.y)
+    for held, everywhere, norms in lifting.norms:
+        for j, (heads, places) in norms.items():
+            weight = (forces[heads.variable] / heads.slope)[:, None]
+            u = np.where(weight > 0, -duals[places] / weight, 0.0)
+            for part, rows, where in held:
+                own = u
+                if not part.atoms[j][1].summed:
+                    own = np.zeros((part.top.m, u.shape[1]))
+                    own[rows] = u[where]
+                kinks[everywhere][part.first, j] = own
+    return kinks
 
 
 def farkas(lifting: Lifting, here: Position) -> Multipliers:

@@ -62,6 +62,20 @@ DAMPING = (
 )  # its least and most; its factors after such a cut, and after none
 REST_DAMPING = 1e-3  # once nothing is left to gain along a ray
 
+# The moving level
+LEVEL_LEAD = 1.0  # times the gap: how far it is kept below the largest component
+LEVEL_BEND = 0.2  # by which, as a logarithm, an outer function may miss its secant on the way
+LEVEL_STEP = 0.1  # after a shorter step it stays, so that the iterates can centre themselves
+LEVEL_RANGE = (
+    0.15,
+    0.5,
+    0.9,
+)  # of the tolerance: its least, usual and greatest distance at the end
+LEVEL_UNIT = 0.1  # as UNIT, for that tolerance
+FAR_LEVEL = 1e4  # times a ratio's size: a level beyond this is moved in to it
+TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value that a move leaves
+PROVED = 0.5  # of the excess over the level: the error of multipliers that prove it out of reach
+
 # The end
 ENOUGH = 0.5  # of the tolerance: the error that will do
 GAP = 0.2  # of the tolerance: the wanted error
@@ -70,6 +84,7 @@ UNIT = (
     1e-2  # of the value's first size, or of 1: the least value that the wanted error is a share of
 )
 ROWS = 1e-9  # of its terms, by which a row may be missed
+LIMITS = 2e-8  # the same for a curved constraint, whose terms count as at most 1
 VANISHED = (2e-12, 3e-9)  # a row of zeros may be missed by this share, and at most by this much
 BALANCED = 2e-9  # of its terms: a smaller reduced cost counts as zero where no bound holds it
 STRAIGHT = 1e4  # a sum that is not convex is followed for this many relative reduced costs
@@ -80,6 +95,7 @@ ITERATIONS_A_START = 600
 
 # Divergence
 ESCAPED = 30.0  # times REACH: an iterate this far out is tested for a ray, and again at each factor
+FAR_END = 1e9  # times the size of x: where a ray is tested against curved constraints
 STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
 STRAINED = 100.0  # an error that grows by this factor while rows are unmet calls for X to be found
 WIDE = 30.0  # by itself, from margins that are this much wider

@@ -10,23 +10,41 @@ from distsum.methods.interior.program import Program, Values
 from distsum.methods.interior.system import System
 
 
-def first_point(
-    lifting: Lifting, system: System, x: Array, freedom: float, emphasis: Array | None
-) -> tuple[Point, Values]:
-    """Collective. With a `freedom` far below 1, the point and the path from it stay near to x."""
-    program, cones = lifting.program, lifting.program.cones
-    w = _inside(program, _on_the_rows(lifting, system, x, freedom), freedom, lifting.n)
+def first_primal(lifting: Lifting, system: System, x: Array, freedom: float) -> Array:
+    """Collective. With a `freedom` far below 1, the point and the path from it stay near to x.
+
+    The inequalities have no slack yet.
+    """
+    w = _inside(lifting.program, _on_the_rows(lifting, system, x, freedom), freedom, lifting.n)
+    return without_slack(lifting, w, freedom, slice(None))
+
+
+def without_slack(lifting: Lifting, w: Array, freedom: float, rows: slice) -> Array:
+    """With no excess, no slack in these inequalities, and a margin for each head that has none."""
+    cones, w = lifting.program.cones, w.copy()
+    w[lifting.excess] = w[lifting.rows.slacks[rows]] = 0.0
     heads = cones.slacks.take(cones.bounds + cones.heads)
+    unset = w[heads.variable] == 0
     for _ in range(lifting.depth):
-        norms = cones.tail_norms(cones.slacks.at(w)) / heads.slope
-        w[heads.variable] = norms + freedom * np.maximum(norms, 1.0)
-    at = program.at(w, emphasis)
-    if len(lifting.slacks):
-        shortfalls = at.residual[lifting.inequalities] - w[lifting.slacks] + w[lifting.excess]
-        w[lifting.excess] = (1 + freedom) * max(shortfalls.max(), 0.0) + freedom
-        w[lifting.slacks] = w[lifting.excess] - shortfalls
-        at = program.at(w, emphasis)
-    return with_duals(lifting, at, freedom), at
+        norms = (cones.tail_norms(cones.slacks.at(w)) / heads.slope)[unset]
+        w[heads.variable[unset]] = norms + freedom * np.maximum(norms, 1.0)
+    return w
+
+
+def give_slack(lifting: Lifting, at: Values, freedom: float, *, excess: bool) -> Array:
+    """The point with slacks that meet the inequalities, or keep a margin where they cannot."""
+    w, rows, soft = at.w.copy(), lifting.rows, lifting.soft
+    shortfalls = at.residual[lifting.inequalities]
+    shortfalls = np.where(np.isfinite(shortfalls), shortfalls, 0.0)
+    least = np.where(w[rows.slacks] == 0, freedom * np.maximum(np.abs(shortfalls), 1.0), 0.0)
+    slacks = np.where(shortfalls < -settings.SMALL * least, -shortfalls, least)
+    if soft and excess:
+        w[lifting.excess] = (1 + freedom) * max(shortfalls[:soft].max(), 0.0) + freedom
+        slacks[:soft] = w[lifting.excess] - shortfalls[:soft]
+    elif soft:  # `Level` sees to these
+        slacks[:soft] = 0.0
+    w[rows.slacks] += slacks / rows.slopes
+    return w
 
 
 def with_duals(lifting: Lifting, at: Values, freedom: float, centred: Point | None = None) -> Point:
@@ -37,7 +55,7 @@ def with_duals(lifting: Lifting, at: Values, freedom: float, centred: Point | No
     worth = float(np.abs(at.gradient + program.pulled(at, y)) @ program.room(w, sizes))
     gap = settings.FIRST_GAP * freedom**2 * (worth or at.size or 1.0)
     z = cones.inverse(s) * (gap / max(cones.degree, 1))
-    y[lifting.inequalities] = cones.force(z)[lifting.slacks]
+    y[lifting.inequalities] = cones.force(z)[lifting.rows.slacks] / lifting.rows.slopes
     if centred is not None:
         factor = gap / (centred.gap or 1.0)
         y, s, z = factor * centred.y, centred.s, factor * centred.z

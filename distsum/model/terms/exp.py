@@ -51,9 +51,13 @@ class ExpRows(SingleIndexRows):
         return sense * np.exp(sense * ranger.least(*self.form, sense, by_lp=by_lp))
 
     def leading(self, path: Path) -> Leading:
-        coefficient, power = path(self.form)
-        value = np.where(power == 0, np.exp(coefficient), 1.0)
-        return Leading(value, np.where(power > 0, _EXP_POWER * coefficient, 0.0))
+        return leading_exponential(path(self.form))
+
+
+def leading_exponential(argument: Leading) -> Leading:
+    coefficient, power = argument
+    value = np.where(power == 0, np.exp(coefficient), 1.0)
+    return Leading(value, np.where(power > 0, _EXP_POWER * coefficient, 0.0))
 
 
 class Exp(SingleIndex):

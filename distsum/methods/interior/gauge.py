@@ -1,0 +1,80 @@
+"""What a point x is worth in the problem itself, whichever program led to it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.linear import product_size
+from distsum.methods.gradient.escape import Escape
+from distsum.methods.interior import settings
+from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Objective
+from distsum.prepared.part import Part
+
+
+class Reading(NamedTuple):
+    fun: float
+    unmet: int  # components of a feasibility problem
+
+
+class Gauge:
+    """Collective throughout."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._instance, self.objective = instance, Objective(instance)
+        self.escape = Escape(instance, self.objective)
+        self._limits = [] if instance.limits is None else instance.limits.parts
+
+    def x(self, w: Array) -> Array:
+        instance = self._instance
+        return np.clip(w[: instance.n] * instance.scale, instance.region.lb, instance.region.ub)
+
+    def reading(self, x: Array) -> Reading:
+        value = self.objective.value(x)
+        if not value.true < math.inf:
+            return Reading(math.inf, value.unmet)
+        if not self._instance.by_worst:
+            return Reading(value.true, value.unmet)
+        own = float(self.components(x).max(initial=-math.inf))
+        return Reading(max(self._instance.team.allgather(own)), 0)
+
+    def components(self, x: Array) -> Array:
+        """Those of this rank's block; infinite outside their domains."""
+        instance, ratios, values = self._instance, self.objective.ratios(x), []
+        for part in instance.block.parts:
+            own = ratios[part.first - instance.layout.first :][: part.top.m]
+            f = part.curve(own)[0]
+            behind = part.top.known_nonnegative() & np.signbit(part.side * own)
+            values.append(np.where(behind | np.isnan(f), np.inf, f))
+        return instance.block.joined(values)
+
+    def meets_limits(self, x: Array, slack: float = 1.0) -> bool:
+        """Whether the constraints that are neither rows nor balls hold."""
+        return all(self._meets(part, x, slack) for part in self._limits)
+
+    def stays_within_limits(self, x: Array, ray: Array) -> bool:
+        """They are convex, so they hold along a ray if they hold at its far end."""
+        far = x + ray * (settings.FAR_END * np.abs(x).max() / np.abs(ray).max())
+        return all(self._meets(part, far, 1.0) for part in self._limits)
+
+    def _meets(self, part: Part, x: Array, slack: float) -> bool:
+        top, *bottom = (term.values(x, self._instance.callbacks) for term in part.terms)
+        depth = bottom[0] if bottom else np.ones(len(top))
+        f, rise, _ = part.curve(top / depth)
+        assert part.limit is not None
+        excess = np.where(part.side * depth > 0, f - part.limit, np.inf)
+        if (excess <= 0).all():
+            return True
+        terms = np.zeros((2, len(top)))
+        for position, atom in part.atoms:
+            if (form := atom.term.inner()) is not None:
+                slopes = np.abs(atom.term.local(atom.term.arguments(x)).slope)
+                inner = (product_size(form.A, x) + np.abs(form.b)).reshape(slopes.shape)
+                sizes = (inner if atom.term.kinked else slopes * inner).sum(axis=1)
+                terms[position] += atom.gathered(np.abs(atom.weights) * sizes, len(top))
+        size = np.abs(rise / depth) * (terms[0] + np.abs(top / depth) * terms[1])
+        size = np.abs(part.limit) + np.nan_to_num(size, posinf=0.0)
+        allowed = slack * settings.LIMITS * np.minimum(size, 1.0) + settings.ROUNDING / 5 * size
+        return bool((excess <= allowed).all())

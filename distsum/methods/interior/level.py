@@ -1,0 +1,170 @@
+"""The level that moves while the largest component is minimised.
+
+A component is at most t where its ratio is at most ρ(t). For t = L + e, and with d the value that D
+had when the level L was set, that is nearly N − ρ(L)·D ≤ e·ρ′·d, which is convex. Minimising e is
+one step of Dinkelbach's iteration; here L and d are set again after each interior-point step. L is
+kept below t by about the gap, so that the multipliers come to prove L out of reach.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.methods.interior import settings
+from distsum.methods.interior.groups import Group
+from distsum.methods.interior.lifting import Lifting
+from distsum.methods.interior.point import Point, Saved
+from distsum.methods.interior.program import Values
+from distsum.model.outer.chain import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Level(Saved):
+    value: float
+    unit: float  # of the excess
+    weights: Array  # 3×m: of D, of 1 and of the excess, in each row
+    exact: Array  # a mask of the rows that are their component's shortfall at this level
+    depths: Array  # d
+
+
+class Levels:
+    """The program has the level that was last put `in_force`."""
+
+    def __init__(self, lifting: Lifting, groups: list[Group]) -> None:
+        self._lifting, self._program, rows = lifting, lifting.program, lifting.rows
+        assert self._program.curved_rows is not None
+        self._sums, self._m = self._program.curved_rows, lifting.soft
+        self._rows = slice(lifting.inequalities.start, lifting.inequalities.start + self._m)
+        matrix, own = self._sums.weights, np.arange(self._m)
+        keys = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)) * matrix.shape[1]
+        wanted = own * matrix.shape[1] + np.array([rows.bottoms, rows.ones, rows.excesses])
+        self._places = (keys + matrix.indices).searchsorted(wanted)
+        ends = np.cumsum([0, *(len(group.side) for group in groups)])
+        self._chains = [
+            (slice(first, end), Chain(group.factor, group.outers), group.sense)
+            for first, end, group in zip(ends, ends[1:], groups, strict=False)
+        ]
+        self._side = np.concatenate([group.side for group in groups])
+        self._sense = np.concatenate([np.full(len(group.side), group.sense) for group in groups])
+        self._factor = rows.weights[: self._m] * self._sense * self._side  # of N
+        self._proper = -np.sign(self._factor) * np.concatenate([group.bend for group in groups])
+        # No component can be lower, whatever its ratio.
+        self.lowest = max(
+            np.where(chain.factor, chain.least(np.full(len(chain.factor), -np.inf), sense), 0).max()
+            for _, chain, sense in self._chains
+        )
+
+    def in_force(self, level: Level) -> None:
+        program = self._program
+        self._sums.weights.data[self._places] = level.weights
+        program.cost, program.constant = np.zeros(program.width), level.value
+        program.cost[self._lifting.excess] = level.unit
+
+    def none(self) -> Level:
+        """With which each row is a multiple of N, plus its slack."""
+        return Level(0.0, 1.0, np.zeros((3, self._m)), np.zeros(self._m, bool), np.ones(self._m))
+
+    def first(self, at: Values, freedom: float) -> tuple[Level, Array]:
+        """A level above all components, and the point with the slacks that it leaves.
+
+        `at` has no level, no excess and no slacks.
+        """
+        rows, depths = self._lifting.rows, self._depths(at)
+        tops = at.residual[self._rows]
+        values = self._values(tops / (self._factor * self._side * depths))
+        values = np.append(values[np.isfinite(values)], self.lowest)
+        values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        worst = float(values.max())
+        spread = max(worst - np.median(values), settings.MARGIN * abs(worst)) or 1.0
+        top = worst + freedom * spread
+        level = self._level(top, top - freedom * spread / 2, max(abs(top), spread), depths, tops)
+        w, bottoms = at.w.copy(), self._bottoms(at)
+        slacks = -(tops + level.weights[0] * bottoms + level.weights[1])
+        slacks = np.where(slacks > 0, slacks, 1.0)
+        w[rows.slacks[: self._m]] += slacks / rows.slopes[: self._m]
+        return level, w
+
+    def balanced(self, p: Point, level: Level, share: float = 1.0) -> Point:
+        """With all multipliers scaled, so that they meet this share of the excess's cost."""
+        factor = share / self._share(p, level)
+        return replace(p, y=factor * p.y, z=factor * p.z, lag=factor * p.lag)
+
+    def top(self, p: Point, at: Values, level: Level) -> float:
+        """t: the mean of the components' limits, by how much each row holds the excess up."""
+        depths, excess = self._depths(at), p.w[self._lifting.excess]
+        of_bottom, of_one, of_excess = level.weights
+        room = -(of_bottom * self._bottoms(at) + of_one + of_excess * excess)
+        values = self._values(room / (self._factor * self._side * depths))
+        shares = self._holding(p) * np.abs(of_excess) * depths / level.depths
+        least = level.value
+        if self.lowest > -np.inf:
+            least = self.lowest + settings.TOWARD_LOWEST * (level.value - self.lowest)
+            values = np.maximum(values, least)
+        return float(shares @ np.where(np.isfinite(values), values, least) / shares.sum())
+
+    def moved(
+        self, p: Point, at: Values, old: Level, top: float, below: float, unit: float
+    ) -> tuple[Point, Level]:
+        """The level that is this far below t, and the same point in its terms."""
+        value = top - self._within_reach(p, old, top, min(below, (top - self.lowest) / 2))
+        of_bottom, of_one, of_excess = old.weights
+        moving = of_bottom * self._bottoms(at) + of_one + of_excess * p.w[self._lifting.excess]
+        unit = max(abs(top), top - value, unit)
+        level = self._level(value, top, unit, self._depths(at), at.residual[self._rows] - moving)
+        w = p.w.copy()
+        w[self._lifting.excess] = (top - value) / unit
+        return self.balanced(replace(p, w=w), level, self._share(p, old)), level
+
+    def _within_reach(self, p: Point, level: Level, top: float, below: float) -> float:
+        """As much of this distance as the outer functions stay nearly straight for."""
+        if not any(chain.outers for _, chain, _ in self._chains):
+            return below
+        shares, ratios = self._holding(p) * -level.weights[2], self._ratios(top)
+        for _ in range(settings.BACKTRACKS):
+            whole, half = (self._ratios(top - d) - ratios for d in (below, below / 2))
+            bends = np.fmin(np.abs(np.log(whole / (2 * half))), 1.0)
+            if shares @ bends <= settings.LEVEL_BEND * shares.sum():
+                break
+            below /= 2
+        return below
+
+    def _level(self, value: float, other: float, unit: float, depths: Array, tops: Array) -> Level:
+        """ρ′ is that of the secant to the other level. `tops` are the rows' multiples of N."""
+        # A far level would only spoil the row's scale.
+        far = settings.FAR_LEVEL * (1 + np.abs(tops)) / (np.abs(self._factor) * depths)
+        ratios, others = self._ratios(value), self._ratios(other)
+        near, others = (self._sense * np.minimum(self._sense * r, far) for r in (ratios, others))
+        # At a level of the wrong sign, a curved D would not be convex, and d stands in for it.
+        convex = np.where(self._proper * near < 0, 0.0, near)
+        slopes = np.abs((others - near) / (other - value))
+        weights = convex, (near - convex) * self._side * depths, self._sense * self._side * slopes
+        scaled = -self._factor * np.array(weights)
+        scaled[2] *= unit * depths
+        return Level(value, unit, scaled, convex == ratios, depths)
+
+    def _share(self, p: Point, level: Level) -> float:
+        return self._holding(p) @ -level.weights[2] / level.unit
+
+    def _holding(self, p: Point) -> Array:
+        """The rows' multipliers as their slacks show them, which are positive."""
+        rows = self._lifting.rows
+        return (self._program.cones.force(p.z)[rows.slacks] / rows.slopes)[: self._m]
+
+    def _bottoms(self, at: Values) -> Array:
+        return at.tables[-1][0][self._lifting.rows.bottoms]
+
+    def _depths(self, at: Values) -> Array:
+        """|D|. Off X, a sum of terms may have the wrong sign."""
+        depths = self._side * self._bottoms(at)
+        return np.where(depths > 0, depths, np.abs(depths).mean() or 1.0)
+
+    def _values(self, ratios: Array) -> Array:
+        return np.concatenate(
+            [chain(np.maximum(ratios[own], chain.floor))[0] for own, chain, _ in self._chains]
+        )
+
+    def _ratios(self, value: float) -> Array:
+        return np.concatenate(
+            [chain.inverse(np.full(len(chain.factor), value), s) for _, chain, s in self._chains]
+        )

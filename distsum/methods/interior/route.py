@@ -1,0 +1,90 @@
+"""Which program a start solves, and which it goes on to when that one leaves the answer open."""
+
+from distsum.methods import structure
+from distsum.methods.evidence import Evidence
+from distsum.methods.interior import proofs
+from distsum.methods.interior.course import Course
+from distsum.methods.interior.excess_course import ExcessCourse
+from distsum.methods.interior.gauge import Gauge
+from distsum.methods.interior.level import Level
+from distsum.methods.interior.level_course import LevelCourse
+from distsum.methods.interior.point import Point
+from distsum.methods.interior.position import (
+    EMPTY,
+    EXCESS,
+    FEASIBLE,
+    RUNNING,
+    STALLED,
+    TOTAL,
+    WORST,
+    Position,
+    Progress,
+)
+from distsum.methods.interior.sum_course import SumCourse
+from distsum.prepared.instance import Instance
+from distsum.sets.multipliers import EmptySet
+
+_COURSES = {TOTAL: SumCourse, WORST: LevelCourse, EXCESS: ExcessCourse}
+
+
+class Route:
+    """Collective throughout. A program is built when it is first needed."""
+
+    def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
+        self._instance, self._gauge, self._tol, self._seed = instance, gauge, tol, seed
+        self._goal = WORST if structure.wants_a_level(instance) else TOTAL
+        self._goal = EXCESS if instance.feasibility else self._goal
+        # One ratio is also a sum, unless its numerator may have the wrong sign.
+        (improper,) = instance.team.any(any(part.proper.any() for part in instance.block.parts))
+        self._also_a_sum = not instance.by_worst and not improper
+        self._built: dict[int, Course] = {}
+        self._course(self._goal)
+
+    def begin(self, start: int) -> Position:
+        return self._course(self._goal).begin(start)
+
+    def has_ended(self, progress: Progress) -> bool:
+        return progress.ending != RUNNING and self._next_goal(progress) is None
+
+    def following(self, here: Position, *, seen: bool) -> Position:
+        """Raises EmptySet, unless a point of X has been `seen`."""
+        progress, detours = here.progress, here.progress.detours
+        if progress.ending == RUNNING:
+            here = self._course(progress.goal).following(here)
+        else:
+            goal, detours = self._next_goal(progress), detours + 1
+            assert goal is not None
+            near = self._gauge.x(here.p.w) if progress.ending == FEASIBLE else None
+            here = self._course(goal).begin(progress.start, near)
+        here = here.having(detours=detours)
+        lifting = self._course(here.progress.goal).lifting
+        if here.progress.ending == EMPTY and not seen and not lifting.constrained:
+            raise EmptySet(proofs.farkas(lifting, here))
+        return here
+
+    def inside(self, here: Position) -> Position:
+        """A point of X near this one, if one can be found."""
+        return self._course(here.progress.goal).inside(self._gauge.x(here.p.w))
+
+    def evidence(self, end: Position) -> Evidence:
+        return self._course(end.progress.goal).evidence(end)
+
+    def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
+        return self._course(progress.goal).restored(p, progress, level)
+
+    def _next_goal(self, progress: Progress) -> int | None:
+        failed = progress.ending in (STALLED, EMPTY)
+        if self._instance.feasibility:
+            return None
+        if progress.goal == EXCESS:
+            return self._goal if progress.ending == FEASIBLE else None
+        if failed and self._instance.limits and not progress.footed and not progress.detours:
+            return EXCESS
+        if progress.ending == STALLED and progress.goal == WORST and self._also_a_sum:
+            return TOTAL
+        return None
+
+    def _course(self, goal: int) -> Course:
+        if goal not in self._built:
+            self._built[goal] = _COURSES[goal](self._instance, self._gauge, self._tol, self._seed)
+        return self._built[goal]
