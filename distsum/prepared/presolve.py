@@ -16,6 +16,7 @@ from distsum.sets.region import Region, stack
 
 _ROUNDS = 8  # no more than `Region.implied_box` follows, which must find these bounds again
 _ROUNDING = 1e-15  # of a row's terms
+_GLANCE = 16  # columns of a dense matrix, which usually spare a pass over the rest
 _PARALLEL = 1e-14  # by which the entries of two rows may miss a common factor
 
 
@@ -92,8 +93,7 @@ class _Rows:
         if len(self._signs) == 1:
             kept &= -least[-1.0] > b
         free = before[0] < before[1]
-        counts = (A != 0) @ free.astype(float) if not free.all() else (A != 0).sum(axis=1)
-        if (single := np.flatnonzero(kept & (counts == 1))).size:
+        if (single := _with_one_entry(A, kept, free)).size:
             rows = scipy.sparse.coo_array(A[single])
             rest = b[single] - rows @ np.where(free, 0.0, before[0])
             own = free[rows.col] & (rows.data != 0)
@@ -127,11 +127,9 @@ class _Rows:
         which are dropped too, and the factor from the first of each to minus the second."""
         A, b, rows = self._A, self._b, np.flatnonzero(self.kept)
         none = np.empty(0, int)
-        if len(rows) < 2:
+        if len(rows) < 2 or _differ_at_a_glance(A, scale):
             return none, none, np.empty(0)
-        generic = np.cos(np.arange(1, len(scale) + 1) ** 2.0) * scale
-        sizes = product_size(A, scale)
-        keys = product(A, generic) / sizes
+        keys, sizes = _keys(A, scale)
         rows = rows[np.argsort(np.abs(keys[rows]), kind="stable")]
         fresh = ~(np.diff(np.abs(keys[rows]), prepend=-1.0) <= _PARALLEL)
         leaders = rows[np.maximum.accumulate(np.arange(len(rows)) * fresh)]
@@ -160,9 +158,33 @@ class _Rows:
         return rows[one], rows[other], -factors[other] / factors[one]
 
 
+def _with_one_entry(A: Matrix, rows: Array, columns: Array) -> Array:
+    """Among the rows and columns of two masks."""
+    if isinstance(A, np.ndarray):
+        rows = rows & (np.count_nonzero(A[:, np.flatnonzero(columns)[:_GLANCE]], axis=1) < 2)
+    numbers = np.flatnonzero(rows)
+    return numbers[(_take(A, numbers) != 0) @ columns.astype(float) == 1]
+
+
+def _keys(A: Matrix, scale: Array) -> tuple[Array, Array]:
+    """For each row, a number that its multiples share, but for the sign; and its size."""
+    generic = np.cos(np.arange(1, len(scale) + 1) ** 2.0) * scale
+    sizes = product_size(A, scale)
+    return product(A, generic) / sizes, sizes
+
+
+def _differ_at_a_glance(A: Matrix, scale: Array) -> bool:
+    """Whether the first columns of a wide, dense matrix show that no two rows are parallel."""
+    if not isinstance(A, np.ndarray) or len(scale) < 8 * _GLANCE:
+        return False
+    keys = np.abs(_keys(np.ascontiguousarray(A[:, :_GLANCE]), scale[:_GLANCE])[0])
+    return bool((np.diff(np.sort(np.nan_to_num(keys))) > _PARALLEL).all())
+
+
 def _size(A: Matrix, b: Array, lb: Array, ub: Array) -> Array:
     """At least the size of each row's terms at any finite corner of the box."""
-    reach = np.abs(np.nan_to_num([lb, ub], posinf=0.0, neginf=0.0)).max(axis=0)
+    corners = np.abs([lb, ub])
+    reach = np.where(corners < np.inf, corners, 0.0).max(axis=0)
     return np.abs(b) + (product_size(A, reach) if reach.any() else 0.0)
 
 

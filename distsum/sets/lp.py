@@ -8,13 +8,14 @@ left comes off the bound.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
 
 from distsum._control import heed, must_abandon
-from distsum._types import Array
+from distsum._types import Array, Matrix
 from distsum.compiled.linear import row_norms
 from distsum.sets.region import Region, stack
 
@@ -59,7 +60,7 @@ class LinearProgram:
 
     def __init__(self, region: Region, scale: Array) -> None:
         self.region, self.scale = region, (scale := power_of_two(scale))
-        self._A = A = scipy.sparse.csr_array(stack([region.A_eq, region.A_ub]), copy=True)
+        A = scipy.sparse.csr_array(stack([region.A_eq, region.A_ub]), copy=True)
         A.data *= scale[A.indices]
         self._norms = power_of_two(row_norms(A))
         A.data /= np.repeat(self._norms, np.diff(A.indptr))
@@ -68,11 +69,16 @@ class LinearProgram:
         self._highs = highs = new_highs()
         highs.addVars(region.n, region.lb / scale, region.ub / scale)
         highs.addRows(region.rows, lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
+        self._transposed = A.T
         self._columns = np.arange(region.n, dtype=np.int32)
         self._accepted = (highs.getNumRow(), highs.getNumCol()) == A.shape
         self._askers: list[Callable[[], bool]] = []
         if region.rows > _QUICK:
             self.stop_when(must_abandon)
+
+    @cached_property
+    def _sizes(self) -> Matrix:
+        return abs(self._transposed)
 
     def stop_when(self, must_stop: Callable[[], bool]) -> None:
         """From then on HiGHS asks between its iterations, and cannot tell the value if stopped."""
@@ -105,8 +111,8 @@ class LinearProgram:
         if found.x is None or found.multipliers is None:
             return 0.0
         y = found.multipliers * self._norms
-        reduced = a * self.scale - y @ self._A
-        reduced *= np.abs(reduced) > _NOISE * (np.abs(a * self.scale) + np.abs(y) @ abs(self._A))
+        reduced = a * self.scale - self._transposed @ y
+        reduced *= np.abs(reduced) > _NOISE * (np.abs(a * self.scale) + self._sizes @ np.abs(y))
         terms = np.concatenate([y * self._upper, reduced * found.x / self.scale, [b]])
         least = math.fsum(terms) - (found.value - found.bound)
         return least if least > _CLEAR * np.abs(terms).sum() else 0.0
@@ -140,12 +146,12 @@ class LinearProgram:
 
     def _doubt(self, cost: Array, v: Array, duals: Array) -> float:
         """How far below its value at v the cost may go, by the reduced costs that pull at v."""
-        reduced = cost - duals @ self._A
+        reduced = cost - self._transposed @ duals
         at_lower, at_upper = v <= self.region.lb / self.scale, v >= self.region.ub / self.scale
         loose = np.where(reduced > 0, ~at_lower, ~at_upper) & (reduced != 0)
         if not loose.any():
             return 0.0
-        noise = _NOISE * (np.abs(cost) + np.abs(duals) @ abs(self._A))
+        noise = _NOISE * (np.abs(cost) + self._sizes @ np.abs(duals))
         noise += _FLOOR * np.abs(duals).max(initial=0) * (cost == 0)
         if not (loose := loose & (np.abs(reduced) > noise)).any():
             return 0.0

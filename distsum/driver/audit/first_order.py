@@ -48,9 +48,22 @@ class FirstOrder:
         plane = plane._replace(force=plane.force + self._size / lengths)
         return self._at.fun + duality.least_change(self._region, self._at.x, plane, lengths)
 
+    def is_plain(self) -> bool:
+        """Whether the multipliers show at once that nothing is gained or stolen.
+
+        It is stricter than `gain` and `stolen`, and spares their passes over the rows.
+        """
+        if self._evidence.multipliers is None:
+            return False
+        weight, plane = self._weight_for(self._felt_lengths), self._lagrangian
+        box = self._region.lb, self._region.ub
+        known = np.isfinite(weight).all()
+        return bool(known and max(plane.value, self._most_gain(weight, box)) <= self._allowed)
+
     def gain(self) -> float | None:
         """By how much f falls along the model's step; None if no step could be worked out."""
-        if self._evidence.multipliers is not None and self._most_gain() <= self._allowed:
+        given, box = self._evidence.multipliers is not None, self._region.implied_box
+        if given and self._most_gain(self._weight, box) <= self._allowed:
             return 0.0
         found = self._step()
         if found is None:
@@ -84,17 +97,22 @@ class FirstOrder:
     @cached_property
     def lengths(self) -> Array:
         """For each variable, about the move that changes f by its whole size."""
+        return self._filled(self._felt_lengths)
+
+    @cached_property
+    def _felt_lengths(self) -> Array:
         slopes = self._slopes
-        return self._filled(
-            1 / np.sqrt(slopes.curvature / self._size + (slopes.force / self._size) ** 2)
-        )
+        return 1 / np.sqrt(slopes.curvature / self._size + (slopes.force / self._size) ** 2)
 
     @cached_property
     def _weight(self) -> Array:
+        return self._weight_for(self.lengths)
+
+    def _weight_for(self, lengths: Array) -> Array:
         """The inverse of the model's curvature."""
         slopes, size = self._slopes, self._size
         stiffness = slopes.curvature + slopes.force**2 / (_BOLDNESS * size)
-        return _BOLDNESS * np.minimum(1 / stiffness, _BOLDNESS * self.lengths**2 / size)
+        return _BOLDNESS * np.minimum(1 / stiffness, _BOLDNESS * lengths**2 / size)
 
     @cached_property
     def _tangents(self) -> dict[tuple[int, int, int], Tangent]:
@@ -154,10 +172,10 @@ class FirstOrder:
         own = duality.Plane(-self._given[1], self._slopes.gradient, 0.0, self._slopes.force)
         return own + duality.constraints(self._at, self._evidence.multipliers)
 
-    def _most_gain(self) -> float:
-        plane, weight = self._lagrangian, self._weight
-        slope = np.abs(plane.slope)
-        move = np.clip(duality.room(self._region, self._at.x, plane.slope), 0, weight * slope)
+    def _most_gain(self, weight: Array, box: tuple[Array, Array]) -> float:
+        plane, x = self._lagrangian, self._at.x
+        slope, room = np.abs(plane.slope), np.where(plane.slope > 0, x - box[0], box[1] - x)
+        move = np.clip(room, 0, weight * slope)
         return float(slope @ move - np.nansum(move**2 / weight) / 2 - plane.value)
 
     def _step(self) -> tuple[Array, float] | None:

@@ -230,7 +230,8 @@ class Audit:
     ) -> tuple[str, str] | None:
         """None if x is a first-order point, or within a bound. Updates the verdict's bound."""
         near = FirstOrder(at, outcome.evidence, _unit(outcome), slack.gain)
-        if not self._opaque and near.stolen() > slack.gain:
+        plain = near.is_plain()
+        if not (plain or self._opaque) and near.stolen() > slack.gain:
             verdict.inside = False
             return "stalled", _STOLEN
         proved = facts.convex and at.fun - (dual := near.bound()) <= slack.gap
@@ -239,7 +240,7 @@ class Audit:
         closed = at.fun - verdict.bound <= slack.gap
         if not closed and not outcome.evidence.settled:
             return _unproved(outcome)
-        if proved or self._opaque or (closed and self._stated.region.rows > _MOST_ROWS):
+        if proved or plain or self._opaque or (closed and self._stated.region.rows > _MOST_ROWS):
             return None
         gain = near.gain()
         if gain is None and not closed:

@@ -27,12 +27,11 @@ class Ends:
 
     def joined(self, p: Point) -> float | None:
         """The value of the end that a descent has all but reached, if there is one."""
-        scale = self._instance.scale
-        for x, value in zip(self._x, self._values.tolist(), strict=True):
-            left, whole = (np.abs((one - x) / scale).max() for one in (p.x, p.origin))
-            if p.at.true >= value and left <= settings.JOINED * whole:
-                return value
-        return None
+        if not len(self._values):
+            return None
+        left, whole = (np.abs((x - self._x) / self._instance.scale).max(1) for x in (p.x, p.origin))
+        reached = self._values[(self._values <= p.at.true) & (left <= settings.JOINED * whole)]
+        return float(reached.max()) if reached.size else None
 
     def add(self, p: Point, tie: float) -> None:
         """A descent that has ended. Values within `tie` of each other are one end."""

@@ -1,8 +1,6 @@
 """Multipliers at the end of a descent, from which the audit can bound a convex sum."""
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
 from distsum._arrays import dense
 from distsum._types import Array
@@ -25,12 +23,19 @@ def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Mult
     normals = stack([region.A_eq, region.A_ub[tight], np.reshape(outward, (-1, len(x)))])
     weight, y = scale**2 * ((region.lb < x) & (x < region.ub)), np.zeros(normals.shape[0])
     if y.size:
-        gram = dense(normals @ scipy.sparse.diags_array(weight) @ normals.T)
+        gram = dense((normals * weight) @ normals.T)
         sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        inverse = scipy.linalg.pinvh(gram / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
+        inverse = _pseudo_inverse(gram / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
         for _ in range(2):  # the second pass wins back the digits that the Gram matrix loses
             y -= inverse @ (normals @ (weight * (g + y @ normals)))
     rows, count = np.zeros(region.rows), equalities + len(tight)
     rows[np.append(np.arange(equalities), equalities + tight)] = y[:count]
     balls = (max(own, 0.0) * normal for own, normal in zip(y[count:], outward, strict=True))
     return Multipliers(rows, tuple(balls))
+
+
+def _pseudo_inverse(gram: Array) -> Array:
+    """As SciPy's pinvh, whose checks cost ten times as much on a few rows."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > len(gram) * np.finfo(float).eps * values[-1]
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
