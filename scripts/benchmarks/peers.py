@@ -133,7 +133,7 @@ def ipopt(p: Mcdpe, best: float, hessian: str, limit: float) -> Answer:
     )
 
 
-def _clarabel(model: Any, x: Any, limit: float, **settings: Any) -> Answer:
+def clarabel(model: Any, x: Any, limit: float, **settings: Any) -> Answer:
     accuracy = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), TOLERANCE)
     model.solve("CLARABEL", time_limit=limit, max_threads=1, **accuracy | settings)
     seconds = model.solver_stats.solve_time
@@ -153,7 +153,7 @@ def clarabel_feasibility(p: NormRatios, limit: float) -> Answer:
     x = cp.Variable(len(p.x0))
     cones = cp.SOC(cp.multiply(p.level, p.C @ x + p.d), _residuals(p.A, p.b, x), axis=1)
     # The supernodal factorisation suits dense rows.
-    return _clarabel(cp.Problem(cp.Minimize(0), [cones]), x, limit, direct_solve_method="faer")
+    return clarabel(cp.Problem(cp.Minimize(0), [cones]), x, limit, direct_solve_method="faer")
 
 
 def clarabel_norms(p: SumOfNorms, limit: float) -> Answer:
@@ -161,7 +161,7 @@ def clarabel_norms(p: SumOfNorms, limit: float) -> Answer:
 
     x = cp.Variable(p.A.shape[2])
     total = cp.sum(cp.norm(_residuals(p.A, p.b, x), axis=1))
-    return _clarabel(cp.Problem(cp.Minimize(total)), x, limit)
+    return clarabel(cp.Problem(cp.Minimize(total)), x, limit)
 
 
 def _suppy_methods(p: Halfspaces) -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -11,7 +11,15 @@ from pathlib import Path
 from time import perf_counter
 
 import distsum as ds
-from benchmarks import rows_global, rows_local, rows_model, rows_process, rows_scale, table
+from benchmarks import (
+    rows_global,
+    rows_local,
+    rows_model,
+    rows_process,
+    rows_scale,
+    rows_sparse,
+    table,
+)
 from benchmarks.checks import WrongAnswer
 from benchmarks.processes import Failed
 from benchmarks.table import Line, Setting
@@ -23,6 +31,11 @@ ROWS: dict[str, Row] = {
     "slsqp": rows_local.slsqp,
     "norm-feasibility": rows_local.norm_feasibility,
     "linear-feasibility": rows_local.linear_feasibility,
+    "networks": rows_sparse.networks,
+    "plants": rows_sparse.plants,
+    "scenes": rows_sparse.scenes,
+    "small": rows_sparse.small,
+    "interior-growth": rows_sparse.interior_growth,
     "two-ranks": rows_process.two_ranks,
     "sweep": rows_local.sweep,
     "startup": rows_process.startup,
