@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog, minimize
 
-from distsum.methods.branch.problem import LinearRatios
+from distsum.methods.branch.linear.problem import LinearRatios
 
 KINDS = (
     "positive",

@@ -1,1 +1,1 @@
-"""`--method global`: branch and bound for sums of linear ratios, in the space of the ratios."""
+"""`--method global`: branch and bound, in the space of the ratios or of the variables."""

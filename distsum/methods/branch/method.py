@@ -1,36 +1,40 @@
-"""The `global` method: branch and bound on a sum of linear ratios, fed by `gradient`."""
+"""The `global` method: branch and bound, fed with points by a local solver."""
 
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 
 from distsum._control import Stopped, now
 from distsum._errors import InputError
 from distsum._result import STAGES, row_type
-from distsum._types import Array, Matrix
+from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
-from distsum.methods.branch.problem import LinearRatios
-from distsum.methods.branch.search import Search
+from distsum.methods.branch.local import Found, LocalSolver
+from distsum.methods.branch.relay import Relay
+from distsum.methods.branch.spatial.strategy import is_bounded
 from distsum.methods.evidence import Evidence
-from distsum.methods.gradient.descent import Descent
-from distsum.methods.gradient.state import RUNNING
 from distsum.prepared.instance import Instance, alone
-from distsum.prepared.part import Part
-from distsum.sets.region import stack
 
 log = logging.getLogger("distsum")
-_POLISH_ITERATIONS = 30
-_POLISH_SECONDS = 0.3
-_EXHAUSTED = (
+_ROUNDING = (
     "Rounding keeps the gap from closing any further; x and the bound are valid. Use a larger "
     "--tol."
 )
+_SINGULAR = (
+    "The bound has stopped rising, as it can where a ratio is 0/0 or a variable has no limit; x "
+    "and the bound are valid. Keep denominators from zero, bound the variables, or raise --tol."
+)
+_NO_BOUND = (
+    "No finite bound could be proved: some component improves without limit, along a ray or "
+    "towards a zero of its denominator. Bound the variables, or keep denominators from zero."
+)
+_NO_POINT = "The search found no point of the constraint set at which every component has a value."
 
 
 class BranchAndBound:
-    """Iterations are nodes. Every rank holds the whole problem, which has few components."""
+    """Iterations are nodes. Every rank holds the whole problem."""
 
     def __init__(self, instance: Instance, plan: Plan) -> None:
         _refuse_other_problems(instance)
@@ -50,21 +54,20 @@ class BranchAndBound:
                 )
             self._whole = whole
         with instance.team.together():
-            self._descent = Descent(whole, options.tol)
-            self._descent.begin(whole.centre)  # which finds the size of the values
-        ratios = _linear_ratios(whole)
-        self._search = Search(
-            ratios, instance.team, options.tol, self._descent.gauge.unit, self._polish
-        )
+            self._local = LocalSolver(whole, options.tol)
+        self._search = Relay(whole, instance.team, options.tol, self._local.unit, self._polish)
         self._values = np.full(options.starts or 1, math.nan)
         self._recorded, self._begun = -1, False
-        log.info("global: %d ratio%s", instance.m, "s" * (instance.m > 1))
+        self._endless: Found | None = None  # where the objective was seen to fall without limit
+        self._ray: Array | None = None
+        log.info("global: %d component%s", instance.m, "s" * (instance.m > 1))
 
     @property
     def done(self) -> bool:
         search = self._search
-        at_limit = search.nodes >= self.limit and search.bound > -math.inf
-        return self._begun and (search.closed or search.exhausted or at_limit)
+        at_limit = search.nodes >= max(self.limit, search.bound == -math.inf)
+        ended = search.closed or search.exhausted or self._endless is not None
+        return self._begun and (ended or at_limit)
 
     def advance(self, until: float) -> Array:
         search, every = self._search, self._plan.options.record_every
@@ -73,8 +76,11 @@ class BranchAndBound:
             return self._rows()[:0]
         # Early rows come node by node, then ever more sparsely.
         stride = every - search.nodes % every if every else 1 + search.nodes // 4
-        stride = stride if self._recorded >= 0 else 0
-        search.advance(max(until - now(), 0.01), max(min(stride, self.limit - search.nodes), 0))
+        stride = min(stride if self._recorded >= 0 else search.nodes > 0, self.limit - search.nodes)
+        search.advance(max(until - now(), 0.01), max(stride, 0))
+        self._share_endless()
+        if search.closed or search.exhausted:
+            self._finish()
         self._begun = True
         due = not every or search.nodes % every == 0
         if not due or search.nodes <= self._recorded or search.bound == -math.inf or self.done:
@@ -83,22 +89,25 @@ class BranchAndBound:
         return self._rows()
 
     def outcome(self) -> Outcome:
-        search = self._search
+        search, endless = self._search, self._endless
         x = self._whole.centre if search.x is None else search.x
-        return Outcome(
+        ray = self._ray if search.ray is None else search.ray
+        bound = search.bound if search.bound < math.inf else -math.inf
+        outcome = Outcome(
             x=x,
             fun=math.nan if search.x is None else search.best,
             x_last=x,
             iterations=search.nodes,
-            evidence=Evidence(bound=search.bound, ray=search.ray),
-            at_limit=not (search.closed or search.exhausted),
-            remark=_EXHAUSTED
-            if search.exhausted
-            else "The bound is valid, but the gap is open." * (not search.closed),
-            unit=self._descent.gauge.unit,
+            evidence=Evidence(bound=bound, ray=ray),
+            at_limit=not (search.closed or search.exhausted or endless),
+            remark=self._remark(),
+            unit=self._local.unit,
             start_values=self._values.copy(),
             last_row=self._rows(),
         )
+        if endless is None:
+            return outcome
+        return replace(outcome, x=endless.x, fun=endless.value, evidence=endless.path)
 
     def state(self) -> State:
         own = {"values": self._values, "recorded": np.array(self._recorded)}
@@ -115,23 +124,54 @@ class BranchAndBound:
         own = None
         with team.together():
             if team.rank < len(left):
-                own = self._descend(whole.start(int(left[team.rank]), self._plan.options.seed))
+                start = whole.start(int(left[team.rank]), self._plan.options.seed)
+                own = self._descend(start)
         for k, found in zip(left, team.allgather(own), strict=False):
             assert found is not None
-            self._values[k] = found[1]
-            self._search.offer(found[0])
+            self._values[k] = found.value
+            self._search.offer(found.x)
+        self._share_endless()
+        self._begun |= self._endless is not None
 
-    def _descend(self, x: Array) -> tuple[Array, float]:
-        give_up, p = now() + _POLISH_SECONDS, self._descent.begin(x)
-        while p.ending == RUNNING and p.iteration < _POLISH_ITERATIONS and now() < give_up:
-            p = self._descent.iterate(p)
-        return p.x, p.at.true
+    def _descend(self, x: Array) -> Found:
+        found = self._local.descend(x)
+        if found.unbounded:
+            self._endless = found
+        return found
 
     def _polish(self, x: Array) -> Array | None:
         try:
-            return self._descend(x)[0]
+            return self._descend(x).x
         except Stopped:  # the search itself stops at its next exchange
             return None
+
+    def _share_endless(self) -> None:
+        self._endless = next(filter(None, self._instance.team.allgather(self._endless)), None)
+
+    def _finish(self) -> None:
+        """A last descent from a point that may be on its way to infinity, to find the ray."""
+        search, team = self._search, self._instance.team
+        if search.x is None or search.ray is not None or is_bounded(self._whole):
+            return
+        found = None
+        with team.together():
+            if team.rank == 0:
+                found = self._descend(search.x)
+        found = team.broadcast(found)
+        assert found is not None
+        search.offer(found.x)
+        self._ray = found.path.ray
+        self._share_endless()
+
+    def _remark(self) -> str:
+        search = self._search
+        if not search.exhausted:
+            return "The bound is valid, but the gap is open." * (not search.closed)
+        if search.x is None:
+            return _NO_POINT
+        if search.bound == -math.inf:
+            return _NO_BOUND
+        return _ROUNDING if search.at_resolution else _SINGULAR
 
     def _rows(self) -> Array:
         search, instance = self._search, self._instance
@@ -143,37 +183,17 @@ class BranchAndBound:
 
 
 def _refuse_other_problems(instance: Instance) -> None:
-    if instance.linear_ratios:
-        return
     if instance.feasibility:
         reason = "this is a feasibility problem"
-    elif not instance.region.polyhedral:
-        reason = f"the constraints include a {'ball' if instance.region.balls else 'CustomSet'}"
-    else:
+    elif instance.region.customs:
+        reason = "the constraints include a CustomSet"
+    elif instance.block.custom:
         parts = instance.block.parts
-        own = [(p.group, term.name) for p in parts for term in p.terms if not term.affine]
-        own = [(group, f"a {name} term") for group, name in own]
-        own += [(p.group, "a function outside its ratios") for p in parts if p.chain]
-        group, name = min(instance.team.pooled(own))
-        reason = f"components[{group}] has {name}"
+        groups = [part.group for part in parts if part.top.name == "Custom"]
+        reason = f"components[{min(instance.team.pooled(groups))}] has a Custom term"
+    else:
+        return
     raise InputError(
-        f"global proves only sums of linear ratios over a polyhedron, but {reason}; "
+        f"global proves the optimum only for built-in terms and sets, but {reason}; "
         "use --method auto, with more --starts for a wider search"
     )
-
-
-def _linear_ratios(whole: Instance) -> LinearRatios:
-    """With the sense and the denominators' signs folded into the numerators."""
-
-    def signed(part: Part, position: int, sign: Array) -> tuple[Matrix, Array]:
-        if position == len(part.terms):
-            return np.zeros((part.top.m, whole.n)), np.ones(part.top.m)
-        form = part.terms[position].inner()
-        assert form is not None
-        return scipy.sparse.diags_array(sign) @ form.A, sign * form.b
-
-    parts, r = whole.block.parts, whole.region
-    N, n0 = zip(*(signed(part, 0, part.sense * part.side) for part in parts), strict=True)
-    D, d0 = zip(*(signed(part, 1, part.side) for part in parts), strict=True)
-    terms = stack(list(N)), np.concatenate(n0), stack(list(D)), np.concatenate(d0)
-    return LinearRatios(*terms, r.A_ub, r.b_ub, r.A_eq, r.b_eq, r.lb, r.ub, whole.scale)

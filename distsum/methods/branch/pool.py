@@ -2,17 +2,20 @@
 
 import heapq
 import itertools
+import math
 
 import numpy as np
 
 from distsum._types import Array
 
+_MOST_BYTES, _BYTES_A_NODE = 2e8, 300
+
 
 class Pool:
     """As a table, a node is one row: its bound, and then its box."""
 
-    def __init__(self, m: int) -> None:
-        self._m = m
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape, self._size = shape, math.prod(shape)
         self._heap: list[tuple[float, int, Array]] = []
         # Of equal bounds the newest goes first: its LP is the nearest to the one just solved.
         self._order = itertools.count(0, -1)
@@ -27,7 +30,9 @@ class Pool:
         heapq.heappush(self._heap, (bound, next(self._order), box))
 
     def pop(self) -> tuple[float, Array]:
-        bound, _, box = heapq.heappop(self._heap)
+        """The lowest node. But a crowded pool gives a recent one, whose subtree is soon done."""
+        crowded = len(self) * (8 * self._size + _BYTES_A_NODE) > _MOST_BYTES
+        bound, _, box = self._heap.pop() if crowded else heapq.heappop(self._heap)
         return bound, box
 
     def clear(self) -> None:
@@ -38,13 +43,13 @@ class Pool:
 
     def take(self, count: int) -> Array:
         """Remove the lowest nodes, and return them as a table."""
-        return self._table([self.pop() for _ in range(min(count, len(self)))])
+        return self._table([heapq.heappop(self._heap)[::2] for _ in range(min(count, len(self)))])
 
     def deal(self, table: Array, rank: int, size: int) -> None:
         """Add this rank's share of nodes that all ranks see. Each gets equally good ones."""
         for row in table[np.argsort(table[:, 0], kind="stable")][rank::size][::-1]:
-            self.push(float(row[0]), row[1:].reshape(2, 2, self._m).copy())
+            self.push(float(row[0]), row[1:].reshape(self._shape).copy())
 
     def _table(self, nodes: list[tuple[float, Array]]) -> Array:
-        boxes = np.array([box for _, box in nodes]).reshape(len(nodes), 4 * self._m)
+        boxes = np.array([box for _, box in nodes]).reshape(len(nodes), self._size)
         return np.column_stack([[bound for bound, _ in nodes], boxes])

@@ -1,4 +1,4 @@
-"""`--method global` from the outside; test_search.py tests the search itself."""
+"""`--method global` from the outside; the other files test the searches themselves."""
 
 import numpy as np
 import pytest
@@ -48,13 +48,14 @@ def test_the_trajectory_holds_both_curves(tmp_path):
 
 
 TERM = ds.Affine([[1, 2]], 1)
+CUSTOM = ds.Custom(1, 2, lambda i, x: x @ x, lambda i, x: x)
 
 
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
-        (ds.minimize([TERM, ds.Norm([np.eye(2)])], ds.Box(0, 1)), r"components\[1\] has a Norm"),
-        (ds.minimize(TERM, ds.Ball(0, 1)), "ball"),
+        (ds.minimize([TERM, CUSTOM], ds.Box(0, 1)), r"components\[1\] has a Custom"),
+        (ds.minimize(TERM, ds.CustomSet(lambda x: x.clip(0, 1))), "CustomSet"),
         (ds.feasible(TERM <= 1), "feasibility"),
     ],
     ids=range(3),

@@ -20,8 +20,8 @@ from branch_problems import (
 )
 
 from distsum._errors import InputError
-from distsum.methods.branch.program import OutOfTime, Program, proof_bounds
-from distsum.methods.branch.search import Search
+from distsum.methods.branch.linear.program import OutOfTime, Program, proof_bounds
+from distsum.methods.branch.linear.search import LinearSearch
 from distsum.sets.lp import LinearProgram, Solution
 
 TOL, FLOOR = 1e-6, 1e-3
@@ -30,7 +30,7 @@ LONG = 600.0  # seconds; runs are cut by node counts, so that they repeat exactl
 
 
 def start(problem, x=None, team=None, tol=TOL, polish=None):
-    search = Search(problem, team or Alone(), tol, FLOOR, polish)
+    search = LinearSearch(problem, team or Alone(), tol, FLOOR, polish)
     if x is not None:
         search.offer(x)
     return search
@@ -96,7 +96,7 @@ def test_units_do_not_matter(kind):
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_the_size_of_the_objective_does_not_matter(factor):
     problem, _, least = hard()
-    search = Search(
+    search = LinearSearch(
         replace(problem, N=problem.N * factor, n0=problem.n0 * factor), Alone(), TOL, 0.0, None
     )
     search.advance(LONG, 5000)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.branch.form import Form
+from distsum.methods.branch.linear.form import Form
+from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
 from distsum.methods.branch.matrices import stack
-from distsum.methods.branch.program import Answer, Program, proof_bounds
 
 
 class Cone:

@@ -4,12 +4,12 @@ import numpy as np
 
 from distsum._errors import InputError
 from distsum._types import Array
-from distsum.methods.branch.cone import Cone
-from distsum.methods.branch.form import Form
-from distsum.methods.branch.incumbent import Incumbent
-from distsum.methods.branch.problem import LinearRatios
-from distsum.methods.branch.program import LOOSE, Answer
-from distsum.methods.branch.relaxation import DENOMINATOR, HIGH
+from distsum.methods.branch.linear.cone import Cone
+from distsum.methods.branch.linear.form import Form
+from distsum.methods.branch.linear.incumbent import Incumbent
+from distsum.methods.branch.linear.problem import LinearRatios
+from distsum.methods.branch.linear.program import LOOSE, Answer
+from distsum.methods.branch.linear.relaxation import DENOMINATOR, HIGH
 from distsum.sets.fractional import least_ratio
 
 _TIGHT = 1e-9  # by which the bound of a ratio may fall short of its LP's value, relatively

@@ -7,7 +7,7 @@ import numpy as np
 
 from distsum._errors import InputError
 from distsum._types import Array
-from distsum.methods.branch.form import Form
+from distsum.methods.branch.linear.form import Form
 
 _SECONDS, _NODES = 0.05, 8  # for one visit to a face
 

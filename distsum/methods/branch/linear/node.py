@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.branch.faces import Faces
-from distsum.methods.branch.form import Form
-from distsum.methods.branch.incumbent import Incumbent
-from distsum.methods.branch.program import Answer, OutOfTime
-from distsum.methods.branch.relaxation import DENOMINATOR, HIGH, LOW, RATIO, Relaxation
+from distsum.methods.branch.linear.faces import Faces
+from distsum.methods.branch.linear.form import Form
+from distsum.methods.branch.linear.incumbent import Incumbent
+from distsum.methods.branch.linear.program import Answer, OutOfTime
+from distsum.methods.branch.linear.relaxation import DENOMINATOR, HIGH, LOW, RATIO, Relaxation
+from distsum.methods.branch.search import RESOLUTION
 
-_RESOLUTION = 1e-10  # relative differences below this are lost in the LPs
 _VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the McCormick LP
 _ZERO = 1e-12  # and one this small is rounding
 _TIGHTENED = 12  # ratios a node; keeps a node short however many there are
@@ -38,7 +38,7 @@ class Brancher:
     def enough(self) -> float:
         """The bound at which a node is done with; a little above the least that would do."""
         best = self._incumbent.value
-        return best - max(0.999 * self._incumbent.tolerance(best), _RESOLUTION * abs(best))
+        return best - max(0.999 * self._incumbent.tolerance(best), RESOLUTION * abs(best))
 
     def process(self, box: Array, bound: float) -> Outcome:
         """Shrinks `box` in place, so that it stays valid if time runs out."""
@@ -153,7 +153,7 @@ class Brancher:
         return _halves(box, RATIO, i, box[:, RATIO, i].mean())
 
     def _resolution(self, ratios: Array) -> float:
-        return _RESOLUTION * float(self._form.weights @ (np.abs(ratios) + 1e-3))
+        return RESOLUTION * float(self._form.weights @ (np.abs(ratios) + 1e-3))
 
 
 def _envelope_errors(box: Array) -> Array:

@@ -3,10 +3,15 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+import scipy.sparse
+
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
+from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
 from distsum.sets.lp import LinearProgram
-from distsum.sets.region import Region
+from distsum.sets.region import Region, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +53,20 @@ class LinearRatios:
         """The sum of only these components, over the same polyhedron."""
         i = components
         return replace(self, N=self.N[i], n0=self.n0[i], D=self.D[i], d0=self.d0[i])
+
+
+def linear_ratios(whole: Instance) -> LinearRatios:
+    """With the sense and the denominators' signs folded into the numerators."""
+
+    def signed(part: Part, position: int, sign: Array) -> tuple[Matrix, Array]:
+        if position == len(part.terms):
+            return np.zeros((part.top.m, whole.n)), np.ones(part.top.m)
+        form = part.terms[position].inner()
+        assert form is not None
+        return scipy.sparse.diags_array(sign) @ form.A, sign * form.b
+
+    parts, r = whole.block.parts, whole.region
+    N, n0 = zip(*(signed(part, 0, part.sense * part.side) for part in parts), strict=True)
+    D, d0 = zip(*(signed(part, 1, part.side) for part in parts), strict=True)
+    terms = stack(list(N)), np.concatenate(n0), stack(list(D)), np.concatenate(d0)
+    return LinearRatios(*terms, r.A_ub, r.b_ub, r.A_eq, r.b_eq, r.lb, r.ub, whole.scale)

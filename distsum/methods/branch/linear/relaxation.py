@@ -3,9 +3,9 @@
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.branch.form import Form
+from distsum.methods.branch.linear.form import Form
+from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
 from distsum.methods.branch.matrices import stack
-from distsum.methods.branch.program import Answer, Program, proof_bounds
 from distsum.sets.lp import power_of_two
 
 # A box is an array of shape (2, 2, m), indexed by [LOW or HIGH, RATIO or DENOMINATOR, i].

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
+from distsum.methods.branch.linear.problem import LinearRatios
 from distsum.methods.branch.matrices import beside, largest, scaled, stack
-from distsum.methods.branch.problem import LinearRatios
 from distsum.sets.lp import power_of_two
 
 

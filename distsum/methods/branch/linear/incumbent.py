@@ -1,22 +1,15 @@
 """The best feasible point so far, and how the solutions of LPs become candidates for it."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.sparse.linalg import lsqr
 
-from distsum._arrays import dense
 from distsum._types import Array
 from distsum.compiled.linear import values_at
-from distsum.methods.branch.cone import Cone
-from distsum.methods.branch.form import Form
-from distsum.methods.branch.matrices import scaled, stack
-from distsum.methods.branch.problem import LinearRatios
-from distsum.methods.branch.program import LOOSE
+from distsum.methods.branch.linear.cone import Cone
+from distsum.methods.branch.linear.form import Form
+from distsum.methods.branch.linear.problem import LinearRatios
+from distsum.methods.branch.linear.program import LOOSE
+from distsum.methods.branch.mending import FEASIBLE, Mender
 
-Polish = Callable[[Array], Array | None]
-
-_FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
 _ZERO = 1e-11  # an entry of z this small, relative to the largest, is rounding
 _STEPS = 10.0 ** -np.arange(17)[:, None]  # the distances from which a limit is approached
 _FAR = 1e-3  # a point whose t is below this share of its denominators may be running off
@@ -34,10 +27,7 @@ class Incumbent:
         self.ray = np.zeros(len(form.scale))  # its direction
         self._problem, self._form, self._cone = problem, form, cone
         self._tol, self._floor = tol, floor
-        self._rows = stack([problem.A_ub, problem.A_eq])
-        self._sides = np.concatenate([problem.b_ub, problem.b_eq])
-        self._equal = np.arange(len(self._sides)) >= len(problem.b_ub)
-        self._row_sizes, self._denominator_sizes = abs(self._rows), abs(problem.D)
+        self._mender, self._denominator_sizes = Mender(problem, form.scale), abs(problem.D)
         self._anchor: Array | None = None
         self._examined = np.inf
 
@@ -49,7 +39,7 @@ class Incumbent:
         x = np.clip(np.asarray(x, dtype=float), self._problem.lb, self._problem.ub)
         if not self._value_at(x) < self.value:
             return
-        feasible = x if self._is_feasible(x) else self._repaired(x)
+        feasible = self._mender.mended(x)
         if feasible is not None:
             self.adopt(feasible, self._value_at(feasible))
 
@@ -102,7 +92,7 @@ class Incumbent:
         points = z + _STEPS * (side / np.abs(side).max())
         form = self._form
         d = points @ form.denominators.T
-        sound = (d > 10 * _FEASIBLE * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
+        sound = (d > 10 * FEASIBLE * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
         sound &= points[:, -1] > 0
         if not sound.any():
             return
@@ -155,42 +145,12 @@ class Incumbent:
         if not np.isfinite(x).all():
             return np.inf
         d = problem.D @ x + problem.d0
-        lost = d <= _FEASIBLE * (self._denominator_sizes @ np.abs(x) + np.abs(problem.d0))
+        lost = d <= FEASIBLE * (self._denominator_sizes @ np.abs(x) + np.abs(problem.d0))
         for i in np.flatnonzero(lost).tolist():
             if not (clearance := problem.clearance(i)):
                 return np.inf
             d[i] = max(values_at(problem.D[[i]], problem.d0[[i]], x)[0], clearance)
         return float(((problem.N @ x + problem.n0) / d).sum())
-
-    def _residuals(self, x: Array) -> tuple[Array, Array]:
-        """A x - b, and the size of its terms."""
-        return self._rows @ x - self._sides, self._row_sizes @ np.abs(x) + np.abs(self._sides)
-
-    def _is_feasible(self, x: Array) -> bool:
-        residuals, sizes = self._residuals(x)
-        return bool((np.where(self._equal, abs(residuals), residuals) <= _FEASIBLE * sizes).all())
-
-    def _repaired(self, x: Array) -> Array | None:
-        """Undo an LP's tolerance by the least relative change that meets the tight rows."""
-        lb, ub = self._problem.lb, self._problem.ub
-        x = np.clip(np.where(np.abs(x) < _FEASIBLE * self._form.scale, 0.0, x), lb, ub)
-        for _ in range(3):
-            residuals, sizes = self._residuals(x)
-            binds = self._equal | (residuals > -_FEASIBLE * sizes)
-            tight = np.flatnonzero(binds & (sizes > 0) & np.isfinite(sizes))
-            freedom = np.where((x > lb) & (x < ub), np.abs(x), 0.0)
-            free = np.flatnonzero(freedom)
-            block = scaled(self._rows[tight][:, free], freedom[None, free])
-            block, target = scaled(block, 1 / sizes[tight, None]), -residuals[tight] / sizes[tight]
-            if len(tight) * len(free) < 100_000:
-                change = np.linalg.lstsq(dense(block), target, rcond=1e-10)[0]
-            else:
-                change = lsqr(block, target, atol=1e-8, btol=1e-8, iter_lim=200)[0]
-            x[free] += freedom[free] * change
-            x = np.clip(x, lb, ub)
-            if self._is_feasible(x):
-                return x
-        return None
 
 
 def _cleaned(z: Array) -> Array:

@@ -1,0 +1,44 @@
+"""The local solver that feeds the search with points, on one rank."""
+
+import math
+from typing import NamedTuple
+
+from distsum._control import now
+from distsum._types import Array
+from distsum.methods.evidence import Evidence
+from distsum.methods.gradient import state as endings
+from distsum.methods.gradient.descent import Descent
+from distsum.methods.gradient.escape import Escape
+from distsum.prepared.instance import Instance
+
+_ITERATIONS, _SECONDS = 30, 0.3  # for one descent
+
+
+class Found(NamedTuple):
+    x: Array
+    value: float
+    unbounded: bool = False
+    path: Evidence = Evidence()  # the ray or the pole that it ended on
+
+
+class LocalSolver:
+    def __init__(self, whole: Instance, tol: float) -> None:
+        self._whole = whole
+        self._descent = Descent(whole, tol)
+        self._descent.begin(whole.centre)  # which finds the size of the values
+        self.unit = unit if (unit := self._descent.gauge.unit) > 0 else 1.0
+        self._escape = Escape(whole, self._descent.objective)
+
+    def descend(self, x: Array) -> Found:
+        give_up, p = now() + _SECONDS, self._descent.begin(x)
+        if self._whole.limits is not None:  # a descent would leave them
+            return Found(x, p.at.true)
+        while p.ending == endings.RUNNING and p.iteration < _ITERATIONS and now() < give_up:
+            p = self._descent.iterate(p)
+        # A descent that begins far out, as the search's may, has no path to judge the way by.
+        if p.ending != endings.UNBOUNDED and math.isfinite(p.at.true):
+            for d in self._escape.rays(p.x, self._whole.centre):
+                if self._escape.limit_along(p.x, d) == -math.inf:
+                    return Found(p.x, p.at.true, True, Evidence(ray=d))
+        ray, pole = (path if path.size else None for path in (p.ray, p.pole))
+        return Found(p.x, p.at.true, p.ending == endings.UNBOUNDED, Evidence(ray=ray, pole=pole))

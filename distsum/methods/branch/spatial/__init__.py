@@ -1,0 +1,1 @@
+"""The compiled search, for every built-in term: boxes over a graph of simple operations."""

@@ -1,0 +1,85 @@
+"""How to search: in which space, and how much work to spend on a node.
+
+The numbers were chosen by timing sums of rates, of efficiencies and of linear ratios. Within a
+factor of two of each, the time changes little.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum.methods.branch.spatial.graph import FAR
+from distsum.model.terms.cobb_douglas import CobbDouglasRows
+from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
+
+ROUNDED = 1e-13  # exponents that add up to within this of 1 are taken to add up to 1
+_FEW_COMPONENTS = 12  # the LP of all their operations is small, however few the variables
+_MANY_BOUNDS = 100  # as rows, more slow each LP by more than a projective chart gains
+
+
+class Effort(NamedTuple):
+    probes: int = 24  # ranges that further LPs try to narrow, in each pass over a node
+    rounds: int = 60  # of cuts, for a node's LP
+    probe_rounds: int = 3  # and for each of those further LPs
+    life: int = 10  # solves that a cut may stay slack
+    smoothing: float = 0.3  # the share of the way to a solution by which tangents follow it
+    share: float = 0.01  # of the node's gap, that a cut must be worth
+    worthwhile: float = 0.15  # the share of a range that an LP must be able to remove
+    shrunk: float = 0.5  # a node whose error has fallen to this share is solved again, not split
+
+
+# Norms and means need many tangents, which are costly to find again.
+_WITH_TANGENTS = Effort(probe_rounds=20, life=30, smoothing=0.1, share=0.02)
+_REDUCED = Effort(probes=0, smoothing=0.9, share=0.05)
+
+
+class Strategy(NamedTuple):
+    projective: bool  # see Lifting
+    regular: bool  # LPs can find a finite range for every denominator and its logarithm
+    reduced: bool  # branch on the variables, with an LP in those alone
+    effort: Effort
+
+
+def strategies(whole: Instance, clear: bool) -> list[Strategy]:
+    """The best first. The next is for a search that rounding or a 0/0 has brought to a halt.
+
+    `clear` says that the denominators are affine and well away from zero.
+    """
+    parts, region = whole.block.parts, whole.region
+    terms = [atom.term for part in parts + limit_parts(whole) for _, atom in part.atoms]
+    means = [term for term in terms if isinstance(term, CobbDouglasRows)]
+    # Whether x = y/t makes each term a convex or concave function of (y, t), over t.
+    homogeneous = all(term.affine or term.name in ("Norm", "CobbDouglas") for term in terms)
+    homogeneous &= all(term.degree.max() <= 1 + ROUNDED for term in means)
+    bounded = is_bounded(whole)
+    ends = np.concatenate([region.enclosure.lb, region.enclosure.ub])
+    many_bounds = (np.isfinite(ends) & (ends != 0)).sum() > max(_MANY_BOUNDS, region.rows)
+    # With t = 1, components without a denominator stay convex, and bounds stay bounds.
+    prefers_plain = bounded and (many_bounds or any(part.bottom is None for part in parts))
+    charts = [not prefers_plain, prefers_plain] if homogeneous else [False]
+    reduced = branches_on_variables(whole)
+    tangents = bool(means) or any(term.name == "Norm" for term in terms)
+    effort = _REDUCED if reduced else _WITH_TANGENTS if tangents else Effort()
+    if reduced and not bounded:
+        effort = effort._replace(probes=whole.n + 1)
+    regular = bounded and clear and not reduced
+    return [Strategy(projective, regular, reduced, effort) for projective in charts]
+
+
+def branches_on_variables(whole: Instance) -> bool:
+    """A node in the ratios' space costs about m³, but far fewer are needed than in that of x."""
+    return whole.m > max(_FEW_COMPONENTS, dimension(whole) ** 2)
+
+
+def dimension(whole: Instance) -> int:
+    region = whole.region
+    return max(int((region.lb < region.ub).sum()) - len(region.b_eq), 0)
+
+
+def is_bounded(whole: Instance) -> bool:
+    return bool((np.abs(whole.region.implied_box) <= FAR * whole.scale).all())
+
+
+def limit_parts(whole: Instance) -> list[Part]:
+    return [] if whole.limits is None else whole.limits.parts

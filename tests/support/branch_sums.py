@@ -1,0 +1,145 @@
+"""Small random sums of every term and outer function over every set, with feasible points."""
+
+import zlib
+
+import numpy as np
+
+import distsum as ds
+from distsum._control import Control
+from distsum.parallel.team import Team
+from distsum.prepared import limits
+from distsum.prepared.block import Block
+from distsum.prepared.instance import Instance
+from distsum.prepared.preparation import Frame, Preparation
+
+N = 3  # variables, each at least 0; in all sets but one, at most 2
+
+
+def _positive(rng, m):
+    return rng.uniform(0.05, 1, (m, N)), rng.uniform(0.1, 1, m)
+
+
+def _residuals(rng, m):
+    return rng.normal(size=(m, 2, N)), rng.normal(size=(m, 2))
+
+
+def _exponents(rng, m, degree):
+    return degree * rng.dirichlet(np.ones(N), m)
+
+
+# All of these are positive on the sets.
+CONVEX = {
+    "affine": lambda rng, m: ds.Affine(*_positive(rng, m)),
+    "norm": lambda rng, m: ds.Norm(rng.normal(size=(m, 4, N)), rng.normal(size=(m, 4))),
+    "quadratic": lambda rng, m: ds.Quadratic(*_residuals(rng, m), 0.2),
+    "exp": lambda rng, m: ds.Exp(0.5 * rng.normal(size=(m, N)), rng.normal(size=m)),
+    "power": lambda rng, m: ds.Power(*_positive(rng, m), 1.5),
+    "cube": lambda rng, m: ds.Power(*_positive(rng, m), 3),
+    "inverse": lambda rng, m: ds.Power(*_positive(rng, m), -1),
+    "convex_sum": lambda rng, m: ds.Norm(*_residuals(rng, m)) + 2 * CONVEX["exp"](rng, m),
+}
+CONCAVE = {
+    "cobb_douglas": lambda rng, m: ds.CobbDouglas(rng.uniform(1, 2, m), _exponents(rng, m, 1.0)),
+    "returns": lambda rng, m: ds.CobbDouglas(rng.uniform(1, 2, m), _exponents(rng, m, 0.7)),
+    "log": lambda rng, m: ds.Log(3 * _positive(rng, m)[0], 1.2),
+    "root": lambda rng, m: ds.Power(_positive(rng, m)[0], 0, 0.5),
+    "concave_sum": lambda rng, m: CONCAVE["log"](rng, m) + 0.5 * CONCAVE["root"](rng, m),
+}
+TERMS = CONVEX | CONCAVE
+# Each with whether it rises.
+OUTERS = {
+    "plain": (lambda g: g, True),
+    "log": (ds.log, True),
+    "log1p": (ds.log1p, True),
+    "root": (lambda g: g**0.5, True),
+    "square": (lambda g: g**2, True),
+    "cube": (lambda g: g**3, True),
+    "inverse": (lambda g: g**-1, False),
+    "root_of_log1p": (lambda g: ds.log1p(g) ** 0.5, True),
+}
+# Components that no pair of a term and an outer function above gives.
+SPECIALS = {
+    "abs": lambda rng, m: abs(_signed(rng, m)),
+    "signed_square": lambda rng, m: _signed(rng, m) ** 2,
+    "signed_cube": lambda rng, m: _signed(rng, m) ** 3,
+    "odd_power": lambda rng, m: ds.Power(rng.normal(size=(m, N)), rng.normal(size=m), 3),
+    "least_log": lambda rng, m: ds.Log(*_positive(rng, m)),
+    "least_root": lambda rng, m: CONCAVE["root"](rng, m),
+    "most_exp": lambda rng, m: -CONVEX["exp"](rng, m),
+    "negative_below": lambda rng, m: CONCAVE["log"](rng, m) / -CONVEX["affine"](rng, m),
+    "one_below": lambda rng, m: CONVEX["norm"](rng, m) / CONVEX["affine"](rng, 1),
+    "constant_above": lambda rng, m: -(2 / CONVEX["quadratic"](rng, m)),
+}
+SETS = ("box", "rows", "equality", "ball", "ellipsoid", "ratio_limit", "product_limit")
+
+
+def _signed(rng, m):
+    return ds.Affine(rng.normal(size=(m, N)), rng.normal(size=m)) / CONVEX["affine"](rng, m)
+
+
+def component(term, outer, rng, m, below=False):
+    """A group to minimise, with the term above the line or below it."""
+    if term in SPECIALS:
+        return SPECIALS[term](rng, m)
+    own, other = TERMS[term](rng, m), CONVEX["affine"](rng, m)
+    function, rising = OUTERS[outer]
+    sign = 1 if ((term in CONVEX) != below) == rising else -1
+    return sign * rng.uniform(0.5, 1.5, m) * function(other / own if below else own / other)
+
+
+def convex_set(kind, rng, count=3000):
+    """The constraints, and points that meet them, many of them on the boundary."""
+    points = np.clip(rng.uniform(-0.4, 2.4, (count, N)), 0, 2)
+    box, middle = ds.Box(0, 2), np.full(N, 0.8)
+    if kind == "box":
+        return box, points
+    if kind == "orthant":
+        return ds.Box(0, np.inf), points * 10 ** rng.uniform(-1, 3, (count, 1))
+    if kind == "equality":
+        return ds.Polyhedron(A_eq=np.ones(N), b_eq=2, lb=0), 2 * rng.dirichlet([0.4] * N, count)
+    if kind == "rows":
+        A = rng.normal(size=(4, N))
+        b = A @ middle + 0.5
+        over, inside = ds.Polyhedron(A, b, lb=0, ub=2), lambda x: (x @ A.T <= b).all(1)
+    elif kind == "ball":
+        over, inside = [box, ds.Ball(middle, 1)], lambda x: ((x - middle) ** 2).sum(1) <= 1
+    elif kind == "ellipsoid":
+        A = np.eye(N) + 0.4 * rng.normal(size=(N, N))
+        over = [box, ds.Quadratic(A, -A @ middle) <= 0.6]
+        inside = lambda x: (((x - middle) @ A.T) ** 2).sum(1) <= 0.6  # noqa: E731
+    elif kind == "ratio_limit":
+        over = [box, ds.Norm(np.eye(N), -middle) / ds.Affine(np.ones(N), 1) <= 0.25]
+        inside = lambda x: np.linalg.norm(x - middle, axis=1) <= 0.25 * (x.sum(1) + 1)  # noqa: E731
+    else:
+        a = _exponents(rng, 1, 0.9)
+        over, inside = [box, ds.CobbDouglas(1, a) >= 0.6], lambda x: (x**a).prod(1) >= 0.6
+    near, far = np.zeros((count, 1)), np.ones((count, 1))
+    near[inside(points)] = 1
+    for _ in range(40):
+        half = (near + far) / 2
+        within = inside(middle + half * (points - middle))[:, None]
+        near, far = np.where(within, half, near), np.where(within, far, half)
+    return over, middle + near * (points - middle)
+
+
+def random_sum(term, outer, kind, seed=0, m=2, below=False):
+    """A sum to minimise, in which two linear ratios pull against the group; and feasible points."""
+    rng = np.random.default_rng([seed, zlib.crc32(f"{term} {outer} {kind}".encode())])
+    over, points = convex_set(kind, rng)
+    return ds.minimize(
+        [component(term, outer, rng, m, below), m / 2 * _signed(rng, 2)], over
+    ), points
+
+
+def least_sampled(problem, points):
+    with np.errstate(all="ignore"):
+        values = np.array([problem.value(x) for x in points])
+    return values[np.isfinite(values)].min()
+
+
+def prepared(problem):
+    """The problem as a search is given it."""
+    control = Control()
+    with np.errstate(all="ignore"):
+        stated = limits.state(problem, Block(problem, Team()), control)
+        return Instance(Preparation(stated, None, Frame()), 0.0, control)
