@@ -66,7 +66,9 @@ def next_attempt(
     earlier, _, verdict, outcome, _ = ended
     own_limit = verdict.status == "iteration_limit"  # the user's is looked at below
     spent = outcome.iterations + (outcome.last_row is not None)
-    if verdict.status != "stalled" and not own_limit:
+    gap = verdict.fun - verdict.bound > options.tol * max(abs(verdict.fun), outcome.unit)
+    unproved = "global" in later and verdict.status in ("stationary", "not_attained") and gap
+    if verdict.status != "stalled" and not own_limit and not unproved:
         return None
     if options.max_iter is not None and spent > options.max_iter:
         return None
@@ -74,6 +76,8 @@ def next_attempt(
     if verdict.inside and verdict.fun < math.inf:
         after = replace(after, x=outcome.x, fun=verdict.fun, bound=verdict.bound)
         after = replace(after, message=verdict.message)
+    if unproved:
+        return replace(after, frame=Frame(), method="global", number=0)
     if outcome.x is None and earlier.frame.presolved:
         return replace(after, frame=literal_frame(stated))
     improved = after.fun < earlier.fun - _IMPROVED * abs(after.fun)

@@ -14,6 +14,7 @@ from distsum.prepared.sums import accumulate
 
 PAPER = tuple(KERNELS)  # these follow their statements, in the user's units, and are never retried
 _FEW_VARIABLES = 20
+_FEW_RATIOS = 6  # linear ones, that global proves at once whether or not their sum is convex
 
 
 def expect_kernels(method: str) -> None:
@@ -22,7 +23,22 @@ def expect_kernels(method: str) -> None:
 
 def method_names(instance: Instance, options: Options) -> list[str]:
     """Collective: the methods to try, in order."""
+    if options.method == "global":
+        return _global_order(instance)
     return auto_order(instance) if options.method == "auto" else [options.method]
+
+
+def _global_order(instance: Instance) -> list[str]:
+    """Where a local method can prove its answer, branching is the last resort. With nonlinear
+    constraints, `interior` finds the first point, or shows that there is none."""
+    if instance.feasibility or not structure.interior_takes(instance):
+        return ["global"]  # which refuses them
+    if instance.by_worst:
+        return auto_order(instance)
+    few_linear = instance.linear_ratios and instance.m <= _FEW_RATIOS
+    if (instance.unimodal and not few_linear) or instance.limits is not None:
+        return [*auto_order(instance), "global"]
+    return ["global"]
 
 
 def new_method(name: str, instance: Instance, plan: Plan) -> Method:
@@ -39,6 +55,7 @@ def new_method(name: str, instance: Instance, plan: Plan) -> Method:
 
         return BranchAndBound(instance, plan)
     several = options.method == "auto" or (instance.x0 is None and instance.n <= _FEW_VARIABLES)
+    several &= options.method != "global"
     starts = options.starts or (
         usual_starts(instance, interior=name == "interior") if several else 1
     )

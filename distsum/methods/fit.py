@@ -4,7 +4,7 @@ from distsum._errors import InputError
 from distsum.methods.structure import interior_takes, needs_interior
 from distsum.prepared.instance import Instance
 
-_BY_BARRIER = ("auto", "interior")
+_BY_BARRIER = ("auto", "interior", "global")  # global hands such problems to interior
 
 
 def check_fit(method: str, instance: Instance) -> None:
