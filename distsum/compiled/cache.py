@@ -14,17 +14,9 @@ from typing import Any
 
 import numba
 from llvmlite.binding import get_host_cpu_name
-from numba.core.ccallback import CFunc
 
-from distsum.compiled.pipeline import KernelCompiler
+from distsum.compiled.compiler import compile_kernel, shortcuts
 
-# Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
-# keep their meaning, and division never raises.
-OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract"},
-    "_nrt": False,
-}
 _KERNEL_MARKS = (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from numba")
 
 
@@ -32,7 +24,8 @@ _KERNEL_MARKS = (b"@Kernel", b"@helper", b"(Struct)", b"import numba", b"from nu
 def cache_root() -> Path | None:
     """A writable folder named after all kernel sources: numba alone misses edits to callees."""
     package = Path(__file__).parent.parent
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {get_host_cpu_name()}".encode())
+    tools = f"{numba.__version__} {bool(shortcuts())} {sys.version} {get_host_cpu_name()}"
+    digest = hashlib.sha256(tools.encode())
     for path in sorted(package.rglob("*.py")):
         source = path.read_bytes()
         if any(mark in source for mark in _KERNEL_MARKS):
@@ -72,26 +65,9 @@ def load_or_compile(function: Callable[..., Any], signature: Any, folder: Path) 
     """A damaged entry fails in many ways (EOFError, pickle errors); so does a full disk."""
     for _ in range(2):
         try:
-            return _cached(function, signature, folder)
-        except numba.core.errors.NumbaError:
+            return compile_kernel(function, signature, str(folder))
+        except numba.NumbaError:
             raise
         except Exception:
             shutil.rmtree(folder, ignore_errors=True)
     return None
-
-
-def _cached(function: Callable[..., Any], signature: Any, folder: Path) -> Any:
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        kinds = signature.args, signature.return_type
-        kernel: Any = CFunc(function, kinds, {}, dict(OPTIONS), KernelCompiler)
-        kernel.enable_caching()
-        # Before it reads its cache, numba would load its whole compiler, which takes a third of a
-        # second and which these kernels, using none of its run-time library, do not need.
-        cache = kernel._cache
-        cache.load_overload = getattr(cache, "_load_overload", cache.load_overload)
-        kernel.compile()
-        return kernel
-    finally:
-        config.CACHE_DIR = previous

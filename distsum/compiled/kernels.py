@@ -9,11 +9,9 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import numba
-
 from distsum._control import Control
-from distsum.compiled.cache import OPTIONS, cache_root, entry, holding, load_or_compile
-from distsum.compiled.pipeline import HelperCompiler, KernelCompiler
+from distsum.compiled.cache import cache_root, entry, holding, load_or_compile
+from distsum.compiled.compiler import compile_helper, compile_kernel, require_compiler
 from distsum.compiled.structs import c_type, numba_type
 
 log = logging.getLogger("distsum")
@@ -22,18 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def helper(function: Function) -> Function:
     """A function that kernels call by name. It is compiled into each of them."""
-    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    # Left as a call, it would bind to the helper's own copy in a process that has compiled it and
-    # to the kernel's copy in one that loads the cache, and the two may round differently.
-    compiled = numba.njit(forceinline=True, pipeline_class=HelperCompiler, **bare, **OPTIONS)(
-        function
-    )
-    # numba would compile it once more for each constant that it is called with.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda kinds, named: template(
-        tuple(map(numba.types.unliteral, kinds)), named
-    )
-    return compiled
+    return compile_helper(function)
 
 
 class Kernel:
@@ -71,6 +58,7 @@ def expect(*kernels: Kernel) -> None:
 
 
 def _compile(function: Callable[..., Any], signature: Any) -> Any:
+    require_compiler()
     with Control.not_solving(), _without_garbage_collection():
         root = cache_root()
         if root is not None:
@@ -90,7 +78,7 @@ def _compile(function: Callable[..., Any], signature: Any) -> Any:
                 if kernel := load_or_compile(function, signature, folder):
                     return kernel
         _announce("no writable cache folder, so every run does this; set DISTSUM_CACHE")
-        return numba.cfunc(signature, pipeline_class=KernelCompiler, **OPTIONS)(function)
+        return compile_kernel(function, signature)
 
 
 @functools.cache

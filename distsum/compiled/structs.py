@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numba import types
-from numba.core.datamodel.models import RecordModel
-from numba.extending import intrinsic, register_model
+from numba.extending import intrinsic, models, register_model
 
 if TYPE_CHECKING:
     Doubles = Any
@@ -45,7 +44,7 @@ class _Record(types.Record):
         return np.dtype((np.void, self.size))
 
 
-register_model(_Record)(RecordModel)
+register_model(_Record)(models.RecordModel)
 
 
 def numba_type(annotation: Any) -> Any:
