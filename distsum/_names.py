@@ -18,6 +18,8 @@ log = logging.getLogger("distsum")
 _MOST_LISTED = 8  # names in one message, which then still fits a few lines
 
 Labels = tuple[str, ...]
+RowLabels = tuple[str | None, ...]
+LIFTED = "_lifted"  # names the variables and rows that are added to a CVXPY problem
 
 
 def key(label: str) -> str:
@@ -246,9 +248,14 @@ def _warn(message: str) -> None:
         log.warning("warning: %s", message)
 
 
-def joined_labels(parts: Iterable[tuple[Names | None, int]]) -> tuple[str | None, ...] | None:
+def joined_labels(parts: Iterable[tuple[Names | None, int]]) -> RowLabels | None:
     """The labels of stacked parts, from each one's names and size; None if no part has any."""
     listed = [(names.labels if names else None, size) for names, size in parts]
     if not any(labels for labels, _ in listed):
         return None
     return tuple(label for labels, size in listed for label in labels or [None] * size)
+
+
+def storable(labels: RowLabels) -> list[str]:
+    """As text that every file format can hold; empty for a row without a label."""
+    return [(x or "").replace("\0", " ").encode(errors="replace").decode() for x in labels]

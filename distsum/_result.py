@@ -1,11 +1,14 @@
 """What a solve reports: its result, its progress, and the rows of its trajectory."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from distsum._names import RowLabels
 from distsum._types import Array
 
 STAGES = ("ring", "random", "sgpm", "gradient", "global", "interior", "simplex")
@@ -22,8 +25,24 @@ STATUSES = {
     "stalled": ("no progress, and no proof", 1),
     "running": ("a checkpoint of a run that is going on, or was killed", 75),
     "time_limit": ("stopped at the time limit", 75),
-    "interrupted": ("stopped on request", 75),
+    "interrupted": ("stopped early, on request or by an error", 75),
 }
+LABELLED = ("components", "A_ub", "A_eq")
+
+
+class Details(NamedTuple):
+    """Further facts about the best point, for summaries and reports."""
+
+    levels: Array | None = None  # of a feasibility problem
+    at_least: Array | None = None  # whether each level is a lower limit
+    # By kind of constraint, as in `Result.multipliers`: the indices that hold with equality; the
+    # right-hand sides; and, but for the bounds, the left-hand ones.
+    binding: Mapping[str, Array] = {}
+    limits: Mapping[str, Array] = {}
+    values: Mapping[str, Array] = {}
+    # Of the inequalities among the constraints: whether each limit is a lower one, and the labels.
+    lower: Array | None = None
+    labels: RowLabels | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +53,11 @@ class Result:
     `fun` is NaN if no point was evaluated. `bound` is a proved limit on the value, and `gap` its
     relative distance from `fun`; both are None if there is none. `violation` is the most by which
     x misses a constraint. `start_values` holds each start's best value, NaN if it has none yet.
+
+    `components` is each component's value at x. `multipliers` has, under A_ub, A_eq, lb, ub, ball
+    and inequalities, the change of `fun` for a unit rise of each limit; it is None unless x is
+    optimal or stationary and the method has them. `labels` has, under components, A_ub and A_eq,
+    None or the rows' names.
     """
 
     status: str
@@ -50,6 +74,10 @@ class Result:
     names: tuple[str, ...] | None = field(repr=False)
     x_last: Array | None = field(repr=False)
     start_values: Array = field(repr=False)
+    components: Array | None = field(repr=False)
+    multipliers: dict[str, Array] | None = field(repr=False)
+    labels: dict[str, RowLabels | None] = field(repr=False)
+    _details: Details = field(repr=False, default_factory=Details)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,4 +1,4 @@
-"""The trajectory and the solution as CSV, for spreadsheets and for programs."""
+"""The trajectory, the solution and the whole answer as CSV, for spreadsheets and for programs."""
 
 import codecs
 import re
@@ -8,10 +8,13 @@ from typing import BinaryIO
 import numpy as np
 
 from distsum._types import Array
+from distsum.analysis import answer
 from distsum.analysis.entries import Entry
-from distsum.analysis.summary import printable, variable_names
+from distsum.analysis.summary import printable
 
 _COLUMNS = ("iteration", "fun", "best", "bound", "step", "seconds", "stage", "start")
+_ANSWER = ("kind", "name", "value", "relation", "limit", "slack", "shadow_price")
+_RELATIONS = {"": "", "<=": "at most", ">=": "at least", "=": "equal to"}  # = would be a formula
 _CELLS_AT_ONCE = 200_000
 # Where a formula could begin. Spreadsheets set to a decimal comma start a cell at each semicolon.
 _FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -34,12 +37,32 @@ def write_trajectory(entries: list[Entry], file: BinaryIO) -> None:
 
 def write_solution(entries: list[Entry], file: BinaryIO) -> None:
     labels = _labels(entries)
-    names = [[_text(name) for name in variable_names(entry.run)] for entry in entries]
+    names = [_variable_names(entry) for entry in entries]
     header = [*["run"] * (len(entries) > 1), "variable", "value"]
     _begin(file, header, [*labels, *map("".join, names)])
     for entry, label, own in zip(entries, labels, names, strict=True):
         if entry.run.x is not None:
             _write(file, label, [own, _cells(entry.run.x)])
+
+
+def write_answer(entries: list[Entry], file: BinaryIO) -> None:
+    labels, tables = _labels(entries), []
+    for run in (entry.run for entry in entries):
+        lines = [answer.Line("objective", run.status, run.fun), *answer.variables(run)]
+        lines += [*answer.components(run), *answer.constraints(run, None, idle=True)[0]]
+        kinds, names, values, relations, *numbers, _ = zip(*lines, strict=True)
+        cells = [_cells(np.array(column, float) + 0.0) for column in (values, *numbers)]
+        words = [_RELATIONS[relation] for relation in relations]
+        tables.append([list(kinds), list(map(_text, names)), cells[0], words, *cells[1:]])
+    header = [*["run"] * (len(entries) > 1), *_ANSWER]
+    _begin(file, header, [*labels, *("".join(table[1]) for table in tables)])
+    for label, table in zip(labels, tables, strict=True):
+        _write(file, label, table)
+
+
+def _variable_names(entry: Entry) -> list[str]:
+    n = 0 if entry.run.x is None else len(entry.run.x)
+    return [_text(answer.variable_name(entry.run, j)) for j in range(n)]
 
 
 def _iterate_columns(entry: Entry) -> dict[str, Array]:

@@ -5,21 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.analysis.entries import Entry, same_problem
+from distsum.analysis.summary import number, spread
 from distsum.runs.access import Run
 
 QUANTITIES = {
     "min": "sum (lower is better)",
     "max": "sum (higher is better)",
+    "minimax": "largest component (lower is better)",
+    "maximin": "smallest component (higher is better)",
     "feasible": "sum of excesses (0 is feasible)",
-}
-CONSTRAINTS = {
-    "lb": "lower bounds",
-    "ub": "upper bounds",
-    "A_ub": "rows of A_ub",
-    "A_eq": "rows of A_eq",
-    "ball": "balls",
 }
 DIFFERENT_PROBLEMS = "These runs are of different problems, so their values need not be comparable."
 
@@ -29,10 +24,6 @@ class Stage:
     name: str
     iterations: tuple[int, int]
     seconds: tuple[float, float]
-
-
-def number(value: float | None, digits: int = 10) -> str:
-    return "–" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
 def stages(run: Run) -> list[Stage]:
@@ -56,7 +47,7 @@ def best_value(entries: list[Entry]) -> float:
     values = [entry.run.fun for entry in entries if math.isfinite(entry.run.fun)]
     if not values or not same_problem(entries):
         return math.nan
-    return max(values) if entries[0].run.sense == "max" else min(values)
+    return max(values) if is_maximised(entries[0].run) else min(values)
 
 
 def comparison(entries: list[Entry]) -> list[list[str]]:
@@ -82,31 +73,11 @@ def details(run: Run, most: int) -> list[tuple[str, str]]:
         for k, stage in enumerate(stages(run)[:most])
     ]
     if len(run.start_values) > 1:
-        lines.append(("starts", _spread(run.start_values)))
-    if run.x is None:
-        return lines
-    if run.components is None:
+        lines.append(("starts", spread(run.start_values)))
+    if run.x is not None and run.components is None:
         lines.append(("components", "not in this checkpoint; they are saved when the run ends"))
-    else:
-        lines.append(("components", _spread(run.components)))
-    binding = [_binding(run, kind, most) for kind in CONSTRAINTS if kind in run.binding]
-    return lines + [("" if k else "binding", text) for k, text in enumerate(binding or ["none"])]
+    return lines
 
 
-def _spread(values: Array) -> str:
-    finite = values[np.isfinite(values)]
-    text = f"{len(values):,}"
-    if len(finite):
-        low, high = number(finite.min(), 8), number(finite.max(), 8)
-        text += f", at the value {low}" if low == high else f", with values from {low} to {high}"
-    missing = len(values) - len(finite)
-    return f"{text}; {missing:,} without a finite value" if missing else text
-
-
-def _binding(run: Run, kind: str, most: int) -> str:
-    indices = run.binding[kind]
-    items = [f"{kind}[{j}]" for j in indices[:most]]
-    if kind in ("lb", "ub"):
-        items = [run.names[j] if run.names else f"x[{j}]" for j in indices[:most]]
-    rest = f" and {len(indices) - most:,} more" if len(indices) > most else ""
-    return f"{CONSTRAINTS[kind]}: {', '.join(items)}{rest}"
+def is_maximised(run: Run) -> bool:
+    return run.sense in ("max", "maximin")

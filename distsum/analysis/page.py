@@ -5,24 +5,25 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
-from distsum._result import STATUSES
 from distsum._version import VERSION
+from distsum.analysis import answer
 from distsum.analysis.entries import Entry, same_problem
-from distsum.analysis.facts import DIFFERENT_PROBLEMS, QUANTITIES, comparison, details, number
-from distsum.analysis.pictures import NOTHING_TO_PLOT, svgs
+from distsum.analysis.facts import DIFFERENT_PROBLEMS, QUANTITIES, comparison, details
+from distsum.analysis.pictures import svgs
 from distsum.analysis.style import colours
-from distsum.analysis.summary import printable
-from distsum.runs.access import Run
+from distsum.analysis.summary import number, printable, verdict
 
 _MOST_ROWS = 200
-_MOST_OPEN_ROWS = 20
+_MOST_OPEN_ROWS = 40
+_SIGNS = {"<=": "≤", ">=": "≥", "=": "="}
+_PRICES = "A shadow price is the change of the objective for a unit rise of the limit."
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 78rem; margin: 0 auto; padding: 1rem 1.25rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; }
-h2, p, dd, li, td:first-child { overflow-wrap: anywhere; }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1rem; }
+h2, p, dd, li, td:first-child { overflow-wrap: break-word; }
+dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .15rem 1rem; }
 dt, figcaption, footer { color: #555; } dd { margin: 0; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
@@ -48,15 +49,15 @@ def write_page(entries: list[Entry], file: BinaryIO) -> None:
         for entry, colour in zip(entries, colours(len(entries)), strict=True)
     ]
     if len(entries) == 1:
-        body = [f"<h2>{_text(entries[0].label)}</h2>", _facts(entries[0]), _plots(entries, [])]
-        body.append(_values(entries[0].run))
+        body = [f"<h2>{_text(entries[0].label)}</h2>", _answer(entries[0])]
+        body += ["<h2>Diagnostics</h2>", _effort(entries[0]), _plots(entries, [])]
     else:
         body = ["<h2>Comparison</h2>", _table(comparison(entries), "runs")]
         if not same_problem(entries):
             body.append(f'<p class="note">{DIFFERENT_PROBLEMS}</p>')
-        body.append(_plots(entries, names))
         for entry, name in zip(entries, names, strict=True):
-            body += [f"<h2>{name}</h2>", _facts(entry), _values(entry.run)]
+            body += [f"<h2>{name}</h2>", _answer(entry), _effort(entry)]
+        body += ["<h2>Diagnostics</h2>", _plots(entries, names)]
     title = _text(", ".join(entry.label for entry in entries))
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -71,17 +72,50 @@ def write_page(entries: list[Entry], file: BinaryIO) -> None:
     file.write("\n".join(lines).encode())
 
 
-def _facts(entry: Entry) -> str:
+def _answer(entry: Entry) -> str:
     run = entry.run
-    lines = [("status", f"{run.status}: {STATUSES[run.status][0]}"), ("", run.message)]
-    lines += [("problem", run.problem)] if run.problem else []
-    lines += [("objective", QUANTITIES[run.sense]), ("value", number(run.fun))]
-    if run.bound is not None:
-        lines.append(("bound", f"{number(run.bound)} (relative gap {number(run.gap, 2)})"))
-    if run.violation is not None:
-        lines.append(("violation", number(run.violation, 2)))
+    status, *figures = verdict(run)
+    lines = [status, ("", run.message), *([("problem", run.problem)] if run.problem else [])]
+    parts = [_facts([*lines, ("objective", QUANTITIES[run.sense]), *figures])]
+    if run.x is not None:
+        rows = [[line.name, number(line.value)] for line in answer.variables(run, _MOST_ROWS)]
+        count = answer.variable_count(run)
+        parts.append(_folded("Solution", [["variable", "value"], *rows], count, "the first"))
+    if run.components is not None:
+        lines_of, which = answer.components(run, _MOST_ROWS), "the first"
+        header, rows = ["component", "value"], [[one.name, number(one.value)] for one in lines_of]
+        if run.levels is not None:
+            header, which = (
+                [*header, "level", "slack (below 0: fails)"],
+                "those with the least slack",
+            )
+            rows = list(map(_limited, lines_of))
+        parts.append(_folded("Components", [header, *rows], len(run.components), which))
+    found, count = answer.constraints(run, _MOST_ROWS, idle=True)
+    if found:
+        priced = run.multipliers is not None
+        rows = [
+            [*_limited(one), "yes" * bool(one.binding), *[number(one.price, 5)] * priced]
+            for one in sorted(found, key=lambda one: not one.binding)
+        ]
+        header = ["constraint", "value", "limit", "slack", "binding", *["shadow price"] * priced]
+        which = "the binding ones with the largest shadow prices"
+        parts.append(_folded("Constraints", [header, *rows], count, which, _PRICES * priced))
+    return "\n".join(parts)
+
+
+def _limited(line: answer.Line) -> list[str]:
+    limit = f"{_SIGNS[line.relation]} {number(line.limit)}" if line.relation else line.kind
+    return [line.name, number(line.value), limit, number(line.slack, 5)]
+
+
+def _effort(entry: Entry) -> str:
+    run = entry.run
     effort = f"{run.iterations:,} in {run.seconds:.3g} s on {run.ranks} rank{'s' * (run.ranks > 1)}"
-    lines += [("method", entry.method), ("iterations", effort), *details(run, _MOST_ROWS)]
+    return _facts([("method", entry.method), ("iterations", effort), *details(run, _MOST_ROWS)])
+
+
+def _facts(lines: list[tuple[str, str]]) -> str:
     items = (f"<dt>{label}</dt><dd>{_text(fact)}</dd>" for label, fact in lines)
     return "\n".join(["<dl>", *items, "</dl>"])
 
@@ -93,39 +127,17 @@ def _plots(entries: list[Entry], key: list[str]) -> str:
         for panel, image in svgs(entries)
     ]
     if not figures:
-        return f'<p class="note">{NOTHING_TO_PLOT}</p>'
+        return ""
     legend = f'<ul class="key"><li>{"</li><li>".join(key)}</li></ul>' if key else ""
-    return "\n".join(["<h2>Plots</h2>", legend, '<div class="plots">', *figures, "</div>"])
+    return "\n".join([legend, '<div class="plots">', *figures, "</div>"])
 
 
-def _values(run: Run) -> str:
-    parts = []
-    if run.x is not None:
-        bounds = {kind: set(run.binding.get(kind, [])[:_MOST_ROWS]) for kind in ("lb", "ub")}
-        rows = [["variable", "value", "at bound"]]
-        for j, value in enumerate(run.x[:_MOST_ROWS]):
-            held = [word for kind, word in (("lb", "lower"), ("ub", "upper")) if j in bounds[kind]]
-            rows.append([run.names[j] if run.names else f"x[{j}]", number(value), ", ".join(held)])
-        rows = rows if any(bounds.values()) else [row[:2] for row in rows]
-        parts.append(_folded("Solution", rows, len(run.x), "--solution-csv writes them all"))
-    if run.components is not None:
-        columns = {"value": run.components}
-        if run.levels is not None and run.at_least is not None:
-            slack = (run.components - run.levels) * (2.0 * run.at_least - 1)
-            columns |= {"level": run.levels, "slack (below 0: violated)": slack}
-        rows = [["component", *columns]]
-        for i in range(min(len(run.components), _MOST_ROWS)):
-            rows.append([str(i), *(number(column[i]) for column in columns.values())])
-        rest = "all are in /result/components of the run file"
-        parts.append(_folded("Components", rows, len(run.components), rest))
-    return "\n".join(parts)
-
-
-def _folded(title: str, rows: list[list[str]], count: int, rest: str) -> str:
-    cut = f"<p>The first {_MOST_ROWS} are shown; {rest}.</p>" if count > _MOST_ROWS else ""
+def _folded(title: str, rows: list[list[str]], count: int, which: str, note: str = "") -> str:
+    if count > _MOST_ROWS:
+        note += f" {_MOST_ROWS} are shown, {which}; --answer-csv writes them all."
     return (
         f"<details{' open' * (count <= _MOST_OPEN_ROWS)}><summary>{title} ({count:,})</summary>"
-        f"{cut}{_table(rows, 'values')}</details>"
+        f"{f'<p>{note.strip()}</p>' * bool(note)}{_table(rows, 'values')}</details>"
     )
 
 

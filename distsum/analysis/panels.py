@@ -1,4 +1,4 @@
-"""The plots of a report. Each overlays all the runs, and is left out if none has its data."""
+"""The plots of a report. Each overlays all the runs, and is left out if it would show nothing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,10 +13,14 @@ from distsum._types import Array
 from distsum.analysis import facts
 from distsum.analysis.entries import Entry
 from distsum.analysis.series import drawable, thinned
-from distsum.analysis.style import colours, count_axis, size_axis, whole_ticks
+from distsum.analysis.style import colours, count_axis, literal, size_axis, whole_ticks
 from distsum.runs.access import Run
 
 _MOST_DOTS = 300
+_MOST_NAMED = 16  # components whose labels fit under a plot
+_FEW = 10  # points, which make no curve worth showing
+_BRIEF = 2.0  # seconds: of a shorter run, nobody asks where the time went
+_AGREEING = 1e-5  # relative: starts that end this close have found one value
 _GREY = "#555555"
 
 Coloured = list[tuple[Entry, str]]
@@ -37,9 +41,15 @@ def panels(entries: list[Entry]) -> list[Panel]:
             found.append(Panel(title, caption, partial(draw, runs=chosen)))
 
     def has_values(run: Run) -> bool:
-        return _any(run.trajectory.best)
+        return _varies(run.trajectory.fun) or (several and _any(run.trajectory.best))
 
-    best = facts.best_value(entries)
+    best, several = facts.best_value(entries), len(entries) > 1
+    add(
+        "Components at the solution",
+        "The value of each term or ratio at the best point, and its level if it has one.",
+        lambda run: run.components is not None and len(_finite(run.components)) > 1,
+        _components,
+    )
     add(
         "Convergence by iteration",
         "An iteration is a cycle of ring, a node of global, or a step of the other methods.",
@@ -49,52 +59,41 @@ def panels(entries: list[Entry]) -> list[Panel]:
     add(
         "Convergence by time",
         "The time before a curve begins went into setting up and finding a first point.",
-        has_values,
+        lambda run: has_values(run) and (several or run.seconds > _BRIEF),
         partial(_convergence, against="seconds"),
     )
     add(
         "Distance from the best result",
         "How far the best value so far is from the best that any run of this report ended with.",
         lambda run: (
-            run.sense != "feasible" and (np.abs(drawable(run.trajectory.best) - best) > 0).any()
+            run.sense != "feasible"
+            and (np.abs(drawable(run.trajectory.best) - best) > 0).sum() > (0 if several else _FEW)
         ),
         partial(_sizes, name="|best so far − best result|", of=lambda rows: abs(rows.best - best)),
     )
     add(
         "Gap to the bound",
         "No point can beat the bound. A gap that stays wide may only mean that the bound is loose.",
-        lambda run: _any(run.trajectory.bound - run.trajectory.best),
+        lambda run: _varies(run.trajectory.bound) or (several and _any(run.trajectory.bound)),
         partial(_sizes, name="|bound − best so far|", of=lambda rows: abs(rows.bound - rows.best)),
     )
     add(
         "Step size",
         "The line breaks where no step is recorded, as at the first point of a new start.",
-        lambda run: (drawable(run.trajectory.step) > 0).any(),
+        lambda run: (drawable(run.trajectory.step) > 0).sum() > _FEW,
         partial(_sizes, name="step", of=lambda rows: np.where(rows.step > 0, rows.step, np.nan)),
     )
     add(
         "Stages",
         "Where the time went. The set-up lasts until the first recorded point.",
-        lambda run: len(run.trajectory.stage),
+        lambda run: len(run.trajectory.stage) and (several or run.seconds > _BRIEF),
         _stages,
     )
     add(
         "Spread across starts",
         "The best value from each start. Starts that end apart suggest several local optima.",
-        lambda run: len(run.start_values) > 1 and _any(run.start_values),
+        lambda run: _varies(run.start_values, _AGREEING),
         _starts,
-    )
-    add(
-        "Components at the solution",
-        "The value of each term or ratio at the best point, and its level if it has one.",
-        lambda run: run.components is not None and _any(run.components),
-        _components,
-    )
-    add(
-        "Binding constraints",
-        "How many constraints of each kind hold with equality at the best point.",
-        lambda run: run.binding,
-        partial(_binding, everyone=runs),
     )
     return found
 
@@ -117,7 +116,7 @@ def _convergence(axes: Axes, runs: Coloured, against: str) -> None:
             rows = entry.run.trajectory
             axes.plot(*thinned(rows[against], rows.bound), color=colour, ls="--", lw=1)
     elif len(bound):
-        key[f"bound {bound[abs(bound - values[-1]).argmin()]:.4g},\noff the scale"] = {"ls": "--"}
+        key[f"bound {bound[abs(bound - values[-1]).argmin()]:.4g} (off scale)"] = {"ls": "--"}
     shown = np.concatenate([values, near])
     if not size_axis(axes, shown):
         margin = max(0.06 * np.ptp(shown), 1e-7 * np.abs(shown).max()) or 1.0
@@ -157,7 +156,7 @@ def _stages(axes: Axes, runs: Coloured) -> None:
 def _starts(axes: Axes, runs: Coloured) -> None:
     for k, (entry, colour) in enumerate(runs):
         values = np.sort(_finite(entry.run.start_values))
-        values = values[::-1] if entry.run.sense == "max" else values
+        values = values[::-1] if facts.is_maximised(entry.run) else values
         _dots(axes, np.arange(1, len(values) + 1), values, colour, len(runs) - 1 - k)
     # Starts that agree to the tolerance must not look scattered.
     low, high = axes.get_ylim()
@@ -185,28 +184,13 @@ def _components(axes: Axes, runs: Coloured) -> None:
     elif levelled:
         _key(axes, {"level": {"lw": 1}})
     whole_ticks(axes)
-    axes.set_xlabel("components, from lowest to highest" if many else "component")
+    labels = {entry.run.labels["components"] for entry, _ in runs} if not many else {None}
+    if len(labels) == 1 and (own := labels.pop()) and len(own) <= _MOST_NAMED:
+        words = [literal(label or str(i), 12) for i, label in enumerate(own)]
+        axes.set_xticks(range(len(own)), words, rotation=45, ha="right", rotation_mode="anchor")
+    else:
+        axes.set_xlabel("components, from lowest to highest" if many else "component")
     axes.set_ylabel("value − level, if any" if many and levelled else "value")
-
-
-def _binding(axes: Axes, runs: Coloured, everyone: Coloured) -> None:
-    kinds = [kind for kind in facts.CONSTRAINTS if any(kind in e.run.binding for e, _ in runs)]
-    solved = [(entry.run, colour) for entry, colour in everyone if entry.run.x is not None]
-    height = 0.7 / len(solved)
-    for k, (run, colour) in enumerate(solved):
-        y = np.arange(len(kinds)) + (k - (len(solved) - 1) / 2) * height
-        bars = axes.barh(
-            y, [len(run.binding.get(kind, ())) for kind in kinds], height, color=colour
-        )
-        if len(solved) * len(kinds) <= 16:
-            axes.bar_label(bars, fmt="{:,.0f}", padding=3, fontsize=8)
-    axes.set_yticks(
-        range(len(kinds)), [facts.CONSTRAINTS[kind].replace(" ", "\n", 1) for kind in kinds]
-    )
-    whole_ticks(axes)
-    axes.set(xlabel="number that hold with equality", ylim=(len(kinds), -1))
-    axes.margins(x=0.15)
-    axes.grid(axis="y", visible=False)
 
 
 def _curve(axes: Axes, x: Array, y: Array, colour: str, joins: str = "default") -> Array:
@@ -236,7 +220,9 @@ def _along(axes: Axes, runs: Coloured, against: str) -> None:
 
 def _key(axes: Axes, styles: dict[str, Any]) -> None:
     handles = [Line2D([], [], color=_GREY, **style) for style in styles.values()]
-    axes.legend(handles, list(styles), loc="best", frameon=True, edgecolor="none")
+    # In a strip between the title and the curves, so that it covers none.
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    axes.legend(handles, list(styles), ncols=3, handlelength=1.4, columnspacing=0.9, **place)
 
 
 def _quantity(runs: Coloured) -> str:
@@ -246,6 +232,11 @@ def _quantity(runs: Coloured) -> str:
 
 def _finite(values: Array) -> Array:
     return values[np.isfinite(drawable(values))]
+
+
+def _varies(values: Array, share: float = 0.0) -> bool:
+    finite = _finite(values)
+    return bool(len(finite) and np.ptp(finite) > share * np.abs(finite).max())
 
 
 def _any(values: Array) -> bool:

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from distsum.analysis.entries import Entry, same_problem
-from distsum.analysis.facts import DIFFERENT_PROBLEMS, number
+from distsum.analysis.facts import DIFFERENT_PROBLEMS
 from distsum.analysis.panels import Panel, panels
 from distsum.analysis.style import colours, literal, plotting
+from distsum.analysis.summary import number
 
 _WIDTH, _HEIGHT = 3.9, 2.6  # of a panel, in inches
-NOTHING_TO_PLOT = "There is nothing to plot: no point with a finite value was recorded."
+NOTHING_TO_PLOT = "There is nothing to plot: no values that differ were recorded."
 
 
 def write_png(entries: list[Entry], file: BinaryIO) -> None:
@@ -48,7 +49,7 @@ def svgs(entries: list[Entry]) -> list[tuple[Panel, bytes]]:
 
 def _draw(panel: Panel, axes: Axes) -> None:
     panel.draw(axes)
-    axes.set_title(panel.title)
+    axes.set_title(panel.title, pad=20 if axes.get_legend() else None)
 
 
 def _legend(figure: Figure, entries: list[Entry], columns: int) -> None:

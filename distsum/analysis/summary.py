@@ -3,38 +3,116 @@
 import math
 import textwrap
 
+import numpy as np
+
 from distsum._result import STATUSES, Result
+from distsum._types import Array
+from distsum.analysis import answer
+from distsum.analysis.answer import Line
 
-_SHORT = 20  # variables
+_SHORT = 20  # variables or components
+_MOST_LISTED = 10  # constraints
+
+Lines = list[tuple[str, str]]
 
 
-def summary(result: Result) -> str:
-    lines = [("status", f"{result.status}: {STATUSES[result.status][0]}")]
-    if not math.isnan(result.fun):
-        lines.append(("value", f"{result.fun:.10g}"))
-    if result.bound is not None:
-        gap = "" if result.gap is None else f" (relative gap {result.gap:.2g})"
-        lines.append(("bound", f"{result.bound:.10g}{gap}"))
-    if result.violation is not None:
-        lines.append(("violation", f"{result.violation:.2g}"))
+def summary(result: Result, before: Lines | None = None, after: Lines | None = None) -> str:
+    """A report adds labelled lines at both ends."""
+    lines = [*(before or []), *verdict(result)]
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
     lines.append(("iterations", f"{result.iterations:,} in {result.seconds:.3g} s on {ranks}"))
-    if result.x is not None and len(result.x) <= _SHORT:
-        names = [printable(name) for name in variable_names(result)]
-        width = max(map(len, names))
-        for j, (name, value) in enumerate(zip(names, result.x, strict=True)):
-            lines.append(("" if j else "solution", f"{name:<{width}} = {value + 0.0:.8g}"))
-    elif result.x is not None:
-        lines.append(("solution", f"{len(result.x):,} variables, in /result/x of the run file"))
+    if result.x is not None:
+        lines += [*_solution(result), *_components(result), *_binding(result)]
     if result.out is not None:
-        lines.append(("run file", printable(str(result.out))))
-    table = "\n".join(f"{label:<12}{text}" for label, text in lines)
-    return f"{table}\n\n{textwrap.fill(printable(result.message), 96, break_on_hyphens=False)}"
+        lines.append(("run file", str(result.out)))
+    table = "\n".join(f"{label:<12}{printable(text)}" for label, text in [*lines, *(after or [])])
+    wrapper = textwrap.TextWrapper(96, break_on_hyphens=False, break_long_words=False)
+    return f"{table}\n\n{wrapper.fill(printable(result.message))}"
 
 
-def variable_names(result: Result) -> list[str]:
-    n = 0 if result.x is None else len(result.x)
-    return list(result.names or (f"x[{j}]" for j in range(n)))
+def verdict(result: Result) -> Lines:
+    lines = [("status", f"{result.status}: {STATUSES[result.status][0]}")]
+    if not math.isnan(result.fun):
+        lines.append(("value", number(result.fun)))
+    if result.bound is not None:
+        gap = "" if result.gap is None else f" (relative gap {result.gap:.2g})"
+        lines.append(("bound", f"{number(result.bound)}{gap}"))
+    # That is of the constraint set alone, and a 0 would pass for news of the inequalities.
+    unmet = result._details.levels is not None and result.status != "feasible"
+    if result.violation is not None and (result.violation or not unmet):
+        lines.append(("violation", number(result.violation, 2) + " of the constraint set" * unmet))
+    return lines
+
+
+def number(value: float | None, digits: int = 10) -> str:
+    return "–" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def spread(values: Array) -> str:
+    finite = values[np.isfinite(values)]
+    text = f"{len(values):,}"
+    if len(finite):
+        low, high = number(finite.min(), 8), number(finite.max(), 8)
+        text += f", at the value {low}" if low == high else f", with values from {low} to {high}"
+    missing = len(values) - len(finite)
+    return f"{text}; {missing:,} without a finite value" if missing else text
+
+
+def _solution(result: Result) -> Lines:
+    if (count := answer.variable_count(result)) > _SHORT:
+        return [
+            (
+                "solution",
+                f"{count:,} variables" + ", in /result/x of the run file" * bool(result.out),
+            )
+        ]
+    rows = [[line.name, f"= {number(line.value, 8)}"] for line in answer.variables(result)]
+    return _listed("solution", rows)
+
+
+def _components(result: Result) -> Lines:
+    if result.components is None or (
+        len(result.components) == 1 and result._details.levels is None
+    ):
+        return []
+    if len(result.components) <= _SHORT:
+        return _listed("components", list(map(_component, answer.components(result))))
+    lines = [("components", spread(result.components))]
+    if result.status != "feasible":
+        worst = answer.components(result, _MOST_LISTED)
+        failing = [line for line in worst if line.relation and not line.slack >= 0]
+        lines += _listed("worst", list(map(_component, failing)))
+    return lines
+
+
+def _component(line: Line) -> list[str]:
+    cells = [line.name, f"= {number(line.value, 8)}"]
+    if line.relation:
+        miss = "" if line.slack >= 0 else f", off by {number(-line.slack, 3)}"
+        cells.append(f" (must be {line.relation} {number(line.limit, 8)}{miss})")
+    return cells
+
+
+def _binding(result: Result) -> Lines:
+    found, count = answer.constraints(result, _MOST_LISTED, idle=False)
+    rows = [
+        [
+            line.name,
+            f"{line.relation:<2} {number(line.limit, 8)}" if line.relation else f"({line.kind})",
+            "" if math.isnan(line.price) else f" shadow price {number(line.price, 5)}",
+        ]
+        for line in found
+    ]
+    more = [("", f"and {count - len(found):,} more")] * (count > len(found))
+    return _listed("binding", rows) + more
+
+
+def _listed(label: str, rows: list[list[str]]) -> Lines:
+    """In columns, under one label."""
+    columns = [list(map(printable, column)) for column in zip(*rows, strict=True)]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    texts = (" ".join(row).rstrip() for row in zip(*padded, strict=True))
+    return [("" if k else label, text) for k, text in enumerate(texts)]
 
 
 def printable(text: str) -> str:

@@ -19,14 +19,8 @@ def text(entries: list[Entry]) -> str:
 
 def _one(entry: Entry) -> str:
     run = entry.run
-    table, _, message = summary(run).partition("\n\n")
     before = [("problem", run.problem)] if run.problem else []
-    lines = [*_lines([*before, ("method", entry.method)]), table]
-    return "\n".join([*lines, *_lines(details(run, _MOST_LISTED)), "", message])
-
-
-def _lines(facts: list[tuple[str, str]]) -> list[str]:
-    return [f"{label:<12}{printable(fact)}" for label, fact in facts]
+    return summary(run, [*before, ("method", entry.method)], details(run, _MOST_LISTED))
 
 
 def _table(rows: list[list[str]]) -> str:

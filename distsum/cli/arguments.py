@@ -94,6 +94,9 @@ def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--png", metavar="FILE", help="write the plots as one picture")
     parser.add_argument("--csv", metavar="FILE", help="write the trajectory")
     parser.add_argument("--solution-csv", metavar="FILE", help="write the solution")
+    parser.add_argument(
+        "--answer-csv", metavar="FILE", help="write the variables, components and constraints"
+    )
 
 
 def _generate(parser: argparse.ArgumentParser) -> None:

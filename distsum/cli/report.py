@@ -45,4 +45,6 @@ def _writer(flag: str) -> Callable[[list[Entry], BinaryIO], None]:
         from distsum.analysis.pictures import write_png
 
         return write_png
+    if flag == "--answer-csv":
+        return export.write_answer
     return export.write_trajectory if flag == "--csv" else export.write_solution

@@ -17,6 +17,7 @@ REPORTS = {
     "--png": (Kind.PICTURE, (".png",), (Kind.PHRASE, Kind.TEXT)),
     "--csv": (Kind.EXPORT, (".csv",), (Kind.PHRASE,)),
     "--solution-csv": (Kind.EXPORT, (".csv",), (Kind.PHRASE,)),
+    "--answer-csv": (Kind.EXPORT, (".csv",), (Kind.PHRASE,)),
 }
 
 

@@ -1,22 +1,27 @@
 """From a method's outcome to what the user is told."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from distsum._result import Result
+from distsum._result import Details, Result
 from distsum._types import Array
-from distsum.compiled.linear import product_size
-from distsum.driver.audit.point import Point
+from distsum.compiled.linear import product, product_size
 from distsum.driver.audit.verdict import Verdict
+from distsum.driver.marginals import marginals
 from distsum.methods.base import Outcome
+from distsum.model.evaluation import group_values
+from distsum.model.group import Group
+from distsum.model.labels import labels_of
 from distsum.model.problem import Problem
 from distsum.prepared.stated import Stated
-from distsum.runs.run_file import Details
 from distsum.sets.region import Region
 
 _BINDING = 1e-7  # relative to the size of a row's terms
+_PRICED = 1e-6  # of the limit or of x: within this, a constraint with a shadow price binds
 _ROUNDING = 1e-7  # the share of an offset that counts toward that size, for its rounding
 
 
@@ -49,6 +54,9 @@ def to_result(
         names=problem.names,
         x_last=outcome.x_last,
         start_values=sign * outcome.start_values,
+        components=None,
+        multipliers=None,
+        labels=dict(problem._labels),
     )
 
 
@@ -60,18 +68,62 @@ def in_users_sense(rows: Array, stated: Stated) -> Array:
     return rows
 
 
-def details_at(stated: Stated, x: Array, at: Point | None, scale: Array) -> Details:
-    """Collective; only rank 0's are complete. `at` has the components, if they were evaluated."""
-    details = Details(binding=_binding(stated.problem._region, x, scale))
-    if at is None:
-        return details
-    ratios = stated.block.joined([rows.value for rows in at.parts])
-    details.components = np.concatenate([[], *stated.team.gather(ratios)])
-    if stated.feasibility:
-        groups = stated.problem._groups
-        details.levels = np.concatenate([np.asarray(group._level) for group in groups])
-        details.at_least = np.concatenate([np.full(g._numerator.m, g._at_least) for g in groups])
-    return details
+def explained(
+    result: Result, stated: Stated, outcome: Outcome, verdict: Verdict, scale: Array, priced: bool
+) -> Result:
+    """Collective: with the components, the multipliers and the state of each constraint."""
+    problem, x, at = stated.problem, outcome.x, verdict.at
+    if x is None:
+        return result
+    components = multipliers = None
+    facts: dict[str, Any] = {"binding": _binding(problem._region, x, scale)}
+    if at is not None:
+        own = stated.block.joined([rows.value for rows in at.parts])
+        components = np.concatenate([[], *stated.team.allgather(own)])
+        if stated.feasibility:
+            facts["levels"], facts["at_least"] = _levels(problem._groups)
+        elif priced and result.status in ("optimal", "stationary"):
+            multipliers = marginals(stated, at, outcome.evidence, scale, min(outcome.unit, 1.0))
+    if result.status != "running":  # checkpoints are kept quick
+        with stated.team.together():
+            facts |= _constraints(problem, x, facts["binding"], multipliers)
+    facts["binding"] = {kind: rows for kind, rows in facts["binding"].items() if len(rows)}
+    return replace(
+        result, components=components, multipliers=multipliers, _details=Details(**facts)
+    )
+
+
+def _levels(groups: list[Group]) -> tuple[Array, Array]:
+    levels = np.concatenate([np.asarray(group._level) for group in groups])
+    return levels, np.concatenate([np.full(group.m, group._at_least) for group in groups])
+
+
+def _constraints(
+    problem: Problem, x: Array, binding: dict[str, Array], multipliers: dict[str, Array] | None
+) -> dict[str, Any]:
+    region, facts = problem._region, dict[str, Any]()
+    limits = {"A_ub": region.b_ub, "A_eq": region.b_eq, "lb": region.lb, "ub": region.ub}
+    limits["ball"] = np.array([radius for _, radius in region.balls])
+    values = {"A_ub": product(region.A_ub, x), "A_eq": product(region.A_eq, x)}
+    values["ball"] = np.array([np.linalg.norm(x - center) for center, _ in region.balls])
+    if groups := problem._inequalities:
+        limits["inequalities"], lower = _levels(groups)
+        values["inequalities"] = np.concatenate([group_values(group, x) for group in groups])
+        facts |= {"lower": lower, "labels": labels_of(groups)}
+        slack = (limits["inequalities"] - values["inequalities"]) * (1 - 2.0 * lower)
+        binding = binding | {
+            "inequalities": np.flatnonzero(slack <= _BINDING * np.abs(limits["inequalities"]))
+        }
+    for kind, prices in multipliers.items() if multipliers else ():
+        if len(prices):  # an interior-point method stops a little short of what binds
+            slack = np.abs(limits[kind] - values.get(kind, x))
+            near = slack <= _PRICED * np.maximum(np.abs(limits[kind]), np.abs(x).max())
+            binding = binding | {
+                kind: np.union1d(binding[kind], np.flatnonzero(near & (prices != 0)))
+            }
+    limits = {kind: own for kind, own in limits.items() if np.isfinite(own).any()}
+    values = {kind: own for kind, own in values.items() if len(own)}
+    return facts | {"binding": binding, "limits": limits, "values": values}
 
 
 def _binding(region: Region, x: Array, scale: Array) -> dict[str, Array]:
@@ -84,4 +136,4 @@ def _binding(region: Region, x: Array, scale: Array) -> dict[str, Array]:
         "A_eq": np.ones(len(region.b_eq), bool),
         "ball": [np.linalg.norm(x - c) >= radius * (1 - _BINDING) for c, radius in region.balls],
     }
-    return {name: np.flatnonzero(mask) for name, mask in masks.items() if np.any(mask)}
+    return {name: np.flatnonzero(mask) for name, mask in masks.items()}

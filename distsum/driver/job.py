@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from distsum._control import Control, Stopped, now
-from distsum._errors import InputError, StorageError, located
+from distsum._errors import FunctionError, InputError, StorageError, located
 from distsum._options import Options, check_combination
 from distsum._result import STAGES, Progress, Result
 from distsum._types import Array
@@ -18,18 +18,19 @@ from distsum.driver import answer, resume
 from distsum.driver.attempts import Attempts
 from distsum.driver.audit.verdict import Verdict
 from distsum.methods.base import Outcome, Plan
-from distsum.methods.choose import expect_kernels
+from distsum.methods.choose import PAPER, expect_kernels
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
 from distsum.prepared import limits
 from distsum.prepared.block import Block
 from distsum.prepared.fingerprint import fingerprint
 from distsum.runs.access import Checkpoint, RunWriter
-from distsum.runs.run_file import Details, Header
+from distsum.runs.run_file import Header
 
 log = logging.getLogger("distsum")
 _SLICE = 0.1  # seconds between two chances to stop
 _CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
+_AFTER_ERROR = "This is the last checkpoint before it; put that right and use --resume."
 STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
 _LATE_EARLY = "The time limit came during the set-up; no work was lost. Raise --time-limit."
 
@@ -101,6 +102,7 @@ class Job:
             header = Header("", problem.sense, problem._source, options.plain(), digests)
             self._writer.begin(header, problem.n)
         self._problem, self._fixed = problem, {} if x0 is None else {"x0": x0}
+        self._priced = options.method not in PAPER  # whose points are too rough for multipliers
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
         plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
         control.deadline = control.began + self._asked.time_limit
@@ -110,7 +112,13 @@ class Job:
                 attempts = Attempts(self._stated, x0, plan, control, state)
         except Stopped:
             return self._stopped_early(checkpoint)
-        return self._drive(attempts)
+        try:
+            return self._drive(attempts)
+        except FunctionError as error:  # which every rank has
+            with self._team.together():
+                if self._writer is not None:
+                    self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
+            raise
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
         """Ranks that were asked different things would wait for each other for ever."""
@@ -217,18 +225,19 @@ class Job:
         team = self._team
         seconds = team.broadcast(now() - self._control.epoch)
         result = answer.to_result(self._problem, outcome, verdict, seconds, team.size, self._out)
+        result = answer.explained(
+            result, self._stated, outcome, verdict, method.scale, self._priced
+        )
         if self._out is None:
             return result
-        details, closing, state = Details(), None, self._fixed | method.state()
-        if outcome.x is not None:
-            details = answer.details_at(self._stated, outcome.x, verdict.at, method.scale)
-            if outcome.last_row is not None:
-                closing = answer.in_users_sense(outcome.last_row.copy(), self._stated)
-                closing["seconds"] = seconds
+        closing, state = None, self._fixed | method.state()
+        if outcome.x is not None and outcome.last_row is not None:
+            closing = answer.in_users_sense(outcome.last_row.copy(), self._stated)
+            closing["seconds"] = seconds
         try:
             with team.together():
                 if self._writer is not None:
-                    self._writer.write(result, details, state, closing)
+                    self._writer.write(result, state, closing)
         except StorageError:
             self.unsaved = replace(result, out=None) if method.done else None
             raise

@@ -15,7 +15,8 @@ HDF5_ENDINGS = (".h5", ".hdf5", ".hdf")
 RUN_GROUPS = {"result", "checkpoint"}
 _HEAD = 4096  # bytes, in which every kind but a problem file shows
 _EXPORT = re.compile(
-    r"(?:run,)?(?:iteration,fun,best,bound,step,seconds,stage,start\b|variable,value\r?\n)"
+    r"(?:run,)?(?:iteration,fun,best,bound,step,seconds,stage,start\b|variable,value\r?\n"
+    r"|kind,name,value,relation,limit,slack,shadow_price\r?\n)"
 )
 _PAGE = re.compile(r"\s*<(?:!doctype html|html)", re.IGNORECASE)
 _SENSE = re.compile(r"""(?m)(?:^[ \t]*sense\s*=|["']sense["']\s*[:=])\s*["']""")

@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ import scipy.sparse
 from distsum._arrays import EAGER, LazyRows, dense, finite, numbers, whole
 from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled, axes
+from distsum._names import RowLabels, storable
 from distsum._sparse import check_compressed
 from distsum.files.lp import read_lp
 from distsum.files.mps import read_mps
 from distsum.model import algebra, functions
 from distsum.model.group import Group
+from distsum.model.labels import checked_labels, labels_of
 from distsum.model.outer import OUTERS
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
@@ -28,7 +31,7 @@ from distsum.sets.shapes import Ball, Polyhedron
 Tree = dict[str, Any]
 Reader = Callable[[str, Any], Any]  # from a key and its value to an array
 FORMAT_VERSION = 1
-_ROOT = ("sense", "components", "constraints", "x0", "variables", "format_version")
+_ROOT = ("sense", "components", "constraints", "x0", "variables", "labels", "format_version")
 _GROUP = (
     "numerator",
     "denominator",
@@ -38,6 +41,7 @@ _GROUP = (
     "weight",
     "apply",
     "exponent",
+    "labels",
 )
 _SUMS = {"sum": "terms", "total": "term"}  # the kinds of term that hold others, and under which key
 # JSON has no other way to write it.
@@ -67,7 +71,8 @@ def to_problem(tree: Any, folder: Path) -> Problem:
         sets = _sets(
             tree.get("constraints", {}), array, folder, groups[0]._numerator.n if groups else 0
         )
-    return Problem(sense, groups, sets, array("x0", tree.get("x0")), tree.get("variables"))
+    x0, names, labels = array("x0", tree.get("x0")), tree.get("variables"), tree.get("labels")
+    return Problem(sense, groups, sets, x0, names, labels=labels)
 
 
 def to_tree(problem: Problem) -> Tree:
@@ -89,11 +94,15 @@ def to_tree(problem: Problem) -> Tree:
     for center, radius in region.balls:
         constraints["ball"] = {"center": center, "radius": radius}
     if problem._inequalities:
-        constraints["inequalities"] = [_group_tree(group) for group in problem._inequalities]
+        constraints["inequalities"] = [
+            _group_tree(group, labels_of([group])) for group in problem._inequalities
+        ]
+    labels = {kind: storable(own) for kind, own in problem._labels.items() if own}
     tree = {
         "format_version": FORMAT_VERSION,
         "sense": problem.sense,
         "variables": problem.names and list(problem.names),
+        "labels": labels or None,
         "x0": problem.x0,
         "components": [_group_tree(group) for group in problem._groups],
         "constraints": constraints or None,
@@ -101,8 +110,9 @@ def to_tree(problem: Problem) -> Tree:
     return {key: value for key, value in tree.items() if value is not None}
 
 
-def _group_tree(group: Group) -> Tree:
+def _group_tree(group: Group, labels: RowLabels | None = None) -> Tree:
     tree: Tree = {"at_least" if group._at_least else "at_most": group._level}
+    tree["labels"] = labels and storable(labels)
     tree |= {
         name: getattr(group, f"_{name}") for name in ("optimal", "weight", "apply", "exponent")
     }
@@ -150,6 +160,8 @@ def _group(tree: Any, place: str, array: Reader) -> Group:
                 group = group._bounded(name, array(name, tree[name]))
         if "optimal" in tree:
             group = group._with_values("_optimal", "optimal", array("optimal", tree["optimal"]))
+        if "labels" in tree:
+            group = replace(group, _labels=checked_labels("labels", tree["labels"], group.m))
     return group
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from distsum._arrays import finite, vector, whole
 from distsum._errors import InputError
 from distsum._labelled import in_order, vector_names
-from distsum._names import Axis, Names
+from distsum._names import Axis, Names, RowLabels
 from distsum._types import Array
 from distsum.model.expression import Expression
 from distsum.model.outer import OUTERS, Outer, PowerOf
@@ -26,6 +26,7 @@ class Group(Expression):
     _relation: str = "at_most"  # or at_least, or equal
     _optimal: Array | None = None
     _more_names: tuple[Names, ...] = ()  # for the rows, from the weights, levels or optimal values
+    _labels: RowLabels | None = None  # given outright, in a file
 
     def __post_init__(self) -> None:
         top, bottom = self._numerator, self._denominator
@@ -87,6 +88,7 @@ class Group(Expression):
             self,
             _numerator=self._numerator._with_rows(rows),
             _denominator=bottom,
+            _labels=self._labels and tuple(self._labels[i] for i in rows),
             _more_names=tuple(names.take(rows) for names in self._more_names if names.sources),
             **{name: None if given is None else given[rows] for name, given in vectors.items()},  # type: ignore[arg-type]
         )

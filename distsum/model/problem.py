@@ -12,12 +12,13 @@ from distsum._arrays import finite, vector, whole
 from distsum._errors import InputError, located
 from distsum._labelled import in_order, vector_names
 from distsum._memory import require
-from distsum._names import Axis, Names, joined_labels
+from distsum._names import Axis, Names, RowLabels, joined_labels
 from distsum._types import Array
 from distsum.model.algebra import as_one_group, groups_of
 from distsum.model.evaluation import excesses, group_values, point
 from distsum.model.expression import Expression
 from distsum.model.group import Group, Total
+from distsum.model.labels import checked_by_kind, labels_of
 from distsum.model.sharing import with_shared_matrices
 from distsum.model.terms import Affine
 from distsum.sets.intersection import intersect, listed_sets, row_names
@@ -34,7 +35,14 @@ class Problem:
     """
 
     def __init__(
-        self, sense: str, groups: Any, over: Any, x0: Any, names: Any, optimal: Any = None
+        self,
+        sense: str,
+        groups: Any,
+        over: Any,
+        x0: Any,
+        names: Any,
+        optimal: Any = None,
+        labels: Any = None,
     ) -> None:
         listed = _flat(groups)
         self.sense, self._by_worst = sense, sense in ("minimax", "maximin")
@@ -70,6 +78,12 @@ class Problem:
         self.names = given or variables.words
         self._variable_names = variables.known
         self._constraint_names = {name: row_names(sets, name) for name in ("A_ub", "A_eq")}
+        sizes = {
+            "components": self.m,
+            "A_ub": len(self._region.b_ub),
+            "A_eq": len(self._region.b_eq),
+        }
+        self._given_labels = checked_by_kind(labels, sizes)
         self._source = ""  # the file or generator, for messages
         self._inputs: tuple[str, ...] = ()  # the files that it was read from, its own first
 
@@ -87,19 +101,16 @@ class Problem:
         return max([self._region.violation(x), *misses])
 
     @cached_property
-    def _labels(self) -> dict[str, tuple[str | None, ...] | None]:
+    def _labels(self) -> dict[str, RowLabels | None]:
         """Under components, A_ub and A_eq: None, or each row's label, which may be None."""
         parts = {name: joined_labels(names) for name, names in self._constraint_names.items()}
-        return {"components": self._component_labels()} | parts
-
-    def _component_labels(self) -> tuple[str | None, ...] | None:
-        return joined_labels((Axis(g._row_names).names, g._numerator.m) for g in self._groups)
+        return {"components": labels_of(self._groups), **parts, **self._given_labels}
 
     def _with_optimal(self, optimal: Any) -> list[Group]:
         if len(self._groups) == 1:
             rows = Axis(self._groups[0]._row_names)
         else:
-            labels = self._component_labels()
+            labels = labels_of(self._groups)
             rows = Axis([Names.of("the components", (x or "" for x in labels))] if labels else [])
         values = finite("optimal", vector("optimal", optimal, self.m, "component"))
         parts = np.split(
@@ -122,13 +133,15 @@ def minimize(
     x0: Any = None,
     names: Sequence[str] | None = None,
     optimal: Any = None,
+    labels: Any = None,
 ) -> Problem:
     """Minimise the sum of all rows of a term, a ratio, or a list of them.
 
     `over` is a set or a list of sets, `x0` a start, and `names` the variables' names. `optimal`
-    gives each component's own best value on the set, for the step rules that need it.
+    gives each component's own best value on the set, for the step rules that need it. `labels`
+    names the components; or, as a dictionary, the rows under "components", "A_ub" and "A_eq".
     """
-    return Problem("min", components, over, x0, names, optimal)
+    return Problem("min", components, over, x0, names, optimal, labels)
 
 
 def maximize(
@@ -138,30 +151,46 @@ def maximize(
     x0: Any = None,
     names: Sequence[str] | None = None,
     optimal: Any = None,
+    labels: Any = None,
 ) -> Problem:
     """Maximise the sum of all rows; the arguments are those of `minimize`."""
-    return Problem("max", components, over, x0, names, optimal)
+    return Problem("max", components, over, x0, names, optimal, labels)
 
 
 def feasible(
-    components: Any, over: Any = None, *, x0: Any = None, names: Sequence[str] | None = None
+    components: Any,
+    over: Any = None,
+    *,
+    x0: Any = None,
+    names: Sequence[str] | None = None,
+    labels: Any = None,
 ) -> Problem:
     """Find a point of `over` that meets `group <= level` or `group >= level`, or a list of them."""
-    return Problem("feasible", components, over, x0, names)
+    return Problem("feasible", components, over, x0, names, labels=labels)
 
 
 def minimax(
-    components: Any, over: Any = None, *, x0: Any = None, names: Sequence[str] | None = None
+    components: Any,
+    over: Any = None,
+    *,
+    x0: Any = None,
+    names: Sequence[str] | None = None,
+    labels: Any = None,
 ) -> Problem:
     """Minimise the largest of all rows; the arguments are those of `minimize`."""
-    return Problem("minimax", components, over, x0, names)
+    return Problem("minimax", components, over, x0, names, labels=labels)
 
 
 def maximin(
-    components: Any, over: Any = None, *, x0: Any = None, names: Sequence[str] | None = None
+    components: Any,
+    over: Any = None,
+    *,
+    x0: Any = None,
+    names: Sequence[str] | None = None,
+    labels: Any = None,
 ) -> Problem:
     """Maximise the smallest of all rows; the arguments are those of `minimize`."""
-    return Problem("maximin", components, over, x0, names)
+    return Problem("maximin", components, over, x0, names, labels=labels)
 
 
 def _flat(given: Any) -> list[Any]:

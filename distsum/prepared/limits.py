@@ -14,27 +14,32 @@ from distsum.prepared.curvature import has_convex_shortfalls
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 from distsum.prepared.preparation import Frame, Preparation
-from distsum.prepared.stated import Stated
+from distsum.prepared.stated import Placed, Stated
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.region import Region, stack
 
 
 def state(problem: Problem, block: Block, control: Control) -> Stated:
     """Collective: the problem as stated, with its inequalities checked and sorted."""
-    region, curved = problem._region, []
+    region, curved, placed = problem._region, [], {}
     with block.layout.team.together():
         # Those without a denominator come first, since they may be what keeps one from zero.
         numbered = sorted(enumerate(problem._inequalities), key=lambda one: len(one[1]._terms))
         for k, group in numbered:
-            parts = _checked(group, k, region, control).block.parts
-            rows = [linear for part in parts if (linear := _linear_rows(part)) is not None]
-            for A, b in rows:
-                region = region.with_rows(A, b)
-            curved += [(k, group)] * (len(rows) < len(parts))
+            placed[k] = Placed(_checked(group, k, region, control), [])
+            for part in placed[k].alone.block.parts:
+                first, linear = len(region.b_ub), _linear_rows(part)
+                region = region if linear is None else region.with_rows(*linear)
+                placed[k].rows.append(None if linear is None else slice(first, len(region.b_ub)))
+            curved += [(k, group)] * (None in placed[k].rows)
         limits = None
         if curved:
             limits = _checked([group for _, group in sorted(curved)], None, region, control)
-    return Stated(problem, block, region if limits is None else limits.region, limits)
+            for (k, _), first in zip(sorted(curved), limits.problem._offsets, strict=False):
+                placed[k] = placed[k]._replace(curved=first)
+    stated = Stated(problem, block, region if limits is None else limits.region, limits)
+    stated.inequalities = [placed[k] for k in sorted(placed)]
+    return stated
 
 
 def _checked(

@@ -1,9 +1,19 @@
 """The problem as the user stated it, divided among the ranks: what is prepared, and audited."""
 
+from typing import NamedTuple
+
 from distsum.model.problem import Problem
 from distsum.prepared.block import Block
 from distsum.prepared.domain import with_domains
 from distsum.sets.region import Region
+
+
+class Placed(NamedTuple):
+    """Where one group of the inequalities among the constraints has gone."""
+
+    alone: "Stated"  # the group by itself, with its signs
+    rows: list[slice | None]  # by part, the rows of A_ub that state it
+    curved: int | None = None  # the number of its first row among the `limits`
 
 
 class Stated:
@@ -20,6 +30,7 @@ class Stated:
         limits: "Stated | None" = None,
     ) -> None:
         self.problem, self.block, self.limits = problem, block, limits
+        self.inequalities: list[Placed] = []
         self.layout, self.team = block.layout, block.layout.team
         self.constraints = problem._region if region is None else region  # without the domains
         self.region, self.positive = with_domains(block, self.constraints)

@@ -17,7 +17,7 @@ from distsum.files.atomic import reading_hdf5, writing_hdf5
 from distsum.files.inputs import as_seen_from, refuse_input
 from distsum.runs import run_file
 from distsum.runs.claim import Claim
-from distsum.runs.run_file import Details, Header
+from distsum.runs.run_file import Header
 from distsum.runs.trajectory import Trajectory
 
 UNFINISHED = ("running", "time_limit", "interrupted")
@@ -38,19 +38,27 @@ class Run(Result):
     """A run file's contents, in memory: the fields of `Result`, and these.
 
     `trajectory` has the arrays iteration, fun, best, bound, step, seconds, stage (by name) and
-    start, and x if it was recorded. `components` is each row's term or ratio at x, and `levels`
-    and `at_least` a feasibility problem's limits; a large problem's checkpoint has none. `binding`
-    lists which of lb, ub, A_ub, A_eq and ball hold with equality at x, by index.
+    start, and x if it was recorded. `levels` and `at_least` are a feasibility problem's limits; a
+    large problem's checkpoint has neither these nor `components`. `binding` lists which of lb, ub,
+    A_ub, A_eq, ball and inequalities hold with equality at x, by index.
     """
 
     sense: str
     problem: str
     options: dict[str, Any] = field(repr=False)
     trajectory: Columns = field(repr=False)
-    components: Array | None = field(repr=False)
-    levels: Array | None = field(repr=False)
-    at_least: Array | None = field(repr=False)
-    binding: dict[str, Array] = field(repr=False)
+
+    @property
+    def levels(self) -> Array | None:
+        return self._details.levels
+
+    @property
+    def at_least(self) -> Array | None:
+        return self._details.at_least
+
+    @property
+    def binding(self) -> dict[str, Array]:
+        return dict(self._details.binding)
 
     @property
     def result(self) -> Result:
@@ -76,14 +84,14 @@ def read_run(path: Path) -> tuple[Run, Header]:
 
 def _open(path: Path) -> tuple[Run, Header]:
     with reading_hdf5(path, verify=True) as file:
-        header, result, details, _ = run_file.read(file, path)
+        header, result, _ = run_file.read(file, path)
         trajectory = Trajectory.read(file, Path(os.path.realpath(path)))
     with located(str(path)):
         rows = np.concatenate([trajectory.all_rows(), trajectory.closing])
     columns = Columns({name: rows[name].copy() for name in rows.dtype.names or ()})
     columns["stage"] = np.array(STAGES)[rows["stage"]]
     about: dict[str, Any] = {"sense": header.sense, "problem": header.source}
-    run = Run(**vars(result), **vars(details), **about, options=header.options, trajectory=columns)
+    run = Run(**vars(result), **about, options=header.options, trajectory=columns)
     return run, header
 
 
@@ -107,7 +115,7 @@ class RunWriter:
         try:
             if claim.exists and resume:
                 with reading_hdf5(claim.path, verify=True) as file:
-                    self._header, result, _, state = run_file.read(file, claim.path)
+                    self._header, result, state = run_file.read(file, claim.path)
                     self.trajectory = Trajectory.read(file, claim.target)
                     self.trajectory.check_segments()
                 self.checkpoint = Checkpoint(self._header, result, state)
@@ -139,12 +147,10 @@ class RunWriter:
         else:
             self._header = replace(header, run_id=self._header.run_id)
 
-    def write(
-        self, result: Result, details: Details, state: dict[str, Array], closing: Array | None
-    ) -> None:
+    def write(self, result: Result, state: dict[str, Array], closing: Array | None) -> None:
         def write_with(trajectory: Trajectory) -> None:
             with writing_hdf5(claim.target) as file:
-                run_file.write(file, self._header, result, details, state)
+                run_file.write(file, self._header, result, state)
                 trajectory.write(file, closing)
             self.trajectory = trajectory
 
@@ -169,6 +175,18 @@ class RunWriter:
                 self.trajectory.remove_unused_segments(run_id)
             claim.remove_leftovers()
         self._written = True
+
+    def mark_ended(self, message: str) -> None:
+        """Say in the last checkpoint that nothing is running any more. Its state is kept."""
+        if not self._written:
+            return
+        with contextlib.suppress(InputError, StorageError):
+            with reading_hdf5(self.path, verify=True) as file:
+                _, result, state = run_file.read(file, self.path)
+                self.trajectory = Trajectory.read(file, self._claim.target)
+            if result.status == "running":
+                closing = self.trajectory.closing if len(self.trajectory.closing) else None
+                self.write(replace(result, status="interrupted", message=message), state, closing)
 
     def close(self) -> None:
         self._claim.release()

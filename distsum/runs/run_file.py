@@ -3,7 +3,7 @@
 import json
 import math
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,14 @@ import h5py
 import numpy as np
 
 from distsum._errors import InputError
-from distsum._result import STATUSES, Result
+from distsum._names import storable
+from distsum._result import LABELLED, STATUSES, Details, Result
 from distsum._types import Array
 from distsum._version import VERSION
 
 FORMAT_VERSION = 2  # 1 differs only in its checkpoint, which driver/resume.py migrates
-_ROW_FACTS = ("components", "levels", "at_least")
+_ARRAYS = ("x", "x_last", "start_values", "components")
+_ROW_FACTS, _BY_KIND = ("levels", "at_least", "lower"), ("binding", "limits", "values")
 _OPTIONAL = ("bound", "gap", "violation")  # NaN in the file stands for None
 
 
@@ -32,20 +34,7 @@ class Header:
     inputs: list[str] | None = None  # the files that the problem was read from, if they are known
 
 
-@dataclass
-class Details:
-    """Facts about the best point, for reports."""
-
-    components: Array | None = None  # each row's value: the term or ratio itself
-    levels: Array | None = None  # of a feasibility problem
-    at_least: Array | None = None  # whether each level is a lower limit
-    # The indices of lb, ub, A_ub, A_eq and ball that hold with equality.
-    binding: dict[str, Array] = field(default_factory=dict)
-
-
-def write(
-    file: h5py.File, header: Header, result: Result, details: Details, state: dict[str, Array]
-) -> None:
+def write(file: h5py.File, header: Header, result: Result, state: dict[str, Array]) -> None:
     file.attrs.update(
         format_version=FORMAT_VERSION,
         version=VERSION,
@@ -59,14 +48,19 @@ def write(
     group = file.create_group("result")
     for name in ("status", "message", "fun", "iterations", "seconds", *_OPTIONAL):
         group.attrs[name] = math.nan if (value := getattr(result, name)) is None else value
-    arrays = {name: getattr(result, name) for name in ("x", "x_last", "start_values")}
+    arrays, details = {name: getattr(result, name) for name in _ARRAYS}, result._details
     arrays |= {name: getattr(details, name) for name in _ROW_FACTS}
-    arrays |= {f"binding/{name}": indices for name, indices in details.binding.items()}
+    by_kind = {name: getattr(details, name) for name in _BY_KIND}
+    for name, kinds in (by_kind | {"multipliers": result.multipliers or {}}).items():
+        arrays |= {f"{name}/{kind}": array for kind, array in kinds.items()}
     for name, array in arrays.items():
         if array is not None:
             group[name] = array
     if result.names is not None:
         group.create_dataset("names", data=result.names, dtype=h5py.string_dtype())
+    for kind, labels in (result.labels | {"inequalities": details.labels}).items():
+        if labels is not None:
+            group.create_dataset(f"labels/{kind}", data=storable(labels), dtype=h5py.string_dtype())
     # One dataset for all the numbers: a dataset each would make a checkpoint several times slower.
     checkpoint = file.create_group("checkpoint")
     layout = [[key, value.dtype.str, value.shape] for key, value in state.items()]
@@ -78,7 +72,7 @@ def write(
     checkpoint.attrs["checksum"] = _checksum(data, json.dumps(layout), header, result)
 
 
-def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str, Array]]:
+def read(file: h5py.File, path: Path) -> tuple[Header, Result, dict[str, Array]]:
     if "result" not in file or "format_version" not in file.attrs:
         raise InputError("not a distsum run file")
     if (version := file.attrs["format_version"]) not in (1, FORMAT_VERSION):
@@ -94,13 +88,24 @@ def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str
     def array(name: str) -> Any:
         return group[name][()] if name in group else None
 
+    def by_kind(name: str) -> dict[str, Any]:
+        return {kind: values[()] for kind, values in group.get(name, {}).items()}
+
+    labels = {
+        kind: tuple(label.decode() or None for label in stored)
+        for kind, stored in by_kind("labels").items()
+    }
+    about: dict[str, Any] = {name: array(name) for name in _ROW_FACTS}
+    about |= {name: by_kind(name) for name in _BY_KIND}
     facts = {name: group.attrs[name] for name in ("status", "message")}
     facts |= {name: group.attrs[name].item() for name in ("fun", "iterations", "seconds")}
     facts |= {name: None if math.isnan(v := float(group.attrs[name])) else v for name in _OPTIONAL}
-    facts |= {name: array(name) for name in ("x", "x_last", "start_values")}
+    facts |= {name: array(name) for name in _ARRAYS}
+    facts["multipliers"] = by_kind("multipliers") or None
+    facts["labels"] = {kind: labels.get(kind) for kind in LABELLED}
+    facts["_details"] = Details(**about, labels=labels.get("inequalities"))
     names = tuple(group["names"].asstr()[()]) if "names" in group else None
     result = Result(**facts, ranks=int(root["ranks"]), out=path, names=names)
-    binding = {name: indices[()] for name, indices in group.get("binding", {}).items()}
     data, layout = checkpoint["state"][()], checkpoint["layout"].asstr()[()]
     if checkpoint.attrs["checksum"] != _checksum(data, layout, header, result):
         raise InputError("damaged: its contents do not match their checksum")
@@ -110,12 +115,7 @@ def read(file: h5py.File, path: Path) -> tuple[Header, Result, Details, dict[str
     for key, kind, shape in json.loads(layout):
         state[key] = np.frombuffer(data, kind, math.prod(shape), offset).reshape(shape).copy()
         offset += state[key].nbytes
-    return (
-        header,
-        result,
-        Details(**{name: array(name) for name in _ROW_FACTS}, binding=binding),
-        state,
-    )
+    return header, result, state
 
 
 def _checksum(data: Array, layout: str, header: Header, result: Result) -> int:

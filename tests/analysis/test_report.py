@@ -18,10 +18,12 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import distsum as ds
+from distsum._result import Details
 from distsum.analysis import export, page, pictures, terminal
 from distsum.analysis.entries import Entry, read_entries
 from distsum.analysis.panels import panels
 from distsum.analysis.series import thinned
+from distsum.analysis.summary import summary
 from distsum.cli.main import main
 from distsum.runs.access import Columns
 
@@ -93,7 +95,9 @@ def test_summary_and_comparison(report):
     auto, ring = ds.open_run("auto.h5"), ds.open_run("ring.h5")
     assert code == 0 and "\x1b" not in out and "different problems" not in out
     assert "ring: iterations 0 to 2" in out and "gradient: iterations 2 to" in out
-    assert f"lower bounds: {NAMES[0]}, {NAMES[1]}" in out and auto.x[:2] == pytest.approx(0)
+    binding = [line[12:].split() for line in out.splitlines() if "shadow price" in line]
+    assert [line[:3] for line in binding[:2]] == [[name, ">=", "0"] for name in NAMES[:2]]
+    assert float(binding[0][-1]) == pytest.approx(auto.multipliers["lb"][0], rel=1e-4)
     first, second = (line.split() for line in out.splitlines()[-2:])
     assert first[:2] == ["auto.h5", "auto"] and float(first[4]) == 0
     assert float(second[4]) == pytest.approx(auto.fun - ring.fun, rel=0.01)
@@ -116,7 +120,8 @@ def test_page_is_self_contained_and_names_stay_text(report):
     assert label in parsed.texts and NAMES[0] in parsed.texts
     assert not {tag for tag, _ in parsed.tags} & {"script", "link", "a", "iframe"}
     images = [attrs for tag, attrs in parsed.tags if tag == "img"]
-    assert len(images) == 9 and all(image["src"].startswith("data:") for image in images)
+    assert parsed.texts.index("Constraints (5)") < parsed.texts.index("Diagnostics")
+    assert len(images) == 7 and all(image["src"].startswith("data:") for image in images)
     assert imread("a.png").std() > 0
 
 
@@ -129,7 +134,7 @@ def test_legend_shows_labels_as_they_are(runs, monkeypatch):
 
 
 def test_plots_hold_the_run(runs):
-    entries = read_entries([runs / "auto.h5"])
+    entries = [altered(runs / "auto.h5", start_values=np.array([2.0, 3, 1]))] * 2
     run, rows = entries[0].run, entries[0].run.trajectory
     for title, line, x, y in [
         ("Convergence by iteration", 0, rows.iteration, rows.fun),
@@ -154,6 +159,45 @@ def test_csv_numbers_read_back_exactly(report):
         assert [row["x[=1+1]"] for row in rows] == list(map(str, iterates))
         solution = [float(row["value"]) for row in table("x.csv") if row["run"] == name]
         assert solution == run.x.tolist()
+
+
+def test_the_answer_as_csv(report):
+    assert report("auto.h5", "feasible.h5", "infeasible.h5", "--answer-csv", "a.csv")[0] == 0
+    assert report("auto.h5", "--answer-csv", "a.csv")[0] == 0  # which replaces its own kind
+    run, rows = ds.open_run("auto.h5"), table("a.csv")
+
+    def column(kind, name):
+        return [float(row[name]) for row in rows if row["kind"] == kind]
+
+    assert column("objective", "value") == [run.fun]
+    assert column("variable", "value") == pytest.approx(run.x)
+    assert column("component", "value") == run.components.tolist()
+    assert [column("A_ub", name) for name in ("limit", "slack")] == [[4], [4 - run.x.sum()]]
+    assert column("A_ub", "shadow_price") == run.multipliers["A_ub"].tolist()
+    assert column("lb", "shadow_price") == run.multipliers["lb"][run.binding["lb"]].tolist()
+    assert rows[2]["name"] == "'=1+1"
+
+
+def test_only_plots_that_show_something(runs):
+    titles = [panel.title for panel in panels(read_entries([runs / "auto.h5"]))]
+    assert titles[0] == "Components at the solution"
+    assert not {"Spread across starts", "Gap to the bound"} & set(titles)
+
+
+def test_a_legend_covers_no_curve(runs):
+    axes = drawn(read_entries([runs / "ring.h5"]), "Convergence by iteration")
+    axes.figure.draw_without_rendering()
+    assert axes.get_legend().get_window_extent().y0 >= axes.get_window_extent().y1 - 1e-6
+
+
+def test_what_a_summary_shows(runs):
+    path = "/" + "folder/" * 20
+    entry = altered(runs / "auto.h5", x=np.array([9.07e-26, 0, 1, 3]), message=f"See {path}")
+    assert "e-26" not in (text := terminal.text([entry])) and path in text
+    unmet = ds.solve(ds.feasible(RATIOS <= [9, -1, 9], ds.Box(0, 5), labels=["a", "b", "c"]))
+    lines = summary(unmet).splitlines()
+    assert [line.split()[0] for line in lines if "must be <= -1, off by" in line] == ["b"]
+    assert not any(line.startswith("violation") for line in lines)
 
 
 def test_csv_holds_no_formula(report):
@@ -201,9 +245,10 @@ def test_a_million_rows_and_components_make_a_small_page(runs):
     noise, index = np.random.default_rng(0).random(count), np.arange(count)
     rows = dict.fromkeys(("fun", "step", "bound"), noise) | {"iteration": index}
     rows |= {"best": 1 / (1 + index), "seconds": index / 1e3, "stage": np.full(count, "ring")}
-    large = {"components": noise, "levels": noise[::-1], "x": noise, "binding": {"lb": index}}
+    details = Details(noise[::-1], noise > 0.5, binding={"lb": index})
+    large = {"components": noise, "x": noise, "multipliers": None, "_details": details}
     page.write_page([altered(runs / "auto.h5", rows, names=None, **large)], file := io.BytesIO())
-    assert len(file.getvalue()) < 1_000_000 and b"999,800 more" in file.getvalue()
+    assert len(file.getvalue()) < 1_000_000 and b"Constraints (1,000,000)" in file.getvalue()
 
 
 def test_thinning_keeps_spikes_and_ends():

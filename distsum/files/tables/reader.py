@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from distsum.files.tables.workbook import read_sheet
 from distsum.files.text import CODE_PAGES, describe_size, opened, read_text_and_encoding
 
 MAX_BYTES = 100 * 10**6
+_SEEMS_EMPTY = "is empty, or holds an error or a formula with no saved value;"
 _REMEDY = "save the array as .npy, or the problem as HDF5"
 
 # The last table read. The key is its content, since an edit can leave size and time unchanged.
@@ -44,7 +46,9 @@ def read_workbook(path: Path, columns: list[str] | None, sheet: str | None) -> L
     def parse() -> tuple[str, Table]:
         name, cells = read_sheet(data, sheet)
         with located(f"sheet {name[:40]!r}"):
-            return name, to_table(find_layout(cells, columns is not None))
+            table = to_table(find_layout(cells, columns is not None))
+        told = [replace(c, fault=c.fault.replace("is empty;", _SEEMS_EMPTY)) for c in table.columns]
+        return name, replace(table, columns=told)
 
     with opened(path) as (file, size):
         if size > MAX_BYTES:

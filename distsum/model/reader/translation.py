@@ -15,6 +15,7 @@ from cvxpy.reductions.solution import Solution, failure_solution
 
 from distsum._arrays import dense, describe, finite, whole
 from distsum._errors import InputError
+from distsum._names import LIFTED
 from distsum._result import Result
 from distsum.model.group import Group
 from distsum.model.problem import Problem
@@ -144,7 +145,7 @@ class Translation:
 
     def _labels(self, rows: Rows) -> list[str]:
         if rows.origin is None or rows.entries is None:
-            return ["(lifting)"] * rows.linear.m
+            return [LIFTED] * rows.linear.m
         constraint = self._stated.constraints[rows.origin]
         name = constraint.label or f"constraints[{rows.origin}]"
         return [f"{name}[{i}]" if constraint.size > 1 else name for i in rows.entries.tolist()]

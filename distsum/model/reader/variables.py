@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from distsum._errors import InputError
+from distsum._names import LIFTED
 from distsum._types import Array
 from distsum.model.reader.slots import Linear, Node, Slots
 
@@ -50,7 +51,7 @@ class Variables:
         return self._slots.add(Node(size=m, source=None))
 
     def names(self, n: int) -> list[str]:
-        return self._names + [f"_lifted[{j}]" for j in range(n - self.count)]
+        return self._names + [f"{LIFTED}[{j}]" for j in range(n - self.count)]
 
     def value(self, variable: Any, x: Array) -> Array:
         places = self._places[variable.id]

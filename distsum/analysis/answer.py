@@ -1,0 +1,117 @@
+"""The answer as tables: variables, components and constraints, by name."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsum._names import LIFTED
+from distsum._result import Result
+
+KINDS = ("A_ub", "A_eq", "inequalities", "ball", "lb", "ub")
+_RELATIONS = {"A_ub": "<=", "A_eq": "=", "ball": "<=", "lb": ">=", "ub": "<="}
+
+
+class Line(NamedTuple):
+    """What is not known, or does not apply, is NaN."""
+
+    kind: str
+    name: str
+    value: float = math.nan
+    relation: str = ""
+    limit: float = math.nan
+    slack: float = math.nan
+    price: float = math.nan
+    binding: bool = False
+
+
+def variable_count(result: Result) -> int:
+    """Without those that were added to a CVXPY problem, which come last."""
+    count = 0 if result.x is None else len(result.x)
+    while count and result.names and result.names[count - 1].startswith(f"{LIFTED}["):
+        count -= 1
+    return count
+
+
+def variable_name(result: Result, j: int) -> str:
+    return result.names[j] if result.names else f"x[{j}]"
+
+
+def variables(result: Result, most: int | None = None) -> list[Line]:
+    """A variable that is at a bound, to rounding, has that bound's value."""
+    if result.x is None:
+        return []
+    details, x = result._details, result.x[: variable_count(result)][:most].copy()
+    for kind in ("lb", "ub"):
+        if kind in details.limits and kind in details.binding:
+            held = details.binding[kind][details.binding[kind] < len(x)]
+            x[held] = details.limits[kind][held]
+    return [Line("variable", variable_name(result, j), value) for j, value in enumerate(x.tolist())]
+
+
+def components(result: Result, most: int | None = None) -> list[Line]:
+    """Of too many inequalities, those with the least slack."""
+    values, details = result.components, result._details
+    if values is None:
+        return []
+    name = _namer(result.labels["components"], "component")
+    if details.levels is None or details.at_least is None:
+        return [Line("component", name(i), value) for i, value in enumerate(values[:most].tolist())]
+    slack = (values - details.levels) * (2.0 * details.at_least - 1)
+    chosen = np.sort(np.argsort(np.nan_to_num(slack, nan=-np.inf), kind="stable")[:most])
+    return [
+        Line(
+            "component", name(i), values[i], _side(details.at_least[i]), details.levels[i], slack[i]
+        )
+        for i in chosen.tolist()
+    ]
+
+
+def constraints(result: Result, most: int | None, *, idle: bool) -> tuple[list[Line], int]:
+    """The binding ones, and with `idle` the other rows; and how many there are.
+
+    Of too many, the binding ones with the largest shadow prices are listed.
+    """
+    details, kinds, indices, ranks = result._details, [], [], []
+    for number, kind in enumerate(KINDS):
+        own = binding = details.binding.get(kind, np.empty(0, int))
+        if idle and kind not in ("lb", "ub"):
+            own = np.union1d(binding, np.arange(len(details.limits.get(kind, ()))))
+        if kind in ("lb", "ub"):
+            own = own[own < variable_count(result)]
+        elif (labels := result.labels.get(kind)) and LIFTED in labels:
+            own = own[np.array(labels, object)[own] != LIFTED]
+        prices = np.abs(result.multipliers[kind][own]) if result.multipliers else 0.0
+        kinds.append(np.full(len(own), number))
+        indices.append(own)
+        ranks.append(np.where(np.isin(own, binding), -1.0 - prices, 0.0))
+    number_of, index, rank = map(np.concatenate, (kinds, indices, ranks))
+    chosen = np.sort(np.argsort(rank, kind="stable")[:most]).tolist()
+    lines = [_constraint(result, KINDS[number_of[k]], int(index[k]), rank[k] < 0) for k in chosen]
+    return lines, len(index)
+
+
+def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
+    details = result._details
+    if kind in ("lb", "ub"):
+        name = variable_name(result, i)
+    else:
+        name = _namer(details.labels if kind == "inequalities" else result.labels.get(kind), kind)(
+            i
+        )
+    price = result.multipliers[kind][i] if result.multipliers else math.nan
+    if kind not in details.limits:  # a checkpoint, or an older run file
+        return Line(kind, name, price=price, binding=binding)
+    limit, relation = details.limits[kind][i], _RELATIONS.get(kind)
+    value = limit if binding else details.values[kind][i]
+    relation = relation or _side(details.lower is not None and details.lower[i])
+    slack = value - limit if relation == ">=" else limit - value
+    return Line(kind, name, value, relation, limit, slack, price, binding)
+
+
+def _namer(labels: Any, kind: str) -> Any:
+    return lambda i: (labels and labels[i]) or f"{kind}[{i}]"
+
+
+def _side(at_least: Any) -> str:
+    return ">=" if at_least else "<="

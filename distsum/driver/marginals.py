@@ -1,0 +1,176 @@
+"""The change of the optimal value for a unit rise of each limit, from a method's multipliers.
+
+With g the gradient, the multipliers y must leave r = g + Aᵀy + … to the bounds alone. Where they do
+not, because presolve took a row away or the method has none, an LP over binding rows finds them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distsum._arrays import entries
+from distsum._types import Array
+from distsum.compiled.linear import product, product_size
+from distsum.driver.audit import duality
+from distsum.driver.audit.duality import Plane
+from distsum.driver.audit.point import PartAt, Point
+from distsum.methods.evidence import Evidence
+from distsum.prepared.stated import Stated
+from distsum.sets.lp import LinearProgram
+from distsum.sets.multipliers import Multipliers
+from distsum.sets.region import Region
+
+_NEAR = 1e-5  # of a variable's or a row's reach: a slack this small may be binding
+# What is left of a slope is measured against the terms that cancel in it, and against the objective
+# over the variable's reach. Beyond these shares, the rows that presolve took are given their
+# multipliers; all rows are fitted anew; and the multipliers are not reported.
+_EXACT, _ROUGH, _USABLE = 1e-6, 1e-4, 1e-2
+_ROUNDING = 1e-12  # of the same: a multiplier that does less is 0
+_MOST_ENTRIES = 100_000  # in the rows of that LP, which must not outlast the solve
+
+
+def marginals(
+    stated: Stated, at: Point, evidence: Evidence, scale: Array, unit: float
+) -> dict[str, Array] | None:
+    """Collective, at an answer that the audit has accepted. None if they cannot be told."""
+    if (found := _objective(at, evidence)) is None:
+        return None
+    objective, given = found
+    others = duality.constraints(at, replace(given, rows=0 * given.rows))
+    with stated.team.together():
+        balance = _Balance(at, objective + others, np.abs(at.x) + scale, max(at.size, unit))
+        if (rows := balance.settled(given.rows)) is None:
+            return None
+        region, equalities = stated.problem._region, len(stated.region.b_eq)
+        below = rows[equalities:]
+        balls = np.zeros(len(region.balls))
+        balls[: len(given.balls)] = [np.linalg.norm(normal) for normal in given.balls]
+        falls = {
+            "A_ub": below[: len(region.b_ub)],
+            "A_eq": rows[:equalities],
+            **balance.of_bounds(rows, region),
+            "ball": balls,
+            "inequalities": _of_inequalities(stated, at, below, given.limits),
+        }
+    return {kind: -stated.sign * fall + 0.0 for kind, fall in falls.items()}
+
+
+def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | None:
+    """Its tangent, with the multipliers in its units. Of a minimax, a mean of the components'."""
+    stated, conflict = at.stated, evidence.conflict
+    if stated.team.any(not all(rows.part.top.differentiable for rows in at.parts))[0]:
+        return None
+    weights = stated.block.joined([np.abs(rows.rise / rows.D) for rows in at.parts])
+    given, kinks = evidence.multipliers, evidence.kinks
+    if conflict is not None:
+        own = np.maximum(conflict.weights, 0)
+        if not 0 < (unit := stated.layout.total(np.where(own > 0, own / weights, 0.0))) < np.inf:
+            return None
+        weights, given, kinks = own / unit, conflict.multipliers, conflict.kinks
+        given = replace(
+            given,
+            rows=given.rows / unit,
+            balls=tuple(normal / unit for normal in given.balls),
+            limits=None if given.limits is None else given.limits / unit,
+        )
+    elif stated.problem._by_worst and stated.layout.m > 1:
+        return None
+    plane = duality.shortfalls(at, weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
+    if plane is None or not np.isfinite(plane.slope).all():
+        return None
+    return plane, given or Multipliers(np.zeros(stated.region.rows))
+
+
+class _Balance:
+    """`plane` is the objective with all constraints but the rows and bounds."""
+
+    def __init__(self, at: Point, plane: Plane, reach: Array, size: float) -> None:
+        self._region = region = at.stated.region
+        self._x, self._plane, self._reach, self._size = at.x, plane, reach, size or 1.0
+        self._at_lb, self._at_ub = self._at_edges(region.lb, region.ub)
+        self._row_reach = product_size(region.A_ub, reach)
+        self._slack = (region.b_ub - product(region.A_ub, at.x)) / self._row_reach
+
+    def settled(self, rows: Array) -> Array | None:
+        region, equalities = self._region, len(self._region.b_eq)
+        rows = rows.copy()
+        # An interior-point method leaves a little on every row.
+        share = rows[equalities:] * self._row_reach / self._size
+        rows[equalities:] *= (share > 0) & ((share > self._slack) | (self._slack <= _EXACT))
+        binding = np.append(np.ones(equalities, bool), self._slack <= _NEAR)
+        if binding.any() and self._left(rows) > _EXACT:
+            # Rows that presolve made bounds, or that leave their variables no room.
+            loose = 1.0 * ~np.logical_or(*self._at_edges(*region.implied_box))
+            counts = np.concatenate([product_size(A, loose) for A in (region.A_eq, region.A_ub)])
+            rows = self._mended(rows, binding & (rows == 0) & (counts == 0))
+        if binding.any() and self._left(rows) > _ROUGH:
+            rows = self._mended(rows, binding)
+        reach = np.append(product_size(region.A_eq, self._reach), self._row_reach)
+        rows *= np.abs(rows) * reach > _ROUNDING * self._size
+        return rows if self._left(rows) <= _USABLE else None
+
+    def of_bounds(self, rows: Array, given: Region) -> dict[str, Array]:
+        """By how much f falls as each rises. A term's domain is not among the given bounds."""
+        slope, force = self._reduced(rows)
+        at_lb, at_ub = self._at_edges(given.lb, given.ub)
+        slope = np.where(np.abs(slope) > _ROUNDING * force, slope, 0.0)
+        return {"lb": -np.maximum(slope, 0) * at_lb, "ub": -np.minimum(slope, 0) * at_ub}
+
+    def _at_edges(self, lb: Array, ub: Array) -> tuple[Array, Array]:
+        return self._x - lb <= _NEAR * self._reach, ub - self._x <= _NEAR * self._reach
+
+    def _reduced(self, rows: Array) -> tuple[Array, Array]:
+        region, slope, force = self._region, self._plane.slope, self._plane.force
+        for A, y in zip(
+            (region.A_eq, region.A_ub), np.split(rows, [len(region.b_eq)]), strict=True
+        ):
+            if (used := np.flatnonzero(y)).size:
+                slope, force = slope + y[used] @ A[used], force + np.abs(y[used]) @ abs(A[used])
+        return slope, force
+
+    def _left(self, rows: Array) -> float:
+        """The largest share of a slope that no bound holds back."""
+        slope, force = self._reduced(rows)
+        held = np.where(slope > 0, self._at_lb, self._at_ub)
+        return float((np.abs(slope) * ~held / (force + self._size / self._reach)).max())
+
+    def _mended(self, rows: Array, chosen: Array) -> Array:
+        """The chosen rows' multipliers are the duals of the best short step that they allow."""
+        region, reach = self._region, self._reach
+        equal, below = (np.flatnonzero(part) for part in np.split(chosen, [len(region.b_eq)]))
+        A_eq, A_ub = region.A_eq[equal], region.A_ub[below]
+        if not chosen.any() or entries(A_eq) + entries(A_ub) > _MOST_ENTRIES:
+            return rows
+        box = -reach * ~self._at_lb, reach * ~self._at_ub
+        steps = Region(*box, A_ub, np.zeros(len(below)), A_eq, np.zeros(len(equal)))
+        mended = rows * ~chosen
+        solution = LinearProgram(steps, reach).minimise(self._reduced(mended)[0], cold=True)
+        if solution.x is None or solution.multipliers is None:
+            return rows
+        mended[chosen] = -solution.multipliers
+        mended[len(region.b_eq) :] = np.maximum(mended[len(region.b_eq) :], 0)
+        return mended if self._left(mended) < self._left(rows) else rows
+
+
+def _of_inequalities(stated: Stated, at: Point, below: Array, curved: Array | None) -> Array:
+    """By how much f falls as each level rises. `below` are the multipliers of all the rows."""
+    falls = []
+    for placed in stated.inequalities:
+        for k, rows in enumerate(Point(placed.alone, at.calls, at.x).parts):
+            weights = np.zeros(m := rows.part.top.m)
+            if (own := placed.rows[k]) is not None:
+                weights += below[own].reshape(-1, m).sum(axis=0) / _inner_slope(rows)
+            if curved is not None and placed.curved is not None:
+                weights += np.maximum(curved[placed.curved + rows.part.first :][:m], 0)
+            # The weights are those of ±(N − level·D), which changes by |D/rise| for each unit.
+            falls.append(
+                np.where(weights > 0, rows.part.goal * weights * abs(rows.D / rows.rise), 0)
+            )
+    return np.concatenate([[], *falls])
+
+
+def _inner_slope(rows: PartAt) -> Array | float:
+    """φ(a·x) ≤ level is stated as a row in a·x, which changes more slowly by this factor."""
+    if rows.part.bottom is not None or rows.part.top.kinked:
+        return 1.0
+    return np.abs(rows.pieces[0].local.slope[:, 0])

@@ -1,0 +1,155 @@
+"""Components, labels, and multipliers against finite differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from launch import mpirun
+
+import distsum as ds
+
+A, C = np.random.default_rng(3).uniform(0.5, 2, (2, 4, 4))
+X = ds.Affine(np.eye(4))
+RATIOS = ds.Affine(A * [3, 2, 1, 0.2]) / ds.Affine(C, 4)
+CONCAVE = ds.Log(A * [3, 2, 1, 0.2], 1)
+# The second row is really a bound, the third is idle and the fourth a looser copy of the first.
+LINEAR = {
+    "A_ub": [[1, 1, 1, 1], [0, 2, 0, 0], [1, -1, 0, 0], [2, 2, 2, 2]],
+    "b_ub": [3.0, 1.6, 9, 7],
+    "A_eq": [[0, 0, 1, -2]],
+    "b_eq": [0.1],
+    "lb": [0.0, 0, 0, 0.1],
+    "ub": [1.0, 5, 5, 5],
+}
+KINDS = {"A_ub": "b_ub", "A_eq": "b_eq", "lb": "lb", "ub": "ub"}
+STEP = 1e-3
+
+
+def differences(solve, limits):
+    steps = STEP * np.eye(len(limits))
+    return [(solve(limits + h).fun - solve(limits - h).fun) / (2 * STEP) for h in steps]
+
+
+@pytest.mark.parametrize(
+    ("state", "components", "method"),
+    [
+        (ds.maximize, RATIOS, "auto"),
+        (ds.maximize, RATIOS, "interior"),
+        (ds.maximize, RATIOS, "global"),
+        (ds.minimize, -CONCAVE, "gradient"),
+        (ds.minimize, ds.Norm(np.eye(4), [-3, -3, -1, 1]), "auto"),
+    ],
+    ids=range(5),
+)
+def test_rows_and_bounds(state, components, method):
+    def solve(**changed):
+        return ds.solve(state(components, ds.Polyhedron(**LINEAR | changed)), method, tol=1e-9)
+
+    result = solve()
+    assert set(result.multipliers) == {*KINDS, "ball", "inequalities"}
+    assert result.multipliers["A_ub"][1] != 0 and (result.multipliers["A_ub"][2:] == 0).all()
+    np.testing.assert_allclose(result.components, components(result.x))
+    for kind, name in KINDS.items():
+        found = differences(lambda v, name=name: solve(**{name: v}), np.array(LINEAR[name]))
+        np.testing.assert_allclose(result.multipliers[kind], found, rtol=1e-3, atol=1e-5)
+
+
+def test_a_linear_program_has_scipys_marginals():
+    cost = [-3, -2, -1, 4]
+    result = ds.solve(ds.minimize(ds.Affine(cost), ds.Polyhedron(**LINEAR)))
+    rows = {name: value for name, value in LINEAR.items() if "_" in name}
+    theirs = scipy.optimize.linprog(cost, **rows, bounds=np.c_[LINEAR["lb"], LINEAR["ub"]])
+    for kind, name in zip(KINDS, ("ineqlin", "eqlin", "lower", "upper"), strict=True):
+        np.testing.assert_allclose(result.multipliers[kind], theirs[name].marginals, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["gradient", "interior"])
+def test_a_ball(method):
+    def solve(radius):
+        return ds.solve(ds.maximize(CONCAVE, ds.Ball(1, radius[0])), method, tol=1e-9)
+
+    found = differences(solve, np.array([0.5]))
+    np.testing.assert_allclose(solve([0.5]).multipliers["ball"], found, rtol=1e-3)
+
+
+def test_inequalities_that_are_rows():
+    def solve(levels):
+        limits = [
+            2 * ds.log1p(X[1] / (1 + X[2])) <= levels[0],
+            X[2:] / (X.sum() + 1) >= levels[1:3],
+            ds.log(X.sum()) <= levels[3],
+            abs(X[0] - 0.2) <= levels[4],
+        ]
+        return ds.solve(ds.maximize(CONCAVE, [ds.Box(0), *limits]), tol=1e-9)
+
+    levels = np.array([0.5, 0.01, 0.1, 1.2, 0.6])
+    multipliers = solve(levels).multipliers["inequalities"]
+    assert np.sign(multipliers).tolist() == [1, 0, -1, 1, 1]
+    np.testing.assert_allclose(multipliers, differences(solve, levels), rtol=2e-3, atol=1e-5)
+
+
+def test_where_there_are_none():
+    problem = ds.maximize(RATIOS, ds.Polyhedron(**LINEAR))
+    rough = ds.solve(problem, "ring", max_iter=5)
+    assert rough.multipliers is None and rough.components.sum() == pytest.approx(rough.fun)
+    assert ds.solve(ds.feasible(RATIOS <= 9, ds.Box(0, 1))).multipliers is None
+    empty = ds.solve(ds.maximize(RATIOS, ds.Polyhedron([[1, 1, 1, 1]], -1, lb=0)))
+    assert empty.multipliers is empty.components is None
+    assert empty.labels == {"components": None, "A_ub": None, "A_eq": None}
+
+
+@pytest.mark.parametrize("suffix", ["json", "toml", "h5"])
+def test_labels_reach_files_and_runs(suffix, tmp_path):
+    rows = ds.Polyhedron(pd.DataFrame([[1.0, 1, 1, 1]], ["budget"]), 3, lb=0)
+    floor = ds.Affine(pd.DataFrame(np.eye(4)[2:], ["third", "fourth"])) >= 0.2
+    over = [rows, ds.Polyhedron([[1, 0, 0, 0]], 1, [[0, 0, 1, -1]], 0), floor]
+    labels = {"components": ["a", None, "größe", 2024], "A_eq": ["level"]}
+    ds.save(ds.maximize(RATIOS, over, labels=labels), tmp_path / f"p.{suffix}")
+    result = ds.solve(ds.load(tmp_path / f"p.{suffix}"), out=tmp_path / "run.h5")
+    run = ds.open_run(tmp_path / "run.h5")
+    expected = {"components": ("a", None, "größe", "2024"), "A_ub": ("budget", None)}
+    assert run.labels == result.labels == expected | {"A_eq": ("level",)}
+    assert run._details.labels == ("third", "fourth")
+    np.testing.assert_equal(run.multipliers, result.multipliers)
+    np.testing.assert_equal(run.result.components, result.components)
+
+
+def test_labels_on_a_group_and_wrong_ones(tmp_path):
+    text = 'sense = "min"\n[[components]]\nnumerator = {kind = "affine", A = [[1], [2]]}\nlabels = '
+    (path := tmp_path / "p.toml").write_text(text + '["a", "b"]')
+    assert ds.load(path)._labels["components"] == ("a", "b")
+    path.write_text(text + '["a"]')
+    with pytest.raises(ds.InputError, match=r"components\[0\]: labels has 1 labels, but .* 2 rows"):
+        ds.load(path)
+    with pytest.raises(ds.InputError, match="did you mean 'A_ub'"):
+        ds.minimize(RATIOS, labels={"Aub": []})
+
+
+def test_a_run_that_an_exception_ended_says_so_and_resumes(tmp_path):
+    def fail(progress):
+        return 1 / (progress.iteration < 30) < 0
+
+    problem = ds.maximize(RATIOS, ds.Polyhedron(**LINEAR))
+    options = {"method": "ring", "max_iter": 60, "out": tmp_path / "run.h5", "resume": True}
+    with pytest.raises(ds.FunctionError):
+        ds.solve(problem, callback=fail, **options)
+    run = ds.open_run(tmp_path / "run.h5")
+    assert run.status == "interrupted" and "ZeroDivisionError" in run.message
+    assert ds.solve(problem, **options).fun == ds.solve(problem, "ring", max_iter=60).fun
+    assert ds.open_run(tmp_path / "run.h5").trajectory.iteration.tolist() == list(range(61))
+
+
+@pytest.mark.mpi
+def test_every_rank_has_the_answers(tmp_path):
+    ds.save(problem := ds.maximize(RATIOS, ds.Polyhedron(**LINEAR)), tmp_path / "p.json")
+    script = """
+import numpy as np, distsum as ds
+from mpi4py import MPI
+result = ds.solve(ds.load("p.json"))
+np.savez(f"{MPI.COMM_WORLD.rank}.npz", components=result.components, **result.multipliers)
+"""
+    done, alone = mpirun(3, "-c", script, cwd=tmp_path), ds.solve(problem)
+    assert done.returncode == 0, done.stderr
+    for rank in range(3):
+        for kind, found in np.load(tmp_path / f"{rank}.npz").items():
+            np.testing.assert_allclose(found, alone.multipliers.get(kind, alone.components), 1e-12)
