@@ -153,3 +153,31 @@ np.savez(f"{MPI.COMM_WORLD.rank}.npz", components=result.components, **result.mu
     for rank in range(3):
         for kind, found in np.load(tmp_path / f"{rank}.npz").items():
             np.testing.assert_allclose(found, alone.multipliers.get(kind, alone.components), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("state", "components"),
+    [
+        (ds.maximize, RATIOS),
+        (ds.maximin, 2 * ds.log1p(RATIOS)),
+        (ds.minimax, ds.Norm([np.eye(4)] * 2, [[-3, -3, 0, 0], [0, -3, -3, 1]]) / (1 + X[:2])),
+        (ds.maximize, CONCAVE.sum() / (9 + X.sum())),
+    ],
+    ids=range(4),
+)
+def test_curved_inequalities_and_the_worst_component(state, components):
+    def solve(v):
+        near = ds.Norm(np.eye(4)[:2], [0, 0]) / (1 + X[3]) <= v[0]
+        curved = [
+            near,
+            ds.Quadratic(np.eye(4), [0] * 4) <= v[1],
+            ds.Log(np.eye(4)[3], 1) - X[2] >= v[2],
+        ]
+        rows = ds.Polyhedron([[1, 0, 1, 0]], v[3], lb=0)
+        return ds.solve(state(components, [*curved, rows]), tol=1e-9)
+
+    limits = np.array([0.9, 3, -0.1, 0.8])
+    multipliers = solve(limits).multipliers
+    found = np.append(multipliers["inequalities"], multipliers["A_ub"])
+    assert np.count_nonzero(found) >= 2
+    np.testing.assert_allclose(found, differences(solve, limits), rtol=2e-3, atol=1e-5)

@@ -79,6 +79,41 @@ def test_expressions_keep_their_values(write):
     assert problem.value(point) == pytest.approx(weighted.value, rel=1e-12)
 
 
+LIFTED = [
+    lambda x: cp.norm1(A @ x - b) + cp.norm_inf(x),
+    lambda x: cp.max(cp.abs(A @ x - 3)) - cp.min(x),
+    lambda x: cp.sum(cp.huber(A @ x - b)) + cp.sum_largest(C @ x, 2),
+    lambda x: cp.norm(cp.pos(3 - A @ x)) + cp.sum(x),
+    lambda x: cp.maximum(cp.norm(x - 1), cp.exp(x[0])) - cp.log(cp.min(x + 1)),
+    lambda x: cp.log_sum_exp(A @ x) + cp.sum(cp.logistic(-3 * x)),
+    lambda x: cp.norm(A @ x - b, 3) + cp.quad_over_lin(x - 1, x[0] + 2),
+    lambda x: cp.pnorm(A @ x - b, 2.5, approx=False) - cp.geo_mean(x + 1),
+    lambda x: cp.sum((x - 1) ** 4) + cp.sum((x - 0.5) ** 3) - cp.harmonic_mean(x + 1),
+    lambda x: -cp.sum(cp.entr(x)) + b[:3] @ x,
+    lambda x: cp.kl_div(x[0] + 1, x[1] + 3) + cp.rel_entr(x[2], 1 + x[0]) + cp.sum(x),
+]
+
+
+@pytest.mark.parametrize("write", LIFTED, ids=range(len(LIFTED)))
+def test_lifted_atoms_agree_with_cvxpy(write):
+    x = cp.Variable(3, bounds=[-1, 2])
+    best = convex_optimum(cp.Minimize(write(x)), [])
+    result = solved(cp.Problem(cp.Minimize(write(x))))
+    assert result.fun == pytest.approx(best, rel=1e-5, abs=1e-6)
+
+
+def sortino(w):
+    return MEAN @ w / cp.sqrt(cp.mean(cp.square(cp.neg(RETURNS @ w))))
+
+
+def test_sortino():
+    w, y = cp.Variable(5, nonneg=True), cp.Variable(5, nonneg=True)
+    least = convex_optimum(cp.Minimize(cp.norm(cp.neg(RETURNS @ y))), [MEAN @ y == 1])
+    assert MEAN.min() < 0
+    result = solved(cp.Problem(cp.Maximize(sortino(w)), [cp.sum(w) == 1]))
+    assert result.fun == pytest.approx(60**0.5 / least, rel=1e-6)
+
+
 @pytest.mark.parametrize("textbook", [False, True])
 def test_omega_with_a_turnover_limit(textbook):
     w, y, t = cp.Variable(5, nonneg=True), cp.Variable(5, nonneg=True), cp.Variable()
@@ -88,6 +123,13 @@ def test_omega_with_a_turnover_limit(textbook):
     omega = cp.mean(cp.pos(RETURNS @ w)) / losses if textbook else 1 + MEAN @ w / losses
     result = solved(cp.Problem(cp.Maximize(omega), [cp.sum(w) == 1, cp.norm1(w - 0.2) <= 0.3]))
     assert result.fun == pytest.approx(best, rel=1e-6)
+
+
+def test_max_min_sinr():
+    gains, p = np.random.default_rng(2).uniform(0, 0.3, (4, 4)) * (1 - np.eye(4)), cp.Variable(4)
+    problem = cp.Problem(cp.Maximize(cp.min(p / (gains @ p + 0.1))), [p >= 0, cp.sum(p) <= 2])
+    perron = np.abs(np.linalg.eigvals(gains + 0.1 / 2)).max()
+    assert solved(problem).fun == pytest.approx(1 / perron, rel=1e-5)
 
 
 def test_a_sum_of_ratios_of_a_matrix_variable():
@@ -109,6 +151,28 @@ def test_a_sum_of_ratios_of_a_matrix_variable():
     assert result.x[result.names.index("X[2,1]")] == X.value[2, 1]
 
 
+QUASI_CONVEX = [
+    lambda x: (cp.Minimize(cp.norm1(A @ x - 3) / cp.sum(x)), []),
+    lambda x: (cp.Minimize(cp.norm(A @ x - b) / cp.minimum(*x)), []),
+    lambda x: (cp.Maximize(cp.sqrt(x[0]) / cp.exp(x[1] + x[2])), [x[0] <= x[1] + x[2]]),
+    lambda x: (cp.Maximize(cp.geo_mean(x) / (1 + cp.max(A @ x))), []),
+    lambda x: (cp.Maximize(cp.min(A @ x) / (1 + cp.sum_squares(x))), [cp.norm(x - 1) <= 1]),
+    lambda x: (cp.Minimize(cp.maximum(*(cp.abs(A[i] @ x - 4) / (C[i] @ x) for i in range(4)))), []),
+    lambda x: (cp.Minimize(cp.sum(x)), [cp.norm(x - 2) / x[0] <= 1.5, cp.sqrt(x[1]) / x[2] >= 2]),
+    lambda x: (cp.Maximize(cp.norm1(x - 1) / -(1 + x[0])), [cp.sum(x) <= 2]),
+]
+
+
+@pytest.mark.parametrize("case", range(len(QUASI_CONVEX)))
+def test_agreement_with_qcp(case):
+    x = cp.Variable(3, pos=True)
+    objective, constraints = QUASI_CONVEX[case](x)
+    problem = cp.Problem(objective, [x >= 0.1, x <= 3, *constraints])
+    # On these three, CVXPY's bisection fails with Clarabel.
+    best = problem.solve(qcp=True, solver=cp.SCS if case in (2, 5, 6) else cp.CLARABEL)
+    assert solved(problem, "optimal", "stationary").fun == pytest.approx(best, rel=1e-4)
+
+
 def test_a_sum_of_lifted_ratios_beats_a_grid():
     x = cp.Variable(2, bounds=[0, 2])
     cost = (1 + cp.norm1(x - [1, 0.5])) / cp.minimum(1 + x[0], 3 - x[1])
@@ -117,6 +181,12 @@ def test_a_sum_of_lifted_ratios_beats_a_grid():
     result = solved(problem, "optimal", "stationary")
     for x.value in map(np.array, itertools.product(np.linspace(0, 2, 9), repeat=2)):
         assert result.fun <= problem.objective.value + 1e-6
+
+
+def test_a_sign_that_only_a_curved_constraint_gives():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(1 / (2 + x[0] + x[1])), [cp.norm(cp.multiply([1, 2], x)) <= 1])
+    assert solved(problem).fun == pytest.approx(1 / (2 - 1.25**0.5), rel=1e-5)
 
 
 def test_ratio_constraints():
@@ -150,6 +220,23 @@ def test_variables_with_structure_and_parameters():
         X, target.value = cp.Variable((2, 2), **attribute), np.array([[1, 2], [4, -4]])
         solved(cp.Problem(cp.Minimize(cp.sum_squares(X - target))))
         np.testing.assert_allclose(np.eye(2) @ X.value, nearest, atol=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("ball", [False, True])
+def test_dual_values_are_cvxpys(sign, ball):
+    X = cp.Variable((2, 3))
+    constraints = [2 * X >= -0.5, X[0] @ A[0] <= 0.4, X[1, 0] + X[0, 1] == 1, np.inf >= X]
+    constraints += [3 * cp.sum_squares(X) <= 6] if ball else [cp.norm(X, axis=0) <= 1]
+    constraints += [] if ball else [cp.norm1(X[1]) <= 1.5, cp.exp(X[1, 2]) <= 1.2]
+    cost = cp.sum_squares(X - np.array([[2, 1, -2], [1, 3, 2]]))
+    problem = cp.Problem((cp.Minimize if sign > 0 else cp.Maximize)(sign * cost), constraints)
+    problem.solve(solver=cp.CLARABEL)
+    expected = [constraint.dual_value for constraint in constraints]
+    solved(problem, tol=1e-9)
+    for constraint, dual in zip(constraints, expected, strict=True):
+        np.testing.assert_allclose(constraint.dual_value, dual, rtol=1e-3, atol=1e-3)
+        assert np.shape(constraint.dual_value) == constraint.shape
 
 
 def test_the_registered_method_sets_value_and_status():

@@ -1,23 +1,19 @@
 """From rows of variables and terms to groups and sets, with rows of one make in one group."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from distsum._errors import InputError
-from distsum._labelled import Labelled
-from distsum._names import Names
 from distsum._types import Array
+from distsum.model.reader.linear_rows import on_columns
 from distsum.model.reader.nodes import Family
 from distsum.model.reader.program import Program, Rows
-from distsum.model.reader.slots import Linear, Slots
+from distsum.model.reader.slots import Linear
 from distsum.model.terms import KINDS, Affine, CobbDouglas
-from distsum.sets.shapes import Ball, Polyhedron
+from distsum.sets.shapes import Ball
 
-_DENSE = 0.3  # of a matrix's places; with more filled, it is quicker held dense
 _MOST_ATOMS = 8  # terms in a row; a longer sum is a group of its own, and one term of many rows
 
 
@@ -67,14 +63,21 @@ class Assembly:
             terms.append(Affine(self._matrix(rest), rest.b))
         return sum(terms[1:], terms[0])
 
-    def inequalities(self, rows: list[Rows]) -> list[Any]:
-        """The curved rows as groups; or one of them as a ball, which every method takes."""
+    def inequalities(self, rows: list[Rows]) -> tuple[list[Any], Array, float]:
+        """The curved rows as groups; or one of them as a ball, which every method takes.
+
+        Also returns their numbers among all the rows, in their new order; and by how much a limit
+        rises with the 0 that its row is compared with.
+        """
         every = Linear.stacked([one.linear for one in rows])
-        curved = every[(self._slots.shapes(every) != 0) & (every.b > -np.inf)]
-        if curved.m == 1 and (ball := self._ball(curved)) is not None:
-            return [ball]
-        batches = (curved[batch] for batch in self.batches(curved)) if curved.m else ()
-        return [self.term(own - own.b) <= -own.b for own in batches]
+        numbers = np.flatnonzero((self._slots.shapes(every) != 0) & (every.b > -np.inf))
+        if not len(numbers):
+            return [], numbers, 1.0
+        if len(numbers) == 1 and (found := self._ball(every[numbers])) is not None:
+            return [found[0]], numbers, found[1]
+        batches = [numbers[batch] for batch in self.batches(every[numbers])]
+        groups = [self.term(own - own.b) <= -own.b for own in (every[batch] for batch in batches)]
+        return groups, np.concatenate(batches), 1.0
 
     def _counts(self, linear: Linear) -> Array:
         counts = np.zeros((linear.m, len(self._families) + 1), int)
@@ -106,10 +109,10 @@ class Assembly:
         return term if (sign == 1).all() else term * sign
 
     def _matrix(self, linear: Linear) -> Any:
-        return _on_columns(linear, self.columns)
+        return on_columns(linear, self.columns)
 
-    def _ball(self, row: Linear) -> Ball | None:
-        if row.A.nnz != 1 or row.A.data[0] < 0 or row.b[0] > 0:
+    def _ball(self, row: Linear) -> tuple[Ball, float] | None:
+        if row.A.nnz != 1 or row.A.data[0] < 0 or row.b[0] >= 0:
             return None
         family, z = self._arguments(self._family[row.A.indices[0]], row.A.indices)
         if family.slope or z.m != self.n or (z.counts != 1).any():
@@ -117,44 +120,6 @@ class Assembly:
         order, sizes = np.argsort(z.A.indices), np.abs(z.A.data)
         if not np.array_equal(z.A.indices[order], self.columns) or (sizes != sizes[0]).any():
             return None
-        radius = (-row.b[0] / row.A.data[0]) ** (1.0 if family.kind == "norm" else 0.5)
-        return Ball((-z.b / z.A.data)[order], radius / sizes[0])
-
-
-def polyhedron(
-    slots: Slots,
-    rows: list[Rows],
-    columns: Array,
-    labels: Callable[[Rows], list[str]] | None = None,
-) -> Polyhedron:
-    """The linear rows, with the inequalities of one variable as its bounds."""
-    lb, ub = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
-    arrays: dict[str, Any] = {}
-    for equal, kind in ((False, "ub"), (True, "eq")):
-        own = [one for one in rows if one.equal == equal]
-        every = Linear.stacked([one.linear for one in own])
-        if (np.isnan(every.b) | (every.b == np.inf) | (equal & np.isinf(every.b))).any():
-            raise InputError("a constraint has an infinite limit that nothing can meet")
-        idle = (every.counts == 0) & ((every.b == 0) if equal else (every.b <= 0))
-        kept = (slots.shapes(every) == 0) & (every.b > -np.inf) & ~idle
-        if not equal:
-            bounds = every[single := kept & (every.counts == 1)]
-            at, rising = columns.searchsorted(bounds.A.indices), bounds.A.data > 0
-            limits = -bounds.b / bounds.A.data + 0.0
-            np.minimum.at(ub, at[rising], limits[rising])
-            np.maximum.at(lb, at[~rising], limits[~rising])
-            kept &= ~single
-        if kept.any():
-            A, names = _on_columns(every[kept], columns), None
-            if labels is not None:
-                words = np.array([word for one in own for word in labels(one)], object)[kept]
-                names = Names.of("the constraints", words)
-            arrays |= {f"A_{kind}": Labelled(A, (names, None)), f"b_{kind}": 0.0 - every.b[kept]}
-    return Polyhedron(**arrays, lb=lb, ub=ub)
-
-
-def _on_columns(linear: Linear, columns: Array) -> Any:
-    stored = linear.A.data, columns.searchsorted(linear.A.indices), linear.A.indptr
-    A = scipy.sparse.csr_array(stored, (linear.m, len(columns)), copy=True)
-    A.sum_duplicates()
-    return A.toarray() if A.nnz > _DENSE * linear.m * len(columns) else A
+        p = 1.0 if family.kind == "norm" else 0.5
+        radius = (-row.b[0] / row.A.data[0]) ** p / sizes[0]
+        return Ball((-z.b / z.A.data)[order], radius), p * radius / -row.b[0]

@@ -10,7 +10,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import least_on_box
-from distsum.model.reader.assembly import polyhedron
+from distsum.model.reader.linear_rows import LinearRows
 from distsum.model.reader.nodes import Reducible, Termwise
 from distsum.model.reader.program import Program, Rows, Where
 from distsum.model.reader.slots import Linear
@@ -95,8 +95,8 @@ class Signs:
             for node in nodes
             if isinstance(node, Termwise) and node.family.has_domain and node.native
         ]
-        columns = np.arange(self._width)
-        region = intersect(polyhedron(self._slots, self._rows + domains, columns), self._width)
+        linear = LinearRows(self._slots, self._rows + domains, np.arange(self._width))
+        region = intersect(linear.polyhedron(), self._width)
         ones = np.ones(self._width)
         try:
             return Ranger(Space(region, ones, None, Callbacks()), ones, lambda: None)

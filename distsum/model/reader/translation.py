@@ -20,7 +20,8 @@ from distsum._result import Result
 from distsum.model.group import Group
 from distsum.model.problem import Problem
 from distsum.model.reader import inequalities
-from distsum.model.reader.assembly import Assembly, polyhedron
+from distsum.model.reader.assembly import Assembly
+from distsum.model.reader.linear_rows import LinearRows
 from distsum.model.reader.objective import Components, components
 from distsum.model.reader.program import Program, Rows
 from distsum.model.reader.ratios import Ratios
@@ -45,16 +46,16 @@ class Translation:
         self._stated = stated
         if not stated.variables():
             raise InputError("the CVXPY problem has no variables")
+        self._goal = goal = 1.0 if isinstance(stated.objective, cp.Minimize) else -1.0
         self._program = program = Program(stated.variables())
         self._ratios: list[tuple[Ratios, Any]] = []  # by group: the rows that it has of them
         with np.errstate(all="ignore"):
             objective = program.expressions.read(stated.objective.expr)
             waiting = inequalities.add_convex(program, stated.constraints)
             program.add_implied()
-            signs = Signs(program)
+            signs, self._with_ratios = Signs(program), {rows.origin for rows in waiting}
             for rows in waiting:
                 inequalities.add_ratios(program, signs, rows, stated.constraints[rows.origin])
-            goal = 1.0 if isinstance(stated.objective, cp.Minimize) else -1.0
             found = components(program, Signs(program) if waiting else signs, objective, goal)
             program.add_implied()
             self.problem = self._assembled(found)
@@ -103,14 +104,13 @@ class Translation:
                 dual.save_value(None)
         if status in (cp.INFEASIBLE, cp.UNBOUNDED) or result.x is None:
             solution = failure_solution(cp.UNBOUNDED if status == cp.UNBOUNDED else cp.INFEASIBLE)
-            sign = 1.0 if isinstance(stated.objective, cp.Minimize) else -1.0
-            solution.opt_val = sign * solution.opt_val if status == solution.status else None
+            solution.opt_val = self._goal * solution.opt_val if status == solution.status else None
         else:
             values = {one.id: variables.value(one, result.x) for one in variables.own}
             for one in variables.own:
                 if one.attributes["diag"] and one.ndim == 2:
                     values[one.id] = scipy.sparse.diags_array(values[one.id].diagonal())
-            solution = Solution(cp.OPTIMAL, result.fun, values, {}, {})
+            solution = Solution(cp.OPTIMAL, result.fun, values, self._duals(result), {})
         with np.errstate(all="ignore"):
             stated.unpack(solution)
         if status == cp.OPTIMAL and not _agree(stated.value, result):
@@ -121,6 +121,21 @@ class Translation:
         stated._solver_stats = SolverStats(
             "distsum", result.seconds, None, result.iterations, extra
         )
+
+    def _duals(self, result: Result) -> dict[int, Any]:
+        """In CVXPY's convention, of the equalities and inequalities that have no ratio."""
+        if (multipliers := result.multipliers) is None:
+            return {}
+        rises, duals = self._linear.marginals(multipliers), {}
+        rises[self._curved] = (
+            np.append(multipliers["ball"], multipliers["inequalities"]) * self._rate
+        )
+        ends = np.cumsum([rows.linear.m for rows in self._program.rows], dtype=int)
+        for rows, own in zip(self._program.rows, np.split(rises, ends), strict=False):
+            if rows.origin is not None and rows.origin not in self._with_ratios:
+                constraint = self._stated.constraints[rows.origin]
+                duals[constraint.id] = 0.0 - self._goal * own.reshape(constraint.shape, order="F")
+        return duals
 
     def _assembled(self, found: Components) -> Problem:
         program, groups = self._program, []
@@ -136,11 +151,12 @@ class Translation:
                 self._ratios.append((ratios, rows))
         if found.others.m:
             groups += [assembly.term(found.others[rows]) for rows in assembly.batches(found.others)]
-        sense, curved = found.sense, assembly.inequalities(program.rows)
+        sense, (curved, self._curved, self._rate) = found.sense, assembly.inequalities(program.rows)
         constant = not found.ratios and not found.others.A.nnz and not found.others.b.any()
         if constant and curved and isinstance(curved[0], Group):
             sense, groups, curved = "feasible", curved, []
-        linear = polyhedron(program.slots, program.rows, assembly.columns, self._labels)
+        self._linear = LinearRows(program.slots, program.rows, assembly.columns)
+        linear = self._linear.polyhedron([x for rows in program.rows for x in self._labels(rows)])
         return Problem(sense, groups, [linear, *curved], None, program.variables.names(assembly.n))
 
     def _labels(self, rows: Rows) -> list[str]:
