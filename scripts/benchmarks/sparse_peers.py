@@ -56,11 +56,14 @@ def dinkelbach_scene(p: Scene, tolerance: float, limit: float) -> Answer:
 
     x, worst, m = cp.Variable(p.depth.shape[1]), cp.Variable(), len(p.distance)
     depths, misses = p.depth @ x, (p.offset @ x).reshape((m, 2), order="C")
-    inside = [depths >= 1, cp.sum(depths) <= 100 * m]  # without the second, x grows without end
+    inside = [depths >= 1, cp.sum(depths) <= 10 * m]  # without the second, x grows without end
     level, weights, best, seconds = 0.0, np.ones(m), None, 0.0
     while seconds < limit:
         cones = cp.SOC(level * depths + worst * weights, misses, axis=1)
-        answer = clarabel(cp.Problem(cp.Minimize(worst), [cones, *inside]), x, limit)
+        try:
+            answer = clarabel(cp.Problem(cp.Minimize(worst), [cones, *inside]), x, limit)
+        except cp.SolverError:  # near the optimum; the caller checks the last level
+            break
         seconds += answer.seconds
         gain = np.inf if best is None else 1 - p.value(answer.x) / level
         best = answer.x if gain > 0 else best
