@@ -18,10 +18,12 @@ _REMEDY = "To start afresh, use --overwrite or another --out"
 
 
 def resumed_options(checkpoint: Checkpoint, given: dict[str, Any]) -> Options:
-    """The run's own options. Those given must agree with them, but for the iteration limit."""
+    """The run's own options. Those given must agree with them, but for the iteration limit;
+    and for the tolerance of `global`, whose bound is valid whatever the tolerance was."""
     stored = Options(**checked_options(checkpoint.header.options))
+    free = ("max_iter", "tol") if stored.method == "global" else ("max_iter",)
     for name, value in given.items():
-        if name != "max_iter" and value != (before := getattr(stored, name)):
+        if name not in free and value != (before := getattr(stored, name)):
             flag = "--" + name.replace("_", "-")
             raise InputError(
                 f"cannot resume {checkpoint.result.out}: it was started with {flag} "
@@ -71,7 +73,9 @@ def check_same_problem(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> N
 
 
 def is_finished(checkpoint: Checkpoint, options: Options) -> bool:
-    result = checkpoint.result
+    result, tol = checkpoint.result, checkpoint.header.options["tol"]
+    if options.tol != tol and result.status in ("optimal", "not_attained", "stalled"):
+        return options.tol > tol and result.status != "stalled"
     # A run that is outside the constraint set at its limit ends `stalled`, but can go on.
     cut_short = (
         result.status == "stalled" and checkpoint.header.options["max_iter"] == result.iterations
