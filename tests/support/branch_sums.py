@@ -143,3 +143,18 @@ def prepared(problem):
     with np.errstate(all="ignore"):
         stated = limits.state(problem, Block(problem, Team()), control)
         return Instance(Preparation(stated, None, Frame()), 0.0, control)
+
+
+def with_epsilons(seed, epsilon=1e-9):
+    """Linear ratios in small whole numbers, whose denominators only an epsilon keeps from zero."""
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(2, 5, 2)
+    top = rng.integers(-3, 4, (m, n)), rng.integers(-2, 3, m) * rng.integers(0, 2, m)
+    D = rng.integers(0, 4, (m, n)) * (rng.random((m, n)) < 0.7)
+    d0 = np.where(rng.random(m) < 0.6, epsilon, 1.0)
+    points = rng.dirichlet(np.full(n, 0.3), 100) * 10 ** rng.uniform(-12, 0, (100, 1))
+    over = [ds.Box(0, 1), ds.Polyhedron(np.ones(n), 1, lb=0)][seed % 2]
+    if seed % 3 == 0:
+        over = ds.Polyhedron(A_eq=np.ones(n), b_eq=1, lb=0)
+        points /= points.sum(axis=1, keepdims=True)
+    return ds.minimize(ds.Affine(*top) / ds.Affine(D, d0), over), np.vstack([points, np.eye(n)])

@@ -34,7 +34,8 @@ class Builder:
         self.kind, self.power = [FREE] * self.leaves, [0.0] * self.leaves
         self.inputs: list[Array] = [np.zeros(0, np.int64)] * self.leaves
         self.weights: list[Array] = [np.zeros(0)] * self.leaves
-        self.typical: list[float] = [*typical.tolist(), 1.0, 1.0, 1.0]
+        self._leaf_sizes = np.append(typical, np.ones(3))
+        self.typical: list[float] = self._leaf_sizes.tolist()
         self.low, self.high = [-math.inf] * self.leaves, [math.inf] * self.leaves
         self.logarithmic: set[int] = set()
         self.rows = self.leaves  # the variables before this one are leaves, or rows of the set
@@ -67,6 +68,16 @@ class Builder:
 
     def constant(self, k: int) -> float:
         return 1.0 if k == self.t else float(self.weights[k][0])
+
+    def equation(self) -> Array | None:
+        """The chart or else the longest equality, as weights of the leaves that add up to 0."""
+        fixed = [k for k in range(self.leaves, self.rows) if self.low[k] == self.high[k]]
+        if not fixed:
+            return None
+        k = max(fixed, key=lambda k: (k == self.chart, np.count_nonzero(self.weights[k])))
+        row = np.zeros(self.leaves)
+        row[self.inputs[k]], row[self.one] = self.weights[k], -self.low[k]
+        return row
 
     def ratio(self, top: int, bottom: int) -> int:
         self.logarithmic.add(self.restrict(bottom, 0.0))
@@ -114,8 +125,10 @@ class Builder:
             inputs, weights = np.array([self.t]), np.zeros(1)
         if len(inputs) == 1 and weights[0] == 1 and not own:
             return int(inputs[0])
-        typical = sum(abs(w) * self.typical[k] for k, w in zip(inputs.tolist(), weights.tolist()))  # noqa: B905
-        if inputs[-1] < self.leaves and len(inputs) >= _DENSE * (inputs[-1] - inputs[0] + 1):
+        of_leaves = inputs[-1] < self.leaves
+        sizes = self._leaf_sizes[inputs] if of_leaves else [self.typical[k] for k in inputs]
+        typical = float(np.abs(weights) @ sizes)
+        if of_leaves and len(inputs) >= _DENSE * (inputs[-1] - inputs[0] + 1):
             padded = np.zeros(inputs[-1] - inputs[0] + 1)
             padded[inputs - inputs[0]] = weights
             inputs, weights = np.arange(inputs[0], inputs[-1] + 1), padded

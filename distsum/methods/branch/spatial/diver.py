@@ -94,7 +94,9 @@ class Diver:
         g.start, g.typical = np.append(0, sizes.cumsum()), np.array(b.typical)
         g.inputs, g.weights = np.concatenate(b.inputs), np.concatenate(b.weights)
         g.typical[b.spare] = b.typical[-1]
-        g.rounding, g.plane = graph.EPSILON * (16 + ids), np.zeros(sizes.max() + 1)
+        g.rounding, g.plane = graph.EPSILON * (16 + ids), np.zeros(sizes.max() + b.leaves)
+        if strategy.reduced and (level := b.equation()) is not None:
+            g.level, g.level_size = level, b.leaves
         g.low, g.high, g.unit = (fields.pop(name) for name in ("low", "high", "unit"))
         lp = tableau.Tableau(graph=g, clock=new_clock(np.zeros(1, np.int64)), **fields, **more)
         lp.variables, lp.width, lp.most_cuts, lp.cut_width = variables, width, cuts, cut_width
@@ -150,21 +152,23 @@ class Diver:
             state[end][: self._variables] = own
         self._work.depth = 1
 
-    def values_at(self, x: Array) -> Array:
-        """Of all the variables, with t = 1. The point may become the anchor."""
-        leaves = np.append(x, [1.0, 1.0, 0.0])
+    def values_at(self, y: Array, t: float = 1.0) -> Array:
+        """Of all the variables. The point may become the anchor."""
+        leaves = np.append(y, [t, 1.0, 0.0])
         work.assess.run(self._work.address, address_of(leaves))
         return self._work.exact[:-1].copy()
 
-    def begin_near(self, leaves: Array) -> None:
+    def begin_near(self, x: Array) -> None:
         """Take the first tangents near this point."""
-        work.assess.run(self._work.address, address_of(leaves))
-        self._work.solution[:] = np.nan_to_num(self._work.exact, posinf=0.0, neginf=0.0)
+        self._work.solution[:-1] = np.nan_to_num(self.values_at(x), posinf=0.0, neginf=0.0)
 
-    def run(self, nodes: int, cutoff: float, best: float, until: float) -> Array | None:
+    def run(
+        self, nodes: int, cutoff: float, best: float, until: float, *, punctual: bool
+    ) -> Array | None:
         """Dive on for at most so many nodes. Returns leaves that seem to be better than `best`."""
         w = self._work
         w.cutoff, w.candidate_value, w.lp.clock.deadline = cutoff, best, until + _GRACE
+        w.pause_at = until if punctual else math.inf
         self._dive(w.address, w.nodes + nodes, until)
         return w.candidate[: w.leaves].copy() if w.candidate_value < best else None
 

@@ -37,6 +37,9 @@ class Graph(Struct):
     power: Doubles
     typical: Doubles
     rounding: float  # bounds the relative error of any sum over the variables and cuts
+    # An equation Σ level · leaves = 0 that holds at every point, for narrower intervals.
+    level: Doubles
+    level_size: int  # the number of leaves, or 0 for no equation
     # The node's box. These go on past `count`, for the cuts of the LP.
     low: Doubles
     high: Doubles

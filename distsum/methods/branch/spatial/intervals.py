@@ -73,6 +73,32 @@ def _sum(g: Graph, k: int, back: int) -> None:
 
 
 @helper
+def _sum_on_level(g: Graph, k: int) -> None:
+    """Most corners of the box are far off the equation. So take from the sum the multiple of it
+    that leaves the least to vary."""
+    rest, level, along, length = g.plane, g.level, 0.0, 0.0
+    for j in range(g.level_size):
+        rest[j] = 0.0
+    for i in range(g.start[k], g.start[k + 1]):
+        rest[g.inputs[i]] = g.weights[i]
+    for j in range(g.level_size):
+        if level[j] != 0.0:
+            weight = level[j] * (g.high[j] - g.low[j]) ** 2
+            along, length = along + weight * rest[j], length + weight * level[j]
+    least, most, size = 0.0, 0.0, 0.0
+    for j in range(g.level_size):
+        taken = along / length * level[j]
+        if rest[j] != 0.0 or level[j] != 0.0:
+            a, low, high = rest[j] - taken, g.low[j], g.high[j]
+            least, most = (
+                least + a * (low if a > 0.0 else high),
+                most + a * (high if a > 0.0 else low),
+            )
+            size += (abs(rest[j]) + abs(taken)) * (high if high > -low else -low)
+    _narrow(g, k, least - g.rounding * size, most + g.rounding * size, 0.0)
+
+
+@helper
 def _ratio(g: Graph, k: int, back: int) -> None:
     top, bottom = g.inputs[g.start[k]], g.inputs[g.start[k] + 1]
     small, large = abs(g.low[bottom]), abs(g.high[bottom])  # never −0
@@ -144,6 +170,8 @@ def propagate(g: Graph, sweeps: int) -> float:
             kind = g.kind[k]
             if kind == LINEAR:
                 _sum(g, k, back)
+                if not back and g.inputs[g.start[k + 1] - 1] < g.level_size:
+                    _sum_on_level(g, k)
             elif kind == RATIO:
                 _ratio(g, k, back)
             elif kind >= LOG:

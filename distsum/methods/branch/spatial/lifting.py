@@ -41,6 +41,8 @@ class Lifting:
         self._whole, self._projective, self._regular = whole, strategy.projective, strategy.regular
         self.builder = b = Builder(whole.scale)
         self._denominators: dict[int, None] = {}  # in order
+        self._endless: list[int] = []  # those of linear ratios that have no bound of their own
+        self._by_lp = not strategy.regular and whole.m <= _MOST_PROGRAMS
         self._take_set()
         for part in limit_parts(whole):
             self._take_limits(part)
@@ -110,17 +112,20 @@ class Lifting:
                 elif factor:
                     shared[bottom].append((top, side * factor))
                     floors[bottom] += abs(factor) * least[i]
+        exact = self._whole.linear_ratios and self._by_lp
         for bottom, tops in shared.items():
             top, factor = tops[0] if len(tops) == 1 else (b.sum(tops), 1.0)
             terms.append((self._hold(self._ratio(top, bottom), factor, floors[bottom]), factor))
+            if exact and floors[bottom] == -math.inf and bottom != b.t:
+                self._endless.append(bottom)
         return terms
 
     def _least_ratios(self, part: Part) -> Array:
         """Bounds on sense · ratio, for where intervals find none, as they do at 0/0 and ∞/∞."""
         whole = self._whole
-        if part.bottom is None or self._regular:
+        if part.bottom is None:
             return np.full(part.top.m, -np.inf)
-        by_lp, sign = whole.m <= _MOST_PROGRAMS, part.sense * part.side
+        by_lp, sign = self._by_lp, part.sense * part.side
         least = part.top.least_ratio(sign, part.side, part.bottom, whole.ranger, by_lp)
         return np.where(np.isfinite(least), least - _MARGIN * np.abs(least), -np.inf)
 
@@ -152,10 +157,13 @@ class Lifting:
         return k
 
     def _take_chart(self, inside: Array) -> None:
-        """The mean of the affine denominators, each measured by its value at a point of the set."""
-        b = self.builder
-        rows = []
-        for k in self._denominators:
+        """The mean of the affine denominators, each measured by its value at a point of the set.
+
+        If some ratios have poles, only their denominators count. That moves the poles to infinity,
+        where the envelopes can show that other ratios outweigh them.
+        """
+        b, rows, denominators = self.builder, [], self._endless or self._denominators
+        for k in denominators:
             row = np.zeros(b.n + 1)
             if k < b.leaves:
                 row[k] = 1.0
@@ -164,7 +172,7 @@ class Lifting:
             if row @ inside > 0:
                 rows.append(row / (row @ inside))
         chart = np.mean(rows, axis=0) if rows else np.zeros(b.n + 1)
-        if len(rows) < len(self._denominators):
+        if len(rows) < len(denominators):
             signs = np.array([(b.low[j] == 0) - (b.high[j] == 0) for j in range(b.n + 1)])
             signs = signs / np.array(b.typical[: b.n + 1])
             chart = (chart + signs / (signs @ inside)) / 2

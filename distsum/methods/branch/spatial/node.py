@@ -86,8 +86,10 @@ def process(w: Work) -> float:
         left = call(w.tighten, w)
         if left < 0.0:
             return _PRUNED
-        if left > w.shrunk or w.late:
+        if left > w.shrunk:
             break
+        if w.late or read(t.clock) > w.pause_at:
+            return _PAUSED
     place_split(w)
     return _SPLIT
 

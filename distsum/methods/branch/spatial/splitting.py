@@ -30,14 +30,24 @@ def _splittable(w: Work, k: int) -> bool:
 
 
 @helper
+def _width(w: Work, k: int) -> float:
+    """Finite, even for a range without an end."""
+    low, high = w.lp.graph.low[k], w.lp.graph.high[k]
+    return clip(high - low, 0.0, 1e3 * (w.lp.graph.unit[k] + abs(clip(0.0, low, high))))
+
+
+@helper
 def _spread(w: Work, k: int, i: int) -> float:
-    """How much of the range of variable k is due to the input at position i."""
+    """How much of the error of variable k is due to the input at position i."""
     g, j = w.lp.graph, w.lp.graph.inputs[i]
-    width = clip(g.high[j] - g.low[j], 0.0, 1e3 * (g.unit[j] + abs(w.solution[j])))
+    width = _width(w, j)
     if g.kind[k] == MEAN:
         return g.weights[i] * width / (g.low[j] + width + _SMALLEST)
-    if g.kind[k] == RATIO:
-        return (1.0 + i - g.start[k]) * (width > 0.0)
+    if g.kind[k] == RATIO and i > g.start[k]:
+        # The envelope's error goes with (ΔN + |r|ΔD)·ΔD.
+        top, ratio = g.inputs[i - 1], abs(w.exact[k]) if finite(w.exact[k]) else g.typical[k]
+        above = _width(w, top)
+        return above + 2.0 * ratio * width if width > 0.0 else 0.0
     return abs(g.weights[i]) * width if g.kind[k] == LINEAR else width
 
 

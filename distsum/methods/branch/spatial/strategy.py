@@ -14,19 +14,20 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
 ROUNDED = 1e-13  # exponents that add up to within this of 1 are taken to add up to 1
-_FEW_COMPONENTS = 12  # the LP of all their operations is small, however few the variables
+_FEW_COMPONENTS = 10  # the LP of all their operations is small, however few the variables
+_PER_SQUARE = 0.6  # components for each n², at which both spaces take about as long
 _MANY_BOUNDS = 100  # as rows, more slow each LP by more than a projective chart gains
 
 
 class Effort(NamedTuple):
-    probes: int = 24  # ranges that further LPs try to narrow, in each pass over a node
+    probes: int = 200  # ranges that further LPs try to narrow, in each pass over a node
     rounds: int = 60  # of cuts, for a node's LP
     probe_rounds: int = 3  # and for each of those further LPs
     life: int = 10  # solves that a cut may stay slack
     smoothing: float = 0.3  # the share of the way to a solution by which tangents follow it
     share: float = 0.01  # of the node's gap, that a cut must be worth
-    worthwhile: float = 0.15  # the share of a range that an LP must be able to remove
-    shrunk: float = 0.5  # a node whose error has fallen to this share is solved again, not split
+    worthwhile: float = 0.05  # the share of a range that an LP must be able to remove
+    shrunk: float = 0.7  # a node whose error has fallen to this share is solved again, not split
 
 
 # Norms and means need many tangents, which are costly to find again.
@@ -69,7 +70,7 @@ def strategies(whole: Instance, clear: bool) -> list[Strategy]:
 
 def branches_on_variables(whole: Instance) -> bool:
     """A node in the ratios' space costs about m³, but far fewer are needed than in that of x."""
-    return whole.m > max(_FEW_COMPONENTS, dimension(whole) ** 2)
+    return whole.m > max(_FEW_COMPONENTS, _PER_SQUARE * dimension(whole) ** 2)
 
 
 def dimension(whole: Instance) -> int:

@@ -59,7 +59,7 @@ class Tree:
         self._team, self._tol, self._floor, self._polish = team, tol, floor, polish
         builder = Lifting(whole, strategy, whole.centre).builder
         self._diver = Diver(builder, strategy, max(builder.typical[-1], floor))
-        self._diver.begin_near(np.append(whole.centre, [1.0, 1.0, 0.0]))
+        self._diver.begin_near(whole.centre)
         self._incumbent = Incumbent(whole, builder, self._diver, tol, floor)
         self._pool = Pool(self._diver.root.shape)
         self._dive_end = 0  # by the diver's own count of nodes
@@ -90,7 +90,7 @@ class Tree:
         own = Pool(self._diver.root.shape)
         for node in self._diver.open_nodes():
             own.push(*node)
-        nodes = np.concatenate(self._team.pooled([self._pool.table(), own.table()]))
+        nodes = np.concatenate(self._team.allgather(np.vstack([self._pool.table(), own.table()])))
         return {
             "x": np.zeros(0) if self.x is None else self.x.copy(),
             "values": np.array([self.best, self.bound, self._given_up, self._cutoff()]),
@@ -126,6 +126,7 @@ class Tree:
     def _work(self, quota: int, until: float) -> int:
         """One round on this rank. Returns how many nodes it processed."""
         diver, pool, first = self._diver, self._pool, self._diver.nodes
+        shared = self._team.size > 1
         while (left := first + quota - diver.nodes) > 0:
             if not len(diver) or diver.is_full or diver.nodes >= self._dive_end:
                 self._end_dive()
@@ -135,13 +136,13 @@ class Tree:
                 length = max(_SHORTEST_DIVE, min(diver.nodes // _DIVE_SHARE, _LONGEST_DIVE))
                 self._dive_end = diver.nodes + length
             left = min(left, self._dive_end - diver.nodes)
-            found = diver.run(left, self._cutoff(), self._incumbent.value, until)
+            found = diver.run(left, self._cutoff(), self._incumbent.value, until, punctual=shared)
             if found is not None:
                 self._incumbent.offer_leaves(found)
                 self._polish_if_due()
             if now() >= until:
                 break
-        if self._team.size > 1 and diver.nodes > first and len(pool) < self._team.size:
+        if shared and diver.nodes > first and len(pool) < self._team.size:
             self._end_dive()
         if not pool.least() < self._cutoff():
             pool.clear()

@@ -55,6 +55,7 @@ class Work(Struct):
     strictness: float  # the share of the gap that a cut must be worth
     accuracy: float  # and that worth itself
     late: int
+    pause_at: float  # when other ranks begin to wait for this one
     may_pause: int
     split: int
     split_at: float
