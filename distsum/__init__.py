@@ -7,6 +7,7 @@ imported on first use, so that `--help` and reports do not wait for the solver's
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from distsum._launch import claim_rank as _claim_rank
 from distsum._version import VERSION as __version__
 
 if _TYPE_CHECKING:
@@ -45,6 +46,8 @@ _HOMES = {
     "files.problems": "load save",
     "runs.access": "Run open_run",
 }
+
+_claim_rank()
 
 if not _TYPE_CHECKING:
 

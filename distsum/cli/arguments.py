@@ -7,6 +7,14 @@ from typing import Any, NoReturn
 from distsum._errors import InputError, unknown
 from distsum._version import VERSION
 
+STARTERS = {
+    "slurm": "job.slurm",
+    "pbs": "job.pbs",
+    "hostfile": "hostfile",
+    "toml": "problem.toml",
+    "python": "model.py",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -25,6 +33,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         ("run", _run, "solve a problem"),
         ("report", _report, "summarise, plot or export run files"),
         ("generate", _generate, "write a generated problem to a file"),
+        ("init", _init, "write a starter file: a problem, a job script or a hostfile"),
     ):
         fill(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
     parsed, extra = parser.parse_known_args(arguments)
@@ -102,4 +111,10 @@ def _report(parser: argparse.ArgumentParser) -> None:
 def _generate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("spec", metavar="SPEC", help="such as mcdpe:productions=1000,budget=60")
     parser.add_argument("file", metavar="FILE", help="ending in .h5, .json or .toml")
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def _init(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", metavar="KIND", help=", ".join(STARTERS))
+    parser.add_argument("file", metavar="FILE", help="the file to write")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")

@@ -11,7 +11,7 @@ import time
 
 from distsum._control import SIGNALS, Control
 from distsum._errors import DistsumError
-from distsum._launch import launcher_rank
+from distsum._launch import has_twin, launcher_rank
 from distsum.cli.arguments import parse
 from distsum.cli.errors import complain
 
@@ -20,10 +20,12 @@ def main(arguments: list[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # batch jobs often have an ASCII locale
-    speaks = launcher_rank() == 0
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # Other commands need no other rank, and a rank's own script may run them on files of its own.
+    speaks = launcher_rank() == 0 if arguments[:1] == ["run"] else not has_twin()
     try:
         with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
-            parsed = parse(sys.argv[1:] if arguments is None else arguments)
+            parsed = parse(arguments)
         if parsed.command == "run":
             control = Control()
             control.catch_signals()  # before the imports, or an early signal would kill the job
@@ -42,6 +44,10 @@ def main(arguments: list[str] | None = None) -> int:
             from distsum.cli.report import report
 
             return report(parsed)
+        if parsed.command == "init":
+            from distsum.cli.init import init
+
+            return init(parsed)
         from distsum.cli.generate import generate
 
         return generate(parsed)

@@ -1,11 +1,14 @@
 """Progress on standard error: a live bar on a terminal, plain lines in a batch log."""
 
+import contextlib
 import logging
 import math
+import os
 import sys
 from typing import Any
 
 from distsum._control import now
+from distsum._launch import launchers_terminal
 from distsum._result import STAGES
 from distsum._types import Array
 from distsum.cli.errors import say
@@ -19,7 +22,7 @@ class Display(logging.Handler):
 
     def __init__(self, speaks: bool) -> None:
         super().__init__()
-        self._speaks, self._terminal = speaks, sys.stderr.isatty()
+        self._speaks, self._terminal = speaks, _terminal() if speaks else None
         self._began, self._next = now(), now() + (0.5 if self._terminal else 1.0)
         self._bar: Any = None
         self._level, self._propagate = log.level, log.propagate
@@ -50,14 +53,15 @@ class Display(logging.Handler):
             return
         if self._bar is None:
             from rich import progress
-            from rich.console import Console
 
             columns: Any = [
                 progress.BarColumn(20),
                 progress.TimeElapsedColumn(),
                 "{task.description}",
             ]
-            self._bar = progress.Progress(*columns, console=Console(stderr=True), transient=True)
+            self._bar = progress.Progress(
+                *columns, console=_console(self._terminal), transient=True
+            )
             self._bar.start()
             self._task = self._bar.add_task(text, total=None)
         # Only the paper's methods are expected to run to their limit.
@@ -67,10 +71,31 @@ class Display(logging.Handler):
     def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
+        if self._terminal not in (None, sys.stderr):
+            with contextlib.suppress(OSError):
+                self._terminal.close()
         log.removeHandler(self)
         log.setLevel(self._level)
         log.propagate = self._propagate
         super().close()
+
+
+def _terminal() -> Any:
+    """Where a bar can be drawn, or None. A launcher forwards through a pipe, and whole lines."""
+    if sys.stderr.isatty():
+        return sys.stderr
+    with contextlib.suppress(OSError):
+        if path := launchers_terminal():
+            return open(os.open(path, os.O_WRONLY | os.O_NOCTTY), "w", errors="backslashreplace")
+    return None
+
+
+def _console(terminal: Any) -> Any:
+    from rich.console import Console
+
+    if terminal is sys.stderr:
+        return Console(stderr=True)
+    return Console(file=terminal, width=os.get_terminal_size(terminal.fileno()).columns or None)
 
 
 def _count(number: int, noun: str) -> str:

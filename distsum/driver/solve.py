@@ -22,6 +22,7 @@ from distsum.driver.job import Invocation, Job
 from distsum.model.foreign import translation_of
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
+from distsum.sets.highs import release_highs
 
 
 def solve(
@@ -112,6 +113,8 @@ def surroundings(team: Team) -> Iterator[None]:
         free = [library for library in free if not threads_chosen(library)]
         stack.enter_context(pools.select(internal_api=free).limit(limits=1))
         stack.enter_context(np.errstate(all="ignore"))
+        stack.callback(release_highs)
+        stack.enter_context(team.listening())
         stack.enter_context(team.aborting())
         try:
             yield

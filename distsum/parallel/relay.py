@@ -15,7 +15,7 @@ _OVER = 0  # the tag that ends a round; token k travels with tag 2k + 1, and goe
 def relay(
     team: Team, tokens: Array, holders: Sequence[tuple[int, int]], work: Callable[[int], int]
 ) -> None:
-    """Collective: one round of work on the rows of `tokens`, a matrix of bytes.
+    """Collective: one round of work on the rows of `tokens`, a matrix of 8-byte words.
 
     `holders` lists (token, rank that works on it first). `work(k)` updates row k and returns the
     rank that must go on with it, or PARK. Parked tokens go home to the coordinator, rank 0, which

@@ -1,7 +1,9 @@
 """The ranks of a job. One process is a team of one, and needs no MPI library."""
 
 import contextlib
+import functools
 import os
+import pickle
 import sys
 import time
 import traceback
@@ -12,12 +14,15 @@ import numpy as np
 
 from distsum._control import abandonable
 from distsum._errors import DistsumError, InputError
-from distsum._launch import launched, launcher_size
+from distsum._launch import is_worker, launch
+from distsum.parallel.heartbeat import listening
 
 Item = TypeVar("Item")
 
 _PATIENCE = 4.0  # seconds that a rank with an error waits for the others to meet it too
 _SHARED = "_on_all_ranks"
+_MOST_GATHERED = 2**30  # bytes from all ranks together: MPI counts them in 32 bits
+_LOST = 75  # the exit code of a job that can be resumed
 
 
 class Team:
@@ -30,6 +35,13 @@ class Team:
         self.comm = comm.Dup() if self.size > 1 else None
         self._failures: Any = comm.Dup() if self.size > 1 else None
 
+    @functools.cached_property
+    def _unlimited(self) -> Any:
+        """The same communicator, for pickles of any size."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm)
+
     def close(self) -> None:
         if self.comm is not None:
             self.comm.Free()
@@ -37,7 +49,12 @@ class Team:
             self.comm = None
 
     def allgather(self, item: Item) -> list[Item]:
-        return [item] if self.comm is None else self.comm.allgather(item)
+        if self.comm is None:
+            return [item]
+        # pkl5's own allgather sends every pair of ranks a message, so it is only for large items.
+        small = _pickled_size(item) < _MOST_GATHERED // self.size
+        boxes = self.comm.allgather((item,) if small else ())
+        return [box[0] if box else self.broadcast(item, rank) for rank, box in enumerate(boxes)]
 
     def pooled(self, items: list[Item]) -> list[Item]:
         """The items of all ranks in one list, in the order of the ranks."""
@@ -45,10 +62,10 @@ class Team:
 
     def gather(self, item: Item) -> list[Item]:
         """Every rank's item on rank 0, and an empty list elsewhere."""
-        return [item] if self.comm is None else self.comm.gather(item) or []
+        return [item] if self.comm is None else self._unlimited.gather(item) or []
 
     def broadcast(self, item: Item, root: int = 0) -> Item:
-        return item if self.comm is None else self.comm.bcast(item, root)
+        return item if self.comm is None else self._unlimited.bcast(item, root)
 
     def any(self, *flags: bool) -> list[bool]:
         """For each flag, whether it is set on some rank."""
@@ -107,14 +124,24 @@ class Team:
             vars(error)[_SHARED] = True
             raise
 
+    def listening(self) -> contextlib.AbstractContextManager[None]:
+        """End the job if a rank falls silent. Use `aborting` inside this, not around it."""
+        if self.comm is None:
+            return contextlib.nullcontext()
+        return listening(self.comm, lambda reason: self.abort(_LOST, reason))
+
     def abort(self, code: int, reason: str) -> NoReturn:
         """End every rank, from any one rank or thread, without waiting for the others."""
         with contextlib.suppress(OSError):
             where = f" (rank {self.rank})" if self.size > 1 else ""
             print(f"distsum{where}: {reason}", file=sys.stderr, flush=True)
         if self.comm is not None:
+            from mpi4py import MPI
+
             time.sleep(0.2)  # the launcher drops output that it has not yet forwarded
-            self.comm.Abort(code)
+            # On another communicator MPICH just exits, and its launcher may report the SIGKILL
+            # that it then sends the other ranks.
+            MPI.COMM_WORLD.Abort(code)
         os._exit(code)
 
     def _out_of_memory(self, error: MemoryError) -> InputError:
@@ -130,6 +157,13 @@ class Team:
         return True
 
 
+def _pickled_size(item: object) -> int:
+    """Without a copy of its arrays."""
+    arrays: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(item, 5, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+
+
 def connect(comm: Any = None) -> Team:
     """The team of `comm`, or of all the processes that the launcher started."""
     if comm is not None:
@@ -138,23 +172,24 @@ def connect(comm: Any = None) -> Team:
         if not comm:
             raise InputError("comm is a null communicator: only its members may call solve")
         return Team(comm)
-    ours = "mpi4py.MPI" not in sys.modules
-    if ours and not launched():
+    ours, place = "mpi4py.MPI" not in sys.modules, launch()
+    if is_worker() or (ours and place is None):
         return Team()
-    expected = launcher_size()
+    expected = place.size if place else 1
+    started = f"the launcher started {'' if place and place.exact else 'at least '}{expected}"
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):  # RuntimeError: mpi4py found no library
         if expected == 1:
             return Team()
         raise InputError(
-            f"the launcher started {expected} processes, but no MPI library could be loaded; "
+            f"{started} processes, but no MPI library could be loaded; "
             "load your site's MPI, set MPI4PY_LIBMPI, or install the [mpich] extra"
         ) from None
     if MPI.COMM_WORLD.size == 1 and expected > 1:
         library = " ".join(MPI.Get_library_version().split()[:3]).strip("\0,")
         raise InputError(
-            f"the launcher started {expected} processes, but the MPI library ({library}) sees "
+            f"{started} processes, but the MPI library ({library}) sees "
             "each of them alone: the launcher does not match the library. Use the mpirun that "
             "came with the library, or point MPI4PY_LIBMPI at the launcher's library"
         )

@@ -22,15 +22,20 @@ from distsum._memory import require
 from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.files.atomic import reading_hdf5, writing_hdf5
+from distsum.runs.packs import create_pack, write_into_pack
 
 SEGMENT_BYTES = 8_000_000
 ONE_FILE_BYTES = 64_000_000
+SINGLE_SEGMENTS = 64  # these have a file each; later ones share packs
+_PACK_SHARE = 8  # a pack has room for this part of the rows before it: 20 packs for each tenfold
 
 
 class Segment(NamedTuple):
     file: str  # relative to the run file's folder
     rows: int
     checksum: int
+    first: int = 0  # in its file
+    capacity: int = 0  # of that file, if it is a pack
 
 
 class Trajectory:
@@ -101,18 +106,28 @@ class Trajectory:
         return whole
 
     def seal_if_due(self) -> None:
-        if self.should_seal:
-            rows, first = np.concatenate(self._recent), len(self) - self._recent_rows
-            name = f"{self._run_file.name}.parts/{self._run_id}-{first:012d}.h5"
-            path = self._run_file.parent / name
-            try:
-                path.parent.mkdir(exist_ok=True)
-            except OSError as error:
-                raise StorageError(f"cannot write {path.parent}: {error.strerror}") from None
+        if not self.should_seal:
+            return
+        rows, before = np.concatenate(self._recent), len(self) - self._recent_rows
+        name = f"{self._run_file.name}.parts/{self._run_id}-{before:012d}.h5"
+        segment, path = Segment(name, len(rows), _checksum(rows)), self._run_file.parent / name
+        try:
+            path.parent.mkdir(exist_ok=True)
+        except OSError as error:
+            raise StorageError(f"cannot write {path.parent}: {error.strerror}") from None
+        if len(self._segments) < SINGLE_SEGMENTS:
             with writing_hdf5(path) as file:
                 _write_rows(file, rows)
-            self._segments.append(Segment(name, len(rows), _checksum(rows)))
-            self._recent, self._recent_rows = [], 0
+        else:
+            last = self._segments[-1]
+            if (end := last.first + last.rows) + len(rows) <= last.capacity:
+                segment = segment._replace(file=last.file, first=end, capacity=last.capacity)
+            else:
+                segment = segment._replace(capacity=len(rows) + before // _PACK_SHARE)
+                create_pack(path, self.row, segment.capacity)
+            write_into_pack(self._run_file.parent / segment.file, segment.first, rows)
+        self._segments.append(segment)
+        self._recent, self._recent_rows = [], 0
 
     def write(self, file: h5py.File, closing: Array | None) -> None:
         """`closing` is a last row that shows where the run stopped; a resume drops it."""
@@ -156,20 +171,21 @@ class Trajectory:
         if not path.is_file():
             raise InputError(f"its trajectory needs {segment.file}, which is missing")
         with reading_hdf5(path, verify=True) as file:
-            rows = _read_rows(file, self.row)
+            rows = _read_rows(file, self.row, slice(segment.first, segment.first + segment.rows))
             _verify(rows, segment.checksum, "this segment of the trajectory")
         return rows
 
     def _write_virtual(self, group: h5py.Group, recent: int) -> None:
-        sources = [(one.file.replace("%", "%%"), "", one.rows) for one in self._segments]
-        sources += [(".", "checkpoint/recent/", recent)] if recent else []
-        total = sum(rows for _, _, rows in sources)
+        lasts = {one.file.replace("%", "%%"): one for one in self._segments}
+        sources = [(file, "", one.first + one.rows, one.capacity) for file, one in lasts.items()]
+        sources += [(".", "checkpoint/recent/", recent, 0)] if recent else []
+        total = sum(rows for _, _, rows, _ in sources)
         for name in self.row.names or ():
             column, first = self.row[name], 0
             layout = h5py.VirtualLayout((total, *column.shape), column.base)
-            for source, prefix, rows in sources:
-                shape = (rows, *column.shape)
-                layout[first : first + rows] = h5py.VirtualSource(source, prefix + name, shape)
+            for source, prefix, rows, capacity in sources:
+                whole = h5py.VirtualSource(source, prefix + name, (capacity or rows, *column.shape))
+                layout[first : first + rows] = whole[:rows] if capacity else whole
                 first += rows
             group.create_virtual_dataset(name, layout, np.nan if column.base.kind == "f" else -1)
 
@@ -179,10 +195,10 @@ def _write_rows(group: h5py.Group, rows: Array) -> None:
         group[name] = rows[name]
 
 
-def _read_rows(group: h5py.Group, row: np.dtype) -> Array:
-    rows = np.zeros(len(group["iteration"]), row)
+def _read_rows(group: h5py.Group, row: np.dtype, part: slice = slice(None)) -> Array:
+    rows = np.zeros(len(range(len(group["iteration"]))[part]), row)
     for name in row.names or ():
-        rows[name] = group[name][()]
+        rows[name] = group[name][part]
     return rows
 
 

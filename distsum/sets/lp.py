@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -17,12 +16,9 @@ import scipy.sparse
 from distsum._control import heed, must_abandon
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import row_norms
+from distsum.sets.highs import new_highs, run_highs
 from distsum.sets.region import Region, stack
 
-if TYPE_CHECKING:
-    import highspy
-
-TOLERANCE = 1e-9  # HiGHS's own, primal and dual
 _NOISE = 1e-10  # a reduced cost below this share of the terms that cancel in it is zero
 _FLOOR = 1e-14  # and so is one below this share of the largest multiplier, if there is no cost
 _CLEAR = 1e-14  # of its terms, by which a least value must exceed 0
@@ -36,18 +32,6 @@ class Solution:
     x: Array | None = None
     multipliers: Array | None = None  # of the equalities, then the inequalities (≤ 0); or a ray
     bound: float = -math.inf  # what the multipliers prove
-
-
-def new_highs(**options: bool | float | str) -> "highspy.Highs":
-    import highspy
-
-    highs = highspy.Highs()
-    usual: dict[str, bool | float | str] = {"output_flag": False, "small_matrix_value": 1e-12}
-    usual |= {"presolve": "off"}  # it cannot tell empty from unbounded, and loses basis and rays
-    usual |= {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
-    for name, value in (usual | options).items():
-        highs.setOptionValue(name, value)
-    return highs
 
 
 def power_of_two(sizes: Array) -> Array:
@@ -125,7 +109,7 @@ class LinearProgram:
             if afresh:
                 highs.clearSolver()
             highs.setOptionValue("solver", solver)
-            highs.run()
+            run_highs(highs)
             heed()
             status = highs.getModelStatus().name
             if status == "kOptimal":

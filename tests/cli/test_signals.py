@@ -80,7 +80,7 @@ def test_the_time_limit_in_a_long_cycle(tmp_path):
         assert_stopped(launch.finish(process), tmp_path, "time_limit")
 
 
-@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("ranks", [None, pytest.param(4, marks=pytest.mark.mpi)])
 def test_during_a_set_up_that_never_looks(ranks, tmp_path):
     ds.solve(production(), "ring", out=tmp_path / "run.h5", callback=lambda _: True)
     before = (tmp_path / "run.h5").read_bytes()

@@ -93,6 +93,51 @@ def test_solve_limits_threads_only_while_it_runs(variable, during, monkeypatch):
         assert (seen, threads()) == ({during}, {2})
 
 
+HIGHS = """
+import highspy, distsum as ds
+from distsum.sets.highs import new_highs
+from sparse_problems import packing
+assert new_highs().getOptionValue("threads")[1] == 1
+def hosts_own(threads):
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False), highs.setOptionValue("threads", threads)
+    highs.addVar(0, 1)
+    return highs.run().name
+def solve():
+    seen = []
+    watch = lambda _: seen.append(hosts_own(1))
+    assert ds.solve(packing(40, 60).problem(), callback=watch).status == "optimal"
+    return seen[-1]
+print(solve(), hosts_own(3), solve(), hosts_own(3))
+"""
+
+
+def test_highs_takes_one_thread_and_leaves_the_host_program_its_own():
+    """A run that asks for another number of threads than the pool has is an error."""
+    done = launch.mpirun(None, "-c", HIGHS)
+    assert done.stdout.split() == ["kOk", "kOk", "kError", "kOk"], done.stderr
+
+
+LARGE_ITEMS = """
+import numpy as np
+from mpi4py import MPI
+from distsum.parallel import team
+team._MOST_GATHERED, ranks = 3000, team.Team(MPI.COMM_WORLD)
+items = [{"rows": np.arange(size), "rank": k} for k, size in enumerate((500, 1, 700))]
+np.testing.assert_equal(ranks.allgather(items[ranks.rank]), items)
+np.testing.assert_equal(ranks.gather(items[ranks.rank]), [] if ranks.rank else items)
+np.testing.assert_equal(ranks.broadcast(items[ranks.rank], 2), items[2])
+assert ranks.allgather(None) == [None] * 3
+ranks.close()
+"""
+
+
+@pytest.mark.mpi
+def test_items_too_large_for_one_message_go_another_way():
+    done = launch.mpirun(3, "-m", "mpi4py", "-c", LARGE_ITEMS)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.fixture
 def scheduler(tmp_path):
     """The environment of a job, in which scontrol and qsub only note their arguments."""
@@ -126,6 +171,31 @@ def test_the_slurm_script_requeues_only_when_warned(scheduler, tmp_path):
     assert run_job("--seed", "1") == 2
     assert run_job("--max-iter", str(iterations(out) + 5)) == 0
     assert (tmp_path / "requests").read_text() == "requeue 7\n"
+
+
+@pytest.mark.mpi
+def test_the_slurm_script_in_an_array_with_a_launcher_that_is_a_script(scheduler, tmp_path):
+    """As Intel MPI's is: the shell itself would die of the warning, and leave the ranks running."""
+    wrapper = tmp_path / "bin/mpirun"
+    wrapper.write_text(wrapper.read_text().replace("exec ", "unset SLURM_JOB_ID\n") + "exit $?\n")
+    env = scheduler | {"SLURM_JOB_ID": "7", "SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "3"}
+    env["SLURM_TASKS_PER_NODE"] = "1(x2),1"
+    job = [
+        "bash",
+        ROOT / "scripts/job.slurm",
+        "run-%a.h5",
+        MCDPE,
+        *RING,
+        "--max-iter",
+        str(FOREVER),
+    ]
+    with launch.started([*job, "--checkpoint-every", "0.1"], tmp_path, env) as process:
+        launch.wait_for(lambda: iterations(tmp_path / "run-3.h5") > 0, process)
+        process.send_signal(signal.SIGUSR1)
+        process.wait(launch.TIMEOUT)
+        run = ds.open_run(tmp_path / "run-3.h5")
+    assert (process.returncode, run.status, run.ranks) == (75, "interrupted", 3)
+    assert (tmp_path / "requests").read_text() == "requeue 7_3\n"
 
 
 @pytest.mark.mpi

@@ -128,6 +128,41 @@ def test_segments_from_start_to_finish(out, unbroken, short_segments, tmp_path):
     assert list(moved.parent.iterdir()) == [moved]
 
 
+def test_many_segments_share_few_files(out, monkeypatch):
+    """h5py keeps them all open, and reads NaN from those past the limit on open files."""
+    monkeypatch.setattr(trajectory, "SEGMENT_BYTES", 0)
+    monkeypatch.setattr(trajectory, "SINGLE_SEGMENTS", 3)
+    whole = trajectory.Trajectory(out, "0" * 32, 2)
+    rows = np.zeros(1500, whole.row)
+    rows["iteration"], rows["x"] = range(1500), np.random.default_rng(0).random((1500, 2))
+    for some in rows.reshape(-1, 5):
+        whole.append(some)
+        whole.seal_if_due()
+    with h5py.File(out, "w") as file:
+        file.create_group("checkpoint")
+        whole.write(file, None)
+    assert len(segments(out)) < 50
+    assert np.array_equal(whole.all_rows(), rows)
+    with h5py.File(out, "r") as file:
+        assert np.array_equal(file["trajectory/x"], rows["x"])
+
+
+def test_a_run_resumes_in_the_middle_of_a_pack(out, unbroken, monkeypatch):
+    for name, value in {"SEGMENT_BYTES": 200, "ONE_FILE_BYTES": 0, "SINGLE_SEGMENTS": 2}.items():
+        monkeypatch.setattr(trajectory, name, value)
+    stop_at(70, out)
+    earlier = out.read_bytes()
+    assert_plain_h5py_reads(out, stop_at(73, out, resume=True))
+    out.write_bytes(earlier)  # as if it was killed before the later checkpoint
+    finished = solved(production(), out, resume=True)
+    assert_same_run(finished, unbroken)
+    assert_plain_h5py_reads(out, finished)
+    for pack in segments(out):
+        pack.write_bytes(pack.read_bytes().replace(finished.trajectory.x[80].tobytes(), bytes(40)))
+    with pytest.raises(ds.InputError, match="damaged"):
+        _ = ds.open_run(out).trajectory
+
+
 def test_a_very_long_trajectory_stays_in_segments(out, unbroken, short_segments, monkeypatch):
     monkeypatch.setattr(trajectory, "ONE_FILE_BYTES", 3000)
     stop_at(60, out)

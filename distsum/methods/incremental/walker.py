@@ -188,7 +188,7 @@ class Walker:
         going = going[np.argsort(tokens["iteration"][going], kind="stable")]
         where = np.minimum(tokens["position"][going], layout.m - 1)
         holders = [(int(k), layout.owner(p)) for k, p in zip(going, where, strict=True)]
-        relay(team, tokens.view(np.uint8).reshape(len(tokens), -1), holders, work)
+        relay(team, tokens.view(np.int64).reshape(len(tokens), -1), holders, work)
 
     def _work(self, token: int, start: int) -> float:
         """Call the kernel on the token at an address, and keep what it records."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from distsum._types import Array, Matrix
 from distsum.methods.branch.matrices import entries
+from distsum.sets.highs import new_highs, run_highs
 from distsum.sets.intervals import implied_bounds
-from distsum.sets.lp import new_highs
 
 LOOSE = 1e6  # a scaled bound beyond this magnifies rounding too much to prove anything with
 _STATUS = highspy.HighsModelStatus
@@ -188,7 +188,7 @@ class Program:
             raise OutOfTime
         # HiGHS compares its limit with the time of all its runs together.
         highs.setOptionValue("time_limit", highs.getRunTime() + remaining)
-        highs.run()
+        run_highs(highs)
         status = highs.getModelStatus()
         if status == _STATUS.kTimeLimit:
             raise OutOfTime

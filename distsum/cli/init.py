@@ -1,0 +1,33 @@
+"""`distsum init`."""
+
+import argparse
+from importlib import resources
+from pathlib import Path
+
+from distsum._errors import InputError, located, unknown
+from distsum.cli.arguments import STARTERS
+from distsum.files.atomic import replacing
+from distsum.files.kinds import Kind, require_kind
+
+
+def init(parsed: argparse.Namespace) -> int:
+    if parsed.kind not in STARTERS:
+        raise unknown("kind", parsed.kind, list(STARTERS))
+    starter, target = STARTERS[parsed.kind], Path(parsed.file)
+    with located(parsed.file):
+        _check(target, Path(starter).suffix, parsed.overwrite)
+    text = (resources.files("distsum.cli") / "starters" / starter).read_text("utf-8")
+    with replacing(target.resolve()) as file:
+        file.write(text.replace("THIS_FILE", parsed.file).encode(errors="surrogateescape"))
+    print(f"wrote {parsed.file}; its first lines say how to use it")
+    return 0
+
+
+def _check(target: Path, suffix: str, overwrite: bool) -> None:
+    if suffix in (".toml", ".py") and target.suffix != suffix:
+        raise InputError(f"the name must end in {suffix}, or `distsum run` could not read it")
+    if not target.resolve().parent.is_dir():
+        raise InputError("its folder does not exist")
+    if target.exists() and not overwrite:
+        raise InputError("exists already; use --overwrite to replace it")
+    require_kind(target, "init", Kind.TEXT, Kind.PHRASE, Kind.TEXT_PROBLEM)
