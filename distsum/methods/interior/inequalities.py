@@ -53,7 +53,7 @@ def add_rows(build: Assembly, atoms: Atoms, first: int, excess: Array) -> Inequa
             elif term.kind == kinds.NORM:
                 heads = atoms.argument(j)
                 entries.append((rows, heads.variable, factor * heads.slope))
-                if len(rows) == m and (factor > 0).all():
+                if len(rows) == m and (factor > 0).all() and not (moving and group.outers):
                     slacks, slopes = heads.variable, factor * heads.slope
             else:
                 build.outer.weights.append((first + rows, atoms.term(j), factor))

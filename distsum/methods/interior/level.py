@@ -16,7 +16,7 @@ from distsum.methods.interior.groups import Group
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.point import Point, Saved
 from distsum.methods.interior.program import Values
-from distsum.model.outer.chain import Chain
+from distsum.model.outer.chain import UNREACHABLE, Chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Levels:
         ]
         self._side = np.concatenate([group.side for group in groups])
         self._sense = np.concatenate([np.full(len(group.side), group.sense) for group in groups])
+        self._bent = np.concatenate([np.full(len(g.side), bool(g.outers)) for g in groups])
         self._factor = rows.weights[: self._m] * self._sense * self._side  # of N
         self._proper = -np.sign(self._factor) * np.concatenate([group.bend for group in groups])
         # No component can be lower, whatever its ratio.
@@ -92,11 +93,9 @@ class Levels:
 
     def top(self, p: Point, at: Values, level: Level) -> float:
         """t: the mean of the components' limits, by how much each row holds the excess up."""
-        depths, excess = self._depths(at), p.w[self._lifting.excess]
-        of_bottom, of_one, of_excess = level.weights
-        room = -(of_bottom * self._bottoms(at) + of_one + of_excess * excess)
+        depths, room = self._depths(at), self._room(level, at, p.w)
         values = self._values(room / (self._factor * self._side * depths))
-        shares = self._holding(p) * np.abs(of_excess) * depths / level.depths
+        shares = self._holding(p) * np.abs(level.weights[2]) * depths / level.depths
         least = level.value
         if self.lowest > -np.inf:
             least = self.lowest + settings.TOWARD_LOWEST * (level.value - self.lowest)
@@ -108,23 +107,47 @@ class Levels:
     ) -> tuple[Point, Level]:
         """The level that is this far below t, and the same point in its terms."""
         value = top - self._within_reach(p, old, top, min(below, (top - self.lowest) / 2))
-        of_bottom, of_one, of_excess = old.weights
-        moving = of_bottom * self._bottoms(at) + of_one + of_excess * p.w[self._lifting.excess]
-        unit = max(abs(top), top - value, unit)
-        level = self._level(value, top, unit, self._depths(at), at.residual[self._rows] - moving)
-        w = p.w.copy()
+        unit, w, rows = max(abs(top), top - value, unit), p.w.copy(), self._lifting.rows
+        room = self._room(old, at, w)
+        tops = at.residual[self._rows] + room - w[rows.slacks[: self._m]] * self._bent
+        level = self._level(value, top, unit, self._depths(at), tops)
         w[self._lifting.excess] = (top - value) / unit
-        return self.balanced(replace(p, w=w), level, self._share(p, old)), level
+        moved = self._following(replace(p, w=w), self._room(level, at, w) - room)
+        return self.balanced(moved, level, self._share(p, old)), level
+
+    def _room(self, level: Level, at: Values, w: Array) -> Array:
+        """What each row leaves for its multiple of N and its slack."""
+        of_bottom, of_one, of_excess = level.weights
+        return -(of_bottom * self._bottoms(at) + of_one + of_excess * w[self._lifting.excess])
+
+    def _following(self, p: Point, gained: Array) -> Point:
+        """Under an outer function, a row's room may change by orders. Its slack follows that."""
+        if not self._bent.any():
+            return p
+        rows = np.flatnonzero(self._bent)
+        variables, slacks = self._lifting.rows.slacks[rows], self._program.cones.slacks
+        places = slacks.variable[: self._program.cones.bounds].argsort(kind="stable")
+        places = places[slacks.variable[places].searchsorted(variables)]
+        w, y, s, z = p.w.copy(), p.y.copy(), p.s.copy(), p.z.copy()
+        new = s[places] + gained[rows]
+        factors = np.where(new > settings.SMALL * np.minimum(s[places], 1), new / s[places], 1.0)
+        s[places] *= factors
+        z[places] /= factors
+        y[self._rows.start + rows] /= factors
+        w[variables] = s[places]
+        return replace(p, w=w, y=y, s=s, z=z)
 
     def _within_reach(self, p: Point, level: Level, top: float, below: float) -> float:
-        """As much of this distance as the outer functions stay nearly straight for."""
-        if not any(chain.outers for _, chain, _ in self._chains):
+        """As much of this distance as the outer functions stay nearly straight for: those of the
+        rows that hold the excess up, and all that would tighten ever faster."""
+        if not self._bent.any():
             return below
         shares, ratios = self._holding(p) * -level.weights[2], self._ratios(top)
+        reachable = np.abs(ratios) < UNREACHABLE
         for _ in range(settings.BACKTRACKS):
             whole, half = (self._ratios(top - d) - ratios for d in (below, below / 2))
-            bends = np.fmin(np.abs(np.log(whole / (2 * half))), 1.0)
-            if shares @ bends <= settings.LEVEL_BEND * shares.sum():
+            bends = np.where(reachable & (half != 0), np.log(whole / (2 * half)), 0.0)
+            if max(shares @ np.abs(bends) / shares.sum(), bends.max()) <= settings.LEVEL_BEND:
                 break
             below /= 2
         return below

@@ -9,7 +9,7 @@ from distsum._types import Array
 from distsum.model.outer.base import Curve, Outer, OuterData
 from distsum.model.terms.rows import Leading
 
-_UNREACHABLE = 1e100  # stands for a ratio at which no level is met, or every one
+UNREACHABLE = 1e100  # stands for a ratio at which no level is met, or every one
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Chain:
         unweighted = np.where(self.factor != 0, f / self.factor, np.nan)
         for outer in reversed(self.outers):
             unweighted = outer.inverse(unweighted)
-        beyond = sense * np.where(f >= 0, _UNREACHABLE, -_UNREACHABLE)
-        return np.where(self.factor != 0, unweighted.clip(-_UNREACHABLE, _UNREACHABLE), beyond)
+        beyond = sense * np.where(f >= 0, UNREACHABLE, -UNREACHABLE)
+        return np.where(self.factor != 0, unweighted.clip(-UNREACHABLE, UNREACHABLE), beyond)
 
     def least(self, least: Array, sense: int) -> Array:
         """Lower bounds on f, from lower bounds on sense·r."""
