@@ -62,7 +62,7 @@ class Whole(Sparse):
         self._team = team
         with team.together():
             super().__init__(places)
-        self.cheap = False  # whether `pivoted_solver` would be
+        self.cheap = False
 
     def factor(self, data: Array) -> None:
         if self.cheap:
@@ -205,10 +205,14 @@ def factoriser(
         whole = Whole(places, team)
         L, _, order = whole.factors()
         if (split := border.by_fill(places, np.diff(L.indptr), order)) is None:
-            crowding = (np.diff(pattern.indptr).astype(float) ** 2).sum()
-            whole.cheap = L.nnz <= _CHEAP_FACTOR and crowding <= _CHEAP_PIVOTING
+            whole.cheap = L.nnz <= _CHEAP_FACTOR
             return whole
     return Bordered(places, split, team, must_stop)
+
+
+def pivots_cheaply(pattern: scipy.sparse.csr_array) -> bool:
+    """Whether `pivoted_solver` is affordable, for a matrix whose own factor is `cheap`."""
+    return bool((np.diff(pattern.indptr).astype(float) ** 2).sum() <= _CHEAP_PIVOTING)
 
 
 def pivoted_solver(matrix: scipy.sparse.csr_array, scale: Array) -> Solve | None:

@@ -60,7 +60,9 @@ class Ranger:
 
     def negative_throughout(self, A: Matrix, b: Array) -> Array:
         """A mask of the rows that are negative on X, or only touch zero."""
-        negative = product(A, self._space.point) + b < 0
+        negative, rows = np.zeros(len(b), bool), self._unproved(A, b, np.ones(len(b)))
+        if rows.size:
+            negative[rows] = (product(A, self._space.point) + b)[rows] < 0
         rows = np.flatnonzero(negative)
         rows = rows[self._unproved(A[rows], b[rows], -np.ones(len(rows)))]
         while rows.size:

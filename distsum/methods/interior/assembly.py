@@ -11,6 +11,7 @@ from distsum.methods.interior.functions import Piece, Ratios, Sums, Terms
 from distsum.methods.interior.program import LEAST_LOGARITHM, Definitions, Program
 from distsum.model.outer.chain import Chain
 from distsum.parallel.team import Team
+from distsum.sets.condensed import compact
 
 _LONGEST_TAIL = 12  # a longer norm becomes a norm of norms, since a cone's Hessian is dense
 
@@ -152,4 +153,4 @@ class Assembly:
 
 def _matrix(entries: list[Triplets], height: int, width: int) -> scipy.sparse.csr_array:
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return scipy.sparse.csr_array((values, (rows, columns)), (height, width))
+    return compact(scipy.sparse.csr_array((values, (rows, columns)), (height, width)))

@@ -147,6 +147,15 @@ class Scaling:
         own = slice(self._cones.bounds)
         return self._joined(ds[own] * dz[own] * self.inverse[own], nesterov_todd.correct, ds, dz)
 
+    def recentring(self, s: Array, z: Array, low: Array, high: Array) -> Array:
+        """What z must gain for the products s∘z to come between these limits, one for each open
+        slack. A large product is not worth lowering by more than `high`."""
+        cones, own = self._cones, slice(self._cones.bounds)
+        products = s[own] * z[own]
+        gain = np.maximum(np.clip(products, low[own], high[own]) - products, -high[own])
+        cones.data.low, cones.data.high = low[cones.bounds :], high[cones.bounds :]
+        return self._joined(gain * self.inverse[own], nesterov_todd.recentre, s, z)
+
     def _joined(self, on_bounds: Array, kernel: Kernel, *arguments: Array) -> Array:
         if not self._cones.count:
             return on_bounds

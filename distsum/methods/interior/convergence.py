@@ -65,7 +65,7 @@ def duals(lifting: Lifting, p: Point, at: Values) -> Duals:
     forces, z = at.gradient + program.pulled(at, y), p.z.copy()
     z[: cones.bounds] = 0.0
     tails = z[cones.bounds :]
-    for heads, places in (one for _, _, norms in lifting.norms for one in norms.values()):
+    for heads, places in lifting.all_norms():
         # A norm's subgradient is no longer than the norm's weight.
         weight, own = np.maximum(forces[heads.variable] / heads.slope, 0.0), tails[places]
         shares = np.fmin(weight / np.sqrt(np.einsum("ij,ij->i", own, own)), 1.0)
@@ -83,17 +83,19 @@ def exact_duals(lifting: Lifting, p: Point, at: Values) -> Duals:
     return duals(lifting, p, exact if exact.objective < math.inf else at)
 
 
-def unproved(lifting: Lifting, p: Point, found: Duals, convex: bool, size: float) -> float:
+def unproved(
+    lifting: Lifting, p: Point, found: Duals, convex: bool, size: float, felt: Array | float = 0.0
+) -> float:
     """The gain that these multipliers leave possible, for a sum of this size.
 
     For a convex sum that is the gap to its bound, which an open side makes infinite unless its
-    reduced cost is balanced.
+    reduced cost is balanced. `felt` is a further force, by variable, to measure that against.
     """
     program, cones, (at, y, reduced) = lifting.program, lifting.program.cones, found
     w, slope = at.w, np.abs(reduced)
     room = np.where(reduced > 0, w - program.lower, program.upper - w)
     lengths = np.maximum(np.abs(w), 1.0)
-    force = _forces(lifting, p, at, y) + settings.SMALL * size / lengths
+    force = _forces(lifting, p, at, y) + settings.SMALL * size / lengths + felt
     own, share = slice(lifting.n), (slope / force)[: lifting.n]
     if convex:
         lengths[own][share > settings.BALANCED] = math.inf

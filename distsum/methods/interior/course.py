@@ -44,7 +44,7 @@ class Course:
     ) -> None:
         self._instance, self._gauge, self._tol = instance, gauge, max(tol, settings.FINEST)
         self.lifting, self._program = lifting, lifting.program
-        self._system = System(self._program, instance.team, instance.control)
+        self._system = System(lifting, instance.team, instance.control)
         self._variety = Variety(instance, self._program, seed)
         self._convex = True  # the program is
 
@@ -62,7 +62,15 @@ class Course:
 
     def following(self, here: Position) -> Position:
         aim, wanted = here.progress.aim, self._wanted(here)
-        iteration = Iteration(self._program, self._system, here.p, here.at, wanted)
+        iteration = Iteration(
+            self._program,
+            self._system,
+            here.p,
+            here.at,
+            wanted,
+            proving=here.level is not None,
+            shares=self._shares(here),
+        )
         taken = iteration.taken(self._convex or aim in (ENTRY, FOOTHOLD))
         here = here.having(iterations=here.progress.iterations + 1)
         if taken is None:
@@ -119,6 +127,10 @@ class Course:
         progress = Progress(self.goal, start, aim, p.gap, unit, horizon, steepness)
         here = self._valued(Position(p, at, progress, level))
         return here if at.objective < math.inf else here.having(ending=position.STALLED)
+
+    def _shares(self, here: Position) -> Array | None:
+        """Of the gap, for each slack, if they are not all alike."""
+        return None
 
     def _wanted(self, here: Position) -> float:
         """The error that is small enough."""

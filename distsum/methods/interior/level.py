@@ -115,6 +115,32 @@ class Levels:
         moved = self._following(replace(p, w=w), self._room(level, at, w) - room)
         return self.balanced(moved, level, self._share(p, old)), level
 
+    def shares(self, p: Point, level: Level) -> Array | None:
+        """Of the gap, by slack. With equal shares, the few rows that decide the level would have
+        almost none of it, and x would have to creep along their curved edges."""
+        if self._m < settings.MANY_LEVEL_ROWS or not self._program.linear:
+            return None
+        cones, weights = self._program.cones, self._holding(p) * -level.weights[2]
+        by_variable, slacks = np.ones(cones.width), self._lifting.rows.slacks[: self._m]
+        by_variable[slacks] += (weights / weights.mean()) ** settings.LEVEL_WEIGHT
+        own = by_variable[cones.slacks.variable[cones.open]]
+        own /= own.mean()
+        return np.concatenate([own[: cones.bounds], own[cones.bounds :][cones.owner]])
+
+    def felt(self, level: Level) -> Array:
+        """By variable, the root of the sum of the components' squared slopes, as far as their
+        numerators are linear or norms. Rows that are far from the level have no force to tell."""
+        lifting, program, y = self._lifting, self._program, np.zeros(self._program.height)
+        y[self._rows] = np.where(level.weights[2] < 0, level.unit / level.weights[2], 0.0) ** 2
+        squares, slacks = program.E.power(2), program.cones.slacks
+        felt = y @ squares
+        for heads, places in lifting.all_norms():
+            tails = slacks.take(program.cones.bounds + places.ravel())
+            weights = (felt[heads.variable] / heads.slope**2).repeat(places.shape[1])
+            felt += np.bincount(tails.variable, weights * tails.slope**2, len(felt))
+        y[:], y[: lifting.forms] = 0.0, felt[lifting.form_variables]
+        return np.sqrt(felt + y @ squares)
+
     def _room(self, level: Level, at: Values, w: Array) -> Array:
         """What each row leaves for its multiple of N and its slack."""
         of_bottom, of_one, of_excess = level.weights

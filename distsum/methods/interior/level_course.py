@@ -73,6 +73,9 @@ class LevelCourse(Course):
         w = without_slack(self.lifting, here.p.w, 1.0, slice(None))
         return self._seated(w, 1.0, here.progress.start, aim)
 
+    def _shares(self, here: Position) -> Array | None:
+        return self._levels.shares(here.p, _level(here)) if here.progress.aim == SUM else None
+
     def _allowed(self, here: Position) -> float:
         """How far below the value a bound may be."""
         fun = here.progress.fun if here.progress.fun < math.inf else here.at.objective
@@ -113,7 +116,7 @@ class LevelCourse(Course):
             return self._passed(here, 0.0).having(ending=position.SETTLED)
         found = convergence.exact_duals(self.lifting, p, here.at)
         size = max(abs(level.value), settings.SMALL * progress.unit)
-        error = convergence.unproved(self.lifting, p, found, True, size)
+        error = convergence.unproved(self.lifting, p, found, True, size, self._levels.felt(level))
         # Rows that stand in for a shortfall have no part in the proof, so they must not matter.
         idle = (found.y[self.lifting.inequalities][: len(level.exact)] * ~level.exact).sum()
         error += idle / settings.SMALL

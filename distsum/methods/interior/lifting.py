@@ -60,6 +60,9 @@ class Lifting:
         self.constrained, self.of_limits = bool(constraints), groups[0].everywhere
         self.program = build.program(instance.team, self.inequalities)
 
+    def all_norms(self) -> list[Norms]:
+        return [one for _, _, norms in self.norms for one in norms.values()]
+
     def x(self, w: Array) -> Array:
         return np.clip(w[: self.n] * self.scale, self.region.lb, self.region.ub)
 

@@ -26,6 +26,8 @@ class ConeData(Struct):
     determinant: Doubles  # λᵀJλ
     linear: Doubles  # left by `approach`
     quadratic: Doubles
+    low: Doubles  # for `recentre`
+    high: Doubles
 
 
 @helper
@@ -77,21 +79,51 @@ def resist(c: ConeData) -> float:
     return 0.0
 
 
+@helper
+def _scaled_product(c: ConeData, cone: int, head: int, end: int) -> None:
+    """out = W⁻¹a ∘ Wb, where x∘y is (x·y, x₀·(y's tail) + y₀·(x's tail))."""
+    a, b = c.a, c.b
+    _reflect(c.jv, a, 1.0 / c.eta[cone], a, head, end)
+    _reflect(c.v, b, c.eta[cone], b, head, end)
+    for i in range(head + 1, end):
+        c.out[i] = a[head] * b[i] + b[head] * a[i]
+    c.out[head] = a[head] * b[head] + _tail_dot(a, b, head, end)
+
+
+@helper
+def _divide(c: ConeData, cone: int, head: int, end: int) -> None:
+    """out = W⁻¹u, where λ∘u = out."""
+    u, lam = c.out, c.lam
+    u[head] = (lam[head] * u[head] - _tail_dot(lam, u, head, end)) / c.determinant[cone]
+    for i in range(head + 1, end):
+        u[i] = (u[i] - u[head] * lam[i]) / lam[head]
+    _reflect(c.jv, u, 1.0 / c.eta[cone], u, head, end)
+
+
 @Kernel
 def correct(c: ConeData) -> float:
-    """out = W⁻¹u, where λ∘u = W⁻¹a ∘ Wb, and x∘y is (x·y, x₀·(y's tail) + y₀·(x's tail))."""
-    a, b, u, lam = c.a, c.b, c.out, c.lam
+    """out = W⁻¹u, where λ∘u = W⁻¹a ∘ Wb."""
+    for cone in range(c.count):
+        _scaled_product(c, cone, c.starts[cone], c.starts[cone + 1])
+        _divide(c, cone, c.starts[cone], c.starts[cone + 1])
+    return 0.0
+
+
+@Kernel
+def recentre(c: ConeData) -> float:
+    """As `correct`, for what brings that product's eigenvalues between `low` and `high`."""
+    u = c.out
     for cone in range(c.count):
         head, end = c.starts[cone], c.starts[cone + 1]
-        _reflect(c.jv, a, 1.0 / c.eta[cone], a, head, end)
-        _reflect(c.v, b, c.eta[cone], b, head, end)
+        _scaled_product(c, cone, head, end)
+        low, high, radius = c.low[cone], c.high[cone], math.sqrt(_tail_dot(u, u, head, end))
+        small, large = u[head] - radius, u[head] + radius
+        small = max(min(max(small, low), high) - small, -high)
+        large = max(min(max(large, low), high) - large, -high)
+        u[head] = (large + small) / 2.0
         for i in range(head + 1, end):
-            u[i] = a[head] * b[i] + b[head] * a[i]
-        product = a[head] * b[head] + _tail_dot(a, b, head, end)
-        u[head] = (lam[head] * product - _tail_dot(lam, u, head, end)) / c.determinant[cone]
-        for i in range(head + 1, end):
-            u[i] = (u[i] - u[head] * lam[i]) / lam[head]
-        _reflect(c.jv, u, 1.0 / c.eta[cone], u, head, end)
+            u[i] *= (large - small) / (2.0 * radius) if radius > 0.0 else 0.0
+        _divide(c, cone, head, end)
     return 0.0
 
 

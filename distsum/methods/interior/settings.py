@@ -23,6 +23,7 @@ CAUTIONS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, when a factorisation b
 BREAKDOWN = 10.0  # a solution that misses by this many right-hand sides shows that it has
 REFINEMENTS = 6
 SLOWEST_REFINEMENT = 0.5  # a refinement that leaves more of the error is the last
+ACCELERATION = (12, 3)  # its most steps, and those in which the error must fall by as much
 POOR = (100.0, 1e-10)  # an error above this many times what is asked, and this, calls for pivoting
 PIVOTED_SHIFTS = (1e-6, 1e-18)  # then this share of ρ is enough, and this δ for a row's own size
 ACCURACY = (1e-13, 1e-6)  # the range of the relative error that is asked of a solve
@@ -50,6 +51,10 @@ LAST_FALL = 0.2  # it keeps this share of itself in each iteration
 TO_BOUNDARY = 0.99
 SECOND_ORDER = 0.25  # the share of the gap that Mehrotra's correction may add to it
 CORRECTED = 0.5  # a corrector that goes less far than this share of the predictor is weakened
+CORRECTORS = 3  # for centrality, among the many rows of a minimax
+CENTRAL = (0.1, 10.0)  # times its target: the range into which they bring each product s·z,
+BOLDER = (1.5, 0.15)  # for a step of this multiple of the last, plus this
+LONGER = 1.05  # the factor by which one must lengthen the step
 AGREEMENT = 0.5  # the share of the promised fall by which a function may miss its model
 BACK_FROM_BOUNDS = 0.7  # shortens a step along which the barrier misses it
 BACKTRACKS = 40
@@ -63,8 +68,10 @@ DAMPING = (
 REST_DAMPING = 1e-3  # once nothing is left to gain along a ray
 
 # The moving level
-LEVEL_LEAD = 1.0  # times the gap: how far it is kept below the largest component
+LEVEL_LEAD = 0.5  # times the gap: how far it is kept below the largest component
 LEVEL_BEND = 0.2  # by which, as a logarithm, an outer function may miss its secant on the way
+LEVEL_WEIGHT = 0.75  # the power of a row's multiplier by which its part of the gap grows
+MANY_LEVEL_ROWS = 200  # from which that, and correctors, save time
 LEVEL_STEP = 0.1  # after a shorter step it stays, so that the iterates can centre themselves
 LEVEL_RANGE = (
     0.15,
@@ -74,6 +81,7 @@ LEVEL_RANGE = (
 LEVEL_UNIT = 0.1  # as UNIT, for that tolerance
 FAR_LEVEL = 1e4  # times a ratio's size: a level beyond this is moved in to it
 TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value that a move leaves
+PROVING = 0.5  # of the wanted error: the gap at which the multipliers are given time to settle
 PROVED = 0.5  # of the excess over the level: the error of multipliers that prove it out of reach
 
 # The end

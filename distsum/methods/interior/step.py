@@ -14,14 +14,29 @@ from distsum.methods.interior.system import Breakdown, Sizes, System
 
 
 class Iteration:
-    """Collective. The step from one point. `wanted` is the error that is small enough."""
+    """Collective. The step from one point. `wanted` is the error that is small enough.
+
+    When `proving`, the multipliers are to become exact at that error, wherever x then is.
+    `shares` are the slacks' parts of the gap, with a mean of 1, if those are not all alike.
+    """
 
     def __init__(
-        self, program: Program, system: System, p: Point, at: Values, wanted: float
+        self,
+        program: Program,
+        system: System,
+        p: Point,
+        at: Values,
+        wanted: float,
+        *,
+        proving: bool,
+        shares: Array | None = None,
     ) -> None:
         self._program, self._system, self._p, self._at = program, system, p, at
         self._cones, self._gap, self._wanted = program.cones, p.gap, wanted
         self._resting, self._pull_back = False, program.cones.pull_back(p.s, p.reach)
+        self._proving, self._shares = proving, shares
+        if shares is not None:
+            self._pull_back *= shares[program.cones.open]
         self._degree = max(program.cones.degree, 1)
         self._scaling = Scaling(program.cones, p.s, p.z)
         lengths = np.maximum(np.abs(p.w), 1.0)
@@ -32,6 +47,8 @@ class Iteration:
         finest, coarsest = settings.ACCURACY
         last = settings.LAST_ACCURACY * max(self._gap / wanted, 1.0)
         self._accuracy = max(min(settings.ACCURACY_LEAD * mu / value, last, coarsest), finest)
+        checked = self._accuracy <= settings.UNREFINED
+        self._rough = settings.PREDICTOR * self._accuracy if checked else math.inf
         # The step does not depend on the y of linear rows, so a stale one can be found afresh.
         self._y = (
             np.where(np.arange(program.height) < program.linear_rows, 0.0, p.y) if p.stale else p.y
@@ -84,11 +101,12 @@ class Iteration:
         none, accuracy = np.zeros(len(self._p.s)), self._accuracy
         if not self._cones.degree:
             return self._direction(none, 0.0, settings.ACCURACY[0])
-        rough = settings.PREDICTOR * accuracy
-        affine = self._direction(none, 0.0, math.inf if accuracy > settings.UNREFINED else rough)
+        affine = self._direction(none, 0.0, self._rough)
         gap, held = self._next_gap(affine)
         mu = gap / self._degree
         centring = mu * self._scaling.inverse
+        if self._shares is not None:
+            centring *= self._shares
         if held:  # the step will not be like the predictor, so that has nothing to correct
             return self._direction(centring, mu, accuracy)
         second = self._scaling.second_order(affine.s, affine.z)
@@ -96,6 +114,8 @@ class Iteration:
         added, most = -float(affine.s @ affine.z), settings.SECOND_ORDER * self._gap
         if added > most and not self._program.linear:
             second *= most / added
+        if self._shares is not None:
+            return self._recentred(centring - second, mu, self._shares)
         d = self._direction(centring - second, mu, accuracy)
         if d.length < max(settings.CORRECTED * affine.length, settings.BLOCKED):
             # The product is that of a whole predictor step, which was far from possible.
@@ -103,6 +123,22 @@ class Iteration:
             uphill = self._at.gradient @ d.w > 0 > self._at.gradient @ other.w
             d = other if other.length > d.length or uphill else d
         return d
+
+    def _recentred(self, pull: Array, mu: float, shares: Array) -> Direction:
+        """Gondzio's correctors: among many cones, a few that are off centre block the step."""
+        p, (low, high), (factor, added) = self._p, settings.CENTRAL, settings.BOLDER
+        d = self._direction(pull, mu, self._rough)
+        for _ in range(settings.CORRECTORS):
+            if d.length > settings.CENTRED[0]:
+                break
+            aim = min(factor * d.length + added, 1.0)
+            own = (aim * mu + (1 - aim) * self._gap / self._degree) * shares[self._cones.open]
+            gain = self._scaling.recentring(p.s + aim * d.s, p.z + aim * d.z, low * own, high * own)
+            other = self._direction(pull + gain / aim, mu, self._rough)
+            if other.length < settings.LONGER * d.length:
+                break
+            d, pull = other, pull + gain / aim
+        return d if self._rough == math.inf else self._direction(pull, mu, self._accuracy)
 
     def _next_gap(self, affine: Direction) -> tuple[float, bool]:
         """Mehrotra's, with safeguards; and whether the gradient's error holds it up."""
@@ -123,6 +159,9 @@ class Iteration:
         worth = float(np.abs(p.y) @ np.abs(self._missing))
         owed = max(owed, worth if primal < settings.BLOCKED else min(settings.LAG * worth, gap))
         last = min(settings.OVERSHOOT * self._wanted, settings.LAST_FALL * gap)
+        if self._proving:  # a smaller gap would only cost the digits that the multipliers need
+            last = max(last, min(settings.PROVING * self._wanted, p.lag, gap))
+            self._resting = False
         held = not self._program.linear and lagging > max(predicted, settings.HELD * gap)
         return max(predicted, lagging, min(owed, settings.GROWTH * gap), last), held
 

@@ -16,9 +16,12 @@ import scipy.sparse
 from distsum._control import Control, Stopped
 from distsum._types import Array
 from distsum.methods.interior import settings
-from distsum.methods.interior.program import Program
+from distsum.methods.interior.lifting import Lifting
+from distsum.methods.interior.refinement import accelerated, refined
+from distsum.methods.interior.substitution import substitutions
 from distsum.parallel.team import Team
-from distsum.sets.ldl import Solve, factoriser, pivoted_solver
+from distsum.sets.condensed import Condensed, Stage, compact
+from distsum.sets.ldl import Solve, factoriser, pivoted_solver, pivots_cheaply
 
 
 class Sizes(NamedTuple):
@@ -36,32 +39,51 @@ class Breakdown(ArithmeticError):
 class System:
     """Collective throughout."""
 
-    def __init__(self, program: Program, team: Team, control: Control) -> None:
+    def __init__(self, lifting: Lifting, team: Team, control: Control) -> None:
+        program = lifting.program
         self._program, self._team, self._control = program, team, control
         self._free = np.flatnonzero(program.free)
         self._count = count = len(self._free)
-        size, E = count + program.height, program.E
         number = np.where(program.free, np.cumsum(program.free) - 1, -1)
-
-        def mirrored(rows: Array, columns: Array) -> list[tuple[Array, Array]]:
-            return [(rows + count, number[columns]), (number[columns], rows + count)]
-
-        pairs = [(np.arange(size), np.arange(size))]
-        pairs += mirrored(np.repeat(np.arange(program.height), np.diff(E.indptr)), E.indices)
-        for rows, columns in (program.hessian_pattern, program.cones.pattern()):
-            pairs.append((number[rows], number[columns]))
-        pairs += mirrored(*program.jacobian_pattern)
-        # One more place, after the matrix's own, takes the entries of fixed variables.
-        keys = [np.where((a < 0) | (b < 0), size * size, a * size + b) for a, b in pairs]
-        distinct, places = np.unique(np.concatenate([*keys, [size * size]]), return_inverse=True)
-        self._diagonal, constant, varying = np.split(places[:-1], [size, size + 2 * E.nnz])
-        self._constant = np.bincount(constant, np.tile(E.data, 2), len(distinct)).astype(float)
-        self._varying, self._slots = np.unique(varying, return_inverse=True)
-        starts = np.searchsorted(distinct, np.arange(size + 1) * size)
-        stored = self._constant[:-1], distinct[:-1] % max(size, 1), starts
-        self._matrix = scipy.sparse.csr_array(stored, (size, size))
+        self._lay_out(number)
+        E = program.E
         self._squares = scipy.sparse.csr_array((E.data**2, E.indices, E.indptr), E.shape)
-        self._factors = factoriser(self._matrix, team, control.must_stop)
+        stages = [Stage(number[own], rows + count) for own, rows in substitutions(lifting)]
+        self._exact = np.concatenate([np.empty(0, np.intp), *(stage.rows for stage in stages)])
+        self._factors = (
+            Condensed(self._matrix, stages, team, control.must_stop)
+            if stages
+            else factoriser(self._matrix, team, control.must_stop)
+        )
+        self._pivots_cheaply = self._factors.cheap and pivots_cheaply(self._matrix)
+
+    def _lay_out(self, number: Array) -> None:
+        """The matrix, and where entries go in its data. `number` is each variable's, or −1."""
+        program, count = self._program, self._count
+        size, E = count + program.height, compact(program.E[:, self._free])
+        E.eliminate_zeros()
+        constant = scipy.sparse.block_array([[None, E.T.tocsr()], [E, None]], format="csr")
+        constant.sort_indices()
+        own = program.hessian_pattern, program.cones.pattern()
+        across = program.jacobian_pattern[0] + count, number[program.jacobian_pattern[1]]
+        pairs = [(np.arange(size),) * 2, *((number[a], number[b]) for a, b in own)]
+        rows, columns = map(np.concatenate, zip(*pairs, across, across[::-1], strict=True))
+        used = (rows >= 0) & (columns >= 0)
+        places = rows[used], columns[used]
+        marks = scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), (size, size))
+        marks = compact(marks).astype(np.int8) + 2 * constant.astype(bool).astype(np.int8)
+        self._matrix = matrix = compact(marks)
+        matrix.sort_indices()
+        # One more place, after the matrix's own, takes the entries of fixed variables.
+        self._data = np.zeros(matrix.nnz + 1)
+        self._data[:-1][matrix.data > 1] = constant.data
+        self._varying = np.flatnonzero(np.append(matrix.data % 2, 1))
+        self._constant = self._data[self._varying]
+        matrix.data = np.cumsum(matrix.data % 2, dtype=matrix.indptr.dtype) - 1
+        slots = np.full(len(used), len(self._varying) - 1)
+        slots[used] = matrix[places] if used.any() else 0
+        self._diagonal, self._slots = self._varying[slots[:size]], slots[size:]
+        matrix.data = self._data[:-1]
 
     def factor(
         self, curvature: Array, slopes: Array, sizes: Sizes, damping: float, caution: float = 1.0
@@ -70,9 +92,9 @@ class System:
 
         `damping` is a further ρ, which refinement leaves in.
         """
-        program, data, count = self._program, self._constant.copy(), self._count
+        program, data, count = self._program, self._data, self._count
         varying = np.concatenate([curvature, slopes, slopes])
-        data[self._varying] += np.bincount(self._slots, varying, len(self._varying))
+        data[self._varying] = self._constant + np.bincount(self._slots, varying, len(self._varying))
         lengths, own = sizes.variables[self._free], self._diagonal[:count]
         natural = sizes.value / lengths**2
         if damping:
@@ -90,14 +112,14 @@ class System:
             dual += np.bincount(rows, slopes**2 * yielding[columns], len(dual))
         dual[dual == 0] = 1 / sizes.value  # a row of fixed variables
         self._shift = np.concatenate([primal, -dual])
+        self._shift[self._exact] = 0.0
         self._weights = np.concatenate([lengths / sizes.value, 1 / sizes.rows])
         self._equilibration = np.concatenate(
             [1 / np.sqrt(stiffness + natural), np.sqrt(settings.DUAL_SHIFT / dual)]
         )
         self._pivoted: Solve | None = None
-        self._sizes, self._may_pivot = sizes, self._factors.cheap
+        self._sizes, self._may_pivot = sizes, self._pivots_cheaply
         data[self._diagonal] += self._shift
-        self._matrix.data = data[:-1]
         self._factors.factor(data[:-1])
         if self._team.any(self._control.must_stop())[0]:
             raise Stopped("stopped")
@@ -130,17 +152,11 @@ class System:
         return dw, solution[self._count :]
 
     def _refined(self, solve: Solve, rhs: Array, accuracy: float) -> tuple[Array, float]:
-        best = solution = solve(rhs)
-        least = math.inf
-        for _ in range(settings.REFINEMENTS):
-            miss = rhs - self._matrix @ solution + self._shift * solution
-            error, before = np.abs(miss * self._weights).max(initial=0.0), least
-            if error < least:
-                best, least = solution, error
-            if not accuracy < error < settings.SLOWEST_REFINEMENT * before:
-                break
-            solution = solution + solve(miss)
-        return best, least
+        def apply(solution: Array) -> Array:
+            return self._matrix @ solution - self._shift * solution
+
+        improved = accelerated if self._exact.size else refined
+        return improved(solve, apply, rhs, self._weights, accuracy)
 
     def _with_pivoting(self) -> Solve | None:
         """A fixed ordering squares the ratio of the variables' sizes, and far along a ray that

@@ -1,0 +1,161 @@
+"""Solving a saddle-point system after some variables are substituted away, each by its own row.
+
+With T the matrix that gives all other unknowns from those that are kept, only TᵀKT is factored.
+Those rows then hold exactly, need no regularisation, and cost the factorisation nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from distsum._types import Array
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import Rows, row_columns, row_entries, rows_of
+from distsum.compiled.structs import Doubles, Struct, scratch
+from distsum.parallel.team import Team
+from distsum.sets import ldl
+
+_ROUNDING = 2e-15  # of a diagonal entry of TᵀKT: added to it, lest its rounding change the inertia
+
+
+class Stage(NamedTuple):
+    """Row k has one entry among these variables, for variable k, and none among later stages'."""
+
+    variables: Array
+    rows: Array
+
+
+class Product(Struct):
+    left: Rows
+    right: Rows
+    out: Rows  # with every entry that the product can have
+    first: int  # the row of `out` that gets row 0
+    count: int
+    sums: Doubles  # zeros, between uses
+
+
+@Kernel
+def _multiply(p: Product) -> float:
+    for i in range(p.count):
+        (middles, count), factors = row_columns(p.left, i), row_entries(p.left, i)
+        for k in range(count):
+            columns, length = row_columns(p.right, int(middles[k]))
+            entries, factor = row_entries(p.right, int(middles[k])), factors[k]
+            for j in range(length):
+                p.sums[columns[j]] += factor * entries[j]
+        (columns, length), entries = (
+            row_columns(p.out, p.first + i),
+            row_entries(p.out, p.first + i),
+        )
+        for j in range(length):
+            entries[j] = p.sums[columns[j]]
+            p.sums[columns[j]] = 0.0
+    return 0.0
+
+
+def compact(matrix: csr_array) -> csr_array:
+    """The same matrix, with indices of 32 bits if they will do; SciPy often widens them."""
+    if max(matrix.nnz, *matrix.shape) < 2**31 - 1:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+class _Picked:
+    """A matrix whose entries are among those of another; `places` holds 1 + where each is."""
+
+    def __init__(self, places: csr_array) -> None:
+        self._places = compact(places).data - 1
+        self.matrix = csr_array((np.ones(places.nnz), places.indices, places.indptr), places.shape)
+
+    def fill(self, data: Array) -> None:
+        np.take(data, self._places, out=self.matrix.data, mode="clip")
+
+
+def _numbered(pattern: csr_array) -> csr_array:
+    places = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
+    return csr_array((places, pattern.indices, pattern.indptr), pattern.shape)
+
+
+class Condensed:
+    """Collective, and used like the factorisers of `ldl`. The stages' rows have a zero diagonal."""
+
+    def __init__(
+        self, pattern: csr_array, stages: list[Stage], team: Team, must_stop: Callable[[], bool]
+    ) -> None:
+        places, kept = _numbered(pattern), np.ones(pattern.shape[0], bool)
+        for stage in stages:
+            kept[stage.variables] = kept[stage.rows] = False
+        self._live = live = np.concatenate([np.flatnonzero(kept), *(s.variables for s in stages)])
+        self._stages, width = stages, int(kept.sum())
+        self._own: list[slice] = []  # each stage's variables, among the live unknowns
+        self._rows: list[_Picked] = []
+        self._pivots: list[Array] = []
+        basis = scipy.sparse.eye_array(width, format="csr")
+        for stage in stages:
+            rows, first = places[stage.rows], basis.shape[0]
+            self._own.append(slice(first, first + len(stage.rows)))
+            self._pivots.append(rows[:, stage.variables].data - 1)
+            self._rows.append(_Picked(rows[:, live[:first]]))
+            basis = scipy.sparse.vstack([basis, self._rows[-1].matrix @ basis], format="csr")
+        self._basis, self._inner = compact(basis), _Picked(places[live][:, live])
+        self._transposed = _Picked(_numbered(basis).T.tocsr())
+        middle = compact(self._inner.matrix @ basis)
+        self._reduced = reduced = compact(self._transposed.matrix @ middle)
+        reduced.sort_indices()
+        own = np.repeat(np.arange(width, dtype=reduced.indices.dtype), np.diff(reduced.indptr))
+        self._diagonal = np.flatnonzero(reduced.indices == own)
+        basis.data[:width], sums = 1.0, scratch(width)
+        steps = [
+            (r.matrix, basis, basis, s.start) for r, s in zip(self._rows, self._own, strict=True)
+        ]
+        steps += [
+            (self._inner.matrix, basis, middle, 0),
+            (self._transposed.matrix, middle, reduced, 0),
+        ]
+        self._products = [
+            Product(
+                left=rows_of(a),
+                right=rows_of(b),
+                out=rows_of(c),
+                first=k,
+                count=a.shape[0],
+                sums=sums,
+            )
+            for a, b, c, k in steps
+        ]
+        self._factors = ldl.factoriser(reduced, team, must_stop)
+        self.cheap = self._factors.cheap
+
+    def factor(self, data: Array) -> None:
+        self._inverses = [1 / data[pivots] for pivots in self._pivots]
+        for rows, inverse, product in zip(self._rows, self._inverses, self._products, strict=False):
+            rows.fill(data)
+            rows.matrix.data *= np.repeat(-inverse, np.diff(rows.matrix.indptr))
+            _multiply.run(product.address)
+        self._inner.fill(data)
+        self._transposed.fill(self._basis.data)
+        for product in self._products[-2:]:
+            _multiply.run(product.address)
+        self._reduced.data[self._diagonal] *= 1 + _ROUNDING
+        self._factors.factor(self._reduced.data)
+
+    def positive(self) -> int:
+        return self._factors.positive() + sum(len(stage.rows) for stage in self._stages)
+
+    def solve(self, rhs: Array) -> Array:
+        stages = list(zip(self._stages, self._own, self._rows, self._inverses, strict=True))
+        wanted, inner, solution = rhs[self._live], self._inner.matrix, np.empty(len(rhs))
+        live = np.zeros(len(wanted))
+        for k, (stage, own, rows, inverse) in enumerate(stages):
+            live[own] = rhs[stage.rows] * inverse + (rows.matrix @ live[: own.start] if k else 0.0)
+        live += self._basis @ self._factors.solve(self._transposed.matrix @ (wanted - inner @ live))
+        solution[self._live], left = live, wanted - inner @ live
+        for k, (stage, own, rows, inverse) in reversed(list(enumerate(stages))):
+            solution[stage.rows] = left[own] * inverse
+            if k:
+                left[: own.start] += left[own] @ rows.matrix
+        return solution
