@@ -15,6 +15,8 @@ import scipy.sparse
 from distsum._types import Array
 
 _LONGEST_TEXT = 140
+_FUNCTIONS = {"Power": "power(", "Pnorm": "norm(", "GeoMean": "geo_mean(", "QuadForm": "quad_form("}
+_CLASS_NAME = re.compile(rf"\b({'|'.join(_FUNCTIONS)})(?:Approx)?\(")
 _PRINTED_ARRAY = re.compile(r"\[[-+\d\s.e\[\]]{24,}\]")
 
 
@@ -190,4 +192,5 @@ class Slots:
 def text(expression: Any) -> str:
     """A subexpression as a message names it, without its arrays' numbers."""
     words = _PRINTED_ARRAY.sub("[…]", " ".join(str(expression).split()))
+    words = _CLASS_NAME.sub(lambda match: _FUNCTIONS[match[1]], words)
     return f"`{words}`" if len(words) <= _LONGEST_TEXT else f"`{words[:_LONGEST_TEXT]}…`"
