@@ -1,4 +1,4 @@
-"""Locate a point from its noisy images in six cameras, by the least sum of reprojection errors."""
+"""Locate a point from its noisy images in six cameras, by its reprojection errors."""
 
 import numpy as np
 
@@ -19,8 +19,9 @@ pixels = seen[:, :2] / seen[:, 2:] + np.random.default_rng(0).normal(0, 1, (len(
 # With X = (x, 1), the error ‖P₁₂X / P₃X − pixel‖ is ‖(P₁₂ − pixel P₃)X‖ / P₃X.
 offset, depth = cameras[:, :2] - pixels[:, :, None] * cameras[:, 2:], cameras[:, 2]
 error = ds.Norm(offset[..., :3], offset[..., 3]) / ds.Affine(depth[:, :3], depth[:, 3])
-in_front = ds.Polyhedron(A_ub=-depth[:, :3], b_ub=depth[:, 3] - 0.1)
-result = ds.solve(ds.minimize(error, over=in_front))
+result = ds.solve(ds.minimize(error, over=ds.Affine(depth[:, :3], depth[:, 3]) >= 0.1))
+fairest = ds.solve(ds.minimax(error))  # which keeps the point in front of the cameras by itself
 
 print(f"{result.status}: mean error {result.fun / len(cameras):.3f} pixels")
+print(f"{fairest.status}: no point has all its errors below {fairest.bound:.3f} pixels")
 print("found", result.x.round(4), "for", truth)

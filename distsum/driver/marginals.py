@@ -17,7 +17,7 @@ from distsum.driver.audit.point import PartAt, Point
 from distsum.methods.evidence import Evidence
 from distsum.prepared.stated import Stated
 from distsum.sets.lp import LinearProgram
-from distsum.sets.multipliers import Multipliers
+from distsum.sets.multipliers import Kinks, Multipliers
 from distsum.sets.region import Region
 
 _NEAR = 1e-5  # of a variable's or a row's reach: a slack this small may be binding
@@ -75,10 +75,22 @@ def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | Non
         )
     elif stated.problem._by_worst and stated.layout.m > 1:
         return None
+    if stated.team.any(any(_at_unknown_kink(rows, kinks, at.x) for rows in at.parts))[0]:
+        return None
     plane = duality.shortfalls(at, weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
     if plane is None or not np.isfinite(plane.slope).all():
         return None
     return plane, given or Multipliers(np.zeros(stated.region.rows))
+
+
+def _at_unknown_kink(rows: PartAt, kinks: Kinks, x: Array) -> bool:
+    """There the slope that the norm happens to have at x is not the one that balances."""
+    for j, (_, atom, z, local) in enumerate(rows.pieces):
+        if atom.term.kinked and (rows.part.first, j) not in kinks and (form := atom.term.inner()):
+            size = (product_size(form.A, x) + np.abs(form.b)).reshape(z.shape).sum(axis=1)
+            if (local.value <= _NEAR * size).any():
+                return True
+    return False
 
 
 class _Balance:

@@ -93,6 +93,8 @@ def test_where_there_are_none():
     rough = ds.solve(problem, "ring", max_iter=5)
     assert rough.multipliers is None and rough.components.sum() == pytest.approx(rough.fun)
     assert ds.solve(ds.feasible(RATIOS <= 9, ds.Box(0, 1))).multipliers is None
+    at_kink = ds.minimize([2 * abs(X[0] - X[1]), X.sum()], ds.Box([1, 1, 0, 0], 2))
+    assert ds.solve(at_kink, "gradient").multipliers is None
     empty = ds.solve(ds.maximize(RATIOS, ds.Polyhedron([[1, 1, 1, 1]], -1, lb=0)))
     assert empty.multipliers is empty.components is None
     assert empty.labels == {"components": None, "A_ub": None, "A_eq": None}

@@ -273,6 +273,7 @@ x, y = cp.Variable(2, name="x", bounds=[-1, 2]), cp.Variable(name="y", bounds=[1
         (y / (1 + cp.abs(x[1])), [], "must be negative at some"),
         (y / (1 + cp.norm(x)), [], r"^`y / .*numerator must be"),
         (cp.sqrt(cp.abs(x[0]) + 1), [], "is concave, but in the objective"),
+        (cp.sqrt((cp.abs(x[0]) - 1) / y), [], "numerator .* must be ≥ 0"),
         (cp.exp(x[0] / y), [], "`exp.* has a ratio inside"),
         (cp.log(x[0] / y + 1 / y), [], "more than one ratio"),
         (cp.max(x / y) + y, [], "all the objective"),
@@ -287,7 +288,7 @@ x, y = cp.Variable(2, name="x", bounds=[-1, 2]), cp.Variable(name="y", bounds=[1
         (cp.trace(cp.Variable((2, 2), name="P", PSD=True)), [], "`P` is semidefinite"),
         (cp.Parameter(name="price") * y, [], "`price` has no value"),
     ],
-    ids=range(22),
+    ids=range(23),
 )
 def test_refusals_name_the_subexpression(objective, constraints, words):
     with pytest.raises(ds.InputError, match=words):

@@ -13,6 +13,7 @@ from distsum._result import STATUSES
 from distsum.cli.arguments import parse
 
 ROOT = Path(__file__).parents[2]
+SOLVED = ("optimal", "stationary", "feasible")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -36,7 +37,7 @@ def test_python_snippets(text, tmp_path, monkeypatch):
 def test_problem_files(language, tmp_path):
     for snippet in snippets(language, [ROOT / "README.md", ROOT / "docs/file-formats.md"]):
         (tmp_path / f"p.{language}").write_text(snippet.values[0])
-        assert ds.solve(ds.load(tmp_path / f"p.{language}")).status in ("stationary", "feasible")
+        assert ds.solve(ds.load(tmp_path / f"p.{language}")).status in SOLVED
     assert os.listdir(tmp_path)
 
 

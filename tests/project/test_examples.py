@@ -108,3 +108,55 @@ def test_custom_functions_under_mpirun():
     relay = np.array(place.split()[-2:], float)
     assert (np.linalg.norm(stations - relay, axis=1) <= reach + 1e-4).all()
     assert (np.linalg.norm(stations - [0, 10], axis=1) > reach).any(), "the start must not do"
+
+
+def test_network():
+    e = example("network.py")
+    balance = optimize.LinearConstraint(e["leaving"][1:], e["supply"][1:], e["supply"][1:])
+    bounds = [(0, 0.99 * c) for c in e["capacity"]]
+    fun, x = slsqp_maximum(lambda f: -(f / (e["capacity"] - f)).sum(), bounds, balance)
+    assert (e["result"].status, e["result"].fun) == ("optimal", pytest.approx(-fun, rel=1e-6))
+    # Along any route in use, the links' marginal delays add up to the price.
+    marginal = dict(zip(e["capacities"], e["capacity"] / (e["capacity"] - x) ** 2, strict=True))
+    price = e["prices"][0] - e["prices"][-1]
+    assert price == pytest.approx(marginal["AC"] + marginal["CE"], rel=1e-3)
+
+
+def test_portfolio():
+    e = example("portfolio.py")
+    budget = optimize.LinearConstraint(np.ones(5), 1, 1)
+    fun, _ = slsqp_maximum(
+        lambda w: e["expected"] @ w / np.sqrt(w @ e["covariance"] @ w), [(0, 0.4)] * 5, budget
+    )
+    assert (e["sharpe"].status, e["sharpe"].fun) == ("optimal", pytest.approx(fun, rel=1e-5))
+    gains = e["returns"] @ e["w"].value
+    sortino = gains.mean() / np.sqrt(np.mean(np.minimum(gains, 0) ** 2))
+    assert (e["sortino"].status, e["sortino"].fun) == ("optimal", pytest.approx(sortino, rel=1e-5))
+
+
+def test_interference():
+    e = example("interference.py")
+    signal, others = e["signal"], e["gain"] - e["signal"]
+
+    def rates(p):
+        return np.log2(1 + signal @ p / (others @ p + 1))
+
+    assert e["least"].x == pytest.approx(np.linalg.solve(signal - others, np.ones(4)), rel=1e-5)
+    assert rates(e["fairest"].x) == pytest.approx(e["fairest"].fun, rel=1e-4)
+    assert e["fairest"].x.max() == pytest.approx(1, rel=1e-4)
+    floor = {"type": "ineq", "fun": lambda p: rates(p) - 1}
+    fun, _ = slsqp_maximum(lambda p: rates(p).sum(), [(0, 1)] * 4, floor)
+    assert e["fastest"].fun == pytest.approx(fun, rel=1e-6)
+
+
+def test_dose():
+    e = example("dose.py")
+    tumour, organ = (e["deposit"][e[name]] for name in ("in_tumour", "in_organ"))
+    assert e["plan"].status == "feasible" and (organ @ e["plan"].x).max() <= 25 + 1e-4
+    rows = np.c_[
+        np.vstack([-tumour, tumour, organ]), np.repeat([0, -1], [2 * len(tumour), len(organ)])
+    ]
+    limits = np.repeat([-60, 66, 0], [len(tumour), len(tumour), len(organ)])
+    best = optimize.linprog(np.eye(14)[-1], rows, limits)
+    assert e["best"].fun == pytest.approx(best.fun, rel=1e-5)
+    assert e["cost"] == pytest.approx(-best.ineqlin.marginals[: len(tumour)].sum(), rel=1e-3)

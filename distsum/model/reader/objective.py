@@ -7,7 +7,7 @@ import numpy as np
 from distsum._errors import InputError
 from distsum.model.reader.inequalities import pieces
 from distsum.model.reader.nodes import Extreme, Ratio
-from distsum.model.reader.program import Program
+from distsum.model.reader.program import Program, Rows
 from distsum.model.reader.ratios import Ratios, collected, lifted
 from distsum.model.reader.signs import Signs
 from distsum.model.reader.slots import Linear, text
@@ -28,7 +28,23 @@ def components(program: Program, signs: Signs, objective: Linear, goal: float) -
                 f"{text(node.source)} is a max or min of ratios, which must be all the objective: "
                 "a max that is minimised, or a min that is maximised"
             )
-    return (_sum if rows.m == 1 else _worst)(program, signs, rows, goal)
+    earlier = set(program.lifted)
+    found = (_sum if rows.m == 1 else _worst)(program, signs, rows, goal)
+    for node in [node for node in program.lifted if node not in earlier and found.ratios]:
+        _cap(program, signs, node)
+    return found
+
+
+def _cap(program: Program, signs: Signs, node: Any) -> None:
+    """Keep a lifted variable from drifting far from its node, as it may where a ratio flattens out.
+
+    The cap is a whole range beyond the node's own end, so that it never binds.
+    """
+    low, high = signs.ends(node)
+    far = high if node.bend > 0 else -low
+    cap = far + np.where(np.isfinite(high - low) & (high > low), high - low, np.abs(far))
+    rows = np.isfinite(cap) & (cap > far)
+    program.rows.append(Rows((program.lifted[node] * node.bend - cap)[rows]))
 
 
 def _sum(program: Program, signs: Signs, total: Linear, goal: float) -> Components:

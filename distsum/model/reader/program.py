@@ -39,7 +39,7 @@ class Program:
         self.expressions = Expressions(self.slots, self.variables)
         self.rows: list[Rows] = []
         self.arguments: dict[Termwise, Linear] = {}  # affine, of the nodes that are used as terms
-        self._lifted: dict[Any, Linear] = {}
+        self.lifted: dict[Any, Linear] = {}  # by node, what stands for it
         self._adding: Any = None  # the node whose reduction is being read
 
     def require(self, rows: Rows, where: Where) -> None:
@@ -129,12 +129,12 @@ class Program:
         self.arguments[node] = argument
 
     def _lift(self, node: Any) -> Linear:
-        if node not in self._lifted and isinstance(node, Termwise):
-            self._lifted[node] = limit = self.variables.fresh(node.size)
+        if node not in self.lifted and isinstance(node, Termwise):
+            self.lifted[node] = limit = self.variables.fresh(node.size)
             self.rows.append(Rows((node.entries - limit) * node.bend))
-        elif node not in self._lifted:
-            self._lifted[node] = self._reduced(node)
-        return self._lifted[node]
+        elif node not in self.lifted:
+            self.lifted[node] = self._reduced(node)
+        return self.lifted[node]
 
     def _reduced(self, node: Reducible) -> Linear:
         atom, arguments = node.source, []

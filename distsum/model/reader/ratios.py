@@ -132,11 +132,14 @@ def lifted(
                 f"{ratios.name(slots, int((needed * side).argmin()))} is not quasi-convex"
             )
         needed = np.where(either, 0.0, side)
+    elif ratios.chain.has_edge:  # or a lifted numerator could bring a ratio into the domain
+        needed = np.where((needed == 0) & ~plain & (sense > 0), side, needed)
     favoured = by_level and not ratios.even and (needed * direction < 0).all()
     folded = ratios.constant != 0
     folded = folded if bottom.m == top.m else folded.any(keepdims=True)
     if not favoured:
-        why = "under an even function" if ratios.even else "since its denominator is curved"
+        why = "for its denominator or the function outside it"
+        why = why if ratios.node.outers else "since its denominator is curved"
         unseen = require_sign(signs, top, needed, above, why) | ~plain
     elif (slots.is_native(bottom) & ~folded & ~hidden).all():
         unseen = np.zeros(top.m, bool)  # the solver knows this rule too

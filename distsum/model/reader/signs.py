@@ -82,6 +82,12 @@ class Signs:
         least = self._least_largest(linear, where)
         return least < 0 or least == np.inf
 
+    def ends(self, node: Any) -> tuple[Array, Array]:
+        """Bounds on a node's entries, by intervals; infinite for a node that is newer than this."""
+        if node.first >= self._width or self._ranger is None:
+            return np.full(node.size, -np.inf), np.full(node.size, np.inf)
+        return self._range(node, False)
+
     @cached_property
     def _curved(self) -> bool:
         return any(self._slots.shapes(rows.linear).any() for rows in self._rows)
@@ -144,22 +150,29 @@ class Signs:
     def _end(self, node: Any, side: float, by_lp: bool) -> Array:
         """An upper (side +1) or lower bound: the node at the matching ends of its arguments."""
 
-        def corner(argument: Linear, slope: Any, shape: Any) -> Array:
+        def corner(argument: Linear, slope: float, shape: Any) -> Array:
             low, high = self._least(argument, by_lp), -self._least(-argument, by_lp)
             size = np.maximum(-low, high) if side > 0 else np.clip(0, low, high)
-            ends = np.select([slope * side > 0, slope * side < 0], [high, low], size)
+            ends = size if not slope else high if slope * side > 0 else low
             return ends.reshape(shape, order="F")
 
         if isinstance(node, Termwise):
-            z = corner(node.argument, node.slopes, (node.family.k, -1))
+            z = corner(node.argument, node.family.slope, (node.family.k, -1))
             value = node.family.stated(np.maximum(z, 0) if node.family.has_domain else z).value
         elif isinstance(node, Reducible):
             atom, values = node.source, []
             for k, (given, own) in enumerate(zip(atom.args, node.arguments, strict=True)):
                 slope = 1.0 if atom.is_incr(k) else -1.0 if atom.is_decr(k) else 0.0
-                if not (slope or given.is_constant() or isinstance(atom, _EVEN)):
+                if given.is_constant():
+                    values.append(own.b.reshape(given.shape, order="F"))
+                elif isinstance(atom, _EVEN) or (isinstance(atom, cp.Pnorm) and atom.p > 1):
+                    values.append(corner(own, 0.0, given.shape))
+                elif slope:  # which may hold only for the sign that CVXPY knows the argument has
+                    low = 0.0 if given.is_nonneg() else -np.inf
+                    high = 0.0 if given.is_nonpos() else np.inf
+                    values.append(corner(own, slope, given.shape).clip(low, high))
+                else:
                     return np.full(node.size, side * np.inf)
-                values.append(corner(own, np.full(own.m, slope), given.shape))
             value = atom.numeric(values)
         else:
             value = np.full(node.size, np.nan)

@@ -113,6 +113,8 @@ class Translation:
             solution = Solution(cp.OPTIMAL, result.fun, values, self._duals(result), {})
         with np.errstate(all="ignore"):
             stated.unpack(solution)
+        if solution.primal_vars and np.isnan(stated.value):  # x is a rounding past a domain's edge
+            stated._value = result.fun
         if status == cp.OPTIMAL and not _agree(stated.value, result):
             log.warning("warning: CVXPY evaluates the objective as %s at x", stated.value)
             status = cp.OPTIMAL_INACCURATE
