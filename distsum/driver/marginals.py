@@ -75,7 +75,7 @@ def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | Non
         )
     elif stated.problem._by_worst and stated.layout.m > 1:
         return None
-    if stated.team.any(any(_at_unknown_kink(rows, kinks, at.x) for rows in at.parts))[0]:
+    if stated.team.any(any(_at_unknown_kink(rows, kinks, at) for rows in at.parts))[0]:
         return None
     plane = duality.shortfalls(at, weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
     if plane is None or not np.isfinite(plane.slope).all():
@@ -83,12 +83,13 @@ def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | Non
     return plane, given or Multipliers(np.zeros(stated.region.rows))
 
 
-def _at_unknown_kink(rows: PartAt, kinks: Kinks, x: Array) -> bool:
+def _at_unknown_kink(rows: PartAt, kinks: Kinks, at: Point) -> bool:
     """There the slope that the norm happens to have at x is not the one that balances."""
     for j, (_, atom, z, local) in enumerate(rows.pieces):
         if atom.term.kinked and (rows.part.first, j) not in kinks and (form := atom.term.inner()):
-            size = (product_size(form.A, x) + np.abs(form.b)).reshape(z.shape).sum(axis=1)
-            if (local.value <= _NEAR * size).any():
+            size = (product_size(form.A, at.x) + np.abs(form.b)).reshape(z.shape).sum(axis=1)
+            worth = np.abs(atom.scattered(np.abs(rows.rise / rows.D))) * local.value
+            if (local.value <= np.where(worth <= _NEAR * at.size, _NEAR, _NEAR**2) * size).any():
                 return True
     return False
 

@@ -42,10 +42,11 @@ def differences(solve, limits):
     ids=range(5),
 )
 def test_rows_and_bounds(state, components, method):
-    def solve(**changed):
-        return ds.solve(state(components, ds.Polyhedron(**LINEAR | changed)), method, tol=1e-9)
+    def solve(method="auto", starts=1, **changed):
+        problem = state(components, ds.Polyhedron(**LINEAR | changed))
+        return ds.solve(problem, method, starts=starts, tol=1e-9)
 
-    result = solve()
+    result = solve(method, None)
     assert set(result.multipliers) == {*KINDS, "ball", "inequalities"}
     assert result.multipliers["A_ub"][1] != 0 and (result.multipliers["A_ub"][2:] == 0).all()
     np.testing.assert_allclose(result.components, components(result.x))
@@ -176,7 +177,7 @@ def test_curved_inequalities_and_the_worst_component(state, components):
             ds.Log(np.eye(4)[3], 1) - X[2] >= v[2],
         ]
         rows = ds.Polyhedron([[1, 0, 1, 0]], v[3], lb=0)
-        return ds.solve(state(components, [*curved, rows]), tol=1e-9)
+        return ds.solve(state(components, [*curved, rows]), starts=1, tol=1e-9)
 
     limits = np.array([0.9, 3, -0.1, 0.8])
     multipliers = solve(limits).multipliers

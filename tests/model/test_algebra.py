@@ -55,10 +55,11 @@ def test_quasi_subgradients(seed):
         assert ((others[lower[:, i]] - x) @ (g / np.linalg.norm(g)) <= 1e-10).all()
 
 
-@pytest.mark.parametrize("seed", [s for s in SEEDS if "Norm" not in repr(draw_expression(s)[0])])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_answer_is_as_good_as_scipys(seed):
     e, f = draw_expression(seed)
-    result = ds.solve(ds.minimize(e, BOX), "gradient", starts=4)
+    # Gradient steps alone can stall on a kink inside a sum of terms.
+    result = ds.solve(ds.minimize(e, BOX), "auto" if "Norm" in repr(e) else "gradient", starts=4)
     starts = result.x, np.full(3, 1.5)
     best = min(
         scipy.optimize.minimize(lambda x: f(x).sum(), x, bounds=[(0.2, 3)] * 3).fun for x in starts
