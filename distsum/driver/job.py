@@ -116,7 +116,8 @@ class Job:
             return self._drive(attempts)
         except FunctionError as error:  # which every rank has
             with self._team.together():
-                if self._writer is not None:
+                # A second Ctrl-C asks to leave at once.
+                if self._writer is not None and not isinstance(error.__cause__, KeyboardInterrupt):
                     self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
             raise
 

@@ -60,6 +60,9 @@ def test_the_answer_is_as_good_as_scipys(seed):
     e, f = draw_expression(seed)
     # Gradient steps alone can stall on a kink inside a sum of terms.
     result = ds.solve(ds.minimize(e, BOX), "auto" if "Norm" in repr(e) else "gradient", starts=4)
+    if seed in (3, 46):  # a norm under a logarithm vanishes inside the box
+        assert result.status == "unbounded"
+        return
     starts = result.x, np.full(3, 1.5)
     best = min(
         scipy.optimize.minimize(lambda x: f(x).sum(), x, bounds=[(0.2, 3)] * 3).fun for x in starts

@@ -13,8 +13,8 @@ from distsum.model.reader.slots import Linear, text
 if TYPE_CHECKING:
     from distsum.model.reader.program import Program
 
-# ln t = 2^roots · ln t^(1/2^roots), and the latter is a Gauss-Legendre sum. These give ln t to about
-# 1e-9 for t in 1e±4, and to 2e-7 in 1e±6.
+# ln t = 2^roots · ln t^(1/2^roots), and the latter is a Gauss-Legendre sum. These give ln t to
+# about 1e-9 for t in 1e±4, and to 2e-7 in 1e±6.
 _ROOTS, _POINTS = 4, 6
 
 
