@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from distsum._errors import DistsumError, InputError, located, unknown
-from distsum.files import problem_hdf5, problem_text, schema
+from distsum.files import problem_hdf5, problem_text, saving, schema
 from distsum.files.inputs import note, note_what_python_opens, recording, refuse_input
 from distsum.files.kinds import HDF5_ENDINGS, Kind, kind_of
 from distsum.model.foreign import as_own
@@ -70,7 +70,7 @@ def save(problem: Any, path: str | os.PathLike[str], *, overwrite: bool = True) 
         if os.access(target, os.R_OK) and target.is_file() and kind_of(target) is Kind.RUN:
             raise InputError("is a run file, which save never replaces; choose another name")
         refuse_input(target, problem._inputs[1:])  # its own file gets all of the problem back
-        tree = schema.to_tree(problem)
+        tree = saving.to_tree(problem)
         if suffix in _HDF5:
             problem_hdf5.write_tree(tree, target)
         else:

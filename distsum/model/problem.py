@@ -8,21 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import finite, vector, whole
+from distsum._arrays import finite, vector
 from distsum._errors import InputError, located
 from distsum._labelled import in_order, vector_names
 from distsum._memory import require
 from distsum._names import Axis, Names, RowLabels, joined_labels
 from distsum._types import Array
 from distsum.model.algebra import as_one_group, groups_of
+from distsum.model.constraints import sorted_constraints
 from distsum.model.evaluation import excesses, group_values, point
-from distsum.model.expression import Expression
 from distsum.model.group import Group, Total
 from distsum.model.labels import checked_by_kind, labels_of
 from distsum.model.sharing import with_shared_matrices
-from distsum.model.terms import Affine
 from distsum.sets.intersection import intersect, listed_sets, row_names
-from distsum.sets.shapes import Polyhedron
 
 SENSES = ("min", "max", "feasible", "minimax", "maximin")
 
@@ -48,7 +46,7 @@ class Problem:
         self.sense, self._by_worst = sense, sense in ("minimax", "maximin")
         self._maximised = sense in ("max", "maximin")
         with located("constraints"):
-            over, inequalities = _sorted_constraints([] if over is None else _flat(over))
+            over, inequalities = sorted_constraints([] if over is None else _flat(over))
         if sense == "feasible":  # where an inequality is written makes no difference
             listed, inequalities = [*listed, *inequalities], []
         if not listed:
@@ -202,40 +200,6 @@ def _flat(given: Any) -> list[Any]:
 
 def _start(x0: Any, n: int, variables: Axis) -> Array | None:
     return None if x0 is None else point("x0", x0, n, variables)
-
-
-def _sorted_constraints(given: Sequence[Any]) -> tuple[list[Any], list[Group]]:
-    """The sets, with equalities as sets too; and the inequalities."""
-    sets, inequalities = [], []
-    for one in given:
-        if not isinstance(one, Expression):
-            sets.append(one)
-        elif not isinstance(one, Group) or one._level is None:
-            raise InputError("an expression among them needs a level: `<= level` or `>= level`")
-        elif one._numerator._kind == "custom":
-            raise InputError("a Custom term cannot be one of them; give its set as a CustomSet")
-        elif one._relation == "equal":
-            sets.append(_equalities(one))
-        else:
-            inequalities.append(one)
-    return sets, inequalities
-
-
-def _equalities(group: Group) -> Polyhedron:
-    """N − level·D = 0, which is convex only if it is linear."""
-    if group._outers or not all(isinstance(term, Affine) for term in group._terms):
-        raise InputError(
-            "only an Affine term or a ratio of two can be held equal to a level; any other set "
-            "would not be convex. Use <= or >="
-        )
-    bottom: Any = group._denominator
-    if bottom is not None and bottom.m < group.m:
-        bottom = bottom[np.zeros(group.m, int)]
-    rows = group._numerator - (group._level if bottom is None else bottom * group._level)
-    equalities = Polyhedron(A_eq=rows.A, b_eq=-whole("b", rows.b))
-    equalities._columns["A_eq"] = rows._names.columns
-    equalities._row_names["A_eq"] = Axis(group._row_names).names
-    return equalities
 
 
 def _groups(sense: str, k: int, given: Any) -> list[Group]:
