@@ -66,7 +66,7 @@ class Part:
         self.side, self.clear_of_zero, self.proper = np.ones(m), np.zeros(m, bool), np.zeros(m)
         self.least = np.full(m, -np.inf if self.limit is None else 0.0)
         self.skip_at = self.least.copy()
-        self._turned = np.ones((2, m))
+        self._turned = np.broadcast_to(1.0, (2, m))
 
     @property
     def terms(self) -> list[TermRows]:

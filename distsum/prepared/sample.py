@@ -96,8 +96,18 @@ def _in_even_units(stated: Stated) -> bool:
                 sampled = scipy.sparse.csr_array(form.A[rows])
                 np.maximum.at(largest, sampled.indices, np.abs(sampled.data))
     largest = np.max(stated.team.allgather(largest), axis=0)
-    low, high = np.quantile(largest, _STRAY), largest.max()
-    return bool(high < _EVEN * low)
+    if (largest == 0).mean() >= _STRAY:  # perhaps they are in no row, like the corners of a scan
+        largest = largest[_used(stated)]
+    return bool(largest.size and largest.max() < _EVEN * np.quantile(largest, _STRAY))
+
+
+def _used(stated: Stated) -> Array:
+    """Collective: a mask of the variables that are, or may be, in some term."""
+    used = np.zeros(stated.problem.n, bool)
+    patterns = (atom.term.pattern() for part in stated.block.parts for _, atom in part.atoms)
+    for A in {id(A): A for A in patterns}.values():
+        used[slice(None) if A is None else A.indices] = True
+    return np.any(stated.team.allgather(used), axis=0)
 
 
 def _own_rows(term: TermRows, chosen: Array) -> Array:

@@ -11,6 +11,7 @@ from distsum._options import Options
 from distsum.compiled.structs import address_of
 from distsum.methods.base import Plan
 from distsum.methods.incremental import Walker
+from distsum.prepared.sample import sample_of
 
 M, N = 14, 30
 
@@ -129,6 +130,16 @@ def test_two_limits_on_one_matrix_hold_it_once(form, saved, tmp_path):
     result = ds.solve(problem)
     assert result.status == "feasible"
     assert np.maximum(low - A @ result.x, A @ result.x - high).max() <= 1e-6
+
+
+def test_variables_in_no_row_do_not_make_set_up_fit_a_size_to_each():
+    A, low, high = banded(m=6000, n=3000)
+    A = scipy.sparse.hstack([A, scipy.sparse.csr_array((6000, 900))], "csr")
+    problem = ds.feasible([ds.Affine(A) >= low, ds.Affine(A) <= high], ds.Box(0, 1))
+    assert sample_of(instance_of(problem).preparation.stated).even
+    A.data[A.indices < 500] *= 1e4
+    problem = ds.feasible([ds.Affine(A) >= low, ds.Affine(A) <= high], ds.Box(0, 1))
+    assert not sample_of(instance_of(problem).preparation.stated).even
 
 
 def test_matrices_that_differ_in_one_entry_stay_apart():
