@@ -7,6 +7,7 @@ from distsum.compiled.structs import Doubles, call
 from distsum.methods.branch.spatial.graph import (
     LINEAR,
     LOG,
+    NORM,
     RATIO,
     clip,
     curve_slope,
@@ -42,7 +43,9 @@ def weigh(w: Work) -> float:
         w.weight[k], w.slope[k] = w.seed[k], 1.0 * (k == g.objective)
     for i in range(w.limit_count):
         k = w.limits[i]
-        w.slope[k] = w.seed[k] if w.exact[k] > 0.0 else 0.0
+        if w.lp.place[k] < 0:  # it binds, and its multiplier is its worth
+            w.weight[k] = clip(abs(w.lp.cost[-1 - w.lp.place[k]]), w.seed[k], math.inf)
+        w.slope[k] = w.weight[k] if w.exact[k] > 0.0 else 0.0
     for step in range(g.count - w.leaves):
         k = g.count - 1 - step
         kind, p, first, end = g.kind[k], g.power[k], g.start[k], g.start[k + 1]
@@ -68,6 +71,10 @@ def weigh(w: Work) -> float:
             if is_convex(kind, p) != (w.slope[k] > 0.0):
                 w.blame[k] += error
                 w.score[j] += error
+        elif kind == NORM:
+            for i in range(first, end):
+                own = w.exact[g.inputs[i]] / w.exact[k]
+                _pass_on(w, k, g.inputs[i], own if finite(own) else 1.0)
     return 0.0
 
 
@@ -112,7 +119,7 @@ def separate(w: Work) -> float:
             if kind == LINEAR or abs(error) <= allowed:
                 continue
             side = -1.0 if error < 0.0 else 1.0
-            if RATIO < kind < LOG and is_convex(kind, 0.0) == (side > 0.0):
+            if g.start[k + 1] - g.start[k] > 2 and is_convex(kind, 0.0) == (side > 0.0):
                 pending += 1
                 if approach:
                     added += call(w.cut_off, w, k, side, w.reference, allowed / 2)

@@ -19,6 +19,7 @@ from distsum.prepared.part import Part
 
 _MOST_PROGRAMS = 500  # components, each of which gets a few LPs for its own best value
 _MARGIN = 1e-11  # for the rounding in that value
+_SHORT = 32  # entries of a residual
 _NO_LEVEL = 1e99  # a level beyond this stands for one that every ratio meets, or none
 _CURVES: dict[str, Callable[[Builder, int, float], int]] = {
     "affine": lambda b, k, p: k,
@@ -43,6 +44,8 @@ class Lifting:
         self._denominators: dict[int, None] = {}  # in order
         self._endless: list[int] = []  # those of linear ratios that have no bound of their own
         self._by_lp = not strategy.regular and whole.m <= _MOST_PROGRAMS
+        # Taken apart, a long residual would add more variables to the LP than the problem has.
+        self._most_apart = 1 if strategy.reduced else max(_SHORT, 2 * whole.n)
         self._take_set()
         for part in limit_parts(whole):
             self._take_limits(part)
@@ -73,9 +76,9 @@ class Lifting:
         for center, radius in region.balls:
             offsets = [b.sum([(j, 1.0), (b.t, -c)]) for j, c in enumerate(center.tolist())]
             if self._projective:
-                self._limit([(b.norm(offsets), 1.0), (b.t, -radius)])
+                self._limit([(self._norm(offsets), 1.0), (b.t, -radius)])
             else:
-                self._limit([*((b.raised(k, 2), 1.0) for k in offsets), (b.t, -(radius**2))])
+                self._limit([*self._squares(offsets), (b.t, -(radius**2))])
 
     def _take_limits(self, part: Part) -> None:
         """Each as ±(N − level·D) ≤ 0, which is convex."""
@@ -212,13 +215,25 @@ class Lifting:
         assert form is not None
         inner = np.reshape(list(self._forms(*form)), (term.m, -1)).tolist()
         if term.name == "Norm":
-            return [b.norm(row) for row in inner]
+            return [self._norm(row) for row in inner]
         if term.name == "Quadratic":
-            squares = [[(b.raised(k, 2), 1.0) for k in row] for row in inner]
+            constants = term.fields["c"].tolist()
             return [
-                b.sum([*row, (b.t, c)]) for row, c in zip(squares, term.fields["c"], strict=True)
+                b.sum([*self._squares(row), (b.t, constants[i])]) for i, row in enumerate(inner)
             ]
         return [_CURVES[term.name.lower()](b, k, term.fields.get("p", 0.0)) for (k,) in inner]
+
+    def _norm(self, inputs: list[int]) -> int:
+        """As a tree of norms of two, each of which needs only a few tangents, where one norm of
+        many needs thousands (Ben-Tal and Nemirovski)."""
+        while 2 < len(inputs) <= self._most_apart:
+            pairs = (inputs[i : i + 2] for i in range(0, len(inputs), 2))
+            inputs = [self.builder.norm(pair) if len(pair) == 2 else pair[0] for pair in pairs]
+        return self.builder.norm(inputs)
+
+    def _squares(self, inputs: list[int]) -> list[tuple[int, float]]:
+        apart = inputs if len(inputs) <= self._most_apart else [self.builder.norm(inputs)]
+        return [(self.builder.raised(k, 2), 1.0) for k in apart]
 
     def _product(self, scale: float, columns: Array, exponents: Array) -> int:
         b, degree = self.builder, math.fsum(exponents)

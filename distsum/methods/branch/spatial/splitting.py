@@ -77,6 +77,11 @@ def choose(w: Work) -> float:
                 elif spread > 0.0:
                     blame[g.inputs[i]] += blame[k] * spread / total
         blame[k] = 0.0
+    # Without a bound, the LP's solution is along one ray, and says nothing of the others.
+    for k in range(w.leaves, w.lp.variables if w.bound == -math.inf else 0):
+        for i in range(g.start[k], g.start[k + 1] if g.kind[k] != LINEAR else 0):
+            if not finite(g.high[g.inputs[i]] - g.low[g.inputs[i]]):
+                w.score[g.inputs[i]] = 2.0 * w.explained + w.size
     for k in range(w.lp.variables):
         own = blame[k]
         if k < w.leaves and k != w.goal:  # the widest leaf will do if nothing is to blame

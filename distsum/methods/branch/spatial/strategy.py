@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsum.methods.branch.outlook import branches_on_variables
 from distsum.methods.branch.spatial.graph import FAR
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
+from distsum.model.terms.residuals import ResidualRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
 ROUNDED = 1e-13  # exponents that add up to within this of 1 are taken to add up to 1
-_FEW_COMPONENTS = 10  # the LP of all their operations is small, however few the variables
-_PER_SQUARE = 0.6  # components for each n², at which both spaces take about as long
 _MANY_BOUNDS = 100  # as rows, more slow each LP by more than a projective chart gains
 
 
@@ -30,8 +30,9 @@ class Effort(NamedTuple):
     shrunk: float = 0.7  # a node whose error has fallen to this share is solved again, not split
 
 
-# Norms and means need many tangents, which are costly to find again.
-_WITH_TANGENTS = Effort(probe_rounds=20, life=30, smoothing=0.1, share=0.02)
+# Norms, squares and above all means need many tangents, which are costly to find again.
+_WITH_NORMS = Effort(probe_rounds=10, life=20, share=0.005)
+_WITH_MEANS = Effort(probe_rounds=20, life=30, smoothing=0.1, share=0.02)
 _REDUCED = Effort(probes=0, smoothing=0.9, share=0.05)
 
 
@@ -60,22 +61,12 @@ def strategies(whole: Instance, clear: bool) -> list[Strategy]:
     prefers_plain = bounded and (many_bounds or any(part.bottom is None for part in parts))
     charts = [not prefers_plain, prefers_plain] if homogeneous else [False]
     reduced = branches_on_variables(whole)
-    tangents = bool(means) or any(term.name == "Norm" for term in terms)
-    effort = _REDUCED if reduced else _WITH_TANGENTS if tangents else Effort()
+    norms = bool(region.balls) or any(isinstance(t, ResidualRows) for t in terms)
+    effort = _REDUCED if reduced else _WITH_MEANS if means else _WITH_NORMS if norms else Effort()
     if reduced and not bounded:
         effort = effort._replace(probes=whole.n + 1)
     regular = bounded and clear and not reduced
     return [Strategy(projective, regular, reduced, effort) for projective in charts]
-
-
-def branches_on_variables(whole: Instance) -> bool:
-    """A node in the ratios' space costs about m³, but far fewer are needed than in that of x."""
-    return whole.m > max(_FEW_COMPONENTS, _PER_SQUARE * dimension(whole) ** 2)
-
-
-def dimension(whole: Instance) -> int:
-    region = whole.region
-    return max(int((region.lb < region.ub).sum()) - len(region.b_eq), 0)
 
 
 def is_bounded(whole: Instance) -> bool:
