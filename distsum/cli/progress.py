@@ -12,6 +12,7 @@ from distsum._launch import launchers_terminal
 from distsum._result import STAGES
 from distsum._types import Array
 from distsum.cli.errors import say
+from distsum.cli.estimate import Estimate
 from distsum.model.problem import Problem
 
 log = logging.getLogger("distsum")
@@ -25,6 +26,7 @@ class Display(logging.Handler):
         self._speaks, self._terminal = speaks, _terminal() if speaks else None
         self._began, self._next = now(), now() + (0.5 if self._terminal else 1.0)
         self._bar: Any = None
+        self._estimate = Estimate()
         self._level, self._propagate = log.level, log.propagate
         log.setLevel(logging.INFO)
         log.addHandler(self)
@@ -42,11 +44,15 @@ class Display(logging.Handler):
         log.info("%s: %s %s in %s, on %s", problem._source, goal[problem.sense], *sizes)
 
     def show(self, row: Array, limit: int) -> None:
+        if searching := STAGES[row["stage"]] == "global":
+            self._estimate.note(float(row["seconds"]), float(row["best"]), float(row["bound"]))
         if not self._speaks or now() < self._next:
             return
         text = f"{STAGES[row['stage']]}  iteration {row['iteration']:,}  best {row['best']:.9g}"
         if math.isfinite(row["bound"]):
             text += f"  bound {row['bound']:.9g}"
+        if searching:
+            text += self._estimate.words(float(row["best"]))
         if not self._terminal:
             log.info("%s  (%.1f s)", text, row["seconds"])
             self._next = now() + min(max(1.0, (now() - self._began) / 4), 60.0)

@@ -17,6 +17,7 @@ from distsum.driver.audit.membership import needs_its_size
 from distsum.driver.audit.verdict import Audit, Facts, Verdict
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.branch.outlook import outlook
 from distsum.methods.choose import PAPER, method_names, new_method
 from distsum.methods.evidence import Evidence
 from distsum.methods.fit import check_fit
@@ -118,7 +119,7 @@ class Attempts:
             self._fail(error, attempt)
         else:
             self._method, self._failure = method, None
-            self._facts = Facts(instance.convex, instance.unimodal, instance.linear_ratios)
+            self._facts = Facts(instance.convex, instance.unimodal, outlook(instance))
             for stated in {self._stated, preparation.stated}:
                 stated.adopt(instance.block)
         self._attempt, self._preparation = attempt, preparation

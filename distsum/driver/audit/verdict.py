@@ -52,7 +52,7 @@ class Facts:
 
     convex: bool = False
     unimodal: bool = False
-    linear_ratios: bool = False
+    outlook: str = ""  # on whether `global` would finish
 
 
 class Slack(NamedTuple):
@@ -291,9 +291,7 @@ def _advice(facts: Facts) -> str:
     if facts.unimodal:
         shape = "The sum is convex" if facts.convex else "One such component has no false minimum"
         return f"{shape}, so no other start would do better."
-    if facts.linear_ratios:
-        return "These are linear ratios, so --method global can prove the optimum."
-    return "More --starts may find a better point."
+    return f"More --starts may find a better point. {facts.outlook}".strip()
 
 
 def _why_empty(region: Region, given: Region, proof: Multipliers) -> str:

@@ -59,6 +59,7 @@ class BranchAndBound:
         self._values = np.full(options.starts or 1, math.nan)
         self._recorded, self._begun = -1, False
         self._endless: Found | None = None  # where the objective was seen to fall without limit
+        self._lowest = math.inf  # that a descent on this rank has reached
         self._ray: Array | None = None
         log.info("global: %d component%s", instance.m, "s" * (instance.m > 1))
 
@@ -135,6 +136,7 @@ class BranchAndBound:
 
     def _descend(self, x: Array) -> Found:
         found = self._local.descend(x)
+        self._lowest = min(self._lowest, found.value)
         if found.unbounded:
             self._endless = found
         return found
@@ -149,16 +151,15 @@ class BranchAndBound:
         self._endless = next(filter(None, self._instance.team.allgather(self._endless)), None)
 
     def _finish(self) -> None:
-        """A last descent from a point that may be on its way to infinity, to find the ray."""
-        search, team = self._search, self._instance.team
-        if search.x is None or search.ray is not None or is_bounded(self._whole):
+        """A last descent, from a point that is unpolished or may be on its way along a ray."""
+        search, team, found = self._search, self._instance.team, None
+        if search.x is None or search.ray is not None:
             return
-        found = None
         with team.together():
-            if team.rank == 0:
+            if team.rank == 0 and (search.best < self._lowest or not is_bounded(self._whole)):
                 found = self._descend(search.x)
-        found = team.broadcast(found)
-        assert found is not None
+        if (found := team.broadcast(found)) is None:
+            return
         search.offer(found.x)
         self._ray = found.path.ray
         self._share_endless()

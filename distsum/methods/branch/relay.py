@@ -7,11 +7,11 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.methods.base import State
+from distsum.methods.branch.outlook import hard_components
 from distsum.methods.branch.search import RESOLUTION, Polish, Search
 from distsum.methods.branch.spatial.denominators import Denominators
 from distsum.methods.branch.spatial.strategy import (
     Strategy,
-    branches_on_variables,
     is_bounded,
     strategies,
 )
@@ -19,6 +19,7 @@ from distsum.parallel.team import Team
 from distsum.prepared.instance import Instance
 
 _DENSE_ENTRIES = 150_000  # in a larger tableau, HiGHS's sparse factors are the quicker
+_SPARE = 10  # components that are no burden, whether or not they could be added up
 _MOST_ENTRIES = 20_000_000  # and a larger one than this is not worth a second try
 
 
@@ -26,12 +27,15 @@ def _order(whole: Instance) -> list[Strategy | None]:
     """None stands for the search by HiGHS, which takes only linear ratios, but is exact on rays
     and at zeros of denominators."""
     clear = Denominators(whole).are_clear()
-    compiled: list[Strategy | None] = [*strategies(whole, clear)]
+    choices = strategies(whole, clear)
+    compiled: list[Strategy | None] = [*choices]
     if not whole.linear_ratios:
         return compiled
-    entries = (whole.region.rows + 4 * whole.m) * whole.n
-    regular = whole.m > 1 and is_bounded(whole) and clear
-    if branches_on_variables(whole) or (regular and entries <= _DENSE_ENTRIES):
+    entries, hard = (whole.region.rows + 4 * whole.m) * whole.n, hard_components(whole)
+    # HiGHS's search adds up the components that share a denominator before it makes its LP.
+    merges = whole.m > 2 * hard + _SPARE
+    regular = whole.m > 1 and is_bounded(whole) and clear and entries <= _DENSE_ENTRIES
+    if (choices[0].reduced or regular) and not merges:
         return [compiled[0], None, *compiled[1:]]
     return [None, *compiled * (entries <= _MOST_ENTRIES)]
 

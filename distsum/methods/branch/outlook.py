@@ -1,0 +1,83 @@
+"""How large a search would be, from the shape of the problem alone."""
+
+import math
+
+import numpy as np
+
+from distsum.compiled.linear import product, row_norms
+from distsum.prepared.instance import Instance
+from distsum.prepared.part import Part
+
+_FEW = 10  # hard components: the LP of all their operations is small, however few the variables
+_PER_SQUARE = 0.6  # hard components for each n², at which both spaces take about as long
+_MANY, _FEW_VARIABLES = 200, 5  # with more components of any kind, and so few variables, it is slow
+_COUNTED = 5000  # components; more are all taken to be hard, which spares a pass over them
+# These come from the random problems of the manual. The most hard components, and the most
+# logarithms of ratios, that take seconds; and that may take hours.
+_QUICK, _POSSIBLE = (12, 20), (20, 40)
+# In the space of x: the seconds for each component in four dimensions, and each further one's cost.
+_SECONDS, _GROWTH = 0.01, 8.0
+_MINUTE, _DAY = 60, 86400
+_SMALL, _LARGE = 200_000, 2_000_000  # entries, for a quick search and for a possible one
+_CONVEX_ALONE = ("Affine", "Norm", "Quadratic", "CobbDouglas")  # with the sign that is accepted
+
+
+def dimension(instance: Instance) -> int:
+    region = instance.region
+    return max(int((region.lb < region.ub).sum()) - len(region.b_eq), 0)
+
+
+def hard_components(instance: Instance) -> int:
+    """Collective: how many need branching. Plain ratios count once for each denominator."""
+    if instance.m > _COUNTED:
+        return instance.m
+    own = [key for part in instance.block.parts for key in _keys(part)]
+    return len(set().union(*instance.team.allgather(set(own))))
+
+
+def _keys(part: Part) -> list[object]:
+    rows: list[object] = [*range(part.first, part.first + part.top.m)]
+    if part.chain is not None and part.chain.outers:
+        return rows
+    if part.bottom is None:
+        return rows * (part.top.name not in _CONVEX_ALONE and len(part.top.atoms) == 1)
+    if all(atom.summed for atom in part.bottom.atoms):
+        return [("shared", part.group)]
+    if not part.bottom.affine or (form := part.bottom.inner()) is None:
+        return rows
+    generic, lengths = np.cos(np.arange(1, form.A.shape[1] + 1) ** 2.0), row_norms(form.A)
+    marks = part.side * (product(form.A, generic) + form.b) / np.hypot(lengths, form.b)
+    return [("affine", mark) for mark in marks[lengths > 0].round(12).tolist()]
+
+
+def branches_on_variables(whole: Instance) -> bool:
+    """A node in the ratios' space costs about m³, but far fewer are needed than in that of x."""
+    n = dimension(whole)
+    if whole.m > _MANY and n <= _FEW_VARIABLES:
+        return True
+    return hard_components(whole) > max(_FEW, _PER_SQUARE * n**2)
+
+
+def outlook(instance: Instance) -> str:
+    """Collective: a sentence on whether `global` would finish; empty if it refuses the problem."""
+    if instance.feasibility or instance.block.custom or instance.region.customs:
+        return ""
+    n, entries = dimension(instance), instance.block.entries + instance.region.entries
+    unlikely = "A proof by --method global is unlikely to finish at this size"
+    if entries > _LARGE:
+        return f"{unlikely}."
+    hard = hard_components(instance)
+    chains = [part.chain for part in instance.block.parts if part.bottom is not None]
+    (other,) = instance.team.any(
+        any(not (chain and chain.outers and "log" in chain.outers[0].name) for chain in chains)
+    )
+
+    def within(most: tuple[int, int], seconds: float) -> bool:
+        in_x = math.log(seconds / (_SECONDS * instance.m), _GROWTH) >= n - 4
+        return hard <= most[0 if other else 1] or in_x
+
+    if within(_QUICK, _MINUTE) and entries <= _SMALL:
+        return "At this size --method global is likely to prove the optimum within a minute."
+    if within(_POSSIBLE, _DAY):
+        return "--method global may prove the optimum, but at this size that can take hours."
+    return f"{unlikely}: {hard:,} components that are not convex, in {n:,} dimensions."
