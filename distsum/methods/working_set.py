@@ -169,7 +169,7 @@ class WorkingSet:
         """Begin a round from x, with the inequalities added that x is farthest from meeting."""
         instance, team, objective = self._instance, self._instance.team, Objective(self._instance)
         objective.weigh(x)
-        distances = np.nan_to_num(shortfalls(instance, x) * objective.weights, nan=np.inf)
+        distances = np.nan_to_num(shortfalls(instance.block, x) * objective.weights, nan=np.inf)
         new = np.flatnonzero(in_block(instance, self._rows, np.ones(len(self._rows))) == 0)
         failing = sum(team.allgather(int((distances[new] > 0).sum())))
         count = min(int(_GROWTH * failing) + _SPARE, _most_added(instance))

@@ -108,7 +108,7 @@ def shortfalls(
             tangent.slope = np.where(tangent.weights[:, None] != 0, tangent.slope, 0.0)
             tangent.bend = tangent.bend * (not tangent.piece.atom.term.kinked)
             tangents.append(tangent)
-        missing = _missing(rows, level, at.x) - residue(at.x)
+        missing = _missing(rows, level, at.x) - (residue(at.x) if levels is None else 0.0)
         values.append(np.where(w != 0, np.abs(w) * missing, 0))
         sizes.append(np.where(w != 0, np.abs(w) * (np.abs(rows.N) + np.abs(level * rows.D)), 0))
     slopes, gap = at.slopes(tangents), sum(stated.team.allgather(float(gap)))

@@ -9,6 +9,8 @@ from distsum.driver.audit import duality
 from distsum.driver.audit.point import Point
 from distsum.methods.evidence import Conflict
 
+_ROUNDING = 2 * np.finfo(float).eps  # of the terms of the weighted shortfalls
+
 
 class Exclusion(NamedTuple):
     proved: bool
@@ -22,7 +24,7 @@ def exclusion(answer: Point, conflict: Conflict, level: float, lengths: Array) -
     """
     stated, at = answer.stated, Point(answer.stated, answer.calls, conflict.point)
     weights, ratios, units = np.maximum(conflict.weights, 0), [], []
-    for rows in at.parts:
+    for rows in answer.parts:
         part, first = rows.part, rows.part.first - stated.layout.first
         own, ratio = weights[first : first + part.top.m], part.ratio_at(np.full(part.top.m, level))
         own[~(part.proper * ratio >= 0)] = 0.0  # these shortfalls are not convex at this level
@@ -38,5 +40,6 @@ def exclusion(answer: Point, conflict: Conflict, level: float, lengths: Array) -
     plane = shortfalls + duality.constraints(at, conflict.multipliers)
     if unit < np.inf:  # as for a convex sum, the lengths say what the forces are nearby
         plane = plane._replace(force=plane.force + unit * abs(level) / lengths)
-    proved = duality.least_change(stated.region, at.x, plane, lengths) > 0
+    # Below the level every shortfall is negative, so 0 will do; at a 0/0 corner nothing more can.
+    proved = duality.least_change(stated.region, at.x, plane, lengths) >= _ROUNDING * plane.size
     return Exclusion(proved, duality.constraints(answer, conflict.multipliers).value / unit)

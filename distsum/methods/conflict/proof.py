@@ -20,7 +20,7 @@ MOST_ENTRIES = 5_000_000  # of the inequalities that every rank holds, several t
 def sharpened(instance: Instance, rough: Conflict) -> Conflict | None:
     """Collective: a proof near `rough`, from the inequalities that fail at its point; or None."""
     team, x = instance.team, rough.point
-    own = np.flatnonzero((rough.weights > 0) & (shortfalls(instance, x) > 0))
+    own = np.flatnonzero((rough.weights > 0) & (shortfalls(instance.block, x) > 0))
     count = sum(team.allgather(len(own)))
     if instance.block.custom or rough.multipliers.cuts:
         return None

@@ -12,14 +12,14 @@ from distsum.prepared.block import Block
 from distsum.prepared.instance import Instance
 
 
-def shortfalls(instance: Instance, x: Array) -> Array:
+def shortfalls(block: Block, x: Array) -> Array:
     """±(N − level·D) for each row of this rank's block."""
     found = []
-    for part in instance.block.parts:
+    for part in block.parts:
         assert part.level is not None
         N, *D = (term.values(x, Callbacks()) for term in part.terms)
         found.append(part.sense * part.side * (N - part.level * (D[0] if D else 1.0)))
-    return instance.block.joined(found)
+    return block.joined(found)
 
 
 def width(instance: Instance) -> float:

@@ -20,7 +20,7 @@ def find_conflict(instance: Instance, objective: Objective, p: Point) -> Conflic
     objective φ at x, and have φ's gradient."""
     if instance.block.custom or not 0 < p.at.smooth < math.inf:
         return None
-    weights = objective.weights**2 * np.maximum(shortfalls(instance, p.x), 0)
+    weights = objective.weights**2 * np.maximum(shortfalls(instance.block, p.x), 0)
     region, g = instance.region, p.at.gradient
     with instance.team.together():
         convex = all(has_convex_shortfalls(part, instance.ranger) for part in instance.block.parts)

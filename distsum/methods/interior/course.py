@@ -124,7 +124,9 @@ class Course:
         unit = min(max(at.size, p.lag) if level is None else level.unit, 1.0) or 1.0
         horizon = settings.ESCAPED * settings.REACH * np.abs(p.w[: self.lifting.n]).max(initial=1.0)
         steepness = settings.STEEPER * np.abs(at.gradient).max()
-        progress = Progress(self.goal, start, aim, p.gap, unit, horizon, steepness)
+        progress = Progress(
+            self.goal, start, aim, p.gap, unit, horizon, steepness, horizon / settings.ESCAPED
+        )
         here = self._valued(Position(p, at, progress, level))
         return here if at.objective < math.inf else here.having(ending=position.STALLED)
 
@@ -160,7 +162,8 @@ class Course:
         needed = progress.records * settings.PROGRESS
         needed[2] = progress.records[2] - p.gap - self._wanted(here)
         if progress.error < math.inf or not (broken := now < needed).any():
-            return here.having(patience=progress.patience - 1)
+            jammed = p.step < settings.JAM[0] and (self.lifting.constrained or here.level)
+            return here.having(patience=progress.patience - (settings.JAM[1] if jammed else 1))
         records = np.where(broken, now, progress.records)
         return here.having(records=records, patience=settings.PATIENCE)
 
@@ -192,7 +195,7 @@ class Course:
                 return self._valued(here.having(ray=ray, falls=True))
         elif (slope := np.abs(here.at.gradient).max()) > progress.steepness and progress.inside:
             here = here.having(steepness=settings.ESCAPED * slope)
-            return self._at_a_pole(here) if here.p.lag > here.p.gap else here
+            return self._at_a_pole(here) if here.level or here.p.lag > here.p.gap else here
         return here
 
     def _at_a_pole(self, here: Position) -> Position:
@@ -217,6 +220,8 @@ class Course:
             or progress.patience <= 0
         )
         if strained and not progress.footed and progress.aim in (SUM, LEAD):
+            if self.lifting.constrained and not progress.detours:
+                return here.having(ending=position.STALLED)  # their excess will tell more
             return self._begun(self._instance.space.guess, settings.WIDE, progress.start, FOOTHOLD)
         exploded = here.p.gap > settings.EXPLODED * progress.first_gap and not progress.inside
         over = progress.iterations >= settings.ITERATIONS_A_START or progress.patience <= 0
@@ -231,7 +236,7 @@ class Course:
     def _ray_from_far_out(self, here: Position) -> tuple[Array, float]:
         """The best ray, and the limit along it, if the point has come far."""
         p = here.p
-        far = np.abs(p.w[: self.lifting.n]).max() > here.progress.horizon / settings.ESCAPED
+        far = np.abs(p.w[: self.lifting.n]).max() > here.progress.reach
         if far or (p.s[self._program.cones.open] > settings.ESCAPED * p.reach).any():
             return self._best_ray(here)
         return position.nothing(), math.inf

@@ -1,10 +1,12 @@
 """Minimising the common excess of inequalities: those of a feasibility problem, or the constraints
 of any other, where they seem to contradict each other. A positive minimum proves that they do."""
 
+import copy
 import math
+from dataclasses import replace
 
 from distsum.methods.conflict.proof import sharpened
-from distsum.methods.evidence import Evidence
+from distsum.methods.evidence import Conflict, Evidence
 from distsum.methods.interior import convergence, groups, position, proofs, settings
 from distsum.methods.interior.course import Check, Course
 from distsum.methods.interior.gauge import Gauge
@@ -22,7 +24,16 @@ class ExcessCourse(Course):
 
     def evidence(self, end: Position) -> Evidence:
         instance, rough = self._instance, proofs.shown(self._instance, self.lifting, end)
-        return Evidence(conflict=(instance.feasibility and sharpened(instance, rough)) or rough)
+        if instance.feasibility:
+            return Evidence(conflict=sharpened(instance, rough) or rough)
+        held = rough.multipliers
+        assert held.limits is not None
+        with instance.team.together():
+            found = sharpened(_of_limits(instance), Conflict(rough.point, held.limits, held))
+        if found is not None:
+            held = replace(found.multipliers, limits=found.weights, kinks=found.kinks)
+            rough = replace(rough, point=found.point, multipliers=held)
+        return Evidence(conflict=rough)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
         return (self._tested,)
@@ -51,3 +62,12 @@ class ExcessCourse(Course):
         found = convergence.exact_duals(self.lifting, p, here.at)
         size = max(here.at.size, progress.unit)
         return self._passed(here, convergence.unproved(self.lifting, p, found, True, size))
+
+
+def _of_limits(instance: Instance) -> Instance:
+    """The constraints as a feasibility problem in the same variables, on this rank alone."""
+    preparation, stated = copy.copy(instance.preparation), instance.preparation.stated.limits
+    assert stated is not None
+    preparation.stated, preparation.limits = stated, None
+    preparation.block = stated.block.with_terms(lambda term: term.moved(preparation.origin))
+    return Instance(preparation, 0.0, instance.control)

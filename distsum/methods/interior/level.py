@@ -27,6 +27,12 @@ class Level(Saved):
     exact: Array  # a mask of the rows that are their component's shortfall at this level
     depths: Array  # d
 
+    @property
+    def typical(self) -> float:
+        """By how much a component changes over the variables' sizes."""
+        slopes = -self.weights[2][self.weights[2] < 0]
+        return self.unit / float(np.median(slopes)) if slopes.size else self.unit
+
 
 class Levels:
     """The program has the level that was last put `in_force`."""
@@ -55,6 +61,11 @@ class Levels:
             np.where(chain.factor, chain.least(np.full(len(chain.factor), -np.inf), sense), 0).max()
             for _, chain, sense in self._chains
         )
+        opposed = (
+            Chain(-chain.factor, chain.outers).least(np.full(len(chain.factor), -np.inf), -sense)
+            for _, chain, sense in self._chains
+        )
+        self._highest = -min(least.min() for least in opposed)
 
     def in_force(self, level: Level) -> None:
         program = self._program
@@ -71,20 +82,32 @@ class Levels:
 
         `at` has no level, no excess and no slacks.
         """
-        rows, depths = self._lifting.rows, self._depths(at)
-        tops = at.residual[self._rows]
+        depths, tops = self._depths(at), at.residual[self._rows]
         values = self._values(tops / (self._factor * self._side * depths))
         values = np.append(values[np.isfinite(values)], self.lowest)
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         worst = float(values.max())
         spread = max(worst - np.median(values), settings.MARGIN * abs(worst)) or 1.0
-        top = worst + freedom * spread
-        level = self._level(top, top - freedom * spread / 2, max(abs(top), spread), depths, tops)
-        w, bottoms = at.w.copy(), self._bottoms(at)
-        slacks = -(tops + level.weights[0] * bottoms + level.weights[1])
-        slacks = np.where(slacks > 0, slacks, 1.0)
-        w[rows.slacks[: self._m]] += slacks / rows.slopes[: self._m]
-        return level, w
+        top = worst + (min(freedom * spread, (self._highest - worst) / 2) or spread)
+        level = self._level(top, (top + worst) / 2, max(abs(top), spread), depths, tops)
+        return level, self._with_slack(at, level, 0.0)
+
+    def fixed(
+        self, at: Values, best: Values, value: float, below: float, unit: float
+    ) -> tuple[Level, Array]:
+        """As `first`, for the level this far below the value of the best point."""
+        tops, unit = at.residual[self._rows], max(abs(value), settings.UNIT * unit)
+        below = min(below, (value - self.lowest) / 2)
+        level = self._level(value - below, value, unit, self._depths(best), tops)
+        needs = ((tops - self._room(level, at, at.w)) / -level.weights[2])[level.weights[2] < 0]
+        return level, self._with_slack(at, level, 2 * needs.max(initial=0.0) + settings.NEARBY)
+
+    def _with_slack(self, at: Values, level: Level, excess: float) -> Array:
+        w, rows = at.w.copy(), self._lifting.rows
+        w[self._lifting.excess] = excess
+        slacks = self._room(level, at, w) - at.residual[self._rows]
+        w[rows.slacks[: self._m]] += np.where(slacks > 0, slacks, 1.0) / rows.slopes[: self._m]
+        return w
 
     def balanced(self, p: Point, level: Level, share: float = 1.0) -> Point:
         """With all multipliers scaled, so that they meet this share of the excess's cost."""

@@ -1,6 +1,9 @@
-"""Minimising the largest component, until a level just below it is proved out of reach."""
+"""Minimising the largest component, until a level just below it is proved out of reach.
 
-import math
+The level moves after each step. Where that goes astray, *rounds* follow, which are slower and surer:
+each solves a convex program afresh, at a level just below the best value so far.
+"""
+
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +16,9 @@ from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.level import Level, Levels
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.point import Point
-from distsum.methods.interior.position import SUM, Position, Progress
-from distsum.methods.interior.start import give_slack, with_duals, without_slack
-from distsum.prepared.curvature import has_convex_shortfalls
+from distsum.methods.interior.position import RUNNING, SUM, Position, Progress
+from distsum.methods.interior.program import Values
+from distsum.methods.interior.start import first_primal, give_slack, with_duals, without_slack
 from distsum.prepared.instance import Instance
 
 
@@ -28,9 +31,10 @@ class LevelCourse(Course):
         super().__init__(instance, gauge, lifting, tol, seed)
         self._levels = Levels(lifting, listed)
         self._bound = max(instance.bound, self._levels.lowest)
-        with instance.team.together():
-            bent = not all(has_convex_shortfalls(p, instance.ranger) for p in instance.block.parts)
-        self._convex = not instance.team.any(bent)[0]
+        # The share of a component's terms below which it counts as zero. An offset costs digits.
+        offset = np.abs(instance.preparation.origin / instance.scale).max()
+        self._resolution = max(settings.SMALL, settings.OFFSET_UNIT * offset)
+        self._apex = proofs.apex(instance, lifting)
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         assert level is not None
@@ -47,27 +51,84 @@ class LevelCourse(Course):
         shown = proofs.shown(self._instance, self.lifting, end, level.exact)
         ray = progress.ray if progress.ray.size else None
         evidence = Evidence(True, self._bound, shown.multipliers, shown.kinks, ray)
-        if progress.fun - self._bound <= self._allowed(end):
+        if progress.least - self._bound <= self._allowed(end):
             return evidence
+        if self._apex is not None:
+            shown = proofs.at_apex(self._instance, shown, self._apex)
         return replace(evidence, bound=level.value, conflict=shown)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
         return self._escaped, self._tested, self._levelled
 
     def _seated(self, w: Array, freedom: float, start: int, aim: int) -> Position:
-        lifting, program, levels = self.lifting, self._program, self._levels
-        levels.in_force(levels.none())
-        at = program.at(w, self._variety.emphasis(start, aim))
-        if lifting.constrained:
-            at = program.at(give_slack(lifting, at, freedom, excess=False), at.emphasis)
-        level, w = levels.first(at, freedom)
-        levels.in_force(level)
-        at = program.at(w, at.emphasis)
-        p = with_duals(lifting, at, freedom)
-        if aim != SUM:
-            return self._first(p, at, start, aim, level)
-        here = self._first(levels.balanced(p, level), at, start, aim, level)
-        return self._levelled(here) if here.progress.ending == position.RUNNING else here
+        at = self._without_level(w, freedom, start, aim)
+        level, w = self._levels.first(at, freedom)
+        here = self._at_level(w, level, freedom, start, aim)
+        return self._levelled(here) if aim == SUM and here.progress.ending == RUNNING else here
+
+    def _without_level(self, w: Array, freedom: float, start: int, aim: int) -> Values:
+        self._levels.in_force(self._levels.none())
+        at = self._program.at(w, self._variety.emphasis(start, aim))
+        if not self.lifting.constrained:
+            return at
+        return self._program.at(give_slack(self.lifting, at, freedom, excess=False), at.emphasis)
+
+    def _at_level(self, w: Array, level: Level, freedom: float, start: int, aim: int) -> Position:
+        self._levels.in_force(level)
+        at = self._program.at(w, self._variety.emphasis(start, aim))
+        p = with_duals(self.lifting, at, freedom)
+        here = self._first(
+            self._levels.balanced(p, level) if aim == SUM else p, at, start, aim, level
+        )
+        return here.having(unit=min(max(level.unit, self._resolution * level.typical), 1.0))
+
+    def _round(self, here: Position, failures: int) -> Position:
+        """From near the best point; or from the first guess, if that is far out or has failed."""
+        progress, levels = here.progress, self._levels
+        x, freedom = self._gauge.x(progress.best), settings.NEARBY
+        far = np.abs(progress.best[: self.lifting.n]).max() > progress.reach
+        if far or failures:
+            x, freedom = self._instance.space.guess, 1.0
+        w = first_primal(self.lifting, self._system, x, freedom)
+        at = self._without_level(w, freedom, progress.start, SUM)
+        best = at if far else self._program.at(progress.best.copy())
+        below = settings.LEVEL_RANGE[1] * self._allowed(here)
+        level, w = levels.fixed(at, best, progress.least, below, progress.unit)
+        new = self._at_level(w, level, freedom, progress.start, SUM)
+        kept = {name: getattr(progress, name) for name in ("unit", "least", "best", "reach")}
+        return new.having(**kept, footed=True, rounds=progress.rounds + 1, failures=failures)
+
+    def _valued(self, here: Position) -> Position:
+        here = super()._valued(here)
+        progress = here.progress
+        far = np.abs(here.p.w[: self.lifting.n]).max() > progress.reach
+        gain = settings.FAR_GAIN * self._allowed(here) * far  # which costs x its digits
+        if progress.inside and progress.footed and progress.fun < progress.least - gain:
+            return here.having(least=progress.fun, best=here.p.w)
+        return here
+
+    def _at_a_pole(self, here: Position) -> Position:
+        """All the components must have it, which they can in a corner of the bounds."""
+        x, region, fun = self._gauge.x(here.p.w), self.lifting.region, here.progress.fun
+        pole, near = x, settings.SMALL * self.lifting.scale
+        for bound in (region.lb, region.ub):
+            pole = np.where(np.abs(x - bound) < near, bound, pole)
+        nearer = self._gauge.reading(pole + (x - pole) / settings.STEEPER).fun
+        if nearer < fun / settings.SMALL < 0:
+            return here.having(pole=pole, ending=position.UNBOUNDED)
+        return super()._at_a_pole(here)
+
+    def _exhausted(self, here: Position) -> Position:
+        p, progress = here.p, here.progress
+        astray = p.gap + p.lag > settings.ASTRAY * progress.records[0] and not progress.rounds
+        return self._given_up(here) if astray and progress.best.size else super()._exhausted(here)
+
+    def _given_up(self, here: Position) -> Position:
+        progress = here.progress
+        failures = progress.failures + (progress.rounds > 0 and progress.least > _level(here).value)
+        if progress.best.size and failures < 2 and progress.rounds < settings.ROUNDS:
+            return self._round(here, failures)
+        return super()._given_up(here)
 
     def _taken_up(self, here: Position, aim: int) -> Position:
         w = without_slack(self.lifting, here.p.w, 1.0, slice(None))
@@ -78,51 +139,57 @@ class LevelCourse(Course):
 
     def _allowed(self, here: Position) -> float:
         """How far below the value a bound may be."""
-        fun = here.progress.fun if here.progress.fun < math.inf else here.at.objective
+        fun = here.progress.least if here.progress.best.size else here.at.objective
         return self._tol * max(abs(fun), settings.LEVEL_UNIT * here.progress.unit)
 
     def _wanted(self, here: Position) -> float:
-        size = max(abs(here.at.objective), settings.LEVEL_UNIT * here.progress.unit)
-        return settings.GAP * self._tol * size
+        if self._apex is not None and self._stands(here):  # the excess vanishes with x
+            return settings.GAP * min(self._allowed(here), here.p.gap)
+        return settings.GAP * self._allowed(here)
+
+    def _stands(self, here: Position) -> bool:
+        """Whether the level is where its proof would settle the best value."""
+        low, _, high = (share * self._allowed(here) for share in settings.LEVEL_RANGE)
+        return low <= here.progress.least - _level(here).value <= high
 
     def _levelled(self, here: Position) -> Position:
-        """Move the level, unless it stands where it can be proved, or the last step was short."""
         p, old, progress, levels = here.p, _level(here), here.progress, self._levels
-        least, aimed, most = (share * self._allowed(here) for share in settings.LEVEL_RANGE)
         excess = here.at.objective - old.value
-        if least <= excess <= most and not (
-            progress.inside and progress.fun - old.value > most + p.gap
-        ):
+        if self._stands(here):
             return here
-        if 0 < p.step < settings.LEVEL_STEP:
+        if progress.rounds:
+            solved = p.gap + p.lag < settings.ROUND_GAP * max(-excess, self._wanted(here))
+            return self._given_up(here) if solved else here
+        if 0 < p.step < settings.LEVEL_STEP and excess > 0:
             return here
-        top, below = levels.top(p, here.at, old), max(settings.LEVEL_LEAD * p.gap, aimed)
+        top, aimed = levels.top(p, here.at, old), settings.LEVEL_RANGE[1] * self._allowed(here)
+        below = max(settings.LEVEL_LEAD * p.gap, aimed + max(top - progress.least, 0.0))
         p, level = levels.moved(p, here.at, old, top, below, settings.UNIT * progress.unit)
         levels.in_force(level)
         at = self._program.at(p.w, here.at.emphasis)
-        here = Position(replace(p, y=self._program.completed(at, p.y)), at, progress, level)
-        return here.having(passes=False, error=math.inf)
+        return Position(replace(p, y=self._program.completed(at, p.y)), at, progress, level)
 
     def _tested(self, here: Position) -> Position:
         p, level, progress = here.p, _level(here), here.progress
-        allowed = settings.LEVEL_RANGE[2] * self._allowed(here)
-        closed, excess = progress.fun - self._bound <= allowed, here.at.objective - level.value
-        near = progress.fun - level.value <= allowed and p.gap < excess
-        if not (progress.inside and progress.footed and (closed or near)):
-            return here.having(passes=False)
-        ray, limit = self._ray_from_far_out(here)
-        here = here.having(ray=ray if limit < progress.fun else position.nothing())
-        if closed:
-            return self._passed(here, 0.0).having(ending=position.SETTLED)
+        allowed, excess = self._allowed(here), here.at.objective - level.value
+        if progress.least - self._bound <= settings.LEVEL_RANGE[2] * allowed:
+            return self._proved(here)
+        enough, gap = settings.PROVED * excess, p.gap
+        if self._apex is not None:  # where the bound is exact, once nothing else holds x
+            enough, gap = settings.GAP * allowed, (abs(excess) + p.gap) / settings.SMALL
+        if not (self._stands(here) and gap < enough):
+            return here
         found = convergence.exact_duals(self.lifting, p, here.at)
         size = max(abs(level.value), settings.SMALL * progress.unit)
         error = convergence.unproved(self.lifting, p, found, True, size, self._levels.felt(level))
         # Rows that stand in for a shortfall have no part in the proof, so they must not matter.
         idle = (found.y[self.lifting.inequalities][: len(level.exact)] * ~level.exact).sum()
-        error += idle / settings.SMALL
-        proved = error <= settings.PROVED * excess
-        here = here.having(passes=True, error=min(error, np.finfo(float).max))
-        return here.having(ending=position.SETTLED) if proved else here
+        return self._proved(here) if error + idle / settings.SMALL <= enough else here
+
+    def _proved(self, here: Position) -> Position:
+        ray, limit = self._ray_from_far_out(replace(here, p=replace(here.p, w=here.progress.best)))
+        here = here.having(ray=ray if limit < here.progress.least else position.nothing())
+        return here.having(passes=True, error=0.0, ending=position.SETTLED)
 
 
 def _level(here: Position) -> Level:

@@ -83,6 +83,8 @@ class InteriorPoint:
                 evidence = Evidence(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
             elif progress.goal == position.EXCESS:
                 evidence = self._route.evidence(end)
+            elif progress.goal == position.WORST:
+                evidence = self._route.evidence(end)
             elif within(progress.fun, self._best, self._plan.options.tol, unit):
                 x, fun, evidence = gauge.x(end.p.w), progress.fun, self._route.evidence(end)
         remark = _UNMET if here.progress.goal == position.EXCESS else _UNCONFIRMED

@@ -33,6 +33,7 @@ class Progress(Saved):
     unit: float  # the size below which a value counts as zero
     horizon: float  # the size of w at which to look for a ray
     steepness: float  # the size of the gradient at which to look for a pole
+    reach: float  # the size of w beyond which it is far out
     iterations: int = 0
     ending: int = RUNNING
     detours: int = 0  # programs that this start has solved before
@@ -46,6 +47,11 @@ class Progress(Saved):
     ray: Array = field(default_factory=nothing)
     falls: bool = False  # without limit, along the ray
     pole: Array = field(default_factory=nothing)
+    # With a level: the least value so far, and its w; the rounds, and those that were in vain.
+    least: float = math.inf
+    best: Array = field(default_factory=nothing)
+    rounds: int = 0
+    failures: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,9 +34,8 @@ class Route:
         self._instance, self._gauge, self._tol, self._seed = instance, gauge, tol, seed
         self._goal = WORST if structure.wants_a_level(instance) else TOTAL
         self._goal = EXCESS if instance.feasibility else self._goal
-        # One ratio is also a sum, unless its numerator may have the wrong sign.
-        (improper,) = instance.team.any(any(part.proper.any() for part in instance.block.parts))
-        self._also_a_sum = not instance.by_worst and not improper
+        # One ratio is also a sum; but if its numerator changes sign, only where that is right.
+        (self._improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
         self._built: dict[int, Course] = {}
         self._course(self._goal)
 
@@ -55,6 +54,7 @@ class Route:
             goal, detours = self._next_goal(progress), detours + 1
             assert goal is not None
             near = self._gauge.x(here.p.w) if progress.ending == FEASIBLE else None
+            near = self._gauge.x(progress.best) if goal == TOTAL and self._improper else near
             here = self._course(goal).begin(progress.start, near)
         here = here.having(detours=detours)
         lifting = self._course(here.progress.goal).lifting
@@ -80,8 +80,8 @@ class Route:
             return self._goal if progress.ending == FEASIBLE else None
         if failed and self._instance.limits and not progress.footed and not progress.detours:
             return EXCESS
-        if progress.ending == STALLED and progress.goal == WORST and self._also_a_sum:
-            return TOTAL
+        if progress.ending == STALLED and progress.goal == WORST and not self._instance.by_worst:
+            return TOTAL if progress.best.size or not self._improper else None
         return None
 
     def _course(self, goal: int) -> Course:

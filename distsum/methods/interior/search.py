@@ -24,6 +24,7 @@ class LineSearch:
         if program.curved_rows is not None:
             own = program.curved_rows.rows
             self._weights[own] = np.maximum(p.y[own], p.y[own] + dual * d.y[own])
+            self._sizes = program.row_sizes(at, np.maximum(np.abs(p.w), settings.MARGIN))
             self._slope += float(program.pulled(at, self._weights) @ d.w)
 
     def clear_of_bounds(self, step: float) -> float:
@@ -44,10 +45,20 @@ class LineSearch:
             new = self._program.at(self._p.w + step * d.w, at.emphasis)
             change = new.objective - at.objective + self._weights @ (new.residual - at.residual)
             miss = change - step * self._slope - step**2 * self._bend / 2
-            if miss <= _allowed(step, max(self._bend + d.stiffness, 0.0)) + noise:
+            allowed = _allowed(step, max(self._bend + d.stiffness, 0.0)) + noise
+            if miss <= allowed and self._rows_agree(new, step):
                 return step, new
             step /= 2
         return None
+
+    def _rows_agree(self, new: Values, step: float) -> bool:
+        """While a row's multiplier is small, nothing else keeps a step from running far past it."""
+        if self._program.curved_rows is None:
+            return True
+        own = self._program.curved_rows.rows
+        before = self._at.residual[own]
+        risen = new.residual[own] - (1 - step) * before
+        return bool((risen <= settings.ROW_AGREEMENT * self._sizes[own] + np.abs(before)).all())
 
 
 def _allowed(step: float, curvature: float) -> float:

@@ -56,6 +56,7 @@ CENTRAL = (0.1, 10.0)  # times its target: the range into which they bring each 
 BOLDER = (1.5, 0.15)  # for a step of this multiple of the last, plus this
 LONGER = 1.05  # the factor by which one must lengthen the step
 AGREEMENT = 0.5  # the share of the promised fall by which a function may miss its model
+ROW_AGREEMENT = 1.0  # of its terms, by which a curved row may rise above its tangent
 BACK_FROM_BOUNDS = 0.7  # shortens a step along which the barrier misses it
 BACKTRACKS = 40
 CUT = 0.05  # a step that the functions cut below this share raises the damping
@@ -81,6 +82,11 @@ LEVEL_RANGE = (
 LEVEL_UNIT = 0.1  # as UNIT, for that tolerance
 FAR_LEVEL = 1e4  # times a ratio's size: a level beyond this is moved in to it
 TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value that a move leaves
+OFFSET_UNIT = 1e-6  # of the offsets in x: the least size of a value, for that tolerance
+FAR_GAIN = 0.05  # of the tolerance: by which a point far out must be better, to be kept
+ASTRAY = 1e3  # an error that grows by this factor ends the moves, and calls for rounds
+ROUNDS = 30
+ROUND_GAP = 0.1  # of what a round gains: the error at which it ends
 PROVING = 0.5  # of the wanted error: the gap at which the multipliers are given time to settle
 PROVED = 0.5  # of the excess over the level: the error of multipliers that prove it out of reach
 
@@ -98,6 +104,7 @@ BALANCED = 2e-9  # of its terms: a smaller reduced cost counts as zero where no 
 STRAIGHT = 1e4  # a sum that is not convex is followed for this many relative reduced costs
 POLISHES = 6  # iterations that may follow a first-order point, for better multipliers
 PATIENCE = 40  # iterations in which the error must fall
+JAM = (3e-3, 4)  # under curved rows or a level, a shorter step counts as this many of those
 PROGRESS = 0.8  # to this share
 ITERATIONS_A_START = 600
 
