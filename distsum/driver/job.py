@@ -19,6 +19,7 @@ from distsum.driver.attempts import Attempts
 from distsum.driver.audit.verdict import Verdict
 from distsum.methods.base import Outcome, Plan
 from distsum.methods.choose import PAPER, expect_kernels
+from distsum.methods.fit import with_signs
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
 from distsum.prepared import limits
@@ -108,7 +109,7 @@ class Job:
         control.deadline = control.began + self._asked.time_limit
         try:
             with located(problem._source), control.in_one_piece("setting up"):
-                self._stated = limits.state(problem, block, control)
+                self._stated = with_signs(limits.state(problem, block, control), control)
                 attempts = Attempts(self._stated, x0, plan, control, state)
         except Stopped:
             return self._stopped_early(checkpoint)

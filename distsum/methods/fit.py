@@ -1,10 +1,21 @@
 """Which method can take which problem."""
 
+from distsum._control import Control
 from distsum._errors import InputError
 from distsum.methods.structure import interior_takes, needs_interior
 from distsum.prepared.instance import Instance
+from distsum.prepared.stated import Stated
 
 _BY_BARRIER = ("auto", "interior", "global")  # global hands such problems to interior
+
+
+def with_signs(stated: Stated, control: Control) -> Stated:
+    """Collective: with rows for the signs that only its curved constraints make certain."""
+    if stated.limits is None or stated.block.custom or stated.region.customs:
+        return stated
+    from distsum.methods.interior.signs import with_implied_signs
+
+    return with_implied_signs(stated, control)
 
 
 def check_fit(method: str, instance: Instance) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from distsum._control import heeding
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import Rows, row_columns, row_entries, rows_of
@@ -18,6 +19,8 @@ from distsum.compiled.structs import Doubles, Struct, scratch
 from distsum.parallel.team import Team
 from distsum.sets import ldl
 
+DENSE = 0.1  # the share of T's places that are filled, from which BLAS is the quicker
+_QUICK = 1e9  # multiply-adds, which need not be stoppable
 _ROUNDING = 2e-15  # of a diagonal entry of TᵀKT: added to it, lest its rounding change the inertia
 
 
@@ -54,6 +57,13 @@ def _multiply(p: Product) -> float:
             entries[j] = p.sums[columns[j]]
             p.sums[columns[j]] = 0.0
     return 0.0
+
+
+def _product(
+    left: csr_array, right: csr_array, out: csr_array, sums: Array, first: int = 0
+) -> Product:
+    matrices = {"left": rows_of(left), "right": rows_of(right), "out": rows_of(out)}
+    return Product(**matrices, first=first, count=left.shape[0], sums=sums)
 
 
 def compact(matrix: csr_array) -> csr_array:
@@ -103,45 +113,51 @@ class Condensed:
             basis = scipy.sparse.vstack([basis, self._rows[-1].matrix @ basis], format="csr")
         self._basis, self._inner = compact(basis), _Picked(places[live][:, live])
         self._transposed = _Picked(_numbered(basis).T.tocsr())
+        self._team, self._sums = team, scratch(width)
+        self._substitutions = [
+            _product(rows.matrix, basis, basis, self._sums, own.start)
+            for rows, own in zip(self._rows, self._own, strict=True)
+        ]
+        self._products: list[Product] = []
+        self._factors: ldl.Dense | ldl.Small | ldl.Whole | ldl.Bordered
+        self.cheap = True  # as far as the factor goes
+        if basis.nnz >= DENSE * basis.shape[0] * width:
+            return
         middle = compact(self._inner.matrix @ basis)
         self._reduced = reduced = compact(self._transposed.matrix @ middle)
         reduced.sort_indices()
         own = np.repeat(np.arange(width, dtype=reduced.indices.dtype), np.diff(reduced.indptr))
         self._diagonal = np.flatnonzero(reduced.indices == own)
-        basis.data[:width], sums = 1.0, scratch(width)
-        steps = [
-            (r.matrix, basis, basis, s.start) for r, s in zip(self._rows, self._own, strict=True)
-        ]
-        steps += [
-            (self._inner.matrix, basis, middle, 0),
-            (self._transposed.matrix, middle, reduced, 0),
-        ]
         self._products = [
-            Product(
-                left=rows_of(a),
-                right=rows_of(b),
-                out=rows_of(c),
-                first=k,
-                count=a.shape[0],
-                sums=sums,
-            )
-            for a, b, c, k in steps
+            _product(self._inner.matrix, basis, middle, self._sums),
+            _product(self._transposed.matrix, middle, reduced, self._sums),
         ]
-        self._factors = ldl.factoriser(reduced, team, must_stop)
-        self.cheap = self._factors.cheap
+        self._factors = self._sparse = ldl.factoriser(reduced, team, must_stop)
+        self.cheap = self._sparse.cheap
 
     def factor(self, data: Array) -> None:
         self._inverses = [1 / data[pivots] for pivots in self._pivots]
-        for rows, inverse, product in zip(self._rows, self._inverses, self._products, strict=False):
+        for rows, inverse, own in zip(self._rows, self._inverses, self._substitutions, strict=True):
             rows.fill(data)
             rows.matrix.data *= np.repeat(-inverse, np.diff(rows.matrix.indptr))
-            _multiply.run(product.address)
+            _multiply.run(own.address)
         self._inner.fill(data)
         self._transposed.fill(self._basis.data)
-        for product in self._products[-2:]:
+        if not self._products:
+            with self._team.together():
+                quick = self._basis.shape[0] * self._basis.shape[1] ** 2 < _QUICK
+                self._factors = self._dense_factors() if quick else heeding(self._dense_factors)
+            return
+        for product in self._products:
             _multiply.run(product.address)
         self._reduced.data[self._diagonal] *= 1 + _ROUNDING
-        self._factors.factor(self._reduced.data)
+        self._sparse.factor(self._reduced.data)
+
+    def _dense_factors(self) -> ldl.Dense:
+        basis = self._basis.toarray()
+        reduced = basis.T @ (self._inner.matrix @ basis)
+        reduced.flat[:: len(reduced) + 1] *= 1 + _ROUNDING
+        return ldl.Dense(reduced)
 
     def positive(self) -> int:
         return self._factors.positive() + sum(len(stage.rows) for stage in self._stages)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 from awkward import CHANGES, draw, rescaled
+from level_problems import every_kind
 from mpi4py import MPI
 from random_problems import draw_case
 
@@ -44,7 +45,7 @@ def digests():
         "random feasibility": (inequalities, "random", {"max_iter": 60, "x0": [9, 9, 9, 9]}),
         "sgpm": (shared, "sgpm", short),
         "few": (few, "ring", short),
-        "few auto": (few, "auto", {}),
+        "few gradient": (few, "gradient", {}),
         "feasibility": (inequalities, "auto", {"x0": [9, 9, 9, 9]}),
         "large": (large, "gradient", {"starts": 1}),
         "auto": (binding, "auto", {"starts": 2}),
@@ -56,6 +57,7 @@ def digests():
         "interior mixed": (draw_case(15).problem(rng, 1e6)[0], "interior", {"starts": 2}),
         "ray": (ds.load("mcdpe:projects=3,factors=4,productions=5"), "gradient", {"starts": 1}),
     }
+    jobs |= {name: (problem, "interior", {"starts": 1}) for name, problem in every_kind().items()}
     for seed in (9, 18, 26, 38):
         stated = draw(seed)
         for change in CHANGES:

@@ -236,7 +236,8 @@ class Course:
     def _ray_from_far_out(self, here: Position) -> tuple[Array, float]:
         """The best ray, and the limit along it, if the point has come far."""
         p = here.p
-        far = np.abs(p.w[: self.lifting.n]).max() > here.progress.reach
+        reach = settings.DECAYED if self._gauge.decays else here.progress.reach
+        far = np.abs(p.w[: self.lifting.n]).max() > reach
         if far or (p.s[self._program.cones.open] > settings.ESCAPED * p.reach).any():
             return self._best_ray(here)
         return position.nothing(), math.inf

@@ -9,6 +9,7 @@ from distsum._types import Array
 from distsum.compiled.linear import product_size
 from distsum.methods.gradient.escape import Escape
 from distsum.methods.interior import settings
+from distsum.model.terms.exp import ExpRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
 from distsum.prepared.part import Part
@@ -26,6 +27,8 @@ class Gauge:
         self._instance, self.objective = instance, Objective(instance)
         self.escape = Escape(instance, self.objective)
         self._limits = [] if instance.limits is None else instance.limits.parts
+        atoms = [atom for part in instance.block.parts + self._limits for _, atom in part.atoms]
+        (self.decays,) = instance.team.any(any(isinstance(atom.term, ExpRows) for atom in atoms))
 
     def x(self, w: Array) -> Array:
         instance = self._instance

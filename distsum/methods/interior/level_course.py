@@ -1,6 +1,6 @@
 """Minimising the largest component, until a level just below it is proved out of reach.
 
-The level moves after each step. Where that goes astray, *rounds* follow, which are slower and surer:
+The level moves after each step. Where that goes astray, *rounds* follow, slower and surer:
 each solves a convex program afresh, at a level just below the best value so far.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.evidence import Evidence
-from distsum.methods.interior import convergence, groups, position, proofs, settings
+from distsum.methods.interior import convergence, groups, position, proofs, settings, working_set
 from distsum.methods.interior.course import Check, Course
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.level import Level, Levels
@@ -25,8 +25,10 @@ from distsum.prepared.instance import Instance
 class LevelCourse(Course):
     goal = position.WORST
 
-    def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
-        listed = groups.components(instance)
+    def __init__(
+        self, instance: Instance, gauge: Gauge, tol: float, seed: int, chosen: Array
+    ) -> None:
+        self.chosen, listed = chosen, groups.components(instance, chosen if chosen.size else None)
         lifting = Lifting(instance, listed, groups.constraints(instance), by_level=True)
         super().__init__(instance, gauge, lifting, tol, seed)
         self._levels = Levels(lifting, listed)
@@ -58,7 +60,7 @@ class LevelCourse(Course):
         return replace(evidence, bound=level.value, conflict=shown)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
-        return self._escaped, self._tested, self._levelled
+        return self._escaped, self._tested, self._outgrown, self._levelled
 
     def _seated(self, w: Array, freedom: float, start: int, aim: int) -> Position:
         at = self._without_level(w, freedom, start, aim)
@@ -80,23 +82,44 @@ class LevelCourse(Course):
         here = self._first(
             self._levels.balanced(p, level) if aim == SUM else p, at, start, aim, level
         )
-        return here.having(unit=min(max(level.unit, self._resolution * level.typical), 1.0))
+        unit = min(max(level.unit, self._resolution * level.typical), 1.0)
+        return here.having(unit=unit, chosen=self.chosen)
 
     def _round(self, here: Position, failures: int) -> Position:
         """From near the best point; or from the first guess, if that is far out or has failed."""
         progress, levels = here.progress, self._levels
         x, freedom = self._gauge.x(progress.best), settings.NEARBY
-        far = np.abs(progress.best[: self.lifting.n]).max() > progress.reach
+        far = np.abs(progress.best).max() > progress.reach
         if far or failures:
             x, freedom = self._instance.space.guess, 1.0
         w = first_primal(self.lifting, self._system, x, freedom)
         at = self._without_level(w, freedom, progress.start, SUM)
-        best = at if far else self._program.at(progress.best.copy())
+        best = at if far else self._program.at(self._lifted_best(progress))
         below = settings.LEVEL_RANGE[1] * self._allowed(here)
         level, w = levels.fixed(at, best, progress.least, below, progress.unit)
         new = self._at_level(w, level, freedom, progress.start, SUM)
-        kept = {name: getattr(progress, name) for name in ("unit", "least", "best", "reach")}
+        kept = {
+            name: getattr(progress, name)
+            for name in ("unit", "least", "best", "reach", "steepness")
+        }
         return new.having(**kept, footed=True, rounds=progress.rounds + 1, failures=failures)
+
+    def _lifted_best(self, progress: Progress) -> Array:
+        w = self.lifting.lifted(self._gauge.x(progress.best))
+        return without_slack(self.lifting, w, 0.0, slice(None))
+
+    def _outgrown(self, here: Position, *, ending: bool = False) -> Position:
+        """The working set is too small once its own error is less than what it leaves out."""
+        p, progress = here.p, here.progress
+        error = max(p.gap + p.lag, self._wanted(here))
+        left_out = min(progress.fun - here.at.objective, abs(here.at.objective) + progress.unit)
+        ending |= np.abs(p.w[: self.lifting.n]).max() > progress.reach
+        if not self.chosen.size or not (ending or error < settings.LEFT_OUT * left_out):
+            return here
+        chosen = working_set.enlarged(self._instance, self._gauge, self.chosen, self._gauge.x(p.w))
+        if len(chosen) == len(self.chosen):
+            return here
+        return here.having(ending=position.OUTGROWN, wider=chosen)
 
     def _valued(self, here: Position) -> Position:
         here = super()._valued(here)
@@ -104,17 +127,19 @@ class LevelCourse(Course):
         far = np.abs(here.p.w[: self.lifting.n]).max() > progress.reach
         gain = settings.FAR_GAIN * self._allowed(here) * far  # which costs x its digits
         if progress.inside and progress.footed and progress.fun < progress.least - gain:
-            return here.having(least=progress.fun, best=here.p.w)
+            return here.having(least=progress.fun, best=here.p.w[: self.lifting.n].copy())
         return here
 
     def _at_a_pole(self, here: Position) -> Position:
         """All the components must have it, which they can in a corner of the bounds."""
-        x, region, fun = self._gauge.x(here.p.w), self.lifting.region, here.progress.fun
+        if not here.progress.best.size:
+            return here
+        x, region, fun = self._gauge.x(here.progress.best), self.lifting.region, here.progress.least
         pole, near = x, settings.SMALL * self.lifting.scale
         for bound in (region.lb, region.ub):
             pole = np.where(np.abs(x - bound) < near, bound, pole)
         nearer = self._gauge.reading(pole + (x - pole) / settings.STEEPER).fun
-        if nearer < fun / settings.SMALL < 0:
+        if nearer < fun / settings.SMALL < 0 and self._gauge.meets_limits(pole):
             return here.having(pole=pole, ending=position.UNBOUNDED)
         return super()._at_a_pole(here)
 
@@ -125,6 +150,8 @@ class LevelCourse(Course):
 
     def _given_up(self, here: Position) -> Position:
         progress = here.progress
+        if progress.footed and (here := self._outgrown(here, ending=True)).progress.ending:
+            return here
         failures = progress.failures + (progress.rounds > 0 and progress.least > _level(here).value)
         if progress.best.size and failures < 2 and progress.rounds < settings.ROUNDS:
             return self._round(here, failures)
@@ -187,7 +214,9 @@ class LevelCourse(Course):
         return self._proved(here) if error + idle / settings.SMALL <= enough else here
 
     def _proved(self, here: Position) -> Position:
-        ray, limit = self._ray_from_far_out(replace(here, p=replace(here.p, w=here.progress.best)))
+        ray, limit = self._ray_from_far_out(
+            replace(here, p=replace(here.p, w=self._lifted_best(here.progress)))
+        )
         here = here.having(ray=ray if limit < here.progress.least else position.nothing())
         return here.having(passes=True, error=0.0, ending=position.SETTLED)
 

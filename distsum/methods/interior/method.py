@@ -81,9 +81,7 @@ class InteriorPoint:
                 ray, pole = (path if path.size else None for path in (progress.ray, progress.pole))
                 x, fun = gauge.x(end.p.w), progress.fun
                 evidence = Evidence(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
-            elif progress.goal == position.EXCESS:
-                evidence = self._route.evidence(end)
-            elif progress.goal == position.WORST:
+            elif progress.goal != position.TOTAL:
                 evidence = self._route.evidence(end)
             elif within(progress.fun, self._best, self._plan.options.tol, unit):
                 x, fun, evidence = gauge.x(end.p.w), progress.fun, self._route.evidence(end)

@@ -17,7 +17,7 @@ TOTAL, WORST, EXCESS = range(3)
 # What is minimised: its objective; that with a start's own weights; nothing, until the rows are
 # nearly met; or nothing, until they are met, since far out any row is met to within its rounding.
 SUM, LEAD, ENTRY, FOOTHOLD = range(4)
-RUNNING, SETTLED, STALLED, UNBOUNDED, FEASIBLE, EMPTY = range(6)
+RUNNING, SETTLED, STALLED, UNBOUNDED, FEASIBLE, EMPTY, OUTGROWN = range(7)
 
 
 def nothing() -> Array:
@@ -47,11 +47,13 @@ class Progress(Saved):
     ray: Array = field(default_factory=nothing)
     falls: bool = False  # without limit, along the ray
     pole: Array = field(default_factory=nothing)
-    # With a level: the least value so far, and its w; the rounds, and those that were in vain.
+    # With a level: the least value so far, and its x, scaled; the rounds, and those in vain.
     least: float = math.inf
     best: Array = field(default_factory=nothing)
     rounds: int = 0
     failures: int = 0
+    chosen: Array = field(default_factory=nothing)  # the working set, if there is one,
+    wider: Array = field(default_factory=nothing)  # and the next
 
 
 @dataclass(frozen=True, eq=False)

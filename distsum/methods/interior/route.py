@@ -1,8 +1,11 @@
 """Which program a start solves, and which it goes on to when that one leaves the answer open."""
 
+import numpy as np
+
+from distsum._types import Array
 from distsum.methods import structure
 from distsum.methods.evidence import Evidence
-from distsum.methods.interior import proofs
+from distsum.methods.interior import proofs, working_set
 from distsum.methods.interior.course import Course
 from distsum.methods.interior.excess_course import ExcessCourse
 from distsum.methods.interior.gauge import Gauge
@@ -13,18 +16,18 @@ from distsum.methods.interior.position import (
     EMPTY,
     EXCESS,
     FEASIBLE,
+    OUTGROWN,
     RUNNING,
     STALLED,
     TOTAL,
     WORST,
     Position,
     Progress,
+    nothing,
 )
 from distsum.methods.interior.sum_course import SumCourse
 from distsum.prepared.instance import Instance
 from distsum.sets.multipliers import EmptySet
-
-_COURSES = {TOTAL: SumCourse, WORST: LevelCourse, EXCESS: ExcessCourse}
 
 
 class Route:
@@ -37,10 +40,11 @@ class Route:
         # One ratio is also a sum; but if its numerator changes sign, only where that is right.
         (self._improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
         self._built: dict[int, Course] = {}
-        self._course(self._goal)
+        self._first = working_set.first_chosen(instance) if instance.by_worst else nothing()
+        self._course(self._goal, self._first)
 
     def begin(self, start: int) -> Position:
-        return self._course(self._goal).begin(start)
+        return self._course(self._goal, self._first).begin(start)
 
     def has_ended(self, progress: Progress) -> bool:
         return progress.ending != RUNNING and self._next_goal(progress) is None
@@ -49,33 +53,39 @@ class Route:
         """Raises EmptySet, unless a point of X has been `seen`."""
         progress, detours = here.progress, here.progress.detours
         if progress.ending == RUNNING:
-            here = self._course(progress.goal).following(here)
+            here = self._of(progress).following(here)
+        elif progress.ending == OUTGROWN:
+            here = self._course(WORST, progress.wider).begin(progress.start)
+            if progress.least < here.progress.least:
+                here = here.having(least=progress.least, best=progress.best)
         else:
             goal, detours = self._next_goal(progress), detours + 1
             assert goal is not None
             near = self._gauge.x(here.p.w) if progress.ending == FEASIBLE else None
             near = self._gauge.x(progress.best) if goal == TOTAL and self._improper else near
-            here = self._course(goal).begin(progress.start, near)
+            here = self._course(goal, self._first).begin(progress.start, near)
         here = here.having(detours=detours)
-        lifting = self._course(here.progress.goal).lifting
+        lifting = self._of(here.progress).lifting
         if here.progress.ending == EMPTY and not seen and not lifting.constrained:
             raise EmptySet(proofs.farkas(lifting, here))
         return here
 
     def inside(self, here: Position) -> Position:
         """A point of X near this one, if one can be found."""
-        return self._course(here.progress.goal).inside(self._gauge.x(here.p.w))
+        return self._of(here.progress).inside(self._gauge.x(here.p.w))
 
     def evidence(self, end: Position) -> Evidence:
-        return self._course(end.progress.goal).evidence(end)
+        return self._of(end.progress).evidence(end)
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
-        return self._course(progress.goal).restored(p, progress, level)
+        return self._of(progress).restored(p, progress, level)
 
     def _next_goal(self, progress: Progress) -> int | None:
         failed = progress.ending in (STALLED, EMPTY)
         if self._instance.feasibility:
             return None
+        if progress.ending == OUTGROWN:
+            return WORST
         if progress.goal == EXCESS:
             return self._goal if progress.ending == FEASIBLE else None
         if failed and self._instance.limits and not progress.footed and not progress.detours:
@@ -84,7 +94,14 @@ class Route:
             return TOTAL if progress.best.size or not self._improper else None
         return None
 
-    def _course(self, goal: int) -> Course:
-        if goal not in self._built:
-            self._built[goal] = _COURSES[goal](self._instance, self._gauge, self._tol, self._seed)
-        return self._built[goal]
+    def _of(self, progress: Progress) -> Course:
+        return self._course(progress.goal, progress.chosen)
+
+    def _course(self, goal: int, chosen: Array) -> Course:
+        course, given = self._built.get(goal), (self._instance, self._gauge, self._tol, self._seed)
+        if goal != WORST:
+            course = course or (SumCourse if goal == TOTAL else ExcessCourse)(*given)
+        elif not (isinstance(course, LevelCourse) and np.array_equal(course.chosen, chosen)):
+            course = LevelCourse(*given, chosen)
+        self._built[goal] = course
+        return course

@@ -84,6 +84,7 @@ FAR_LEVEL = 1e4  # times a ratio's size: a level beyond this is moved in to it
 TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value that a move leaves
 OFFSET_UNIT = 1e-6  # of the offsets in x: the least size of a value, for that tolerance
 FAR_GAIN = 0.05  # of the tolerance: by which a point far out must be better, to be kept
+LEFT_OUT = 0.03  # of the excess of other components: the error at which a working set grows
 ASTRAY = 1e3  # an error that grows by this factor ends the moves, and calls for rounds
 ROUNDS = 30
 ROUND_GAP = 0.1  # of what a round gains: the error at which it ends
@@ -110,6 +111,7 @@ ITERATIONS_A_START = 600
 
 # Divergence
 ESCAPED = 30.0  # times REACH: an iterate this far out is tested for a ray, and again at each factor
+DECAYED = 5.0  # times its size: from here on an exponential may have reached its limit
 FAR_END = 1e9  # times the size of x: where a ray is tested against curved constraints
 STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
 STRAINED = 100.0  # an error that grows by this factor while rows are unmet calls for X to be found

@@ -9,6 +9,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.interior.lifting import Lifting
+from distsum.sets.condensed import DENSE
 
 _SHORT = 12  # entries
 _TALL = (3, 64)  # with this many forms for each variable, the entries that still count as few
@@ -25,7 +26,14 @@ def substitutions(lifting: Lifting) -> list[tuple[Array, Array]]:
     lengths = np.diff(program.E.indptr) + np.bincount(
         program.jacobian_pattern[0], minlength=program.height
     )
-    most = 1 + (_TALL[1] if forms + len(lifting.rows.slacks) >= _TALL[0] * lifting.n else _SHORT)
+    tall = forms + len(lifting.rows.slacks) >= _TALL[0] * lifting.n
+    most = 1 + (_TALL[1] if tall else _SHORT)
+    # Dense rows all go, if there are enough of them to leave one dense matrix.
+    rows = np.append(
+        lengths[:forms][program.free[lifting.form_variables]], lengths[lifting.inequalities]
+    )
+    if rows.sum() >= 2 * DENSE * (size - len(rows)) * (size - 2 * len(rows)):
+        most = size
     short = np.flatnonzero((lengths[:forms] <= most) & program.free[lifting.form_variables])
     slack = np.flatnonzero(lengths[lifting.inequalities] <= most + 3)  # with D, 1 and the excess
     stages = [

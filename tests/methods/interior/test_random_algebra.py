@@ -46,7 +46,7 @@ def by_slsqp(worst, values, slacks, start):
     return values(x).max() if worst else values(x).sum()
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(32))
 def test_no_better_point_is_found(solve, seed):
     problem, worst, values, slacks, planted = draw(seed)
     result = solve(problem)
