@@ -5,26 +5,27 @@ import numpy as np
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import product_size
-from distsum.driver.audit.membership import ROUNDING, first_miss, residue
+from distsum.driver.audit.membership import ROUNDING, VANISHED, first_miss, residue
 from distsum.driver.audit.point import PartAt, Point
 from distsum.prepared.stated import Stated
 
 _LIMITS = 2e-7  # the tolerance of an inequality among the constraints
 
 
-def count_unmet(at: Point, tol: float, unit: float) -> int:
+def count_unmet(at: Point, tol: float, unit: float, least: float = 0.0) -> int:
     """Collective."""
-    return sum(at.stated.team.allgather(int(unmet(at, tol, unit).sum())))
+    return sum(at.stated.team.allgather(int(unmet(at, tol, unit, least).sum())))
 
 
-def unmet(at: Point, tol: float, unit: float) -> Array:
+def unmet(at: Point, tol: float, unit: float, least: float = 0.0) -> Array:
     """A mask of this rank's rows. An excess may be tol times the size of its level and terms, or of
-    the excesses at the start; but no more than tol itself, beyond rounding."""
+    the excesses at the start; but no more than tol itself, beyond rounding. In its terms, a
+    variable counts as at least `least`."""
     masks = []
     for rows in at.parts:
         masks.append(over := rows.f > tol * unit)
         if over.any():
-            size = _size(rows, at.x)
+            size = _size(rows, np.maximum(np.abs(at.x), least))
             allowed = tol * np.clip(size, unit, 1.0) + ROUNDING * size + residue(at.x)
             over &= ~(rows.f <= allowed) | np.isinf(rows.f)
     return at.stated.block.joined(masks) > 0
@@ -37,7 +38,8 @@ def outside(stated: Stated, calls: Callbacks, x: Array) -> str | None:
     if missed or stated.limits is None:
         return missed
     at = Point(stated.limits, calls, x)
-    if count_unmet(at, _LIMITS, 0.0):
+    # As a row may, one whose variables are all about 0 may be missed by a little.
+    if count_unmet(at, _LIMITS, 0.0, VANISHED / _LIMITS * max(np.abs(x).max(), 1.0)):
         return f"x misses an inequality by {max(rows.f.max() for rows in at.parts):.3g}"
     return None
 

@@ -42,4 +42,4 @@ def exclusion(answer: Point, conflict: Conflict, level: float, lengths: Array) -
         plane = plane._replace(force=plane.force + unit * abs(level) / lengths)
     # Below the level every shortfall is negative, so 0 will do; at a 0/0 corner nothing more can.
     proved = duality.least_change(stated.region, at.x, plane, lengths) >= _ROUNDING * plane.size
-    return Exclusion(proved, duality.constraints(answer, conflict.multipliers).value / unit)
+    return Exclusion(bool(proved), duality.constraints(answer, conflict.multipliers).value / unit)

@@ -12,7 +12,7 @@ ROUNDING = 16 * np.finfo(float).eps  # of the terms of a sum
 _SOLVED = 4e-9
 # Where all of a row's variables are about 0, it may be missed by this share of what it could be at
 # the largest variable's size; but never by more than this much.
-_VANISHED, _MOST = 1e-11, 1e-8
+VANISHED, _MOST = 1e-11, 1e-8
 _PLAIN = 1e-6  # of a row's right-hand side, or of 1: a miss that only a huge x can excuse
 
 
@@ -27,7 +27,7 @@ def allowance(A: Matrix, b: Array, x: Array, extent: Array) -> Array:
         A, ROUNDING * np.abs(x) + _SOLVED * np.abs(extent)
     )
     largest = np.full(len(x), max(np.abs(x).max(), 1.0))
-    return rounding + residue(x) + np.minimum(_VANISHED * product_size(A, largest), _MOST)
+    return rounding + residue(x) + np.minimum(VANISHED * product_size(A, largest), _MOST)
 
 
 def needs_its_size(region: Region, x: Array) -> bool:

@@ -70,11 +70,12 @@ class Gauge:
         excess = np.where(part.side * depth > 0, f - part.limit, np.inf)
         if (excess <= 0).all():
             return True
-        terms = np.zeros((2, len(top)))
+        terms, typical = np.zeros((2, len(top))), np.minimum(self._instance.scale, 1.0)
+        sized = np.maximum(np.abs(x), settings.VANISHED[0] / settings.LIMITS * typical)
         for position, atom in part.atoms:
             if (form := atom.term.inner()) is not None:
                 slopes = np.abs(atom.term.local(atom.term.arguments(x)).slope)
-                inner = (product_size(form.A, x) + np.abs(form.b)).reshape(slopes.shape)
+                inner = (product_size(form.A, sized) + np.abs(form.b)).reshape(slopes.shape)
                 sizes = (inner if atom.term.kinked else slopes * inner).sum(axis=1)
                 terms[position] += atom.gathered(np.abs(atom.weights) * sizes, len(top))
         size = np.abs(rise / depth) * (terms[0] + np.abs(top / depth) * terms[1])

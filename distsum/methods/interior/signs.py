@@ -56,7 +56,7 @@ def with_implied_signs(stated: Stated, control: Control) -> Stated:
     return other
 
 
-def _needed(part: Part) -> list[tuple[tuple[int, ...], Form]]:
+def _needed(part: Part) -> list[tuple[tuple[int, int, int], Form]]:
     """The functions with the signs of the terms that need one, under keys for their order."""
     found, bottom = [], part.bottom
     for j, (position, (term, _, summed)) in enumerate(part.atoms):
