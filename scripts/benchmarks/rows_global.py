@@ -73,7 +73,7 @@ def scip(setting: Setting) -> Iterator[Line]:
 
 def global_ranks(setting: Setting) -> Iterator[Line]:
     """The instance is the first that is slow enough, so a faster solver gets a harder one."""
-    ratios, least = setting.size((9, 5.0), (4, 0.0))
+    ratios, least = setting.size((12, 5.0), (4, 0.0))
     ds.solve(problems.linear_ratios(2, 20, 200, 0).model(), "global")  # compiles
     for seed in range(10):
         p = problems.linear_ratios(ratios + seed // 5, 20, 200, seed)
@@ -86,4 +86,4 @@ def global_ranks(setting: Setting) -> Iterator[Line]:
     check_proof(p, both, alone.x)
     work = f"`global` on 2 ranks, {len(p.N)} ratios, 20 rows, n = 200, seed {seed}"
     note = f"{both.iterations:,} nodes against {alone.iterations:,}"
-    yield Line(work, both.seconds, "1 rank", alone.seconds, speedup=1.5, note=note)
+    yield Line(work, both.seconds, "1 rank", alone.seconds, speedup=1.7, note=note)

@@ -1,6 +1,7 @@
-"""Proofs of the global optimum of nonlinear sums: rates, and the paper's efficiencies."""
+"""Proofs of the global optimum of nonlinear sums: rates, efficiencies, and how the cost grows."""
 
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from time import perf_counter
@@ -17,7 +18,7 @@ from benchmarks.rows_local import against
 from benchmarks.table import Line, Setting
 
 _NOISE = 0.01
-_SCIP_LIMIT = 40.0
+_SCIP_LIMIT = 20.0
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def scip_efficiencies(p: Mcdpe, gap: float, limit: float) -> Answer:
     return _scip(state, gap, limit)
 
 
-def _line(setting: Setting, work: str, p: Any, gap: float, peer: Callable | None) -> Line:
+def _line(setting: Setting, work: str, p: Any, gap: float, peer: Callable) -> Line:
     seconds, result = timing.solve(p, budget=0.5, method="global", tol=gap)
     value = problems.checked_value("distsum", p, result.x, result.fun)
     bound = math.inf if result.bound is None else result.bound
@@ -100,7 +101,7 @@ def _line(setting: Setting, work: str, p: Any, gap: float, peer: Callable | None
     local = ds.solve(p.model(), starts=20)
     checks.require(local.fun <= bound, f"a local solve reaches {local.fun:.8g}, past the bound")
     line = Line(work, seconds, note=f"{result.iterations:,} nodes")
-    if peer is None or not setting.peers:
+    if not setting.peers:
         return line
     answer = processes.peer_process(setting.folder, peer, p, gap, setting.size(_SCIP_LIMIT, 2.0))
     checks.require(answer.bound >= value * (1 - gap), "distsum's point beats SCIP's bound")
@@ -108,10 +109,10 @@ def _line(setting: Setting, work: str, p: Any, gap: float, peer: Callable | None
 
 
 def rates(setting: Setting) -> Iterator[Line]:
-    for users in setting.size((6, 10, 16, 20), (4,)):
+    for users in setting.size((6, 8), (4,)):
         for seed in range(setting.size(2, 1)):
-            work, peer = f"`global`, rates of {users} users, seed {seed}", scip_rates
-            yield _line(setting, work, fading(users, seed), 1e-3, peer if users <= 6 else None)
+            work = f"`global`, rates of {users} users, seed {seed}"
+            yield _line(setting, work, fading(users, seed), 1e-3, scip_rates)
 
 
 def efficiencies(setting: Setting) -> Iterator[Line]:
@@ -120,3 +121,34 @@ def efficiencies(setting: Setting) -> Iterator[Line]:
             work = f"`global`, budgeted MCDPE, {m} productions, {n} factors, seed {seed}"
             p = problems.budgeted_mcdpe(10, n, m, seed)
             yield _line(setting, work, p, 1e-4, scip_efficiencies)
+
+
+# A name, the gap, the sizes, and the problem of a size and a seed.
+_KINDS: tuple[tuple[str, float, tuple[int, ...], Callable[[int, int], Any]], ...] = (
+    ("{} linear ratios, 20 rows, n = 200", 1e-4, (2, 5, 7, 10, 12),
+     lambda m, seed: problems.linear_ratios(m, 20, 200, seed)),
+    ("100 linear ratios, 5 rows, n = {}", 1e-4, (3, 4),
+     lambda n, seed: problems.linear_ratios(100, 5, n, seed)),
+    ("rates of {} users", 1e-3, (6, 10, 16, 20), fading),
+    ("budgeted MCDPE, {} productions, 20 factors", 1e-4, (3, 5, 8),
+     lambda m, seed: problems.budgeted_mcdpe(10, 20, m, seed)),
+    ("budgeted MCDPE, 50 productions, {} factors", 1e-4, (4, 6, 7),
+     lambda n, seed: problems.budgeted_mcdpe(10, n, 50, seed)),
+)  # fmt: skip
+
+
+def cost(setting: Setting) -> Iterator[Line]:
+    """Medians of three seeds."""
+    for name, gap, sizes, problem in _KINDS:
+        ds.solve(problem(sizes[0], 0).model(), "global", max_iter=0)  # compiles
+        for size in setting.size(sizes, sizes[:1]):
+            runs = []
+            for seed in range(3):
+                p = problem(size, seed)
+                runs.append(result := ds.solve(p.model(), "global", tol=gap))
+                checks.require(result.status == "optimal", result.message)
+                problems.checked_value("distsum", p, result.x, result.fun)
+            seconds = [run.seconds for run in runs]
+            nodes = statistics.median(run.iterations for run in runs)
+            note = f"{nodes:,} nodes; the slowest took {max(seconds):.2g} s"
+            yield Line(f"`global`, {name.format(size)}", statistics.median(seconds), note=note)

@@ -47,6 +47,7 @@ ROWS: dict[str, Row] = {
     "scip": rows_global.scip,
     "proved-rates": rows_proofs.rates,
     "proved-efficiencies": rows_proofs.efficiencies,
+    "proof-cost": rows_proofs.cost,
     "global-ranks": rows_global.global_ranks,
     "memory": rows_scale.memory,
     "growth": rows_scale.growth,

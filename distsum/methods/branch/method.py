@@ -18,6 +18,7 @@ from distsum.methods.evidence import Evidence
 from distsum.prepared.instance import Instance, alone
 
 log = logging.getLogger("distsum")
+_ANY_NUMBER = 2**40
 _ROUNDING = (
     "Rounding keeps the gap from closing any further; x and the bound are valid. Use a larger "
     "--tol."
@@ -66,7 +67,7 @@ class BranchAndBound:
     @property
     def done(self) -> bool:
         search = self._search
-        at_limit = search.nodes >= max(self.limit, search.bound == -math.inf)
+        at_limit = search.nodes >= self.limit and search.rooted
         ended = search.closed or search.exhausted or self._endless is not None
         return self._begun and (ended or at_limit)
 
@@ -75,9 +76,11 @@ class BranchAndBound:
         if np.isnan(self._values).any():
             self._descend_from_next_starts()
             return self._rows()[:0]
-        # Early rows come node by node, then ever more sparsely.
-        stride = every - search.nodes % every if every else 1 + search.nodes // 4
-        stride = min(stride if self._recorded >= 0 else search.nodes > 0, self.limit - search.nodes)
+        # Early rows come node by node, then ever more sparsely. Ranks that each get a number of
+        # nodes wait for the slowest, so they go by the clock alone.
+        stride = 1 + search.nodes // 4 if self._instance.team.size == 1 else _ANY_NUMBER
+        stride = every - search.nodes % every if every else stride
+        stride = min(stride * search.rooted, self.limit - search.nodes)
         search.advance(max(until - now(), 0.01), max(stride, 0))
         self._share_endless()
         if search.closed or search.exhausted:

@@ -73,6 +73,10 @@ class Relay:
         return self._search.ray
 
     @property
+    def rooted(self) -> bool:
+        return self._search.rooted
+
+    @property
     def closed(self) -> bool:
         return self._search.closed
 

@@ -28,6 +28,10 @@ class Search(Protocol):
     exhausted: bool  # the gap is open, but this search can do no more
 
     @property
+    def rooted(self) -> bool:
+        """Whether the work that comes before the first node is done."""
+
+    @property
     def ray(self) -> Array | None:
         """x is on its way along this, to a limit that no known point attains."""
 

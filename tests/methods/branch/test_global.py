@@ -34,6 +34,7 @@ def test_no_feasible_point_beats_the_bound_at_any_stop(seed):
         assert sign * result.bound <= lowest + 1e-9
         assert result.fun == pytest.approx(value(result.x))
         assert result.violation <= 1e-8
+        assert limit is None or result.iterations <= limit
         assert (result.status == "optimal") == (result.gap <= 1e-6)
     assert result.status == "optimal"
     assert local.fun == pytest.approx(result.fun, rel=2e-6)
@@ -177,10 +178,20 @@ def test_other_problems_are_refused_with_the_method_to_use(problem, reason):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(
-    "problem", [ratios(4, m=5, n=12)[0], random_sum("norm", "root", "ellipsoid", m=14)[0]]
-)
-def test_ranks_prove_the_same_optimum(problem, tmp_path):
+def test_other_ranks_go_on_with_the_same_tree(tmp_path):
+    ds.save(problem := random_sum("norm", "root", "rows", m=14)[0], tmp_path / "p.h5")
+    whole = ds.solve(problem, "global")
+    flags = "--method", "global", "--max-iter", whole.iterations * 3 // 4, "--out", "run.h5"
+    stopped = summary(cli("run", "p.h5", *flags, "--json", ranks=2, cwd=tmp_path))
+    assert stopped["status"] == "iteration_limit"
+    resumed = ds.solve(problem, out=tmp_path / "run.h5", resume=True, max_iter=10**6)
+    assert (resumed.status, resumed.fun) == ("optimal", pytest.approx(whole.fun, rel=2e-6))
+    assert resumed.iterations < 1.5 * whole.iterations
+
+
+@pytest.mark.mpi
+def test_ranks_prove_the_same_optimum(tmp_path):
+    problem = random_sum("norm", "root", "ellipsoid")[0]
     ds.save(problem, tmp_path / "p.h5")
     found = summary(cli("run", "p.h5", "--method", "global", "--json", ranks=3, cwd=tmp_path))
     assert (found["status"], found["ranks"]) == ("optimal", 3)

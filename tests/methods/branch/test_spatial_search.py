@@ -134,6 +134,18 @@ def test_resume_with_a_tighter_tolerance(nodes):
     assert_proves(tight, least)
 
 
+def test_boxes_of_another_graph_are_not_used():
+    problem, least = hard()
+    first, second = start(problem), start(problem)
+    first.advance(LONG, 4)
+    state = first.state()
+    state["nodes"][2] += 1
+    state["open"][:, 0] = np.inf  # these would end the search at once
+    second.restore(state)
+    assert_proves(second, least)
+    assert second.nodes > 10
+
+
 def test_interrupted_nodes_lose_nothing():
     problem, least = hard()
     tree = start(problem)

@@ -68,6 +68,10 @@ class LinearSearch:
         self._stagnation = Stagnation(0)
         self._polished, self._polish_due = np.inf, 1
 
+    @property
+    def rooted(self) -> bool:
+        return self.bound > -np.inf
+
     def offer(self, x: Array) -> None:
         self._incumbent.offer(x)
         self._conclude()

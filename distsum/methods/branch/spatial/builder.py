@@ -1,6 +1,7 @@
 """Writing a graph, one operation after another."""
 
 import math
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -47,6 +48,10 @@ class Builder:
 
     def __len__(self) -> int:
         return len(self.kind)
+
+    def digest(self) -> int:
+        """Of what the variables mean."""
+        return zlib.crc32(np.concatenate([self.kind, *self.inputs, *self.weights]).tobytes())
 
     def restrict(self, k: int, low: float = -math.inf, high: float = math.inf) -> int:
         self.low[k], self.high[k] = max(self.low[k], low), min(self.high[k], high)

@@ -55,9 +55,10 @@ class Tree:
     ) -> None:
         self.x: Array | None = None
         self.best, self.bound, self.nodes = math.inf, -math.inf, 0
-        self.closed = self.exhausted = False
+        self.closed = self.exhausted = self.rooted = False
         self._team, self._tol, self._floor, self._polish = team, tol, floor, polish
         builder = Lifting(whole, strategy, whole.centre).builder
+        self._graph = builder.digest()
         self._diver = Diver(builder, strategy, max(builder.typical[-1], floor))
         self._diver.begin_near(whole.centre)
         self._incumbent = Incumbent(whole, builder, self._diver, tol, floor)
@@ -74,15 +75,14 @@ class Tree:
         self.bound, self.nodes, self._stagnation = bound, nodes, Stagnation(nodes)
 
     def advance(self, seconds: float, max_nodes: int) -> None:
-        # There is no bound before the first node.
-        end, last = now() + seconds, self.nodes + max(max_nodes, self.nodes == 0)
+        end, last = now() + seconds, self.nodes + max_nodes
         rank, size = self._team.rank, self._team.size
-        while not (self.closed or self.exhausted) and self.nodes < last:
-            quota, until = (last - self.nodes + size - 1 - rank) // size, end
-            if size > 1:
-                until = min(end, now() + _ROUND)
-            if self._open < size:  # a short round, so that idle ranks soon get some nodes
-                quota = min(quota, 1) if size > 1 else quota
+        while not (self.closed or self.exhausted) and (self.nodes < last or not self.rooted):
+            allowed = last - self.nodes if self.rooted else 1
+            quota, until = (allowed + size - 1 - rank) // size, end
+            if size > 1:  # while nodes are scarce, rounds are short, so idle ranks soon get some
+                quota = min(quota, 1) if self._open < size else quota
+                until = min(end, now() + _ROUND * min(self._open / (_SHARED * size), 1.0))
             if self._exchange(self._work(quota, until), now() >= end):
                 break
 
@@ -94,17 +94,19 @@ class Tree:
         return {
             "x": np.zeros(0) if self.x is None else self.x.copy(),
             "values": np.array([self.best, self.bound, self._given_up, self._cutoff()]),
-            "nodes": np.array([self.nodes]),
+            "nodes": np.array([self.nodes, self.rooted, self._graph]),
             "open": nodes[np.lexsort(nodes.T[::-1])],
         }
 
     def restore(self, state: State) -> None:
         best, self.bound, given_up, cutoff = map(float, state["values"])
         self._incumbent.x = np.array(state["x"]) if len(state["x"]) else None
-        self._incumbent.value, self.nodes = best, int(state["nodes"][0])
+        self.nodes, rooted, graph = map(int, state["nodes"])
+        self._incumbent.value, self.rooted = best, bool(rooted)
         self._plant()
         # What a looser tolerance pruned is gone, so for a tighter one the tree has to grow again.
-        if self._cutoff() <= cutoff:
+        # So it has if another processor's rounding has moved the chart under the boxes.
+        if self._cutoff() <= cutoff and graph == self._graph:
             self._pool.clear()
             self._pool.deal(np.asarray(state["open"]), self._team.rank, self._team.size)
             self._open, self._given_up = len(state["open"]), given_up
@@ -183,7 +185,8 @@ class Tree:
         if winner.x is not None:  # ranks that tie with different points all take the first
             incumbent.x, incumbent.value = winner.x, winner.value
         pool.deal(np.concatenate([report.shared for report in reports]), team.rank, team.size)
-        self.nodes += sum(report.processed for report in reports)
+        if processed := sum(report.processed for report in reports):
+            self.nodes, self.rooted = self.nodes + processed - (not self.rooted), True
         self._open = sum(report.open for report in reports)
         self._given_up = min(self._given_up, *(report.given_up for report in reports))
         least = min(self._cutoff(), self._given_up, *(report.least for report in reports))
