@@ -20,6 +20,7 @@ from distsum.sets.region import Region
 
 _ROUNDING = 1e-13  # of Σ|fᵢ|: two sums closer than this are the same
 _FINEST = 1e-9  # the least gain, relative to the value, that is looked for near x
+_GRID = 1e-3  # of the tolerance: the steps of a bound; and of a step, what counts as rounding
 _BEATEN = 1e-6  # relative to the value: a point that far past a bound refutes it
 _MOST_ROWS = 400  # of a set on which a bound is tested by a projection
 
@@ -234,7 +235,7 @@ class Audit:
         if not (plain or self._opaque) and near.stolen() > slack.gain:
             verdict.inside = False
             return "stalled", _STOLEN
-        proved = facts.convex and at.fun - (dual := near.bound()) <= slack.gap
+        proved = facts.convex and at.fun - (dual := _on_grid(near.bound(), at.fun, slack)) <= slack.gap
         if proved:
             verdict.bound = max(verdict.bound, min(dual, verdict.fun))
         closed = at.fun - verdict.bound <= slack.gap
@@ -252,6 +253,14 @@ class Audit:
                 "did not see. Try another --method, or rescale the variables."
             )
         return None
+
+
+def _on_grid(bound: float, fun: float, slack: Slack) -> float:
+    """The bound, rounded down, since its last bits depend on the number of ranks."""
+    if not (math.isfinite(bound) and slack.gap > 0):
+        return bound
+    step = 2.0 ** math.floor(math.log2(_GRID * slack.gap))
+    return fun - step * math.ceil((fun - bound) / step - _GRID)
 
 
 def _check_worst(
