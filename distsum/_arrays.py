@@ -46,6 +46,8 @@ def numbers(name: str, value: Any, *, missing: float | None = None) -> Any:
     _refuse_masked(name, value)
     try:
         array = np.asarray(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     except ValueError:
         raise InputError(f"{name} is not rectangular: {_ragged(name, value)}") from None
     if array.dtype.kind in "OUS":

@@ -12,6 +12,7 @@ import numpy as np
 
 from distsum._arrays import describe, finite, whole
 from distsum._errors import InputError
+from distsum._labelled import in_order, matrix_names, vector_names
 from distsum._names import Axis, Names
 from distsum._types import Array
 from distsum.model.expression import Expression
@@ -36,48 +37,58 @@ def scale(e: Expression, weights: Any) -> Any:
             "for a product of variables CobbDouglas, and for (a/b)·(1/c) divide once"
         )
     e = checked("*", e)
-    w, names = row_values("the weight", weights, e.m, row_names(e))
+    return _scaled(e, *row_values("the weight", weights, e.m, row_names(e)))
+
+
+def _scaled(e: Expression, w: Array, names: list[Names]) -> Any:
+    """`w` is in the order of the rows, and `names` are those that it brings for them."""
     if isinstance(e, Total):
-        groups = tuple(_as_group(scale(g, w if g.m == e.m else w[0])) for g in e._groups)
-        return Total(groups, w * e._constant)
+        groups = (_scaled(g, w, names) if g.m == e.m else scale(g, w[0]) for g in e._groups)
+        return Total(tuple(groups), w * e._constant)
     if isinstance(e, Term) and e._kind != "custom":
         return combine([(term, own * w) for term, own in e._weighted], e.m, [*row_names(e), *names])
-    group = _as_group(e)
+    group = _with_names(_as_group(e), names)
     if isinstance(group._numerator, Affine) and not group._outers:
-        return replace(
-            group, _numerator=scale(group._numerator, w), _more_names=(*group._more_names, *names)
-        )
-    w = w if group._weight is None else w * group._weight
-    return replace(group, _weight=w, _more_names=(*group._more_names, *names))
+        return replace(group, _numerator=scale(group._numerator, w))
+    return replace(group, _weight=w if group._weight is None else w * group._weight)
+
+
+def _with_names(group: Group, names: list[Names]) -> Group:
+    return replace(group, _more_names=(*group._more_names, *names))
 
 
 def mixed(e: Expression, weights: Any, *, transposed: bool) -> Expression:
     """weights @ e; or, if `transposed`, e @ weights."""
     if isinstance(weights, Expression) or (W := whole("the weight", weights)).ndim < 2:
         return total(scale(e, weights))
+    outer, inner = matrix_names("the matrix", weights, W)[:: -1 if transposed else 1]
     W = finite("the matrix", W.T if transposed else W)
     if not isinstance(e, Affine):
         raise InputError("a matrix can multiply only an Affine term; use one vector of weights")
     if W.ndim != 2 or W.shape[1] != e.m:
         raise InputError(f"a matrix of {describe(W.shape)} cannot multiply {e.m} rows")
+    if (order := Axis(row_names(e)).place(inner)) is not None:
+        W = W[:, order]
     A, b = W @ whole("A", e.A), W @ whole("b", e.b)
-    return like(Affine, A, b, TermNames(columns=e._names.columns))
+    return like(Affine, A, b, TermNames((outer,) if outer else (), e._names.columns))
 
 
 def add(e: Expression, other: Any, sign: float = 1.0) -> Expression:
     e = checked("+", e)
     if not isinstance(other, Expression):
-        numbers = sign * row_values("the number added", other, e.m, row_names(e))[0]
+        numbers, names = row_values("the number added", other, e.m, row_names(e))
         if not numbers.any():
             return e
         if _is_built_in(e):
-            return add(e, constant(numbers, e.n))
-        return Total(_total(e)._groups, _total(e)._constant + numbers)
+            return add(e, constant(sign * numbers, e.n, [*row_names(e), *names]))
+        groups = [_with_names(g, names) if g.m == e.m else g for g in _total(e)._groups]
+        return Total(tuple(groups), _total(e)._constant + sign * numbers)
     other = checked("+", other if sign > 0 else -other)
     if (e.m, e.n) != (other.m, other.n):
         raise InputError(
             f"a sum needs equal shapes, not {e.m} rows in {e.n} variables and {other.m} in "
-            f"{other.n}; to add up all rows, write s.sum() + t.sum()"
+            f"{other.n}; to add up all rows, write s.sum() + t.sum(), and to repeat one affine "
+            "row, t[[0] * m]"
         )
     rows = Axis(row_names(e))
     other = _reordered(other, rows.place(*row_names(other)))
@@ -97,19 +108,19 @@ def total(e: Expression) -> Expression:
 
 def divide(top: Any, bottom: Any) -> Expression:
     if not isinstance(bottom, Expression):
-        divisors = row_values("the divisor", bottom, top.m, row_names(top))[0]
+        divisors, names = row_values("the divisor", bottom, top.m, row_names(top))
         if not divisors.all():
             raise InputError("the divisor is 0")
-        return scale(top, 1 / divisors)
+        return _scaled(checked("/", top), 1 / divisors, names)
     if not isinstance(top, Expression):
         m = bottom.m if bottom.m > 1 else max(np.size(whole("the numerator", top)), 1)
-        top = constant(
-            row_values("the numerator", top, m, row_names(bottom) * (m == bottom.m))[0], bottom.n
-        )
+        known = row_names(bottom) * (m == bottom.m)
+        numbers, names = row_values("the numerator", top, m, known)
+        top = constant(numbers, bottom.n, [*known, *names])
         bottom = as_one_group("1 / g", bottom) if isinstance(bottom, Total) else bottom
         if isinstance(bottom, Group) and bottom._denominator is not None and not bottom._outers:
             bottom = bare(checked("/", bottom))
-            return scale(divide(bottom._denominator, bottom._numerator), top.b)
+            return _scaled(divide(bottom._denominator, bottom._numerator), numbers, names)
     if not isinstance(top, Term) or not isinstance(bottom, Term):
         raise InputError(
             "only a term can be divided by a term: a ratio of ratios, or of their sums or "
@@ -146,6 +157,8 @@ def compare(e: Expression, relation: str, other: Any) -> Group:
 
 
 def select(e: Expression, rows: Any) -> Expression:
+    if (names := vector_names("the mask", rows)) and np.asarray(rows).dtype == bool:
+        rows = in_order(Axis(row_names(e)), names, np.asarray(rows))
     try:
         chosen = np.atleast_1d(np.arange(e.m)[rows])
     except (IndexError, TypeError, ValueError):

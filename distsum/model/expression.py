@@ -1,8 +1,11 @@
 """The operators that terms, ratios and sums of ratios share. `algebra.py` has their rules."""
 
+import sys
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NoReturn
+
+import numpy as np
 
 from distsum._errors import InputError
 from distsum._types import Array
@@ -35,6 +38,24 @@ class Expression:
     def __getitem__(self, rows: Any) -> Any:
         return _rules().select(self, rows)
 
+    def __len__(self) -> int:
+        return self.m
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """One row may be an entry of an array. Several as one entry would give wrong products.
+
+        SciPy's matrices look for just such an entry before they leave a product to `__rmatmul__`.
+        """
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if self.m > 1 and not caller.startswith("scipy.sparse"):
+            raise InputError(
+                "an expression is not an array of numbers. Write A @ g for A.dot(g), g @ series "
+                "for series @ g, g @ frame.T for frame @ g, and Python's sum for a list of them"
+            )
+        entry = np.empty((), object)
+        entry[()] = self
+        return entry
+
     def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> Any:
         name = function.__name__ if method == "__call__" else f"{function.__name__}.{method}"
         return _rules("numpy_rules").called(name, arguments, options)
@@ -44,10 +65,12 @@ class Expression:
 
     def sum(self, axis: int | None = None) -> Any:
         """One row: the sum of all. There is only one axis."""
+        if axis not in (None, 0, -1):
+            raise InputError(f"an expression has only the axis 0, its rows, and not {axis!r:.20}")
         return _rules().total(self)
 
     def mean(self, axis: int | None = None) -> Any:
-        return self.sum() / self.m
+        return self.sum(axis) / self.m
 
     def __add__(self, other: Any) -> Any:
         return _rules().add(self, other)
@@ -107,6 +130,7 @@ class Expression:
         "a strict inequality has no best point; use <= or >=. For the max or min of several "
         "expressions, use minimax or maximin"
     )
+    max = min = _refusal("for the largest or smallest row, use minimax or maximin")
     __rpow__ = _refusal("an expression cannot be an exponent; for e ** (A·x + b) use Exp(A, b)")
     __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __divmod__ = __rdivmod__ = __round__ = (
         _refusal("rounding and remainders are not continuous; for a ratio use /")

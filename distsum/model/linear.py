@@ -15,8 +15,8 @@ from distsum.model.terms.naming import TermNames
 from distsum.model.terms.norm import Norm
 
 
-def constant(values: Array, n: int) -> Term:
-    return Affine(scipy.sparse.csr_array((len(values), n)), values)
+def constant(values: Array, n: int, rows: Sequence[Names] = ()) -> Term:
+    return like(Affine, scipy.sparse.csr_array((len(values), n)), values, TermNames(tuple(rows)))
 
 
 def folded(atoms: Sequence[tuple[Term, Array]], m: int, rows: Sequence[Names]) -> Term:

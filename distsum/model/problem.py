@@ -1,7 +1,7 @@
 """A problem: groups of components, a sense and a constraint set."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, ValuesView
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -193,7 +193,9 @@ def maximin(
 
 def _flat(given: Any) -> list[Any]:
     """Lists may nest, as they do when some are built in a loop."""
-    if not isinstance(given, list | tuple | Iterator):
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        return _flat(given.tolist())
+    if not isinstance(given, list | tuple | Iterator | ValuesView):
         return [given]
     return [one for item in given for one in _flat(item)]
 
@@ -233,7 +235,7 @@ def _group(sense: str, k: int, group: Any) -> Group:
 def _names(names: Any, n: int) -> tuple[str, ...] | None:
     if names is None:
         return None
-    if isinstance(names, str | dict) or not hasattr(names, "__iter__"):
+    if isinstance(names, str | dict | set | frozenset) or not hasattr(names, "__iter__"):
         raise InputError("the variables' names must be a list of strings")
     listed = list(names)
     if len(listed) != n:
