@@ -17,7 +17,8 @@ if _TYPE_CHECKING:
     from distsum.driver.solve import solve
     from distsum.files.problems import load, save
     from distsum.model.functions import log, log1p
-    from distsum.model.problem import Problem, feasible, maximin, maximize, minimax, minimize
+    from distsum.model.problem import Problem
+    from distsum.model.senses import feasible, maximin, maximize, minimax, minimize
     from distsum.model.terms import Affine, CobbDouglas, Exp, Log, Norm, Power, Quadratic
     from distsum.model.terms.custom import Custom
     from distsum.prepared.subgradient_check import check_subgradients
@@ -38,7 +39,8 @@ _HOMES = {
     "_result": "Progress Result",
     "driver.solve": "solve",
     "model.functions": "log log1p",
-    "model.problem": "Problem feasible maximin maximize minimax minimize",
+    "model.problem": "Problem",
+    "model.senses": "feasible maximin maximize minimax minimize",
     "prepared.subgradient_check": "check_subgradients",
     "model.terms": "Affine CobbDouglas Exp Log Norm Power Quadratic",
     "model.terms.custom": "Custom",

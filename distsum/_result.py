@@ -40,6 +40,7 @@ class Details(NamedTuple):
     binding: Mapping[str, Array] = {}
     limits: Mapping[str, Array] = {}
     values: Mapping[str, Array] = {}
+    negated: Array | None = None  # whether each row of A_ub was written as a lower limit
     # Of the inequalities among the constraints: whether each limit is a lower one, and the labels.
     lower: Array | None = None
     labels: RowLabels | None = None

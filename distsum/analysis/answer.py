@@ -1,11 +1,12 @@
 """The answer as tables: variables, components and constraints, by name."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsum._names import LIFTED
+from distsum._names import LIFTED, RowLabels
 from distsum._result import Result
 
 KINDS = ("A_ub", "A_eq", "inequalities", "ball", "lb", "ub")
@@ -54,7 +55,7 @@ def components(result: Result, most: int | None = None) -> list[Line]:
     values, details = result.components, result._details
     if values is None:
         return []
-    name = _namer(result.labels["components"], "component")
+    name = partial(_name, result.labels["components"], "component")
     if details.levels is None or details.at_least is None:
         return [Line("component", name(i), value) for i, value in enumerate(values[:most].tolist())]
     slack = (values - details.levels) * (2.0 * details.at_least - 1)
@@ -96,21 +97,22 @@ def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
     if kind in ("lb", "ub"):
         name = variable_name(result, i)
     else:
-        name = _namer(details.labels if kind == "inequalities" else result.labels.get(kind), kind)(
-            i
-        )
-    price = result.multipliers[kind][i] if result.multipliers else math.nan
+        labels = details.labels if kind == "inequalities" else result.labels.get(kind)
+        name = _name(labels, kind, i)
+    # A row that was written as a lower limit is shown as it was written.
+    sign = -1.0 if kind == "A_ub" and details.negated is not None and details.negated[i] else 1.0
+    price = sign * result.multipliers[kind][i] if result.multipliers else math.nan
     if kind not in details.limits:  # a checkpoint, or an older run file
         return Line(kind, name, price=price, binding=binding)
-    limit, relation = details.limits[kind][i], _RELATIONS.get(kind)
-    value = limit if binding else details.values[kind][i]
+    limit, relation = sign * details.limits[kind][i], _RELATIONS.get(kind) if sign > 0 else ">="
+    value = limit if binding else sign * details.values[kind][i]
     relation = relation or _side(details.lower is not None and details.lower[i])
     slack = value - limit if relation == ">=" else limit - value
     return Line(kind, name, value, relation, limit, slack, price, binding)
 
 
-def _namer(labels: Any, kind: str) -> Any:
-    return lambda i: (labels and labels[i]) or f"{kind}[{i}]"
+def _name(labels: RowLabels | None, kind: str, i: int) -> str:
+    return (labels[i] if labels else None) or f"{kind}[{i}]"
 
 
 def _side(at_least: Any) -> str:

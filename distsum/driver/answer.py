@@ -77,6 +77,7 @@ def explained(
         return result
     components = multipliers = None
     facts: dict[str, Any] = {"binding": _binding(problem._region, x, scale)}
+    facts["negated"] = problem._negated
     if at is not None:
         own = stated.block.joined([rows.value for rows in at.parts])
         components = np.concatenate([[], *stated.team.allgather(own)])

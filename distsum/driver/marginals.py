@@ -57,16 +57,16 @@ def marginals(
 
 def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | None:
     """Its tangent, with the multipliers in its units. Of a minimax, a mean of the components'."""
-    stated, conflict = at.stated, evidence.conflict
+    stated = at.stated
     if stated.team.any(not all(rows.part.top.differentiable for rows in at.parts))[0]:
         return None
     weights = stated.block.joined([np.abs(rows.rise / rows.D) for rows in at.parts])
     given, kinks = evidence.multipliers, evidence.kinks
-    if conflict is not None:
-        own = np.maximum(conflict.weights, 0)
+    if evidence.weights is not None and given is not None:
+        own = np.maximum(evidence.weights, 0)
         if not 0 < (unit := stated.layout.total(np.where(own > 0, own / weights, 0.0))) < np.inf:
             return None
-        weights, given, kinks = own / unit, conflict.multipliers, conflict.kinks
+        weights = own / unit
         given = replace(
             given,
             rows=given.rows / unit,

@@ -37,9 +37,6 @@ class Kind(Enum):
     OTHER = "a file of another kind"
 
 
-HDF5_KINDS = (Kind.RUN, Kind.DAMAGED_HDF5, Kind.HDF5_PROBLEM, Kind.OTHER_HDF5)
-
-
 def kind_of(path: Path) -> Kind:
     try:
         if not path.exists():

@@ -34,3 +34,4 @@ class Evidence:
     ray: Array | None = None  # f falls along x + t·ray, to a limit or without one
     pole: Array | None = None  # f falls without limit on the way from x to this point
     conflict: Conflict | None = None
+    weights: Array | None = None  # of a minimax: as a Conflict's, in step with `multipliers`

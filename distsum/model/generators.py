@@ -9,7 +9,8 @@ from distsum._arrays import LazyRows
 from distsum._errors import InputError, located, unknown
 from distsum._memory import require
 from distsum._types import Array
-from distsum.model.problem import Problem, maximize
+from distsum.model.problem import Problem
+from distsum.model.senses import maximize
 from distsum.model.terms import Affine, CobbDouglas
 from distsum.sets.shapes import Polyhedron
 

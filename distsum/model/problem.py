@@ -1,7 +1,7 @@
 """A problem: groups of components, a sense and a constraint set."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence, ValuesView
+from collections.abc import Iterator, Sized, ValuesView
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,9 +18,9 @@ from distsum.model.algebra import as_one_group, groups_of
 from distsum.model.constraints import sorted_constraints
 from distsum.model.evaluation import excesses, group_values, point
 from distsum.model.group import Group, Total
-from distsum.model.labels import checked_by_kind, labels_of
+from distsum.model.labels import axis_of, by_kind, checked_labels, labels_of
 from distsum.model.sharing import with_shared_matrices
-from distsum.sets.intersection import intersect, listed_sets, row_names
+from distsum.sets.intersection import intersect, listed_sets, negated_rows, row_names
 
 SENSES = ("min", "max", "feasible", "minimax", "maximin")
 
@@ -51,7 +51,8 @@ class Problem:
             listed, inequalities = [*listed, *inequalities], []
         if not listed:
             raise InputError("components is empty: a problem needs at least one group")
-        self._groups = [g for k, one in enumerate(listed) for g in _groups(sense, k, one)]
+        parts = [_groups(sense, k, one) for k, one in enumerate(listed)]
+        self._groups = [group for groups in parts for group in groups]
         self.n: int = self._groups[0]._numerator.n
         for k, group in enumerate(self._groups):
             if (n := group._numerator.n) != self.n:
@@ -76,12 +77,10 @@ class Problem:
         self.names = given or variables.words
         self._variable_names = variables.known
         self._constraint_names = {name: row_names(sets, name) for name in ("A_ub", "A_eq")}
-        sizes = {
-            "components": self.m,
-            "A_ub": len(self._region.b_ub),
-            "A_eq": len(self._region.b_eq),
-        }
-        self._given_labels = checked_by_kind(labels, sizes)
+        self._negated = negated_rows(sets)
+        self._given_labels: dict[str, RowLabels] = {}
+        if labels is not None:
+            self._given_labels = self._checked_labels(labels, _written_rows(listed, parts))
         self._source = ""  # the file or generator, for messages
         self._inputs: tuple[str, ...] = ()  # the files that it was read from, its own first
 
@@ -104,16 +103,34 @@ class Problem:
         parts = {name: joined_labels(names) for name, names in self._constraint_names.items()}
         return {"components": labels_of(self._groups), **parts, **self._given_labels}
 
-    def _with_optimal(self, optimal: Any) -> list[Group]:
+    def _checked_labels(self, given: Any, written: Array) -> dict[str, RowLabels]:
+        """A plain list is for the components, either all of them or the rows as `written`."""
+        found = {}
+        for kind, labels in by_kind(given).items():
+            if kind != "components":
+                parts = self._constraint_names[kind]
+                m, rows = sum(size for _, size in parts), axis_of(kind, joined_labels(parts))
+            elif isinstance(labels, Sized) and len(labels) == written.max() + 1 < self.m:
+                own = labels_of(self._groups)
+                firsts = np.unique(written, return_index=True)[1][-len(labels) :]
+                rows = axis_of(kind, own and tuple(own[i] for i in firsts))
+                own = (*checked_labels(f"labels of {kind}", labels, len(labels), rows), None)
+                found[kind] = tuple(own[i] for i in written)
+                continue
+            else:
+                m, rows = self.m, self._component_axis()
+            found[kind] = checked_labels(f"labels of {kind}", labels, m, rows)
+        return found
+
+    def _component_axis(self) -> Axis:
         if len(self._groups) == 1:
-            rows = Axis(self._groups[0]._row_names)
-        else:
-            labels = labels_of(self._groups)
-            rows = Axis([Names.of("the components", (x or "" for x in labels))] if labels else [])
+            return Axis(self._groups[0]._row_names)
+        return axis_of("components", labels_of(self._groups))
+
+    def _with_optimal(self, optimal: Any) -> list[Group]:
         values = finite("optimal", vector("optimal", optimal, self.m, "component"))
-        parts = np.split(
-            in_order(rows, vector_names("optimal", optimal), values), self._offsets[1:-1]
-        )
+        values = in_order(self._component_axis(), vector_names("optimal", optimal), values)
+        parts = np.split(values, self._offsets[1:-1])
         return [replace(g, _optimal=p) for g, p in zip(self._groups, parts, strict=True)]
 
     def _start(self, x0: Any) -> Array | None:
@@ -122,73 +139,6 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem: {self.sense}, m={self.m}, n={self.n}, {self._region.rows} rows>"
-
-
-def minimize(
-    components: Any,
-    over: Any = None,
-    *,
-    x0: Any = None,
-    names: Sequence[str] | None = None,
-    optimal: Any = None,
-    labels: Any = None,
-) -> Problem:
-    """Minimise the sum of all rows of a term, a ratio, or a list of them.
-
-    `over` is a set or a list of sets, `x0` a start, and `names` the variables' names. `optimal`
-    gives each component's own best value on the set, for the step rules that need it. `labels`
-    names the components; or, as a dictionary, the rows under "components", "A_ub" and "A_eq".
-    """
-    return Problem("min", components, over, x0, names, optimal, labels)
-
-
-def maximize(
-    components: Any,
-    over: Any = None,
-    *,
-    x0: Any = None,
-    names: Sequence[str] | None = None,
-    optimal: Any = None,
-    labels: Any = None,
-) -> Problem:
-    """Maximise the sum of all rows; the arguments are those of `minimize`."""
-    return Problem("max", components, over, x0, names, optimal, labels)
-
-
-def feasible(
-    components: Any,
-    over: Any = None,
-    *,
-    x0: Any = None,
-    names: Sequence[str] | None = None,
-    labels: Any = None,
-) -> Problem:
-    """Find a point of `over` that meets `group <= level` or `group >= level`, or a list of them."""
-    return Problem("feasible", components, over, x0, names, labels=labels)
-
-
-def minimax(
-    components: Any,
-    over: Any = None,
-    *,
-    x0: Any = None,
-    names: Sequence[str] | None = None,
-    labels: Any = None,
-) -> Problem:
-    """Minimise the largest of all rows; the arguments are those of `minimize`."""
-    return Problem("minimax", components, over, x0, names, labels=labels)
-
-
-def maximin(
-    components: Any,
-    over: Any = None,
-    *,
-    x0: Any = None,
-    names: Sequence[str] | None = None,
-    labels: Any = None,
-) -> Problem:
-    """Maximise the smallest of all rows; the arguments are those of `minimize`."""
-    return Problem("maximin", components, over, x0, names, labels=labels)
 
 
 def _flat(given: Any) -> list[Any]:
@@ -211,6 +161,19 @@ def _groups(sense: str, k: int, given: Any) -> list[Group]:
     if groups[0]._relation != "equal":
         return groups
     return [replace(groups[0], _relation=relation) for relation in ("at_most", "at_least")]
+
+
+def _written_rows(listed: list[Any], parts: list[list[Group]]) -> Array:
+    """Which of the user's rows each component is: an equality gives two, and added numbers −1."""
+    rows, count = [], 0
+    for given, groups in zip(listed, parts, strict=True):
+        own = given._groups if isinstance(given, Total) else [given]
+        m, every = sum(one.m for one in own), np.arange(sum(group.m for group in groups))
+        rows.append(count + every % m)
+        if isinstance(given, Total) and groups[0]._level is None:
+            rows[-1][m:] = -1
+        count += m
+    return np.concatenate(rows)
 
 
 def _group(sense: str, k: int, group: Any) -> Group:

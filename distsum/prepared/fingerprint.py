@@ -8,7 +8,8 @@ import scipy.sparse
 from distsum._arrays import chunks
 from distsum._types import Array
 from distsum.model.group import Group
-from distsum.model.problem import Problem, feasible
+from distsum.model.problem import Problem
+from distsum.model.senses import feasible
 from distsum.parallel.team import Team
 from distsum.prepared.block import Block
 

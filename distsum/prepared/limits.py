@@ -7,7 +7,8 @@ from distsum._control import Control
 from distsum._errors import InputError
 from distsum._types import Array, Matrix
 from distsum.model.group import Group
-from distsum.model.problem import Problem, feasible
+from distsum.model.problem import Problem
+from distsum.model.senses import feasible
 from distsum.parallel.team import Team
 from distsum.prepared.block import Block
 from distsum.prepared.curvature import has_convex_shortfalls

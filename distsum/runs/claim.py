@@ -11,7 +11,7 @@ from pathlib import Path
 
 from distsum._errors import InputError, StorageError, located
 from distsum.files.atomic import signature
-from distsum.files.kinds import HDF5_ENDINGS, HDF5_KINDS, require_kind
+from distsum.files.kinds import HDF5_ENDINGS, Kind, require_kind
 
 _PATIENCE = 3.0  # seconds for the ranks of a job that was just killed to let go
 
@@ -56,10 +56,12 @@ class Claim:
         return self._seen is not None
 
     def refuse_other_kinds(self) -> None:
-        """`overwrite` is meant for what is, or is named as, an HDF5 file."""
-        if self.target.suffix.lower() not in HDF5_ENDINGS:
-            with located(str(self.path)):
-                require_kind(self.target, "a run", *HDF5_KINDS)
+        """`overwrite` is for what is, or is named as, an HDF5 file; but not for other data."""
+        kinds = {Kind.RUN, Kind.DAMAGED_HDF5, Kind.HDF5_PROBLEM}
+        if self.target.suffix.lower() in HDF5_ENDINGS:
+            kinds = set(Kind) - {Kind.OTHER_HDF5}
+        with located(str(self.path)):
+            require_kind(self.target, "a run", *kinds)
 
     def remember(self) -> None:
         self._seen = self._identity()

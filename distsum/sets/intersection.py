@@ -7,6 +7,7 @@ import numpy as np
 from distsum._arrays import vector
 from distsum._errors import InputError
 from distsum._names import Names
+from distsum._types import Array
 from distsum.sets.region import Region, stack
 from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
 
@@ -45,6 +46,14 @@ def row_names(sets: list[Any], name: str) -> list[tuple[Names | None, int]]:
     """The names and the number of the rows that each set adds to A_ub or A_eq."""
     having = [one for one in sets if getattr(one, name, None) is not None]
     return [(one._row_names[name], getattr(one, name).shape[0]) for one in having]
+
+
+def negated_rows(sets: list[Any]) -> Array | None:
+    """Whether each row of A_ub was written as a lower limit; None if none was."""
+    having = [one for one in sets if getattr(one, "A_ub", None) is not None]
+    if not any(one._negated for one in having):
+        return None
+    return np.concatenate([np.arange(len(one.b_ub))[::-1] < one._negated for one in having])
 
 
 def _own_set(one: Any) -> Box | Ball | Polyhedron | CustomSet:

@@ -66,6 +66,7 @@ class Polyhedron(Shape):
     ) -> None:
         self._columns, self._row_names = {}, dict[str, Names | None]()
         self.A_ub, self.b_ub = self._rows("A_ub", A_ub, "b_ub", b_ub)
+        self._negated = 0  # how many of those rows, the last, were written as lower limits
         self.A_eq, self.b_eq = self._rows("A_eq", A_eq, "b_eq", b_eq)
         self.lb = _bound("lb", lb, -np.inf)
         self.ub = _bound("ub", ub, np.inf)
@@ -122,7 +123,9 @@ def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) 
     fixed = np.flatnonzero(equal)
     A_ub = Labelled(A_ub, (rows and rows.take(np.concatenate([above, below])), columns))
     A_eq = Labelled(A[fixed], (rows and rows.take(fixed), columns))
-    return Polyhedron(A_ub, b_ub, A_eq, upper[equal], lb, ub)
+    polyhedron = Polyhedron(A_ub, b_ub, A_eq, upper[equal], lb, ub)
+    polyhedron._negated = len(below)
+    return polyhedron
 
 
 def _bound(name: str, value: Any, none: float) -> Array:

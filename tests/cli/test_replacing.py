@@ -122,7 +122,8 @@ def test_inputs_are_known_from_another_folder_and_after_a_move(command, listed):
 def test_python_keeps_the_inputs_too(command):
     ds.save(ds.load("p.json"), "p.h5")
     problem = ds.load("p.h5")
-    for name, words in (("p.h5", "read from this file"), ("model.py", "never replaces")):
+    cases = {"p.h5": "read from this file", "model.py": "never replaces", "data.h5": "other data"}
+    for name, words in cases.items():
         with pytest.raises(ds.InputError, match=words):
             ds.solve(problem, out=name, overwrite=True)
     ds.save(problem, "p.h5")

@@ -7,6 +7,7 @@ import scipy.optimize
 from launch import mpirun
 
 import distsum as ds
+from distsum.analysis.answer import constraints
 
 A, C = np.random.default_rng(3).uniform(0.5, 2, (2, 4, 4))
 X = ds.Affine(np.eye(4))
@@ -184,3 +185,44 @@ def test_curved_inequalities_and_the_worst_component(state, components):
     found = np.append(multipliers["inequalities"], multipliers["A_ub"])
     assert np.count_nonzero(found) >= 2
     np.testing.assert_allclose(found, differences(solve, limits), rtol=2e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("state", [ds.minimax, ds.maximin])
+def test_the_worst_component_where_it_alone_gives_the_bound(state):
+    def solve(ub):
+        ratios = (X[:2] + np.array([1, 9])) / (X[2:] + 1) * (1 if state is ds.minimax else -1)
+        return ds.solve(state(ratios, ds.Box(0, ub)), tol=1e-9)
+
+    ub = np.array([1.0, 2, 3, 2])
+    found = differences(solve, ub)
+    assert found[3] != 0
+    np.testing.assert_allclose(solve(ub).multipliers["ub"], found, rtol=1e-3, atol=1e-5)
+
+
+def test_labels_of_the_rows_as_they_were_written():
+    sites = ["north", "south", "east", "west"]
+    g, long = ds.Affine(pd.DataFrame(A, sites)) / X.sum(), pd.Series(list("NSEW"), sites)[::-1]
+    assert ds.maximize(g, labels=long)._labels["components"] == tuple("NSEW")
+    assert ds.maximize([g - 1, X[0]], labels=["a", "b", "c", "d", "e"])._labels["components"] == (
+        *("a", "b", "c", "d"),
+        *(None, "e"),
+    )
+    assert ds.feasible(g == 1, labels=long)._labels["components"] == tuple("NSEWNSEW")
+    odd = [np.nan, pd.NA, "nan", ("north", 2024)]
+    assert ds.maximize(g, labels=odd)._labels["components"] == (None, None, "nan", "north, 2024")
+
+
+def test_a_report_shows_a_lower_limit_as_it_was_written(tmp_path):
+    (tmp_path / "m.lp").write_text("Min\nx + y\nst\nband: 2 <= x + y <= 5\nfloor: y >= 0.5\nEnd")
+    text = 'sense = "min"\nconstraints.lp = "m.lp"\n[[components]]\n'
+    (tmp_path / "p.toml").write_text(text + 'numerator = {kind = "affine", A = [[3, 4]]}')
+    result = ds.solve(ds.load(tmp_path / "p.toml"), out=tmp_path / "run.h5")
+    np.testing.assert_allclose(result.multipliers["A_ub"], [0, -3, -1], atol=1e-6)
+    lines = constraints(ds.open_run(tmp_path / "run.h5"), None, idle=True)[0]
+    assert [(line.name, line.relation) for line in lines] == [
+        ("band", "<="),
+        ("band", ">="),
+        ("floor", ">="),
+    ]
+    numbers = [(line.value, line.limit, line.slack, line.price) for line in lines]
+    np.testing.assert_allclose(numbers, [(2, 5, 3, 0), (2, 2, 0, 3), (0.5, 0.5, 0, 1)], atol=1e-6)

@@ -65,6 +65,24 @@ def test_given_names_set_the_order_and_the_terms_stay_as_they_were():
     assert term.A.tolist() == TURNED.to_numpy().tolist()
 
 
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda frame, _: ds.Affine(FRAME) @ frame[CROPS],
+        lambda _, w: (ds.Affine(NUMBERS) @ FRAME.T) * w,
+        lambda _, w: ds.Affine(FRAME)[w > 1],
+        lambda _, w: (ds.Affine(NUMBERS) + BY_SITE) * w,
+        lambda _, w: (BY_SITE / ds.Affine(NUMBERS)) * w,
+        lambda _, w: (ds.Log(NUMBERS) / BY_SITE) * w,
+        lambda _, w: (ds.Affine(NUMBERS) / ds.Affine(NUMBERS.T) - BY_SITE) * w,
+    ],
+    ids=range(7),
+)
+def test_matrices_masks_and_numbers_in_the_algebra(write):
+    straight = write(FRAME, BY_SITE.sort_values())(COUNT)
+    np.testing.assert_allclose(write(TURNED, BY_SITE)(COUNT), straight)
+
+
 def test_a_start_given_to_solve():
     problem = ds.minimize(ds.Affine(FRAME), ds.Box(0, 5))
     assert ds.solve(problem, "ring", x0=BY_CROP, max_iter=0).x.tolist() == COUNT

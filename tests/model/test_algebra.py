@@ -150,6 +150,12 @@ def test_operators(e, expected):
         (lambda: np.sin(A), "numpy.sin"),
         (lambda: np.eye(2) @ NORM, "only an Affine"),
         (lambda: A[5], "2 rows"),
+        (lambda: np.eye(2).dot(A), "A @ g"),
+        (lambda: pd.Series([1, 2]) @ (A / B), "g @ series"),
+        (lambda: ds.Affine([A, B]), "not an array"),
+        (lambda: A.sum(axis=1), "only the axis 0"),
+        (lambda: (A / B).max(), "minimax"),
+        (lambda: ds.minimize(A, names={"a", "b"}), "must be a list"),
         (lambda: bool(A == 1), "not true or false"),
         (lambda: ds.minimize(A, NORM == 1), "equal"),
         (lambda: ds.minimize(A, NORM), "needs a level"),
@@ -160,7 +166,7 @@ def test_operators(e, expected):
         (lambda: ds.solve(ds.minimize(A, NORM <= 2), "ring"), "auto or interior"),
         (lambda: ds.solve(ds.minimax(A, BOX), "gradient"), "auto or interior"),
     ],
-    ids=range(25),
+    ids=range(31),
 )
 def test_refusals_name_the_rule(write, words):
     with pytest.raises(ds.InputError, match=words):
@@ -180,6 +186,13 @@ def test_no_operator_gives_a_bare_type_error(name, e):
 def test_lists_may_nest_and_one_row_may_bound_many():
     problem = ds.minimize([A, (row for row in NORM)], [BOX, [A[0] >= NORM + 5, [B <= 9]]])
     assert problem.value(AT) == a.sum() + norm.sum() and problem._violation(AT) == 1
+
+
+def test_rows_in_python_containers():
+    rows = np.array([A[0], A[1]])
+    assert len(A) == len(A / B + 1) == 2 and (rows @ [1, 2])(AT) == a @ [1, 2]
+    assert ds.minimize(rows, {"cap": B <= 9}.values()).value(AT) == a.sum()
+    np.testing.assert_allclose((scipy.sparse.csr_array([[1, 2]]) @ A)(AT), a @ [1, 2])
 
 
 def test_names_follow_the_algebra():

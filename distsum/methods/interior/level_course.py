@@ -53,6 +53,7 @@ class LevelCourse(Course):
         shown = proofs.shown(self._instance, self.lifting, end, level.exact)
         ray = progress.ray if progress.ray.size else None
         evidence = Evidence(True, self._bound, shown.multipliers, shown.kinks, ray)
+        evidence = replace(evidence, weights=shown.weights)
         if progress.least - self._bound <= self._allowed(end):
             return evidence
         if self._apex is not None:
