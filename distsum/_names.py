@@ -171,7 +171,7 @@ class Axis:
                 continue
             numbers = known if known.sources else given
             if len(numbers.sources) == 1 and _are_shuffled_count(numbers):
-                _warn(
+                warn(
                     f"{given.owner} and {known.owner} have the same numbers in another order, "
                     "and are matched by them. To go by position, drop the index"
                 )
@@ -191,7 +191,7 @@ class Axis:
                 ("second", [label for label in theirs if key(label) not in keys]),
             )
             only = "; ".join(f"only the {which} have {_listed(o)}" for which, o in sides if o)
-            _warn(
+            warn(
                 f"{names.owner} and {known.owner} share only some names, so they go by position: "
                 f"{only}"
             )
@@ -216,7 +216,7 @@ def _order(known: Names, wanted: Labels, given: Names, labels: Labels) -> Array 
             f"{repeated[:40]!r} is repeated, so they cannot be matched; make the names distinct, "
             "or put them in one order"
         )
-    _warn(
+    warn(
         f"{given.owner} and {known.owner} repeat names such as {repeated[:40]!r} differently, so "
         "they go by position"
     )
@@ -243,7 +243,7 @@ def _listed(labels: Sequence[str]) -> str:
     return ", ".join(repr(label[:40]) for label in labels[:_MOST_LISTED]) + more
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     if launcher_rank() == 0:  # every rank builds the same problem
         log.warning("warning: %s", message)
 

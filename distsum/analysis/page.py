@@ -28,7 +28,7 @@ dt, figcaption, footer { color: #555; } dd { margin: 0; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: right; }
-th { white-space: nowrap; } td:first-child { min-width: 7rem; }
+th, .values td + td { white-space: nowrap; } td:first-child { min-width: 7rem; }
 tr > :first-child, .runs tr > :nth-child(-n+3) { text-align: left; }
 .plots { display: grid; gap: 1.25rem;
          grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); }

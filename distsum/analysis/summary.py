@@ -12,6 +12,7 @@ from distsum.analysis.answer import Line
 
 _SHORT = 20  # variables or components
 _MOST_LISTED = 10  # constraints
+_WIDEST = 40  # characters; a longer cell does not push the other rows aside
 
 Lines = list[tuple[str, str]]
 
@@ -110,7 +111,8 @@ def _binding(result: Result) -> Lines:
 def _listed(label: str, rows: list[list[str]]) -> Lines:
     """In columns, under one label."""
     columns = [list(map(printable, column)) for column in zip(*rows, strict=True)]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    widths = [max(len(cell) * (len(cell) <= _WIDEST) for cell in column) for column in columns]
+    padded = [[cell.ljust(w) for cell in column] for column, w in zip(columns, widths, strict=True)]
     texts = (" ".join(row).rstrip() for row in zip(*padded, strict=True))
     return [("" if k else label, text) for k, text in enumerate(texts)]
 

@@ -10,6 +10,7 @@ from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles, address_of
+from distsum.model.foreign import as_own
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
 from distsum.prepared.block import Block
@@ -47,6 +48,8 @@ def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) ->
     x and y are `samples` points of the constraint set and points near them. Of a large problem,
     100 components are drawn. Not collective: it runs in the calling process.
     """
+    if not isinstance(problem := as_own(problem), Problem):
+        raise InputError(f"check_subgradients takes a problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):
         try:
             # The points in messages are the user's, so the origin stays.

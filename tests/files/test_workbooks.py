@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -37,6 +38,8 @@ def xlsx(path, hidden=(), **sheets):
 
 def ods(path, **sheets):
     def cell(value):
+        if isinstance(value, bytes):
+            return value.decode()
         kind = "string" if isinstance(value, str) else f'float" office:value="{value!r}'
         text = f"<text:p>{value}</text:p>"
         return f'<table:table-cell office:value-type="{kind}">{text}</table:table-cell>'
@@ -98,6 +101,56 @@ def test_a_cell_without_a_number_is_never_skipped(cell, tmp_path):
     path = xlsx(tmp_path / "t.xlsx", costs=[["cost"], [1], [2], [cell], [4]])
     with pytest.raises(ds.InputError, match=r"t.xlsx: sheet 'costs': row 4, column 1 \('cost'\)"):
         read_array(path)
+
+
+def edited(path, member, old, new):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members[member], count = re.subn(old, new, members[member])
+    assert count
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
+def test_formulas_that_were_never_worked_out(tmp_path):
+    def saved(first, second):
+        path = xlsx(tmp_path / "t.xlsx", s=[[1, 5, "=A1*2"], [], [3, 5, "=A2*2"]])
+        for formula, value in ((b"A1", first), (b"A2", second)):
+            old = formula + rb"\*2</f><v\s*(/>|></v>)"
+            edited(path, "xl/worksheets/sheet1.xml", old, b"A1*3</f><v>%b</v>" % value)
+        return path
+
+    for value in (b"", b"0"):  # as openpyxl and XlsxWriter leave them
+        with pytest.raises(ds.InputError, match="row 1, column 3: the formula has no saved value"):
+            read_array(saved(value, value))
+    assert read_array(saved(b"0", b"6")).values.tolist() == [[1, 5, 0], [3, 5, 6]]
+    computed = edited(saved(b"0", b"0"), "xl/workbook.xml", b'fullCalcOnLoad="1"', b"")
+    assert read_array(computed).values.tolist() == [[1, 5, 0], [3, 5, 0]]
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        b"/>",
+        b' office:value-type="float" office:value="0" calcext:value-type="error"/>',
+        b' office:value-type="string" office:string-value="" calcext:value-type="error">'
+        b"<text:p>#DIV/0!</text:p></table:table-cell>",
+    ],
+)
+def test_formulas_without_a_value_in_ods(rest, tmp_path):
+    cell = b'<table:table-cell table:formula="of:=1/0"' + rest
+    with pytest.raises(ds.InputError, match="row 1, column 3"):
+        read_array(ods(tmp_path / "t.ods", s=[[1, 5, cell], [3, 5, cell]]))
+
+
+def test_merged_labels_and_columns_of_true_and_false(tmp_path, caplog):
+    rows = [["north", "a", 1], [None, "b", 2], ["south", "a", 3]]
+    labels = read_array(xlsx(tmp_path / "t.xlsx", s=rows)).axes[0].labels
+    assert labels == ("north, a", "north, b", "south, a")
+    read_array(xlsx(tmp_path / "t.xlsx", s=[["cost", "open"], [1, True], [2, False]]))
+    assert "'open' of true and false is left out" in caplog.text
 
 
 def test_damaged_and_absurd_workbooks(tmp_path):

@@ -6,13 +6,14 @@ import sys
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
 
 import distsum as ds
 import distsum.cvxpy
-from distsum.model.foreign import as_own
+from distsum.model.foreign import as_own, translation_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
@@ -65,6 +66,8 @@ CURVED = [
     lambda X, x: cp.log(2 + 3 * (A @ x / cp.sum(x))) - cp.log(A @ x / (C @ x)),
     lambda X, x: cp.sum_squares(A @ x / (C @ x) - b) + cp.norm1(X / (1 + X.T.T) - 0.5),
     lambda X, x: x @ cp.inv_pos(x + 1) + cp.sqrt(cp.norm(x) / x[0]) + 2 / x[1],
+    lambda X, x: cp.multiply(A @ x, 3 / (C @ x)) + (A @ x) * (2 / x[0]) + x @ (1 / (x + 1)),
+    lambda X, x: b / (A @ x / (C @ x)) + 2 / (1 + x[0] / x[1]),
 ]
 
 
@@ -258,6 +261,18 @@ def test_the_registered_method_sets_value_and_status():
         free.solve(method="distsum", max_iters=3)
 
 
+def test_starts_go_by_name_and_by_shape():
+    X = cp.Variable((2, 3), name="X", bounds=[1, 9])
+    problem = cp.Problem(cp.Maximize(X[0, 0] / (1 + cp.norm1(X))))
+    start = np.arange(1.0, 7).reshape(2, 3)
+    by_name = pd.Series({f"X[{i},{j}]": value for (i, j), value in np.ndenumerate(start)})
+    for x0 in (start, by_name, {"X": start}, {X: start}, start.ravel("F")):
+        assert translation_of(problem).start(x0)[:6].tolist() == start.ravel("F").tolist()
+    with pytest.raises(ds.InputError, match="shape 3×2"):
+        ds.solve(problem, x0=start.T)
+    assert ds.check_subgradients(cp.Problem(cp.Maximize(X[0, 0] / X[1, 1])))
+
+
 x, y = cp.Variable(2, name="x", bounds=[-1, 2]), cp.Variable(name="y", bounds=[1, 2])
 
 
@@ -274,6 +289,7 @@ x, y = cp.Variable(2, name="x", bounds=[-1, 2]), cp.Variable(name="y", bounds=[1
         (y / (1 + cp.norm(x)), [], r"^`y / .*numerator must be"),
         (cp.sqrt(cp.abs(x[0]) + 1), [], "is concave, but in the objective"),
         (cp.sqrt((cp.abs(x[0]) - 1) / y), [], "numerator .* must be ≥ 0"),
+        (x[1] * (x[0] / y), [], "is a product"),
         (cp.exp(x[0] / y), [], "`exp.* has a ratio inside"),
         (cp.log(x[0] / y + 1 / y), [], "more than one ratio"),
         (cp.max(x / y) + y, [], "all the objective"),
@@ -288,7 +304,7 @@ x, y = cp.Variable(2, name="x", bounds=[-1, 2]), cp.Variable(name="y", bounds=[1
         (cp.trace(cp.Variable((2, 2), name="P", PSD=True)), [], "`P` is semidefinite"),
         (cp.Parameter(name="price") * y, [], "`price` has no value"),
     ],
-    ids=range(23),
+    ids=range(24),
 )
 def test_refusals_name_the_subexpression(objective, constraints, words):
     with pytest.raises(ds.InputError, match=words):

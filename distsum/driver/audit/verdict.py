@@ -235,7 +235,9 @@ class Audit:
         if not (plain or self._opaque) and near.stolen() > slack.gain:
             verdict.inside = False
             return "stalled", _STOLEN
-        proved = facts.convex and at.fun - (dual := _on_grid(near.bound(), at.fun, slack)) <= slack.gap
+        proved = (
+            facts.convex and at.fun - (dual := _on_grid(near.bound(), at.fun, slack)) <= slack.gap
+        )
         if proved:
             verdict.bound = max(verdict.bound, min(dual, verdict.fun))
         closed = at.fun - verdict.bound <= slack.gap

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import accumulate, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,19 @@ import numpy as np
 
 from distsum._errors import InputError, located, unknown
 from distsum._labelled import Labelled
-from distsum._names import Names, key
+from distsum._names import Names, key, warn
 from distsum.files.tables.cells import is_number, tidy
 from distsum.files.tables.columns import Column, Table, parse_table, to_table
+from distsum.files.tables.formulas import NO_VALUE
 from distsum.files.tables.layout import find_layout
 from distsum.files.tables.workbook import read_sheet
 from distsum.files.text import CODE_PAGES, describe_size, opened, read_text_and_encoding
 
 MAX_BYTES = 100 * 10**6
-_SEEMS_EMPTY = "is empty, or holds an error or a formula with no saved value;"
+_NO_VALUE = (
+    f"{NO_VALUE!r} is a missing value; every cell needs a number",
+    "the formula has no saved value; open the workbook in a spreadsheet program, and save it",
+)
 _REMEDY = "save the array as .npy, or the problem as HDF5"
 
 # The last table read. The key is its content, since an edit can leave size and time unchanged.
@@ -47,7 +52,7 @@ def read_workbook(path: Path, columns: list[str] | None, sheet: str | None) -> L
         name, cells = read_sheet(data, sheet)
         with located(f"sheet {name[:40]!r}"):
             table = to_table(find_layout(cells, columns is not None))
-        told = [replace(c, fault=c.fault.replace("is empty;", _SEEMS_EMPTY)) for c in table.columns]
+        told = [replace(c, fault=c.fault.replace(*_NO_VALUE)) for c in table.columns]
         return name, replace(table, columns=told)
 
     with opened(path) as (file, size):
@@ -75,6 +80,12 @@ def _labelled(table: Table, columns: list[str] | None, file: str, encoding: str)
         if column.values is None:
             raise InputError(column.fault)
         arrays.append(column.values)
+    for column in () if columns else table.columns:
+        if column.words and all(word.lower() in ("true", "false") for word in column.words):
+            warn(
+                f"{file}: the column {column.name[:40]!r} of true and false is left out as "
+                "labels; if it is data, write 1 and 0"
+            )
     header = None if columns else _column_names(table, f"the columns of {file}", encoding)
     return Labelled(np.column_stack(arrays), (_row_names(table, f"the rows of {file}"), header))
 
@@ -82,6 +93,10 @@ def _labelled(table: Table, columns: list[str] | None, file: str, encoding: str)
 def _row_names(table: Table, owner: str) -> Names | None:
     skipped = [column for column in table.columns if not column.is_data]
     levels: list[Any] = [column.words for column in skipped if column.words]
+    # Merged cells and pivot tables give an outer label only in the first row of its group.
+    outer = sum(bool(c.words) for c in takewhile(lambda c: not c.is_data, table.columns)) - 1
+    for j in range(outer):
+        levels[j] = tuple(accumulate(levels[j], lambda above, own: own or above))
     numbers = [map(int, c.values.tolist()) for c in skipped if c.values is not None]
     # Beside words, row numbers may only say how a program happened to sort the table.
     return Names.of(owner, *(levels or numbers)) if levels or numbers else None

@@ -1,22 +1,15 @@
 """A sheet of an .xlsx or .ods workbook, as the rows of cells that a CSV file would have."""
 
 import io
-import re
-import zipfile
 from typing import Any
 
 from distsum._errors import InputError, unknown
 from distsum._names import key
 from distsum.files.tables.cells import is_number, only_mark, tidy
+from distsum.files.tables.formulas import exposed
 from distsum.files.tables.rows import Row, Sheet
 
-_MOST_UNPACKED = 2_000_000_000
 _EXACT_INTEGERS = 2.0**53
-# An error value, or a formula that no program has worked out yet. The library reads both as empty.
-_NO_VALUE = re.compile(
-    rb"""\st=["']e["']|</(?:\w+:)?f>\s*(?:<(?:\w+:)?v\s*(?:/>|></)|</)|value-type=["']error"""
-)
-_PIECE, _OVERLAP = 1 << 24, 64  # bytes that are searched at a time
 
 
 def read_sheet(data: bytes, name: str | None) -> tuple[str, Sheet]:
@@ -24,8 +17,7 @@ def read_sheet(data: bytes, name: str | None) -> tuple[str, Sheet]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
-        gaps = _has_cells_without_values(data)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(exposed(data)))
         sheets = [one for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
         names = [one.name for one in sheets]
         shown = [one.name for one in sheets if one.visible == SheetVisibleEnum.Visible]
@@ -40,7 +32,7 @@ def read_sheet(data: bytes, name: str | None) -> tuple[str, Sheet]:
         ) from None
     if name is not None and not grids:
         raise unknown("sheet", name, names)
-    found = {one: _as_sheet(grid, gaps) for one, grid in grids.items()}
+    found = {one: _as_sheet(grid) for one, grid in grids.items()}
     filled = [one for one, sheet in found.items() if any(map(_has_number, sheet.rows))]
     if len(filled) > 1:
         listed = ", ".join(repr(one[:40]) for one in filled[:8])
@@ -51,31 +43,14 @@ def read_sheet(data: bytes, name: str | None) -> tuple[str, Sheet]:
     return chosen, found[chosen]
 
 
-def _has_cells_without_values(data: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > _MOST_UNPACKED:
-            raise InputError("it unpacks to over 2 GB; save the array as .npy")
-        for name in archive.namelist():
-            if "worksheets/" in name or name == "content.xml":
-                with archive.open(name) as member:
-                    piece = b""
-                    while more := member.read(_PIECE):
-                        if _NO_VALUE.search(piece := piece[-_OVERLAP:] + more):
-                            return True
-    return False
-
-
-def _as_sheet(grid: list[list[Any]], gaps: bool) -> Sheet:
-    """With `gaps`, a row that seems blank may be one of errors, so among the data it is kept."""
-    rows: list[Row] = []
-    comments, begun = [], False
+def _as_sheet(grid: list[list[Any]]) -> Sheet:
+    rows, comments = [], []
     for line, values in enumerate(grid, 1):
         row = Row(line, [_text(value) for value in values])
         if row.cells and row.cells[0].lstrip().startswith("# "):
             comments.append(row._replace(cells=[row.cells[0].lstrip("# "), *row.cells[1:]]))
-        elif (gaps and begun) or any(map(tidy, row.cells)):
+        elif any(map(tidy, row.cells)):
             rows.append(row)
-            begun = begun or _has_number(row)
     return Sheet(rows, comments, "\t", True)
 
 

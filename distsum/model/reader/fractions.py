@@ -24,7 +24,8 @@ def read(reader: "Expressions", e: Any, arguments: list[Linear]) -> Linear | Non
     """None if the atom neither divides nor holds a ratio."""
     slots = reader.slots
     if any(slots.fact(one, "fractional").any() for one in arguments):
-        return _outside(slots, e, arguments)
+        multiplied = isinstance(e, MulExpression)
+        return _product(reader, e, arguments) if multiplied else _outside(slots, e, arguments)
     if isinstance(e, DivExpression):
         top, bottom = affine.broadcast(e, arguments)
         return _ratio(slots, e, top, bottom[:1] if isinstance(e.args[1], Promote) else bottom)
@@ -39,20 +40,29 @@ def _ratio(slots: Slots, e: Any, top: Linear, bottom: Linear) -> Linear:
 
 
 def _product(reader: "Expressions", e: Any, arguments: list[Linear]) -> Linear:
-    """a · inv_pos(b) is how CVXPY's users are taught to divide."""
+    """a · inv_pos(b) is how CVXPY's users are taught to divide; some write a · (1/b)."""
     dot = not isinstance(e, cp.multiply)
     if not dot or all(one.ndim == 1 for one in e.args):
         factors = arguments if dot else affine.broadcast(e, arguments)
         for top, inverse in (factors, factors[::-1]):
             node = reader.slots.node(inverse.A.indices[0]) if inverse.A.nnz else None
-            if not isinstance(node, Termwise) or node.family.p != (-1,) or inverse.b.any():
+            if node is None or inverse.b.any() or reader.slots.fact(top, "fractional").any():
                 continue
             rows = inverse.A.indices - node.first
-            if (inverse.counts == 1).all() and ((rows >= 0) & (rows < node.size)).all():
+            if (inverse.counts != 1).any() or ((rows < 0) | (rows >= node.size)).any():
+                continue
+            if isinstance(node, Termwise) and node.family.p == (-1,):
                 bottom = node.argument[rows if node.size > 1 else [0]]
                 reader.domains.append((bottom[reader.slots.shapes(bottom) <= 0], e))
-                ratios = _ratio(reader.slots, e, top * inverse.A.data, bottom)
-                return ratios.gathered(np.zeros(ratios.m, int), 1) if dot else ratios
+            elif isinstance(node, Ratio) and not node.outers and not node.top.A.nnz:
+                top, bottom = (
+                    top * node.top.b[rows],
+                    node.bottom[rows if node.bottom.m > 1 else [0]],
+                )
+            else:
+                continue
+            ratios = _ratio(reader.slots, e, top * inverse.A.data, bottom)
+            return ratios.gathered(np.zeros(ratios.m, int), 1) if dot else ratios
     raise InputError(
         f"{text(e)} is a product of two expressions, which is not quasi-convex in general; for "
         "a product of powers, use geo_mean"
@@ -63,6 +73,9 @@ def _outside(slots: Slots, e: Any, arguments: list[Linear]) -> Linear:
     z, shape = arguments[0], e.args[0].shape
     if isinstance(e, cp.log):
         return _logarithm(slots, e, z + float(isinstance(e, cp.log1p)))
+    if isinstance(e, DivExpression) and e.args[0].is_constant():
+        numbers, ratios = affine.broadcast(e, arguments)
+        return _wrapped(slots, e, ratios, exponent=-1.0) * numbers.b
     if isinstance(e, cp.abs):
         return _wrapped(slots, e, z, apply="abs")
     if isinstance(e, Power):

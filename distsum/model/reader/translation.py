@@ -15,8 +15,9 @@ from cvxpy.reductions.solution import Solution, failure_solution
 
 from distsum._arrays import dense, describe, finite, whole
 from distsum._errors import InputError
-from distsum._names import LIFTED
+from distsum._names import LIFTED, Axis, Names
 from distsum._result import Result
+from distsum.model.evaluation import point
 from distsum.model.group import Group
 from distsum.model.problem import Problem
 from distsum.model.reader import inequalities
@@ -64,11 +65,17 @@ class Translation:
         """x0 may be values by variable, or leave out the lifted variables; those start at 0."""
         variables, x = self._program.variables, np.zeros(self.problem.n)
         if not isinstance(x0, Mapping):
-            if x0 is None or whole("x0", x0).size != variables.count:
+            if x0 is None or (given := dense(whole("x0", x0))).size != variables.count:
                 return x0
-            x[: variables.count] = dense(whole("x0", x0)).ravel("F")
-            return x
+            if len(variables.own) > 1 or max(given.shape, default=1) == given.size:
+                own = Axis([Names.of("the variables", variables.names(variables.count))])
+                x[: variables.count] = point("x0", x0, variables.count, own)
+                return x
+            x0 = {variables.own[0]: given}
         for variable, given in x0.items():
+            if isinstance(variable, str):
+                named = [own for own in variables.own if own.name() == variable]
+                variable = named[0] if len(named) == 1 else variable
             if not any(variable is own for own in variables.own):
                 raise InputError(f"x0 has a value for {variable!s:.40}, which is no variable here")
             value = finite(name := f"x0 of {variable}", dense(whole(name, given)))
