@@ -18,7 +18,7 @@ from distsum._types import Array
 from distsum.compiled.linear import least_on_box, product_size, values_at
 from distsum.methods.base import Plan
 from distsum.methods.interior.method import InteriorPoint
-from distsum.model.problem import minimize
+from distsum.model.senses import minimize
 from distsum.model.terms import Affine
 from distsum.model.terms.rows import Form
 from distsum.prepared.curvature import keeps_to_positive_side
