@@ -80,7 +80,7 @@ def constraints(result: Result, most: int | None, *, idle: bool) -> tuple[list[L
             own = np.union1d(binding, np.arange(len(details.limits.get(kind, ()))))
         if kind in ("lb", "ub"):
             own = own[own < variable_count(result)]
-        elif (labels := result.labels.get(kind)) and LIFTED in labels:
+        elif (labels := _labels(result, kind)) and LIFTED in labels:
             own = own[np.array(labels, object)[own] != LIFTED]
         prices = np.abs(result.multipliers[kind][own]) if result.multipliers else 0.0
         kinds.append(np.full(len(own), number))
@@ -97,8 +97,7 @@ def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
     if kind in ("lb", "ub"):
         name = variable_name(result, i)
     else:
-        labels = details.labels if kind == "inequalities" else result.labels.get(kind)
-        name = _name(labels, kind, i)
+        name = _name(_labels(result, kind), kind, i)
     # A row that was written as a lower limit is shown as it was written.
     sign = -1.0 if kind == "A_ub" and details.negated is not None and details.negated[i] else 1.0
     price = sign * result.multipliers[kind][i] if result.multipliers else math.nan
@@ -109,6 +108,10 @@ def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
     relation = relation or _side(details.lower is not None and details.lower[i])
     slack = value - limit if relation == ">=" else limit - value
     return Line(kind, name, value, relation, limit, slack, price, binding)
+
+
+def _labels(result: Result, kind: str) -> RowLabels | None:
+    return result._details.labels if kind == "inequalities" else result.labels.get(kind)
 
 
 def _name(labels: RowLabels | None, kind: str, i: int) -> str:

@@ -27,6 +27,8 @@ def read_entries(paths: list[Path]) -> list[Entry]:
     names, entries = Counter(path.name for path in paths), []
     for path in paths:
         run, header = read_run(path)
+        if run.bound is not None:  # the audit may have proved more than the last row knew
+            run.trajectory.bound[-1:] = run.bound
         label = path.name if names[path.name] == 1 else str(path)
         entries.append(Entry(label, run, json.dumps(header.fingerprint), header.inputs))
     return entries

@@ -1,13 +1,17 @@
 """`distsum init`."""
 
 import argparse
+import re
 from importlib import resources
 from pathlib import Path
 
 from distsum._errors import InputError, located, unknown
 from distsum.cli.arguments import STARTERS
 from distsum.files.atomic import replacing
-from distsum.files.kinds import Kind, require_kind
+from distsum.files.kinds import Kind, kind_of, require_kind
+
+_JOB = re.compile(r"(?m)^#(?:SBATCH|PBS)\b")
+_HOST = re.compile(r"\s*(?:(?:[A-Za-z][\w.-]*|\d+(?:\.\d+){3})(?::\d+|\s+\w+=\d+)*\s*)?(?:#.*)?")
 
 
 def init(parsed: argparse.Namespace) -> int:
@@ -30,4 +34,18 @@ def _check(target: Path, suffix: str, overwrite: bool) -> None:
         raise InputError("its folder does not exist")
     if target.exists() and not overwrite:
         raise InputError("exists already; use --overwrite to replace it")
-    require_kind(target, "init", Kind.TEXT, Kind.PHRASE, Kind.TEXT_PROBLEM)
+    if suffix == ".toml":
+        require_kind(target, "init", Kind.TEXT_PROBLEM, Kind.PHRASE)
+        return
+    require_kind(target, "init", Kind.TEXT, Kind.PHRASE)
+    if kind_of(target) is Kind.TEXT and not _is_of_this_kind(target.resolve(), suffix):
+        raise InputError("is text of another kind, which init never replaces; choose another name")
+
+
+def _is_of_this_kind(path: Path, suffix: str) -> bool:
+    if suffix == ".py" or path.suffix == ".py":
+        return path.suffix == suffix
+    text = path.read_text("utf-8", "replace")
+    if suffix:
+        return bool(_JOB.search(text))
+    return path.suffix != ".csv" and all(map(_HOST.fullmatch, text.splitlines()))

@@ -22,6 +22,7 @@ from distsum.sets.region import Region
 
 _BINDING = 1e-7  # relative to the size of a row's terms
 _PRICED = 1e-6  # of the limit or of x: within this, a constraint with a shadow price binds
+_RESIDUE = 1e-5  # of the objective: a price that is worth less, on a slack constraint, is 0
 _ROUNDING = 1e-7  # the share of an offset that counts toward that size, for its rounding
 
 
@@ -88,10 +89,21 @@ def explained(
     if result.status != "running":  # checkpoints are kept quick
         with stated.team.together():
             facts |= _constraints(problem, x, facts["binding"], multipliers)
+        if multipliers is not None and at is not None:
+            _clear_idle(multipliers, facts, at.size)
     facts["binding"] = {kind: rows for kind, rows in facts["binding"].items() if len(rows)}
     return replace(
         result, components=components, multipliers=multipliers, _details=Details(**facts)
     )
+
+
+def _clear_idle(multipliers: dict[str, Array], facts: dict[str, Any], size: float) -> None:
+    """An interior-point method leaves a little on the curved constraints that do not bind."""
+    for kind in facts["values"].keys() & {"ball", "inequalities"}:
+        reach = np.abs(facts["limits"][kind]) + np.abs(facts["values"][kind])
+        idle = np.abs(multipliers[kind]) * reach <= _RESIDUE * size
+        idle[facts["binding"][kind]] = False
+        multipliers[kind][idle] = 0.0
 
 
 def _levels(groups: list[Group]) -> tuple[Array, Array]:

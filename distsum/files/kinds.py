@@ -76,6 +76,7 @@ def _hdf5_kind(path: Path) -> Kind:
         with reading_hdf5(path, verify=True) as file:
             if set(file) >= RUN_GROUPS:
                 return Kind.RUN
-            return Kind.HDF5_PROBLEM if "components" in file else Kind.OTHER_HDF5
+            stated = "components" in file and ("sense" in file.attrs or "sense" in file)
+            return Kind.HDF5_PROBLEM if stated else Kind.OTHER_HDF5
     except InputError as error:  # which is also how HDF5 turns away a file that is being written
         return Kind.OTHER_HDF5 if "already open" in str(error) else Kind.DAMAGED_HDF5

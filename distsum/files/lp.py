@@ -10,10 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from distsum._errors import InputError, located, unknown
-from distsum._labelled import Labelled
-from distsum._names import Names
-from distsum.files.mps import NO_LIMIT, model_text, not_continuous
-from distsum.sets.shapes import Polyhedron, from_ranges
+from distsum.files.solver_files import limit, model_text, named_polyhedron, not_continuous
+from distsum.sets.shapes import Polyhedron
 
 _SECTIONS = {
     "objective": r"(?:min|max)(?:imi[sz]e|imum)?(?:\s+multi-objectives)?",
@@ -193,7 +191,7 @@ class _Reader:
         sign, token = self._sign(), self._take()
         if token.kind != "number" and token.text.lower() not in _INFINITE:
             raise _expected("a number, as variables must stand on the left", token)
-        return sign * (value if (value := float(token.text)) < NO_LIMIT else math.inf)
+        return sign * limit(float(token.text))
 
     def _next(self, skipped: int = 0) -> Token:
         return self._tokens[-1 - skipped]
@@ -206,11 +204,9 @@ class _Reader:
     def polyhedron(self, file: str) -> Polyhedron:
         if not (n := len(self._columns)):
             raise InputError("it has no variables")
-        lb, ub = np.zeros(n), np.full(n, np.inf)
-        for bound, given in zip((lb, ub), self._bounds.values(), strict=True):
-            bound[list(given)] = list(given.values())
+        lb, ub = self._bounds["lower"], self._bounds["upper"]
         for name, column in self._columns.items():
-            if ub[column] < 0 and column not in self._bounds["lower"]:
+            if ub.get(column, 0) < 0 and column not in lb:
                 raise InputError(
                     f"{name[:40]!r} has a negative upper bound and no lower one, which solvers "
                     "take as 0 or as none; write both"
@@ -220,10 +216,7 @@ class _Reader:
         ends = np.cumsum([0, *map(len, entries)])
         stored = [v for row in entries for v in row.values()], [j for row in entries for j in row]
         A = scipy.sparse.csr_array((*stored, ends), shape=(len(entries), n), dtype=float)
-        rows = Names(f"the rows of {file}", len(entries), (tuple(self._rows),))
-        columns = Names.of(f"the columns of {file}", self._columns)
-        bounds = Labelled(lb, (columns,)), Labelled(ub, (columns,))
-        return from_ranges(Labelled(A, (rows, columns)), lower, upper, *bounds)
+        return named_polyhedron(file, A, list(self._rows), self._columns, (lower, upper), (lb, ub))
 
 
 def _sides(limits: list[tuple[str, float]]) -> dict[str, float]:

@@ -14,17 +14,9 @@ import numpy as np
 import scipy.sparse
 
 from distsum._errors import InputError, located, unknown
-from distsum._labelled import Labelled
-from distsum._memory import require
-from distsum._names import Names
-from distsum.files.text import read_text
-from distsum.sets.shapes import Polyhedron, from_ranges
-
-_MOST_BYTES = 2_000_000_000
-_BYTES_PER_CHARACTER = 6  # the text, its lines, and the names and entries in them
-NO_LIMIT = 1e20  # the format has no infinity, so writers use a number from this size up
-_FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) {11}")
-_FIXED_WIDTH = 72  # beyond it, cards had their sequence numbers
+from distsum.files.mps_fields import expected, fixed_fields, number
+from distsum.files.solver_files import limit, model_text, named_polyhedron, not_continuous, spread
+from distsum.sets.shapes import Polyhedron
 
 _READ = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 _OF_OBJECTIVE = ("NAME", "OBJSENSE", "OBJSENS", "OBJSENCE", "OBJNAME", "QUADOBJ", "QMATRIX")
@@ -46,15 +38,6 @@ _DISCRETE = {"BV": "integer", "LI": "integer", "UI": "integer", "SI": "integer"}
 _DISCRETE["SC"] = "semi-continuous"
 
 
-def model_text(path: Path) -> str:
-    """Of an MPS or LP file."""
-    remedy = "give the rows as sparse .npz matrices"
-    text = read_text(path, _MOST_BYTES, remedy, gzipped=path.suffix.lower() == ".gz")
-    with located(str(path)):
-        require(_BYTES_PER_CHARACTER * len(text), "reading it", remedy)
-    return text
-
-
 def read_mps(path: Path) -> Polyhedron:
     text = model_text(path)
     with located(str(path)):
@@ -62,7 +45,7 @@ def read_mps(path: Path) -> Polyhedron:
             raise InputError("truncated or not an MPS file: it has no ENDATA line")
         lines, faults = text.split("\n"), []
         # Splitting at spaces reads both formats, unless a name in the fixed one has a space.
-        for split in (str.split, _fixed_fields):
+        for split in (str.split, fixed_fields):
             reader = _Reader()
             try:
                 reader.read(lines, split)
@@ -72,12 +55,6 @@ def read_mps(path: Path) -> Polyhedron:
                 return reader.polyhedron(path.name)
         line, cause = max(faults, key=lambda fault: fault[0])  # the format that got further
         raise InputError(f"line {line}: {cause}")
-
-
-def _fixed_fields(line: str) -> list[str]:
-    if not (fields := _FIXED.match(line.ljust(_FIXED_WIDTH))):
-        raise InputError("a name has a space, but this line is not in the fixed format's columns")
-    return [field.strip() for field in fields.groups() if not field.isspace()]
 
 
 class _Reader:
@@ -112,7 +89,7 @@ class _Reader:
                 readers[self._section](words if split is str.split else split(line))
             elif len(words) > 1 and not (self._section[:1] == "Q" and words[0] in self.columns):
                 # What is skipped must be of the objective, and not under a misspelt header.
-                raise _expected("a section's name" if self.rows else "the section ROWS", words)
+                raise expected("a section's name" if self.rows else "the section ROWS", words)
         if self._section != "ENDATA":
             raise InputError("truncated: it has no ENDATA line")
         for column, line_number in self._negative.items():
@@ -154,7 +131,7 @@ class _Reader:
         if len(words) > 2 and words[2].startswith("$"):
             words = words[:2]
         if len(words) != 2:
-            raise _expected("a row's type and name", words)
+            raise expected("a row's type and name", words)
         kind, name = words[0].upper(), words[1]
         if kind not in ("N", "L", "G", "E"):
             raise InputError(f"row {name[:40]!r} has the type {kind[:20]!r}; use N, L, G or E")
@@ -198,7 +175,7 @@ class _Reader:
             self._in_set(words[0])
         section, values = self._section, self.sides[self._section]
         for name, row, value in self._pairs(words, named, "one or two rows with their values"):
-            value = _limit(value)
+            value = limit(value)
             if values.setdefault(row, value) != value:
                 raise InputError(f"row {name[:40]!r} has a second, different value in {section}")
             idle = self.types[row] in ("N", "L" if value > 0 else "G")
@@ -216,12 +193,12 @@ class _Reader:
         value = math.nan
         if kind in ("LO", "UP", "FX"):
             if len(rest) < 2 or (rest[-1] in self.columns and rest[-2] not in self.columns):
-                raise _expected("a bound's type, column and value", words)
-            value = _limit(_number(rest.pop()))
+                raise expected("a bound's type, column and value", words)
+            value = limit(number(rest.pop()))
         elif len(rest) == 3 or (len(rest) == 2 and self._is_column_and_value(*rest)):
-            _number(rest.pop())  # some writers give every bound a value
+            number(rest.pop())  # some writers give every bound a value
         if len(rest) not in (1, 2):
-            raise _expected("a bound's type, column and value", words)
+            raise expected("a bound's type, column and value", words)
         if len(rest) == 2:
             self._in_set(rest[0])
         if (name := rest[-1]) not in self.columns:
@@ -253,9 +230,9 @@ class _Reader:
     def _pairs(self, words: list[str], first: int, what: str) -> list[tuple[str, int, float]]:
         words = self._without_comment(words)
         if len(words) - first not in (2, 4):
-            raise _expected(what, words)
+            raise expected(what, words)
         return [
-            (words[at], self._row_number(words[at]), _number(words[at + 1]))
+            (words[at], self._row_number(words[at]), number(words[at + 1]))
             for at in range(first, len(words), 2)
         ]
 
@@ -282,7 +259,7 @@ class _Reader:
         if not self.columns:
             raise InputError("it has no variables")
         m, n, types = len(self.rows), len(self.columns), np.array(self.types)
-        rhs = _spread(self.sides["RHS"], m, 0.0)
+        rhs = spread(self.sides["RHS"], m, 0.0)
         lower, upper = np.where(types == "L", -np.inf, rhs), np.where(types == "G", np.inf, rhs)
         names = list(self.rows)
         for row, width in self.sides["RANGES"].items():
@@ -295,38 +272,7 @@ class _Reader:
         kept = np.flatnonzero(types != "N")
         stored = np.array(self.values), np.array(self.indices), [*self.starts, len(self.values)]
         A = scipy.sparse.csc_array(stored, shape=(m, n)).tocsr()[kept]
-        rows = Names(f"the rows of {file}", len(kept), (tuple(names[row] for row in kept),))
-        columns = Names.of(f"the columns of {file}", self.columns)
-        lb, ub = _spread(self.lb, n, 0.0), _spread(self.ub, n, np.inf)
-        bounds = Labelled(lb, (columns,)), Labelled(ub, (columns,))
-        return from_ranges(Labelled(A, (rows, columns)), lower[kept], upper[kept], *bounds)
-
-
-def _number(word: str) -> float:
-    """float() would also take nan, 1_0 and other scripts' digits, and not Fortran's 1D3."""
-    try:
-        value = float(word.lower().replace("d", "e"))
-    except ValueError:
-        value = math.nan
-    if math.isnan(value) or "_" in word or not word.isascii():
-        hint = "; use a decimal point, and no separators" if "," in word else ""
-        raise InputError(f"{word[:40]!r} is not a number{hint}")
-    return value
-
-
-def _limit(value: float) -> float:
-    return value if abs(value) < NO_LIMIT else math.copysign(math.inf, value)
-
-
-def _spread(values: dict[int, float], size: int, default: float) -> np.ndarray:
-    spread = np.full(size, default)
-    spread[list(values)] = list(values.values())
-    return spread
-
-
-def _expected(what: str, words: list[str]) -> InputError:
-    return InputError(f"expected {what}, not {' '.join(words)[:80]!r}")
-
-
-def not_continuous(name: str, kind: str) -> InputError:
-    return InputError(f"column {name[:40]!r} is {kind}; distsum solves continuous problems only")
+        row_names = [names[row] for row in kept]
+        return named_polyhedron(
+            file, A, row_names, self.columns, (lower[kept], upper[kept]), (self.lb, self.ub)
+        )

@@ -51,9 +51,8 @@ def row_names(sets: list[Any], name: str) -> list[tuple[Names | None, int]]:
 def negated_rows(sets: list[Any]) -> Array | None:
     """Whether each row of A_ub was written as a lower limit; None if none was."""
     having = [one for one in sets if getattr(one, "A_ub", None) is not None]
-    if not any(one._negated for one in having):
-        return None
-    return np.concatenate([np.arange(len(one.b_ub))[::-1] < one._negated for one in having])
+    masks = [np.zeros(len(s.b_ub), bool) if s._negated is None else s._negated for s in having]
+    return np.concatenate(masks) if any(mask.any() for mask in masks) else None
 
 
 def _own_set(one: Any) -> Box | Ball | Polyhedron | CustomSet:

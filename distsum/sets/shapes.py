@@ -66,7 +66,7 @@ class Polyhedron(Shape):
     ) -> None:
         self._columns, self._row_names = {}, dict[str, Names | None]()
         self.A_ub, self.b_ub = self._rows("A_ub", A_ub, "b_ub", b_ub)
-        self._negated = 0  # how many of those rows, the last, were written as lower limits
+        self._negated: Array | None = None  # whether each was written as a lower limit
         self.A_eq, self.b_eq = self._rows("A_eq", A_eq, "b_eq", b_eq)
         self.lb = _bound("lb", lb, -np.inf)
         self.ub = _bound("ub", ub, np.inf)
@@ -124,7 +124,7 @@ def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) 
     A_ub = Labelled(A_ub, (rows and rows.take(np.concatenate([above, below])), columns))
     A_eq = Labelled(A[fixed], (rows and rows.take(fixed), columns))
     polyhedron = Polyhedron(A_ub, b_ub, A_eq, upper[equal], lb, ub)
-    polyhedron._negated = len(below)
+    polyhedron._negated = np.arange(len(b_ub)) >= len(above)
     return polyhedron
 
 

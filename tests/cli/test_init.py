@@ -55,3 +55,16 @@ def test_refusals(arguments, words, tmp_path, capsys):
 def test_overwrite(tmp_path):
     assert main(["init", "pbs", "job"]) == main(["init", "slurm", "job", "--overwrite"]) == 0
     assert "#SBATCH" in (tmp_path / "job").read_text()
+
+
+@pytest.mark.parametrize("kind", ["slurm", "hostfile", "toml", "python"])
+def test_overwrite_keeps_files_of_other_kinds(kind, tmp_path):
+    others = {"t.csv": "a,b\n1,2\n", "b.txt": "1\n2\n", "p.json": '{"sense": "max"}'}
+    others |= {"pyproject.toml": '[project]\nname = "x"\n', "go.sh": "#!/bin/sh\nmake all\n"}
+    others |= {} if kind == "python" else {"model.py": "import distsum\nn = 1\n"}
+    for name, text in others.items():
+        (tmp_path / name).write_text(text)
+        assert main(["init", kind, name, "--overwrite"]) == 2
+        assert (tmp_path / name).read_text() == text
+    own = {"toml": "own.toml", "python": "own.py"}.get(kind, "own")
+    assert main(["init", kind, own]) == main(["init", kind, own, "--overwrite"]) == 0

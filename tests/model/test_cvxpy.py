@@ -13,6 +13,7 @@ import scipy.sparse
 
 import distsum as ds
 import distsum.cvxpy
+from distsum.analysis.answer import constraints as listed
 from distsum.model.foreign import as_own, translation_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -259,6 +260,26 @@ def test_the_registered_method_sets_value_and_status():
     assert (free.solve(method="distsum"), free.status) == (np.inf, "unbounded")
     with pytest.raises(ds.InputError, match="did you mean 'max_iter'"):
         free.solve(method="distsum", max_iters=3)
+
+
+def test_reports_show_constraints_as_they_were_written():
+    p = cp.Variable(2, nonneg=True)
+    rate = (cp.sum(cp.log1p(p)) >= 1.5).set_label("rate")
+    over = [p[0] - p[1] >= 1, rate, cp.norm(p - 1) <= 3, cp.norm(cp.pos(p - 9)) <= 1]
+    problem = cp.Problem(cp.Minimize(cp.sum(p)), over)
+    lines = {line.name: line for line in listed(solved(problem), None, idle=True)[0]}
+    found = [(line.relation, line.limit) for line in lines.values()]
+    assert dict(zip(lines, found, strict=True)) == {
+        "constraints[0]": (">=", 1),
+        "rate": (">=", 1.5),
+        "constraints[2]": ("<=", 3),
+        "constraints[3]": ("<=", 1),
+    }
+    assert lines["constraints[2]"].price == 0
+    duals = [over[0].dual_value, rate.dual_value]
+    problem.solve(solver=cp.CLARABEL)
+    for ours in (duals, [lines["constraints[0]"].price, lines["rate"].price]):
+        np.testing.assert_allclose(ours, [over[0].dual_value, rate.dual_value], rtol=1e-3)
 
 
 def test_starts_go_by_name_and_by_shape():

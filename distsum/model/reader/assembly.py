@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,12 @@ class Assembly:
             terms.append(Affine(self._matrix(rest), rest.b))
         return sum(terms[1:], terms[0])
 
-    def inequalities(self, rows: list[Rows]) -> tuple[list[Any], Array, float]:
+    def inequalities(
+        self, rows: list[Rows], labels: list[str], lower: Array
+    ) -> tuple[list[Any], Array, Array | float]:
         """The curved rows as groups; or one of them as a ball, which every method takes.
 
+        Those that were written as `lower` limits stay so.
         Also returns their numbers among all the rows, in their new order; and by how much a limit
         rises with the 0 that its row is compared with.
         """
@@ -75,9 +79,17 @@ class Assembly:
             return [], numbers, 1.0
         if len(numbers) == 1 and (found := self._ball(every[numbers])) is not None:
             return [found[0]], numbers, found[1]
-        batches = [numbers[batch] for batch in self.batches(every[numbers])]
-        groups = [self.term(own - own.b) <= -own.b for own in (every[batch] for batch in batches)]
-        return groups, np.concatenate(batches), 1.0
+        sides = [side for side in (numbers[~lower[numbers]], numbers[lower[numbers]]) if len(side)]
+        batches, groups = [side[own] for side in sides for own in self.batches(every[side])], []
+        for batch in batches:
+            own = every[batch]
+            if lower[batch[0]]:
+                group = self.term(-own + own.b) >= own.b
+            else:
+                group = self.term(own - own.b) <= -own.b
+            groups.append(replace(group, _labels=tuple(labels[i] for i in batch)))
+        numbers = np.concatenate(batches)
+        return groups, numbers, 1 - 2.0 * lower[numbers]
 
     def _counts(self, linear: Linear) -> Array:
         counts = np.zeros((linear.m, len(self._families) + 1), int)

@@ -38,7 +38,8 @@ class LinearRows:
             own = own[np.unique(at[own], return_index=True)[1]]
             self._bounds[side] = at[own], np.flatnonzero(single)[own], limits[own]
 
-    def polyhedron(self, labels: list[str] | None = None) -> Polyhedron:
+    def polyhedron(self, labels: list[str] | None = None, lower: Array | None = None) -> Polyhedron:
+        """`lower` marks the rows that were written as lower limits."""
         arrays: dict[str, Any] = {}
         for side, none in (("lb", -np.inf), ("ub", np.inf)):
             arrays[side] = np.full(len(self._columns), none)
@@ -49,7 +50,9 @@ class LinearRows:
                 A = on_columns(self._every[rows], self._columns)
                 arrays[f"A_{kind}"] = Labelled(A, (names or None, None))
                 arrays[f"b_{kind}"] = 0.0 - self._every.b[rows]
-        return Polyhedron(**arrays)
+        polyhedron = Polyhedron(**arrays)
+        polyhedron._negated = None if lower is None else lower[self._rows["ub"]]
+        return polyhedron
 
     def marginals(self, multipliers: dict[str, Array]) -> Array:
         """For a unit rise of the 0 that each row is compared with; 0 for the curved rows."""

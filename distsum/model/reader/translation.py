@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.constraints.nonpos import Inequality
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution, failure_solution
 
@@ -160,13 +161,21 @@ class Translation:
                 self._ratios.append((ratios, rows))
         if found.others.m:
             groups += [assembly.term(found.others[rows]) for rows in assembly.batches(found.others)]
-        sense, (curved, self._curved, self._rate) = found.sense, assembly.inequalities(program.rows)
+        sense, labels = found.sense, [x for rows in program.rows for x in self._labels(rows)]
+        sizes = [rows.linear.m for rows in program.rows]
+        lower = np.repeat([self._is_lower(rows) for rows in program.rows], sizes).astype(bool)
+        curved, self._curved, self._rate = assembly.inequalities(program.rows, labels, lower)
         constant = not found.ratios and not found.others.A.nnz and not found.others.b.any()
         if constant and curved and isinstance(curved[0], Group):
             sense, groups, curved = "feasible", curved, []
         self._linear = LinearRows(program.slots, program.rows, assembly.columns)
-        linear = self._linear.polyhedron([x for rows in program.rows for x in self._labels(rows)])
+        linear = self._linear.polyhedron(labels, lower)
         return Problem(sense, groups, [linear, *curved], None, program.variables.names(assembly.n))
+
+    def _is_lower(self, rows: Rows) -> bool:
+        """CVXPY keeps `expression >= number` as `number <= expression`."""
+        constraint = None if rows.origin is None else self._stated.constraints[rows.origin]
+        return isinstance(constraint, Inequality) and constraint.args[0].is_constant()
 
     def _labels(self, rows: Rows) -> list[str]:
         if rows.origin is None or rows.entries is None:
