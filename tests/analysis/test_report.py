@@ -325,3 +325,11 @@ def test_xarray_opens_the_trajectory(runs, name):
             np.testing.assert_array_equal(data[key], rows[key])
         if "x" in data:
             assert data["x"].dims == ("iteration", "variable")
+
+
+def test_the_plots_end_at_the_bound_that_was_proved(tmp_path):
+    x = ds.Affine(np.eye(2))
+    problem = ds.minimax([(2 - x[0]) / (1 + x[1]), x.sum()], ds.Box(0, 2))
+    result = ds.solve(problem, out=tmp_path / "run.h5")
+    (entry,) = read_entries([tmp_path / "run.h5"])
+    assert entry.run.trajectory.bound[-1] == result.bound == pytest.approx(result.fun, rel=1e-5)

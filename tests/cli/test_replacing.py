@@ -94,6 +94,12 @@ def test_generate_replaces_only_other_problem_files(command):
         assert command(f"generate p.json {name} --overwrite") is None
 
 
+def test_a_dataset_called_components_does_not_make_a_problem_file(command):
+    with h5py.File("pca.h5", "w") as file:
+        file["components"] = [[1.0, 0], [0, 1]]
+    assert "other data" in command("generate p.json pca.h5 --overwrite")
+
+
 def test_earlier_reports_are_replaced_under_any_name(command):
     line = "report run.h5 --csv a --solution-csv b --html c --png d"
     assert command(line) is None and command(line) is None
