@@ -9,6 +9,7 @@ from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.gradient.state import Point
 from distsum.methods.incremental import Ring
+from distsum.methods.tangent_level import finer, with_level
 from distsum.methods.working_set import WorkingSet, gradient_steps, suits_working_set
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
@@ -110,7 +111,10 @@ class Stages:
 
     def outcome(self) -> Outcome:
         if self._gradient is not None:
-            return self._gradient.outcome()
+            outcome, instance = self._gradient.outcome(), self._instance
+            if self.done and structure.wants_a_level(instance):
+                return with_level(instance, outcome, self._plan.options.tol)
+            return outcome
         outcome = self._ring.outcome()
         solved = outcome.evidence.settled and self._instance.feasibility
         return replace(outcome, at_limit=not solved, remark="")
@@ -127,9 +131,8 @@ class Stages:
 
     def _new_gradient(self) -> MultiStart:
         relieved = self._relieved or "interior" in auto_order(self._instance)[1:]
-        return MultiStart(
-            self._instance, self._plan, self._starts, self._failing if relieved else None
-        )
+        plan = finer(self._instance, self._plan)
+        return MultiStart(self._instance, plan, self._starts, self._failing if relieved else None)
 
     def _failing(self, p: Point) -> bool:
         region, k = self._instance.region, p.iteration

@@ -56,3 +56,13 @@ def test_a_linear_program_without_an_optimum():
     assert ds.solve(ds.maximize(ds.Affine([[1, 0], [0, 1]]), rows)).status == "unbounded"
     rows = ds.Polyhedron([[1, -1, 0], [0, 1, -1], [-1, 0, 1]], -1)
     assert ds.solve(ds.maximize(ds.Affine([1, 0, 0]), rows)).status == "infeasible"
+
+
+def test_a_large_dense_ratio_stays_with_gradient_steps_and_is_still_proved():
+    rng = np.random.default_rng(0)
+    returns = rng.normal(size=(900, 120)) + rng.normal(size=(900, 1))
+    sharpe = ds.Affine(rng.normal(0.05, 0.1, 120)) / ds.Norm(returns, np.zeros(900))
+    problem = ds.maximize(sharpe, ds.Polyhedron(A_eq=np.ones(120), b_eq=1, lb=0))
+    (result, seen), other = stages(problem), ds.solve(problem, "interior")
+    assert (seen[-1], result.status, other.status) == ("gradient", "optimal", "optimal")
+    assert max(result.fun, other.fun) <= min(result.bound, other.bound)

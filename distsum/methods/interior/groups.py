@@ -8,13 +8,14 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size
+from distsum.methods.interior.compression import compressed, is_compressed
 from distsum.methods.interior.forms import Rows
 from distsum.methods.interior.functions import Function
 from distsum.model.outer import Outer
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.model.terms.exp import ExpRows
 from distsum.model.terms.quadratic import QuadraticRows
-from distsum.model.terms.rows import Atom, TermRows
+from distsum.model.terms.rows import Atom, Form, TermRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
@@ -173,6 +174,8 @@ def _term(position: int, atom: Atom, rows: Array, instance: Instance, *, sized: 
         k = len(b) // term.m
         inner = (rows[:, None] * k + np.arange(k)).ravel()
         A, b = A[inner], b[inner]
+    if is_compressed(term):
+        A, b = compressed(Form(A, b), len(rows))
     if sized:
         reach, offsets = (a.reshape(len(rows), -1) for a in (product_size(A, scale), b))
         # An exponential's slope at the far end says nothing of that where it matters.

@@ -139,7 +139,9 @@ class InteriorPoint:
             return True
         # Starts that were asked for are all run.
         proved = end.goal == position.WORST or within(end.fun, self._instance.bound, tol, end.unit)
-        return proved and not self._plan.options.starts
+        values = self._values[: progress.start + 1]
+        agreed = len(values) == settings.AGREEING and within(values.max(), end.fun, tol, end.unit)
+        return (proved or agreed) and not self._plan.options.starts
 
     def _next(self) -> None:
         """One iteration. Nothing changes until its last collective call has returned."""

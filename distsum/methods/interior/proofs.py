@@ -9,6 +9,7 @@ from distsum.compiled.linear import values_at
 from distsum.methods.conflict.subset import shortfalls
 from distsum.methods.evidence import Conflict
 from distsum.methods.interior import convergence
+from distsum.methods.interior.compression import expanded, is_compressed
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import Position
 from distsum.prepared.instance import Instance
@@ -47,11 +48,13 @@ def _kinks(lifting: Lifting, found: convergence.Duals, end: Position) -> tuple[K
             weight = (forces[heads.variable] / heads.slope)[:, None]
             u = np.where(weight > 0, -duals[places] / weight, 0.0)
             for part, rows, where in held:
-                own = u
-                if not part.atoms[j][1].summed:
+                own, (term, _, summed) = u, part.atoms[j][1]
+                if not summed:
                     own = np.zeros((part.top.m, u.shape[1]))
                     own[rows] = u[where]
-                kinks[everywhere][part.first, j] = own
+                kinks[everywhere][part.first, j] = (
+                    expanded(term, own) if is_compressed(term) else own
+                )
     return kinks
 
 

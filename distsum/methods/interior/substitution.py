@@ -32,7 +32,7 @@ def substitutions(lifting: Lifting) -> list[tuple[Array, Array]]:
     rows = np.append(
         lengths[:forms][program.free[lifting.form_variables]], lengths[lifting.inequalities]
     )
-    if rows.sum() >= 2 * DENSE * (size - len(rows)) * (size - 2 * len(rows)):
+    if rows.sum() >= DENSE * (size - len(rows)) * (size - 2 * len(rows)):
         most = size
     short = np.flatnonzero((lengths[:forms] <= most) & program.free[lifting.form_variables])
     slack = np.flatnonzero(lengths[lifting.inequalities] <= most + 3)  # with D, 1 and the excess
