@@ -43,6 +43,7 @@ class Builder:
         self.limits: list[int] = []  # convex functions that must be ≤ 0
         self.ties: dict[int, float] = {}  # variables that are always 0, and a unit's worth
         self.chart: int | None = None  # the variable that is fixed at 1, if t is not
+        self.has_horizon = False  # see graph.HORIZON
         self._known: dict[tuple[int, float, bytes, bytes], int] = {}
         self.restrict(self.one, 1.0, 1.0)
 
@@ -73,6 +74,13 @@ class Builder:
 
     def constant(self, k: int) -> float:
         return 1.0 if k == self.t else float(self.weights[k][0])
+
+    def sized_like_x(self) -> Array:
+        """A mask of the variables that are far beyond their typical size only where x is."""
+        mask = np.arange(len(self)) < self.n
+        for k in range(self.leaves, len(self)):
+            mask[k] = self.kind[k] in (LINEAR, MEAN) and self.inputs[k][-1] < self.leaves
+        return mask
 
     def equation(self) -> Array | None:
         """The chart or else the longest equality, as weights of the leaves that add up to 0."""

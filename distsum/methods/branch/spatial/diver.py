@@ -27,6 +27,7 @@ from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.strategy import Strategy
 
 _MOST_DEPTH, _STACK_BYTES = 48, 2e8
+_CUTS_A_COLUMN = 12  # no more than one binds
 _GRACE = 0.4  # seconds by which a node may overrun before it is interrupted
 _ROW_SLACK = 1e-8  # of its typical size: by which a candidate may miss a row, to be mended later
 
@@ -75,7 +76,7 @@ class Diver:
         width = b.leaves + int(curved.sum())
         cut_width = b.leaves if strategy.reduced else int(sizes[curved].max(initial=0)) + 1
         wide = sizes[:variables][curved].clip(2, None).sum() if curved.any() else 2 * b.leaves
-        cuts = 32 + 3 * int(wide)
+        cuts = 32 + min(3 * int(wide), _CUTS_A_COLUMN * width)
         rows, ids = variables - width + cuts, count + cuts
         reals = {"bound": 1, "low": ids, "high": ids, "unit": ids, "value": ids}
         reals |= {"cut_weights": cuts * cut_width, "entries": rows * width}
@@ -83,7 +84,7 @@ class Diver:
         integers |= {"cut_size": cuts, "cut_life": cuts, "cut_inputs": cuts * cut_width}
         state = 8.0 * (sum(reals.values()) + sum(integers.values()))
         states = 1 + int(np.clip(_STACK_BYTES / state, 2, _MOST_DEPTH))
-        what = f"the dense LP of {rows:,} × {width:,} that global needs"
+        what = f"global's dense LP of {rows:,} × {width:,}"
         require(states * state, what, "use --method auto")
         self._reals, fields = _laid_out(reals, states, np.float64)
         self._integers, more = _laid_out(integers, states, np.int64)
@@ -93,6 +94,9 @@ class Diver:
         g = graph.Graph(count=count, objective=count - 1, kind=kinds, power=np.array(b.power))
         g.start, g.typical = np.append(0, sizes.cumsum()), np.array(b.typical)
         g.inputs, g.weights = np.concatenate(b.inputs), np.concatenate(b.weights)
+        g.horizon = np.where(
+            b.has_horizon and b.sized_like_x(), graph.HORIZON * g.typical, math.inf
+        )
         g.typical[b.spare] = b.typical[-1]
         g.rounding, g.plane = graph.EPSILON * (16 + ids), np.zeros(sizes.max() + b.leaves)
         if strategy.reduced and (level := b.equation()) is not None:

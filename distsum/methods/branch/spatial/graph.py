@@ -26,6 +26,10 @@ CURVE_ERROR = 2048 * EPSILON  # of pow and exp, which magnify their argument's b
 MEAN_ERROR = 1e-11  # of a mean, whose weights add up to 1 only to rounding
 FAR = 1e6  # times a variable's typical size: a bound beyond it magnifies rounding too much
 
+# Times a variable's typical size. That x/(1 + x²) ≥ 0.1 has no large solution shows in intervals as
+# a lower bound that squares itself for ever. With such denominators, no point beyond this counts.
+HORIZON = 1e200
+
 
 class Graph(Struct):
     count: int
@@ -36,6 +40,7 @@ class Graph(Struct):
     weights: Doubles
     power: Doubles
     typical: Doubles
+    horizon: Doubles  # a box in which a variable is beyond this holds no point that counts
     rounding: float  # bounds the relative error of any sum over the variables and cuts
     # An equation Σ level · leaves = 0 that holds at every point, for narrower intervals.
     level: Doubles

@@ -9,6 +9,7 @@ from distsum.methods.branch.mending import Mender
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.denominators import Denominators
 from distsum.methods.branch.spatial.diver import Diver
+from distsum.methods.branch.spatial.graph import HORIZON
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
 
@@ -62,8 +63,12 @@ class Incumbent:
             self.offer(points[np.argmax(values <= limit + self.tolerance(limit) / 16)])
 
     def _value_at(self, x: Array) -> float:
-        """The objective, or inf where a denominator cannot be told from zero."""
-        if not (np.isfinite(x).all() and self._denominators.are_sound_at(x)):
+        """The objective, or inf where a denominator cannot be told from zero.
+
+        A point near the horizon would let the search end a sum that falls for ever.
+        """
+        near = (np.abs(x) < math.sqrt(HORIZON) * self._whole.scale).all()
+        if not (near and self._denominators.are_sound_at(x)):
             return math.inf
         value = self._objective.value(x).true
         return value if math.isfinite(value) else math.inf

@@ -182,7 +182,7 @@ def propagate(g: Graph, sweeps: int) -> float:
                 return 0.0
     for k in range(g.count):
         width, nearest = g.high[k] - g.low[k], abs(clip(0.0, g.low[k], g.high[k]))
-        if width < 0.0:
+        if width < 0.0 or nearest > g.horizon[k]:
             return 0.0
         size = nearest if nearest > g.typical[k] else g.typical[k]
         g.unit[k] = clip(width, _THIN * nearest, size) if width > 0.0 else size

@@ -31,6 +31,12 @@ _CURVES: dict[str, Callable[[Builder, int, float], int]] = {
 }
 
 
+def _fades(part: Part) -> bool:
+    """Whether a denominator grows faster than linearly."""
+    below = [atom.term for position, atom in part.atoms if position]
+    return any(term.name in ("Quadratic", "Exp") or term.fields.get("p", 0) > 1 for term in below)
+
+
 class Lifting:
     """The objective is the graph's last variable.
 
@@ -46,6 +52,9 @@ class Lifting:
         self._by_lp = not strategy.regular and whole.m <= _MOST_PROGRAMS
         # Taken apart, a long residual would add more variables to the LP than the problem has.
         self._most_apart = 1 if strategy.reduced else max(_SHORT, 2 * whole.n)
+        if not strategy.reduced:
+            b.restrict(b.spare, 0.0, 0.0)
+        b.has_horizon = any(map(_fades, whole.block.parts))
         self._take_set()
         for part in limit_parts(whole):
             self._take_limits(part)

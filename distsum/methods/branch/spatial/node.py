@@ -13,9 +13,10 @@ from distsum.methods.branch.spatial.work import Work, copy
 _PRUNED, _SPLIT, _PAUSED, _GIVEN_UP = 0.0, 1.0, 2.0, 3.0
 _PASSES = 12  # times that a node is solved before it is split, however well it shrinks
 _RETRIES = 4  # of an LP that failed
-_RAYS = 4  # steps along rays that cuts may try to cut off
+_RAYS = 16  # steps along rays that cuts may try to cut off
 _DRIFT = 1e-7  # of its unit: by which a proof may fall short before the tableau is rebuilt
 _UNEXPLAINED = 0.1  # with less of the gap than this to blame on ranges, finer cuts come first
+_STRICTER, _STRICTEST = 0.03, 1e-4  # by this factor at a time, and this one in all
 _HOPELESS = 1e-12  # of the objective's size: a gap that rounding keeps open
 
 
@@ -26,8 +27,9 @@ def relax(w: Work, k: int, sign: float, main: int) -> float:
     t, g = w.lp, w.lp.graph
     best, failures, rays, left = -math.inf, 0, 0, w.rounds if main else w.probe_rounds
     copy(w.reference, w.solution, t.variables)
+    w.lost = 0.0
     while failures <= _RETRIES:
-        status = call(w.solve, t, k, sign, 10.0 * (1 << 3 * rays))
+        status = call(w.solve, t, k, sign, 10.0 * (1 << rays))
         if status == LATE or (main and left & 7 == 7 and must_return(t.clock)):
             w.late = 1
             break
@@ -49,7 +51,8 @@ def relax(w: Work, k: int, sign: float, main: int) -> float:
             if status == UNBOUNDED:
                 break
             best = clip(call(w.prove, t, k, sign, main), best, math.inf)
-            if failures or sign * t.point[k] - best <= _DRIFT * g.unit[k]:
+            w.lost = sign * t.point[k] - best
+            if failures or w.lost <= _DRIFT * g.unit[k]:
                 break
         failures += 1
         call(w.rebuild, t)
@@ -75,14 +78,18 @@ def process(w: Work) -> float:
         if w.late or (w.may_pause and w.candidate_value < w.cutoff):
             w.may_pause = 0
             return _PAUSED
-        copy(w.solution, t.point, t.variables)
+        for k in range(t.variables):  # an LP that failed leaves anything
+            w.solution[k] = t.point[k] if finite(t.point[k]) else clip(0.0, g.low[k], g.high[k])
         call(w.choose, w)
         gap = w.cutoff - w.bound
         if w.split < 0 or gap <= _HOPELESS * abs(w.cutoff) < math.inf:
             return _GIVEN_UP
-        if w.explained < _UNEXPLAINED * gap and w.strictness > 1e-4 * w.share and finite(gap):
-            w.strictness *= 0.03
-            continue
+        if w.explained < _UNEXPLAINED * gap < math.inf:
+            if w.strictness > _STRICTEST * w.share:
+                w.strictness *= _STRICTER
+                continue
+            if gap < 2.0 * w.lost < math.inf:  # the gap is the allowance for rounding
+                return _GIVEN_UP
         left = call(w.tighten, w)
         if left < 0.0:
             return _PRUNED

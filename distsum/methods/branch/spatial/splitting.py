@@ -30,6 +30,13 @@ def _splittable(w: Work, k: int) -> bool:
 
 
 @helper
+def _angle(w: Work, k: int) -> float:
+    """A measure of a range that shrinks as it moves out to infinity."""
+    g = w.lp.graph
+    return math.atan(g.high[k] / g.typical[k]) - math.atan(g.low[k] / g.typical[k])
+
+
+@helper
 def _width(w: Work, k: int) -> float:
     """Finite, even for a range without an end."""
     low, high = w.lp.graph.low[k], w.lp.graph.high[k]
@@ -62,10 +69,9 @@ def choose(w: Work) -> float:
     # Only the ranges of inputs can be wrong, so those are free to collect their own blame.
     for k in range(w.leaves, 0 if w.by_leaves else g.count):
         own, j = blame[k], g.inputs[g.start[k + 1] - 1]
-        # Halving a denominator that reaches 0 or ∞ would leave the same error in one half.
+        # A denominator that reaches 0 or ∞ keeps its error in one half, so its ratio takes turns.
         regular = g.low[j] > 0.0 and finite(g.high[j])
-        luck = (w.nodes * 2654435761 >> 16) & 1
-        if g.kind[k] != RATIO or ((regular or luck) and _splittable(w, j)):
+        if g.kind[k] != RATIO or ((regular or _angle(w, j) > _angle(w, k)) and _splittable(w, j)):
             blame[k], blame[j] = 0.0, blame[j] + own
     for step in range(g.count - w.leaves if w.by_leaves else 0):
         k, total = g.count - 1 - step, 0.0
@@ -103,7 +109,8 @@ def place_split(w: Work) -> None:
     if not finite(high):
         high = clip(0.0, low, high) + _ENDLESS
     middle = (low + high) / 4 + clip(at, low, high) / 2
-    w.split_at = clip(knee * math.sinh(middle), g.low[k], g.high[k])
+    farthest = 1e3 * _LARGEST * g.typical[k]
+    w.split_at = clip(clip(knee * math.sinh(middle), -farthest, farthest), g.low[k], g.high[k])
 
 
 @Kernel

@@ -54,6 +54,7 @@ class Work(Struct):
     bound: float
     strictness: float  # the share of the gap that a cut must be worth
     accuracy: float  # and that worth itself
+    lost: float  # by how much the last proof fell short of its LP's value
     late: int
     pause_at: float  # when other ranks begin to wait for this one
     may_pause: int
