@@ -36,7 +36,8 @@ class LevelCourse(Course):
         # The share of a component's terms below which it counts as zero. An offset costs digits.
         offset = np.abs(instance.preparation.origin / instance.scale).max()
         self._resolution = max(settings.SMALL, settings.OFFSET_UNIT * offset)
-        self._apex = proofs.apex(instance, lifting)
+        apex = proofs.apex(instance, lifting)
+        self._apex = apex if apex is not None and gauge.meets_limits(apex) else None
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         assert level is not None
@@ -147,6 +148,7 @@ class LevelCourse(Course):
     def _exhausted(self, here: Position) -> Position:
         p, progress = here.p, here.progress
         astray = p.gap + p.lag > settings.ASTRAY * progress.records[0] and not progress.rounds
+        astray |= p.gap < settings.FINEST * self._allowed(here)  # and still there is no proof
         return self._given_up(here) if astray and progress.best.size else super()._exhausted(here)
 
     def _given_up(self, here: Position) -> Position:

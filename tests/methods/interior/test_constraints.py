@@ -27,6 +27,10 @@ KNOWN = {
     ),
     "a geometric mean": (minimize(Affine([1, 4]), ds.CobbDouglas(1, [[0.5, 0.5]]) >= 1), 4),
     "a ratio": (maximize(Affine([0, 1]), [distance(0, 0) / Affine([1, 0]) <= 2, ds.Box(-5, 1)]), 1),
+    "a ratio that is 0/0 just outside": (
+        maximize(Power([1, 0], 0, 0.5) / Affine([0, 1]), Exp([1, 0]) <= Affine([0, 1])),
+        (2 * np.e) ** -0.5,
+    ),
     "a denominator kept positive": (maximize(1 / Affine([1, 1], 2), ELLIPSE), 1 / (2 - 1.25**0.5)),
     "a denominator kept negative": (minimize(1 / Affine([1, 1], -2), ELLIPSE), 1 / (1.25**0.5 - 2)),
     "a denominator that is an epigraph": (
