@@ -10,7 +10,7 @@ import numpy as np
 from distsum._result import Details, Result
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size
-from distsum.driver.audit.verdict import Verdict
+from distsum.driver.audit.findings import Verdict
 from distsum.driver.marginals import marginals
 from distsum.methods.base import Outcome
 from distsum.model.evaluation import group_values

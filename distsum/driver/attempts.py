@@ -13,8 +13,9 @@ from distsum._errors import InputError
 from distsum._result import row_type
 from distsum._types import Array
 from distsum.driver import ladder, restate
+from distsum.driver.audit.findings import Facts, Verdict
 from distsum.driver.audit.membership import needs_its_size
-from distsum.driver.audit.verdict import Audit, Facts, Verdict
+from distsum.driver.audit.verdict import Audit
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.branch.outlook import outlook

@@ -16,7 +16,7 @@ from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.driver import answer, resume
 from distsum.driver.attempts import Attempts
-from distsum.driver.audit.verdict import Verdict
+from distsum.driver.audit.findings import Verdict
 from distsum.methods.base import Outcome, Plan
 from distsum.methods.choose import PAPER, expect_kernels
 from distsum.methods.fit import with_signs

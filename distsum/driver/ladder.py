@@ -12,7 +12,8 @@ import numpy as np
 
 from distsum._options import Options
 from distsum._types import Array
-from distsum.driver.audit.verdict import Audit, Verdict
+from distsum.driver.audit.findings import Verdict
+from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome, State
 from distsum.methods.choose import PAPER
 from distsum.prepared.preparation import Frame, Preparation, literal_frame

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import distsum as ds
-from distsum.driver.audit.verdict import Audit, Facts
+from distsum.driver.audit.findings import Facts
+from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome
 from distsum.methods.evidence import Conflict, Evidence
 from distsum.parallel.team import Team

@@ -204,3 +204,11 @@ def test_rays_in_the_null_space_of_a_quadratic():
     assert (result.status, result.fun) == ("not_attained", pytest.approx(0, abs=1e-6))
     result = ds.solve(ds.minimize(valley / ds.Log(total, 2), ds.Box(0)), starts=1)
     assert result.status == "stalled"  # the limit, 0, is beyond floating point
+
+
+def test_an_empty_set_names_the_rows_to_blame():
+    rows = ds.Polyhedron([[1, 1], [1, -1], [-2, -2]], [1, 5, -4])
+    problem = ds.minimize(ds.Affine([[1, 0]]), rows, labels={"A_ub": ["supply", "idle", "demand"]})
+    result = ds.solve(problem)
+    assert result.status == "infeasible"
+    assert [name in result.message for name in ("supply", "idle", "demand")] == [True, False, True]

@@ -1,16 +1,17 @@
-"""Naming the inequalities that fail, and those that conflict. All of it is collective."""
+"""Naming the inequalities that fail, and the constraints that conflict. All of it is collective."""
 
 import bisect
 
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import least_on_box
+from distsum.compiled.linear import least_on_box, row_norms
 from distsum.driver.audit.inequalities import unmet
 from distsum.driver.audit.point import Point
 from distsum.prepared.curvature import keeps_to_positive_side
 from distsum.prepared.part import Part
 from distsum.prepared.stated import Stated
+from distsum.sets.multipliers import Multipliers
 
 _IN_FRONT = "A ratio counts as below its level only where its denominator is positive."
 _NAMED = 3
@@ -60,6 +61,37 @@ def reading(at: Point, weights: Array) -> str:
         counted = weights[part.first - first :][: part.top.m] > 0
         open_sign |= bool((counted & keeps_to_positive_side(part) & ~_is_positive(part, at)).any())
     return _IN_FRONT if at.stated.team.any(open_sign)[0] else ""
+
+
+def emptiness(stated: Stated, proof: Multipliers) -> str:
+    """A clause on why the constraint set is empty."""
+    region, given, names = stated.region, stated.constraints, stated.problem.names
+    added = region.rows > given.rows or (region.lb > given.lb).any() or (region.ub < given.ub).any()
+    within = " inside the domains of the terms" if added else ""
+    if (crossed := region.lb > region.ub).any():
+        j = int(crossed.argmax())
+        name = names[j] if names else j
+        return f"variable {name} must be ≥ {region.lb[j]:g} and ≤ {region.ub[j]:g}{within}"
+    if proof.cuts:
+        return f"the CustomSet does not meet the other constraints{within}"
+    if region.balls and (proof.balls or not proof.rows.any()):
+        return f"the other constraints do not reach the ball{within}"
+    return f"no point meets all the linear constraints{within}{_rows_of(stated, proof)}"
+
+
+def _rows_of(stated: Stated, proof: Multipliers) -> str:
+    """The user's rows that weigh most in a proof."""
+    region, problem, found = stated.region, stated.problem, []
+    both = zip(("A_eq", "A_ub"), np.split(proof.rows, [len(region.b_eq)]), strict=True)
+    for kind, multipliers in both:
+        A, labels = getattr(problem._region, kind), problem._labels.get(kind)
+        weights = np.abs(multipliers[: A.shape[0]]) * np.maximum(row_norms(A), 1e-300)
+        rows = np.flatnonzero(weights).tolist()
+        found += [(weights[i], (labels and labels[i]) or f"{kind}[{i}]") for i in rows]
+    found.sort(key=lambda pair: -pair[0])
+    names = [name for weight, name in found if weight > _SLIGHT * found[0][0]]
+    more = f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+    return f"; the proof rests on {', '.join(names[:_NAMED])}{more}" if names else ""
 
 
 def _is_positive(part: Part, at: Point) -> Array | np.bool_:
