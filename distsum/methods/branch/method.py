@@ -169,6 +169,8 @@ class BranchAndBound:
 
     def _remark(self) -> str:
         search = self._search
+        if self._endless is not None:  # for the case that the audit cannot confirm it
+            return _NO_BOUND
         if not search.exhausted:
             return "The bound is valid, but the gap is open." * (not search.closed)
         if search.x is None:

@@ -130,8 +130,9 @@ def test_a_bounded_sum_is_proved_though_one_ratio_is_not_bounded(name):
     [
         ([ratio([-1, 0], 0, [0, 1], 1), ratio([0, -1], 0, [1, 1], 1)], ORTHANT),
         ([ratio([0, 0], 1, [1, 0], 0), ratio([0, 0], -2, [1, 1], 0)], SQUARE),
+        (ds.log(ds.Affine(np.eye(3)) / ds.Affine(1 - np.eye(3), 0.1)), SQUARE),
     ],
-    ids=["ray", "pole"],
+    ids=["ray", "pole", "logarithm"],
 )
 def test_a_sum_that_is_not_bounded(groups, over):
     result = ds.solve(ds.minimize(groups, over), "global", max_iter=20_000)

@@ -2,33 +2,21 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse
 
-from distsum._types import Array, Matrix
+from distsum._types import Array
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.graph import LINEAR
-from distsum.methods.branch.spatial.strategy import ROUNDED, Strategy, limit_parts
+from distsum.methods.branch.spatial.strategy import Strategy, limit_parts
+from distsum.methods.branch.spatial.terms import CURVES, TermWriter
 from distsum.model.outer import Outer
-from distsum.model.terms.cobb_douglas import CobbDouglasRows
-from distsum.model.terms.rows import TermRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
 _MOST_PROGRAMS = 500  # components, each of which gets a few LPs for its own best value
 _MARGIN = 1e-11  # for the rounding in that value
-_SHORT = 32  # entries of a residual
 _NO_LEVEL = 1e99  # a level beyond this stands for one that every ratio meets, or none
-_CURVES: dict[str, Callable[[Builder, int, float], int]] = {
-    "affine": lambda b, k, p: k,
-    "exp": lambda b, k, p: b.exp(k),
-    "log": lambda b, k, p: b.log(k),
-    "log1p": lambda b, k, p: b.log(b.sum([(b.one, 1.0), (k, 1.0)])),
-    "power": lambda b, k, p: b.raised(k, p),
-    "abs": lambda b, k, p: b.absolute(k),
-}
 
 
 def _fades(part: Part) -> bool:
@@ -50,8 +38,7 @@ class Lifting:
         self._denominators: dict[int, None] = {}  # in order
         self._endless: list[int] = []  # those of linear ratios that have no bound of their own
         self._by_lp = not strategy.regular and whole.m <= _MOST_PROGRAMS
-        # Taken apart, a long residual would add more variables to the LP than the problem has.
-        self._most_apart = 1 if strategy.reduced else max(_SHORT, 2 * whole.n)
+        self._write = TermWriter(b, whole.control, apart=not strategy.reduced)
         if not strategy.reduced:
             b.restrict(b.spare, 0.0, 0.0)
         b.has_horizon = any(map(_fades, whole.block.parts))
@@ -66,9 +53,9 @@ class Lifting:
     def _take_set(self) -> None:
         b, region = self.builder, self._whole.region
         box = region.enclosure
-        for k in self._forms(region.A_ub, -region.b_ub, own=True):
+        for k in self._write.forms(region.A_ub, -region.b_ub, own=True):
             b.restrict(k, high=0.0)
-        for k in self._forms(region.A_eq, -region.b_eq, own=True):
+        for k in self._write.forms(region.A_eq, -region.b_eq, own=True):
             b.restrict(k, 0.0, 0.0)
         b.restrict(b.t, *((0.0, math.inf) if self._projective else (1.0, 1.0)))
         for j, (low, high) in enumerate(zip(box.lb.tolist(), box.ub.tolist(), strict=True)):
@@ -85,14 +72,14 @@ class Lifting:
         for center, radius in region.balls:
             offsets = [b.sum([(j, 1.0), (b.t, -c)]) for j, c in enumerate(center.tolist())]
             if self._projective:
-                self._limit([(self._norm(offsets), 1.0), (b.t, -radius)])
+                self._limit([(self._write.norm(offsets), 1.0), (b.t, -radius)])
             else:
-                self._limit([*self._squares(offsets), (b.t, -(radius**2))])
+                self._limit([*self._write.squares(offsets), (b.t, -(radius**2))])
 
     def _take_limits(self, part: Part) -> None:
         """Each as ±(N − level·D) ≤ 0, which is convex."""
         assert part.level is not None
-        tops, bottoms = self._sides(part)
+        tops, bottoms = self._write.sides(part)
         for i, level in enumerate(part.level.tolist()):
             sign = part.sense * part.side[i]
             # A norm over a negative denominator is below every positive level.
@@ -111,7 +98,7 @@ class Lifting:
         for part in self._whole.block.parts:
             chain, least = part.chain, self._least_ratios(part).tolist()
             factors = np.full(part.top.m, float(part.sense)) if chain is None else chain.factor
-            for i, (top, bottom) in enumerate(zip(*self._sides(part), strict=True)):
+            for i, (top, bottom) in enumerate(zip(*self._write.sides(part), strict=True)):
                 self._whole.control.check()
                 side, factor = float(part.side[i]), float(factors[i])
                 bottom = b.restrict(b.sum([(bottom, side)]), 0.0)
@@ -158,7 +145,7 @@ class Lifting:
     def _outside(self, top: int, bottom: int, outers: tuple[Outer, ...], factor: float) -> int:
         b, k = self.builder, self._ratio(top, bottom)
         for outer in outers:
-            k = _CURVES[outer.name](b, k, outer.p)
+            k = CURVES[outer.name](b, k, outer.p)
             is_log = outer is outers[0] and outer.name.startswith("log")
             if is_log and self._regular and (self._projective or bottom != b.t):
                 # As a difference of logarithms it has the tighter bound where the ratio is large.
@@ -201,71 +188,3 @@ class Lifting:
         else:
             row[:] = np.nan
         return row
-
-    def _sides(self, part: Part) -> tuple[list[int], list[int]]:
-        below = [self.builder.t] * part.top.m if part.bottom is None else self._term(part.bottom)
-        return self._term(part.top), below
-
-    def _term(self, term: TermRows) -> list[int]:
-        """A variable for each row."""
-        rows: list[list[tuple[int, float]]] = [[] for _ in range(term.m)]
-        for atom in term.atoms:
-            own = list(zip(self._plain(atom.term), atom.weights.tolist(), strict=True))
-            for i, row in enumerate(rows):
-                row += own if atom.summed else own[i : i + 1]
-        return [row[0][0] if row[0][1] == len(row) == 1 else self.builder.sum(row) for row in rows]
-
-    def _plain(self, term: TermRows) -> list[int]:
-        b = self.builder
-        if isinstance(term, CobbDouglasRows):
-            rows = zip(term.scale.tolist(), self._rows(term.exponents), strict=True)
-            return [self._product(scale, *row) for scale, row in rows]
-        form = term.inner()
-        assert form is not None
-        inner = np.reshape(list(self._forms(*form)), (term.m, -1)).tolist()
-        if term.name == "Norm":
-            return [self._norm(row) for row in inner]
-        if term.name == "Quadratic":
-            constants = term.fields["c"].tolist()
-            return [
-                b.sum([*self._squares(row), (b.t, constants[i])]) for i, row in enumerate(inner)
-            ]
-        return [_CURVES[term.name.lower()](b, k, term.fields.get("p", 0.0)) for (k,) in inner]
-
-    def _norm(self, inputs: list[int]) -> int:
-        """As a tree of norms of two, each of which needs only a few tangents, where one norm of
-        many needs thousands (Ben-Tal and Nemirovski)."""
-        while 2 < len(inputs) <= self._most_apart:
-            pairs = (inputs[i : i + 2] for i in range(0, len(inputs), 2))
-            inputs = [self.builder.norm(pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        return self.builder.norm(inputs)
-
-    def _squares(self, inputs: list[int]) -> list[tuple[int, float]]:
-        apart = inputs if len(inputs) <= self._most_apart else [self.builder.norm(inputs)]
-        return [(self.builder.raised(k, 2), 1.0) for k in apart]
-
-    def _product(self, scale: float, columns: Array, exponents: Array) -> int:
-        b, degree = self.builder, math.fsum(exponents)
-        rest = 1 - degree if degree < 1 - ROUNDED else 0.0
-        weights = np.append(exponents / max(degree, 1.0), rest)
-        mean = b.mean(np.append(columns, b.t)[weights > 0], weights[weights > 0])
-        return b.sum([(b.raised(mean, degree) if degree > 1 + ROUNDED else mean, scale)])
-
-    def _forms(self, A: Matrix, constants: Array, *, own: bool = False) -> Iterator[int]:
-        for row, constant in zip(self._rows(A), constants.tolist(), strict=True):
-            if math.isfinite(constant):
-                yield self.builder.affine(*row, constant, own=own)
-
-    def _rows(self, A: Matrix) -> Iterator[tuple[Array, Array]]:
-        """The columns, rising, and the values of each row."""
-        if not isinstance(A, np.ndarray):
-            A = scipy.sparse.csr_array(A, copy=True)
-            A.sum_duplicates()
-        every = np.arange(A.shape[1])
-        for i in range(A.shape[0]):
-            self._whole.control.check()
-            if isinstance(A, np.ndarray):
-                yield every, A[i]
-            else:
-                span = slice(A.indptr[i], A.indptr[i + 1])
-                yield A.indices[span], A.data[span]
