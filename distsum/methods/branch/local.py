@@ -31,9 +31,8 @@ class LocalSolver:
 
     def descend(self, x: Array) -> Found:
         give_up, p = now() + _SECONDS, self._descent.begin(x)
-        start = p.at.true
         if self._whole.limits is not None:  # a descent would leave them
-            return Found(x, start)
+            return Found(x, p.at.true)
         while p.ending == endings.RUNNING and p.iteration < _ITERATIONS and now() < give_up:
             p = self._descent.iterate(p)
         # This descent is short and may have begun far out, so its own probes can have seen nothing.
@@ -42,6 +41,6 @@ class LocalSolver:
                 if self._escape.limit_along(p.x, d) == -math.inf:
                     return Found(p.x, p.at.true, True, Evidence(ray=d))
             if (pole := self._escape.pole_near(p.x)) is not None:
-                return Found(x, start, True, Evidence(pole=pole))
+                return Found(p.x, p.at.true, True, Evidence(pole=pole))
         ray, pole = (path if path.size else None for path in (p.ray, p.pole))
         return Found(p.x, p.at.true, p.ending == endings.UNBOUNDED, Evidence(ray=ray, pole=pole))
