@@ -161,6 +161,9 @@ class Course:
         now = np.array([p.gap + p.lag, missed or math.inf, at.objective])
         needed = progress.records * settings.PROGRESS
         needed[2] = progress.records[2] - p.gap - self._wanted(here)
+        # Far out, where rounding has taken an iterate off the rows, its value means nothing.
+        if progress.footed and missed > settings.ENTERED and p.pivoted:
+            return here.having(patience=progress.patience - settings.JAM[1])
         if progress.error < math.inf or not (broken := now < needed).any():
             jammed = p.step < settings.JAM[0] and (self.lifting.constrained or here.level)
             return here.having(patience=progress.patience - (settings.JAM[1] if jammed else 1))
