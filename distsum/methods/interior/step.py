@@ -146,7 +146,9 @@ class Iteration:
         primal, dual = min(affine.primal, 1.0), min(affine.dual, 1.0)
         left = float((p.s + primal * affine.s) @ (p.z + dual * affine.z)) / gap
         predicted, lagging = min(left, 1.0) ** 3 * gap, min(settings.LAG * p.lag, gap)
-        if p.step > settings.CENTRED[0]:
+        # Far out, the predictor runs off along the ray and is blocked at once, which says nothing.
+        blind = p.pivoted and affine.length < settings.BLOCKED < p.step
+        if p.step > settings.CENTRED[0] or blind:
             predicted = min(predicted, settings.CENTRED[1] * gap)
         # Along a ray the gradient keeps changing after little is left to gain. Newton's decrement
         # knows that, and decides until the gap is as small as wanted.
@@ -162,7 +164,7 @@ class Iteration:
         if self._proving:  # a smaller gap would only cost the digits that the multipliers need
             last = max(last, min(settings.PROVING * self._wanted, p.lag, gap))
             self._resting = False
-        held = not self._program.linear and lagging > max(predicted, settings.HELD * gap)
+        held = not self._program.linear and (blind or lagging > max(predicted, settings.HELD * gap))
         return max(predicted, lagging, min(owed, settings.GROWTH * gap), last), held
 
     def _direction(self, pull: Array, mu: float, accuracy: float) -> Direction:
