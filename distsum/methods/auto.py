@@ -1,11 +1,14 @@
 """The default, whose choices depend on the problem alone: not on the clock, nor on the ranks."""
 
 import logging
+import math
 from dataclasses import replace
 
 from distsum._types import Array
 from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.evidence import Evidence
+from distsum.methods.gradient.infeasibility import EarlyProof
 from distsum.methods.gradient.multistart import ITERATIONS_A_START, MultiStart
 from distsum.methods.gradient.state import Point
 from distsum.methods.incremental import Ring
@@ -87,6 +90,7 @@ class Stages:
             self.limit, _MOST_CYCLES if instance.feasibility else _SCOUTING_CYCLES
         )
         self._gradient: MultiStart | None = None
+        self._proof = EarlyProof(instance)
 
     @property
     def done(self) -> bool:
@@ -112,7 +116,9 @@ class Stages:
     def outcome(self) -> Outcome:
         if self._gradient is not None:
             outcome, instance = self._gradient.outcome(), self._instance
-            if self.done and structure.wants_a_level(instance):
+            if (conflict := self._proof.conflict) is not None:
+                return replace(outcome, evidence=Evidence(conflict=conflict), at_limit=False)
+            if not instance.feasibility and self.done and structure.wants_a_level(instance):
                 return with_level(instance, outcome, self._plan.options.tol)
             return outcome
         outcome = self._ring.outcome()
@@ -130,14 +136,15 @@ class Stages:
             self._gradient.restore(later)
 
     def _new_gradient(self) -> MultiStart:
-        relieved = self._relieved or "interior" in auto_order(self._instance)[1:]
+        relieved = self._instance.feasibility or "interior" in auto_order(self._instance)[1:]
         plan = finer(self._instance, self._plan)
         return MultiStart(self._instance, plan, self._starts, self._failing if relieved else None)
 
     def _failing(self, p: Point) -> bool:
         region, k = self._instance.region, p.iteration
         if self._instance.feasibility:
-            return k >= gradient_steps(self._instance.n)
+            most = gradient_steps(self._instance.n) if self._relieved else math.inf
+            return k >= most or (most == math.inf and self._plan.options.tol > 0 and self._proof(p))
         if k & (k - 1) or len(region.b_ub) + len(region.b_eq) < structure.CROWD:
             return k >= _CREEPING
         return len(region.b_eq) + structure.binding_rows(region, p.x).sum() >= structure.CROWD

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from distsum._control import heed
 from distsum._types import Array
@@ -24,6 +24,7 @@ from distsum.sets.region import stack
 _STEPS = 15
 _CANCELLED = 1e-13, 2e-12  # of a slope's terms: what is aimed for, and what does at the last step
 _NEARLY = 1e-6  # of its terms: so small a slope could change sign in any step
+_ROUGHLY = 1e-2  # the accuracy of a sparse step in which no slope must vanish
 _AFFORDABLE = 0.25  # the share of the contradiction that slopes toward near bounds may use up
 _KINK = 1e-3  # the share that all the norms have, whose directions are free
 _LOOSE = 30.0  # the unit of a free direction, which should yield before the weights do
@@ -32,7 +33,8 @@ _COLLAPSED = 1e-3  # of the first contradiction: zero weights would cancel any s
 _RIDGE = 1e-14  # the least singular value that is told from rounding
 _MOST_DENSE = 10_000_000  # numbers in a matrix
 _LONGEST_TURNED = 100  # rows of a sparse norm: turning a longer one would fill them all in
-_SPARSE_ITERATIONS = 1000
+_SPARSE_ITERATIONS = 1000  # of LSMR, in one step
+EFFORT = _STEPS * _SPARSE_ITERATIONS
 
 
 class Balance:
@@ -52,8 +54,9 @@ class Balance:
         self._in_full = len(x) * (len(x) + arguments + len(self._used)) <= _MOST_DENSE
         self._free: dict[tuple[int, int], Array] = {}  # which norms are at their kinks
 
-    def run(self) -> bool:
-        """Whether it ends in a proof."""
+    def run(self, effort: int) -> bool:
+        """Whether it ends in a proof. Sparse steps may take `effort` iterations between them."""
+        self._effort = effort
         lb, ub = self._instance.region.implied_box
         n, first = len(self.x), self._plane()[1]
         self._find_kinks(first)
@@ -63,14 +66,16 @@ class Balance:
             tangent, value, slope, force = self._plane()
             if not (value > _COLLAPSED * abs(first) and np.isfinite(slope).all()):
                 break
-            left = np.abs(slope) > _CANCELLED[step == _STEPS] * force
+            last = step == _STEPS or self._effort <= 0
+            left = np.abs(slope) > _CANCELLED[last] * force
             loss = np.where(left, np.abs(slope) * np.where(slope > 0, self.x - lb, ub - self.x), 0)
             if loss.sum() <= 2 * _AFFORDABLE * value:
                 return True
             held |= loss > _AFFORDABLE * value / n
             held |= np.isinf(ub - lb) & (np.abs(slope) < _NEARLY * force)
-            if step < _STEPS:
-                self._step(tangent, value, slope, force, np.flatnonzero(held & (force > 0)))
+            if last:
+                break
+            self._step(tangent, value, slope, force, np.flatnonzero(held & (force > 0)))
         return False
 
     def _plane(self) -> tuple[Tangent, float, Array, Array]:
@@ -117,10 +122,14 @@ class Balance:
             units = np.where(movable, np.sqrt(value / bends), 0.0)
             blocks.append(scaled(units, tangent.hessian))
 
+        aim = np.zeros(len(slope)) if self._in_full else self._aim(value, force)
         B = stack([block[:, held] for block in blocks])
         total = np.zeros((B.shape[0], 1))  # of the weights, which stays as it is
         total[: len(self.y), 0] = abs(blocks[0]) @ self._instance.scale
-        change = _shortest(stack([B.T, tangent.form(total.T)]), np.append(-slope[held], 0.0))
+        J, target = stack([B.T, tangent.form(total.T)]), np.append((aim - slope)[held], 0.0)
+        accuracy = _ROUGHLY if (aim != 0)[held].all() else _NEARLY
+        change, spent = _shortest(J, target, accuracy, min(self._effort, _SPARSE_ITERATIONS))
+        self._effort -= spent
         dy, drows, *rest = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
         self.y = _times(self.y, dy)
         self.rows[self._used] = np.where(
@@ -133,6 +142,14 @@ class Balance:
             self.normals[piece.key] = u / sizes[:, None]
         if tangent.hessian is not None:
             self.x = np.clip(self.x + units * rest[-1], region.lb, region.ub)
+
+    def _aim(self, value: float, force: Array) -> Array:
+        """Iterations are slow to cancel a slope, so they aim at a slight one toward a bound."""
+        lb, ub = self._instance.region.implied_box
+        room = np.minimum(self.x - lb, ub - self.x)
+        side = np.where(np.isinf(room), 0.0, np.where(self.x - lb == room, 1.0, -1.0))
+        cost = force[side != 0] @ np.abs(room[side != 0])
+        return side * force * _AFFORDABLE * value / max(cost, value / _ROUGHLY)
 
     def _turning(self, piece: Piece, value: float) -> tuple[Array, Any]:
         """The unit of each norm's direction, and the change of the slope for each of its entries.
@@ -155,15 +172,26 @@ def _times(multipliers: Array, change: Array) -> Array:
     return multipliers * np.where(1 + change > _VANISHED, 1 + change, 0.0)
 
 
-def _shortest(J: Any, target: Array) -> Array:
-    """The shortest d with J·d = target, as nearly as it can be had."""
+def _shortest(J: Any, target: Array, accuracy: float, most: int) -> tuple[Array, int]:
+    """The shortest d with J·d = target, as nearly as it can be had; and the iterations taken."""
     sizes = row_norms(J)
     if not np.isfinite(sizes).all():
-        return np.zeros(J.shape[1])
+        return np.zeros(J.shape[1]), 0
     sizes[sizes == 0] = 1.0
     J, target = scaled(1 / sizes, J), target / sizes
     if not isinstance(J, np.ndarray):
-        return lsmr(J, target, atol=0, btol=_NEARLY, conlim=0, maxiter=_SPARSE_ITERATIONS)[0]
+        d, _, spent, *_ = lsmr(_heeding(J), target, atol=0, btol=accuracy, conlim=0, maxiter=most)
+        return d, spent
     # J is often nearly singular, so its normal equations would leave no digits.
     Q, R = scipy.linalg.qr(np.vstack([J.T, _RIDGE * np.eye(len(J))]), mode="economic")
-    return Q[: J.shape[1]] @ scipy.linalg.solve_triangular(R, target, trans="T")
+    return Q[: J.shape[1]] @ scipy.linalg.solve_triangular(R, target, trans="T"), 0
+
+
+def _heeding(J: scipy.sparse.csr_array) -> LinearOperator:
+    """J, with a look at the time limit in every product."""
+
+    def times(d: Array) -> Array:
+        heed()
+        return J @ d
+
+    return LinearOperator(J.shape, times, J.T.__matmul__, dtype=float)

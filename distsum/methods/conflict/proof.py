@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.conflict.balance import Balance
+from distsum.methods.conflict.balance import EFFORT, Balance
 from distsum.methods.conflict.subset import in_block, shortfalls, subset, width
 from distsum.methods.conflict.tangent import Normals
 from distsum.methods.evidence import Conflict
@@ -17,7 +17,7 @@ from distsum.sets.multipliers import Kinks
 MOST_ENTRIES = 5_000_000  # of the inequalities that every rank holds, several times over
 
 
-def sharpened(instance: Instance, rough: Conflict) -> Conflict | None:
+def sharpened(instance: Instance, rough: Conflict, effort: int = EFFORT) -> Conflict | None:
     """Collective: a proof near `rough`, from the inequalities that fail at its point; or None."""
     team, x = instance.team, rough.point
     own = np.flatnonzero((rough.weights > 0) & (shortfalls(instance.block, x) > 0))
@@ -31,7 +31,7 @@ def sharpened(instance: Instance, rough: Conflict) -> Conflict | None:
     with team.together():
         few = subset(instance, rows, x, Team())
         balance = Balance(few, x, weights, rough.multipliers)
-        proved = balance.run()
+        proved = balance.run(effort)
     if not proved:
         return None
     weights = in_block(instance, rows, balance.y)

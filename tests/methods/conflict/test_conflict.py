@@ -138,6 +138,32 @@ def test_a_conflict_too_large_for_dense_matrices(kind, monkeypatch):
     assert_ends(ds.feasible(thin_problems.KINDS[kind](-0.05)), "infeasible", "gradient")
 
 
+@pytest.mark.parametrize("over", [ds.Box(0, 1), ds.Box(0)])
+def test_a_large_system_is_proved_empty_long_before_its_descent_would_end(
+    over, monkeypatch, tmp_path
+):
+    """Blurred, noisy readings that no signal explains."""
+    monkeypatch.setattr(auto, "suits_working_set", lambda instance: False)
+    rng, n = np.random.default_rng(0), 3000
+    blur = sp.diags_array([1.0, 4, 6, 4, 1], offsets=range(5), shape=(n, n))
+    seen = blur @ np.maximum(np.sin(np.arange(n) / 9), 0) + rng.normal(size=n) / 4
+    problem = ds.feasible([ds.Affine(blur) >= seen - 0.1, ds.Affine(blur) <= seen + 0.1], over)
+    whole = ds.solve(problem, out=tmp_path / "whole.h5")
+    assert whole.status == "infeasible"
+    stages = ds.open_run(whole.out).trajectory["stage"]
+    assert (stages == stages[-1]).sum() - 1 in (32, 128)
+    options = {"out": tmp_path / "broken.h5", "resume": True}
+    ds.solve(
+        problem, callback=lambda progress: progress.iteration >= whole.iterations - 1, **options
+    )
+    assert ds.solve(problem, **options).message == whole.message
+
+
+def test_upper_limits_on_positive_rows_stand_in_for_bounds(monkeypatch):
+    monkeypatch.setattr("distsum.methods.gradient.infeasibility.sharpened", lambda *_: None)
+    assert_ends(ds.feasible(thin_problems.beams(0.02, side=6), ds.Box(0)), "infeasible", "gradient")
+
+
 def test_a_chain_of_sparse_norms():
     """Neighbours are at most 1 apart, and the ends further than that allows."""
     points = 300

@@ -1,0 +1,41 @@
+"""Inequalities that stand in for missing bounds, as A·x ≤ b does for x ≥ 0 when A ≥ 0.
+
+Their shortfalls rise toward every open side. So a little weight on all of them turns any slope that
+leads that way, at the price of their slack. That takes one pass over the data, however large.
+"""
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.linear import least_on_box
+from distsum.methods.conflict.subset import shortfalls
+from distsum.prepared.instance import Instance
+
+_SPARE = 1.001  # times the weight that would just turn the slopes
+
+
+def covered(instance: Instance, x: Array, value: float, slope: Array, units: Array) -> Array | None:
+    """Collective: the weights to add, for the plane value + slope·(y − x) to be positive within the
+    bounds; or None. They are multiples of `units`, which has a number for each of this rank's rows.
+    """
+    lb, ub, team = instance.region.lb, instance.region.ub, instance.team
+    weights, rise = np.zeros(len(units)), np.zeros(len(x))
+    for part in instance.block.parts:
+        if part.bottom is None and part.top.affine and (form := part.top.inner()) is not None:
+            own = slice(
+                part.first - instance.layout.first, part.first - instance.layout.first + part.top.m
+            )
+            weights[own] = units[own] * np.isfinite(least_on_box(form.A, part.sense, lb, ub))
+            rise += part.sense * weights[own] @ form.A
+    rise, price = (
+        team.total(rise),
+        instance.layout.total(weights * np.nan_to_num(shortfalls(instance.block, x))),
+    )
+    leaks = np.where(slope > 0, lb == -np.inf, ub == np.inf) & (slope != 0)
+    if not leaks.any() or not rise[leaks].all():
+        return None
+    # Rounded, since the last bits of `rise` depend on the number of ranks.
+    factor = float(np.float32(_SPARE * (-slope[leaks] / rise[leaks]).max()))
+    slope = slope + factor * rise
+    least = value + factor * price + least_on_box(slope[None], 1.0, lb - x, ub - x)[0]
+    return factor * weights if least > 0 else None
