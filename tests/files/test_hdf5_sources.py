@@ -60,7 +60,8 @@ def test_a_source_is_read_protected_and_missed(tmp_path, way, rows):
     path, source = stored_apart(tmp_path, way, np.full((rows, 4), 2.0))
     problem = ds.load(path)
     assert total(problem) == 8 * rows
-    with pytest.raises(ds.InputError, match="read from this file"):
+    kind_tells = h5py.is_hdf5(source)  # before the problem is looked at
+    with pytest.raises(ds.InputError, match="other data" if kind_tells else "read from this file"):
         ds.solve(problem, out=source, overwrite=True)
     with pytest.raises(ds.InputError, match="read from this file"):
         ds.save(problem, source)

@@ -80,8 +80,9 @@ def test_one_process_needs_no_library_and_takes_one_thread(tmp_path, monkeypatch
     [(None, 1), ("MKL_NUM_THREADS", 1), ("OPENBLAS_NUM_THREADS", 2), ("OMP_NUM_THREADS", 2)],
 )
 def test_solve_limits_threads_only_while_it_runs(variable, during, monkeypatch):
-    def threads():
-        return {p["num_threads"] for p in threadpool_info() if p["internal_api"] == "openblas"}
+    def threads():  # other tests load libraries with a BLAS of their own
+        ours = (p for p in threadpool_info() if "libscipy_openblas" in p["filepath"])
+        return {p["num_threads"] for p in ours}
 
     problem, solve, seen = production(), ds.solve, set()
     if not threads():

@@ -30,11 +30,10 @@ def distances(shift=0.0, limit=-0.5):
 
 
 def linear_ratios():
-    """Its proof takes about 30 nodes."""
-    rng = np.random.default_rng(1)
-    top = ds.Affine(rng.normal(size=(8, 4)), rng.normal(size=8))
-    bottom = ds.Affine(rng.uniform(0, 3, (8, 4)), np.ones(8))
-    return ds.maximize(top / bottom, over=ds.Polyhedron(np.ones((1, 4)), [3.0], lb=0))
+    """Its proof takes about 50 nodes."""
+    rng = np.random.default_rng(3)
+    top, bottom = (ds.Affine(rng.uniform(0, 3, (10, 6)), 1) for _ in range(2))
+    return ds.maximize(-top / bottom, over=ds.Polyhedron(np.ones((1, 6)), [3.0], lb=0))
 
 
 def custom(m, visit):
