@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from distsum._control import heeding
+from distsum._control import heed, heeding
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import Rows, row_columns, row_entries, rows_of
@@ -123,9 +123,12 @@ class Condensed:
         self.cheap = True  # as far as the factor goes
         if basis.nnz >= DENSE * basis.shape[0] * width:
             return
-        middle = compact(self._inner.matrix @ basis)
-        self._reduced = reduced = compact(self._transposed.matrix @ middle)
-        reduced.sort_indices()
+        with team.together():
+            heed()
+            middle = compact(self._inner.matrix @ basis)
+            self._reduced = reduced = compact(self._transposed.matrix @ middle)
+            reduced.sort_indices()
+            heed()
         own = np.repeat(np.arange(width, dtype=reduced.indices.dtype), np.diff(reduced.indptr))
         self._diagonal = np.flatnonzero(reduced.indices == own)
         self._products = [

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsum._control import heed
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size
 from distsum.methods.interior.compression import compressed, is_compressed
@@ -83,6 +84,7 @@ def components(instance: Instance, chosen: Array | None = None) -> list[Group]:
             if rows.size:
                 own.append((part, rows))
         pieces = [(part.group, _group(part, rows, instance)) for part, rows in own]
+        heed()
     return _joined(instance.team.pooled(pieces), own)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._control import Control, Stopped
+from distsum._control import Control, Stopped, heed
 from distsum._types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
@@ -22,6 +22,8 @@ from distsum.methods.interior.substitution import substitutions
 from distsum.parallel.team import Team
 from distsum.sets.condensed import Condensed, Stage, compact
 from distsum.sets.ldl import Solve, factoriser, pivoted_solver, pivots_cheaply
+
+_SLOW = 1_000_000  # entries, from which the run may be stopped between two solves
 
 
 class Sizes(NamedTuple):
@@ -45,7 +47,10 @@ class System:
         self._free = np.flatnonzero(program.free)
         self._count = count = len(self._free)
         number = np.where(program.free, np.cumsum(program.free) - 1, -1)
-        self._lay_out(number)
+        with team.together():
+            heed()
+            self._lay_out(number)
+            heed()
         E = program.E
         self._squares = scipy.sparse.csr_array((E.data**2, E.indices, E.indptr), E.shape)
         stages = [Stage(number[own], rows + count) for own, rows in substitutions(lifting)]
@@ -121,6 +126,9 @@ class System:
         self._sizes, self._may_pivot = sizes, self._pivots_cheaply
         data[self._diagonal] += self._shift
         self._factors.factor(data[:-1])
+        self._heed()
+
+    def _heed(self) -> None:
         if self._team.any(self._control.must_stop())[0]:
             raise Stopped("stopped")
 
@@ -136,6 +144,8 @@ class System:
     def solve(self, dual: Array, primal: Array, accuracy: float) -> tuple[Array, Array]:
         """Refine until no equation is missed by more than this share of its size."""
         rhs = np.concatenate([dual[self._free], primal])
+        if self._matrix.nnz > _SLOW:
+            self._heed()
         if accuracy == math.inf:
             solution = (self._pivoted or self._factors.solve)(rhs)
         else:
