@@ -76,7 +76,7 @@ def mixed(margin, m=200, n=12, tight=7, seed=0):
     ]
 
 
-def beams(limit, side=14, seed=0):
+def beams(limit, side=14, unit=1.0, seed=0):
     """Blurred beams must cover a ring and spare its centre: ill-conditioned, with x ≥ 0."""
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 3 * side)] * 2), -1).reshape(-1, 2)
     angles = np.random.default_rng(seed).uniform(0, np.pi, side).repeat(side)
@@ -84,7 +84,10 @@ def beams(limit, side=14, seed=0):
     A = np.exp(-((across * side / 2) ** 2))
     A, radius = sp.csr_array(A * (A > 1e-3)), np.linalg.norm(grid, axis=1)
     target = (radius > 0.35) & (radius < 0.6)
-    return [ds.Affine(A[target]) >= 1, ds.Affine(A) <= np.where(radius < 0.15, limit, 1.15)]
+    return [
+        ds.Affine(A[target]) >= unit,
+        ds.Affine(A) <= unit * np.where(radius < 0.15, limit, 1.15),
+    ]
 
 
 KINDS = {one.__name__: one for one in (planes, norms, quadratics, cameras, exponentials, mixed)}

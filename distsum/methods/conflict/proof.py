@@ -18,12 +18,24 @@ MOST_ENTRIES = 5_000_000  # of the inequalities that every rank holds, several t
 
 
 def sharpened(instance: Instance, rough: Conflict, effort: int = EFFORT) -> Conflict | None:
-    """Collective: a proof near `rough`, from the inequalities that fail at its point; or None."""
-    team, x = instance.team, rough.point
-    own = np.flatnonzero((rough.weights > 0) & (shortfalls(instance.block, x) > 0))
-    count = sum(team.allgather(len(own)))
+    """Collective: a proof near `rough`, or None.
+
+    An interior point has weight on inequalities that hold, too. Far from its end the balance needs
+    those; close to it they only make Newton's system singular.
+    """
     if instance.block.custom or rough.multipliers.cuts:
         return None
+    weighted = rough.weights > 0
+    failing = weighted & (shortfalls(instance.block, rough.point) > 0)
+    if (proof := _among(instance, weighted, rough, effort)) is not None:
+        return proof
+    (fewer,) = instance.team.any(bool((weighted != failing).any()))
+    return _among(instance, failing, rough, effort) if fewer else None
+
+
+def _among(instance: Instance, chosen: Array, rough: Conflict, effort: int) -> Conflict | None:
+    team, x, own = instance.team, rough.point, np.flatnonzero(chosen)
+    count = sum(team.allgather(len(own)))
     if not 0 < count * width(instance) <= MOST_ENTRIES:
         return None
     pairs = team.allgather((instance.layout.first + own, rough.weights[own]))

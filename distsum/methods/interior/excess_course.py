@@ -57,7 +57,9 @@ class ExcessCourse(Course):
         if not (progress.footed and p.gap + p.lag <= enough < math.inf):
             return here.having(passes=False)
         # An excess that may yet reach 0 proves nothing.
-        if here.at.objective <= p.gap or not convergence.meets_rows(self.lifting, p.w):
+        if settings.CLEAR * here.at.objective <= p.gap or not convergence.meets_rows(
+            self.lifting, p.w
+        ):
             return here.having(passes=False)
         found = convergence.exact_duals(self.lifting, p, here.at)
         size = max(here.at.size, progress.unit)

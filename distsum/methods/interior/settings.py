@@ -104,6 +104,7 @@ LIMITS = 2e-8  # the same for a curved constraint, whose terms count as at most 
 VANISHED = (2e-12, 3e-9)  # a row of zeros may be missed by this share, and at most by this much
 BALANCED = 2e-9  # of its terms: a smaller reduced cost counts as zero where no bound holds it
 STRAIGHT = 1e4  # a sum that is not convex is followed for this many relative reduced costs
+CLEAR = 0.05  # of an excess: the gap at which its multipliers are near enough to a proof
 POLISHES = 6  # iterations that may follow a first-order point, for better multipliers
 PATIENCE = 40  # iterations in which the error must fall
 JAM = (3e-3, 4)  # under curved rows or a level, a shorter step counts as this many of those

@@ -58,6 +58,16 @@ def test_ill_conditioned_beams(limit, status):
     assert_ends(ds.feasible(thin_problems.beams(limit), ds.Box(0)), status)
 
 
+@pytest.mark.parametrize("polishes", [0, 6])
+def test_an_interior_point_short_of_its_end_gives_a_proof(polishes, impatient, monkeypatch, caplog):
+    """In large units it stops early, with weight left on inequalities that hold."""
+    monkeypatch.setattr("distsum.methods.interior.settings.POLISHES", polishes)
+    groups = thin_problems.beams(0.02, unit=1e5)
+    with caplog.at_level(logging.INFO, "distsum"):
+        assert ds.solve(ds.feasible(groups, ds.Box(0))).status == "infeasible"
+    assert caplog.text.count("ring: polyak") == 1
+
+
 def shared_norm(level):
     """Each of many returns, over one risk, must reach a level."""
     returns = np.tile([[1.0, 0.2], [0.2, 1.0]], (3, 1))
