@@ -52,14 +52,12 @@ class ExcessCourse(Course):
 
     def _tested(self, here: Position) -> Position:
         p, progress = here.p, here.progress
-        value = progress.fun if self._instance.feasibility else here.at.objective
+        value = here.at.objective  # not the sum of the excesses, which has the user's units
         enough = max(settings.ENOUGH * self._tol * max(value, progress.unit), self._wanted(here))
         if not (progress.footed and p.gap + p.lag <= enough < math.inf):
             return here.having(passes=False)
         # An excess that may yet reach 0 proves nothing.
-        if settings.CLEAR * here.at.objective <= p.gap or not convergence.meets_rows(
-            self.lifting, p.w
-        ):
+        if settings.CLEAR * value <= p.gap or not convergence.meets_rows(self.lifting, p.w):
             return here.having(passes=False)
         found = convergence.exact_duals(self.lifting, p, here.at)
         size = max(here.at.size, progress.unit)
