@@ -12,6 +12,10 @@ from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at
 from distsum.model.outer.base import OuterData
 from distsum.model.terms.rows import TermData
 
+# Terms that vanish at x count with this share of their typical size. The audit knows no such size,
+# so with all of it a method would stop where the audit refuses.
+_VANISHED = 0.01
+
 
 class PartData(Struct):
     """The rows of one group that lie in a rank's block."""
@@ -167,11 +171,11 @@ def within_tolerance(
         return False
     if excess <= block.tolerance * level or not part.differentiable:
         return True
-    slope, size, support = block.scratch, level, part.support
+    slope, size, typical, support = block.scratch, level, 0.0, part.support
     add_shortfall_slope(part, i, x, memo, part.level[i], abs(part.rise) / part.D, slope)
     first, end = (support.starts[i], support.starts[i + 1]) if support.columns else (0, block.n)
     for k in range(first, end):
         j = int(int32s_at(support.columns)[k]) if support.columns else k
-        size += abs(slope[j]) * max(abs(x[j]), block.scale[j])
+        size, typical = size + abs(slope[j] * x[j]), typical + abs(slope[j]) * block.scale[j]
         slope[j] = 0.0
-    return excess <= block.tolerance * size
+    return excess <= block.tolerance * max(size, _VANISHED * typical)

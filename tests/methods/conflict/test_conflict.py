@@ -68,6 +68,16 @@ def test_an_interior_point_short_of_its_end_gives_a_proof(polishes, impatient, m
     assert caplog.text.count("ring: polyak") == 1
 
 
+@pytest.mark.parametrize("method", ["auto", "ring", "gradient"])
+def test_no_method_stops_where_the_audit_would_refuse(method):
+    """Most variables are 0, far below their typical size, so the terms are small."""
+    row, start = np.full((1, 50), 0.1), np.eye(50)[0]
+    problem = ds.feasible(
+        [ds.Affine(row) <= 0.1 - 4e-7, ds.Affine(np.eye(50)) <= 1], ds.Box(0), x0=start
+    )
+    assert_ends(problem, "feasible", method)
+
+
 def shared_norm(level):
     """Each of many returns, over one risk, must reach a level."""
     returns = np.tile([[1.0, 0.2], [0.2, 1.0]], (3, 1))
