@@ -140,6 +140,19 @@ def scaled_rows(matrix: Matrix, rows: Array, factors: Array) -> Matrix:
     return chosen
 
 
+def are_multiples(A: Matrix, B: Matrix, factors: Array, share: float) -> Array:
+    """Which rows of A are those of B times their factors, to within a share of each entry."""
+    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
+        return (np.abs(A - factors[:, None] * B) <= share * np.abs(A)).all(axis=1)
+    A, B = (scipy.sparse.csr_array(M) if isinstance(M, np.ndarray) else M for M in (A, B))
+    if np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices):
+        rows = np.repeat(np.arange(len(factors)), np.diff(A.indptr))
+        off = np.abs(A.data - factors[rows] * B.data) > share * np.abs(A.data)
+        return np.bincount(rows, off, len(factors)) == 0
+    excess = abs(A - scipy.sparse.diags_array(factors) @ B) - share * abs(A)
+    return (excess > 0).sum(axis=1) == 0
+
+
 def entries(array: Any) -> int:
     """How many numbers an array stores."""
     if scipy.sparse.issparse(array):

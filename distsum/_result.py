@@ -11,7 +11,7 @@ import numpy as np
 from distsum._names import RowLabels
 from distsum._types import Array
 
-STAGES = ("ring", "random", "sgpm", "gradient", "global", "interior", "simplex")
+STAGES = ("ring", "random", "sgpm", "gradient", "global", "interior", "simplex", "conic")
 
 # Each status in plain words, and its exit code.
 STATUSES = {

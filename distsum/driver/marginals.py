@@ -102,6 +102,7 @@ class _Balance:
         self._x, self._plane, self._reach, self._size = at.x, plane, reach, size or 1.0
         self._at_lb, self._at_ub = self._at_edges(region.lb, region.ub)
         self._row_reach = product_size(region.A_ub, reach)
+        self._last: tuple[Array, tuple[Array, Array]] | None = None
         self._slack = (region.b_ub - product(region.A_ub, at.x)) / self._row_reach
 
     def settled(self, rows: Array) -> Array | None:
@@ -133,12 +134,17 @@ class _Balance:
         return self._x - lb <= _NEAR * self._reach, ub - self._x <= _NEAR * self._reach
 
     def _reduced(self, rows: Array) -> tuple[Array, Array]:
+        """The slope that these multipliers leave, and the size of its terms."""
+        if self._last is not None and np.array_equal(rows, self._last[0]):
+            return self._last[1]
         region, slope, force = self._region, self._plane.slope, self._plane.force
         for A, y in zip(
             (region.A_eq, region.A_ub), np.split(rows, [len(region.b_eq)]), strict=True
         ):
             if (used := np.flatnonzero(y)).size:
-                slope, force = slope + y[used] @ A[used], force + np.abs(y[used]) @ abs(A[used])
+                A, y = (A.T, y) if len(used) == len(y) else (A[used].T, y[used])
+                slope, force = slope + A @ y, force + abs(A) @ np.abs(y)
+        self._last = rows.copy(), (slope, force)
         return slope, force
 
     def _left(self, rows: Array) -> float:

@@ -20,7 +20,7 @@ from distsum.prepared.optima import find_optima
 log = logging.getLogger("distsum")
 DESCENT = "descent"  # the ring, and then gradient steps
 _SCOUTING_CYCLES, _MOST_CYCLES = 2, 3000  # for a sum, and for feasibility
-SIMPLEX = "simplex"
+SIMPLEX, CONIC = "simplex", "conic"
 _CREEPING = 400  # gradient steps from one start, after which the interior method is likely quicker
 _LARGE = 2500  # variables, from which a second start is no longer cheap for the interior method
 
@@ -38,11 +38,13 @@ def auto_order(instance: Instance) -> list[str]:
     if linear and not instance.region.rows:
         return [DESCENT]
     crowded = len(instance.region.b_eq) >= structure.CROWD
-    order = [DESCENT, "interior"]
-    if structure.suits_interior(instance):
+    order, local = [DESCENT, "interior"], instance.kinked and structure.kinks_are_local(instance)
+    if local or structure.suits_interior(instance):
         order = ["interior"] if crowded else ["interior", DESCENT]
     elif not structure.interior_is_affordable(instance):
         order = [DESCENT]
+    if local and structure.suits_conic(instance):
+        return [CONIC, *order]
     return [SIMPLEX] * (linear and structure.suits_simplex(instance.region)) + order
 
 

@@ -3,11 +3,19 @@
 from distsum._options import Options
 from distsum.compiled.kernels import expect
 from distsum.methods import structure
-from distsum.methods.auto import DESCENT, SIMPLEX, RingOnly, auto_order, descent, usual_starts
+from distsum.methods.auto import (
+    CONIC,
+    DESCENT,
+    SIMPLEX,
+    RingOnly,
+    auto_order,
+    descent,
+    usual_starts,
+)
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import KERNELS, Ring, Walker, expected_kernels
-from distsum.methods.simplex import Simplex
+from distsum.methods.library import Conic, Simplex
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 from distsum.prepared.sums import accumulate
@@ -48,8 +56,8 @@ def new_method(name: str, instance: Instance, plan: Plan) -> Method:
         instance.flatten_pinned_rows()
     if name == DESCENT:
         return descent(instance, plan)
-    if name == SIMPLEX:
-        return Simplex(instance, plan)
+    if name in (SIMPLEX, CONIC):
+        return (Simplex if name == SIMPLEX else Conic)(instance, plan)
     if name == "global":
         from distsum.methods.branch.method import BranchAndBound
 

@@ -21,6 +21,7 @@ _SPARSE = 0.1  # of a matrix's places
 _EQUALITIES = 20  # on many variables: with their bounds, these make gradient steps zigzag
 _INEQUALITIES = range(200, 1500)  # enough to bind, and few enough even if the factor fills in
 _FLOWS = 3000  # equalities, beyond which the simplex method is the slower one
+_CONIC = 20_000  # norms and rows' entries, beyond which interior keeps up with Clarabel
 _LOCAL = 4  # entries in each of a norm's rows, as in differences of neighbours
 _BINDING = 1e-9  # of a row's terms
 
@@ -45,8 +46,6 @@ def suits_interior(instance: Instance) -> bool:
         return True
     if instance.convex and block.entries + region.entries <= _SMALL:  # for the sake of its bound
         return True
-    if instance.kinked and _kinks_are_local(instance):
-        return True
     sparse = region.entries <= _SPARSE * region.rows * region.n or region.entries <= _SMALL
     many = len(region.b_eq) >= _EQUALITIES or len(region.b_ub) in _INEQUALITIES
     light = block.entries <= _SMALL + 2 * region.entries
@@ -70,13 +69,27 @@ def suits_simplex(region: Region) -> bool:
     return region.rows > 0 and len(region.b_eq) <= _FLOWS and region.entries <= _AFFORDABLE
 
 
+def suits_conic(instance: Instance) -> bool:
+    """Whether it is a modest sum of weighted norms and affine terms, on a polyhedron."""
+    plain = all(
+        part.bottom is None
+        and not (part.chain and part.chain.outers)
+        and part.atoms[0][1].term is part.top
+        and (part.top.affine or (part.top.kinked and part.sense > 0))
+        for part in instance.block.parts
+    )
+    region = instance.region
+    modest = instance.m + region.entries <= _CONIC
+    return not instance.team.any(not plain)[0] and region.polyhedral and modest
+
+
 def binding_rows(region: Region, x: Array) -> Array:
     """A mask of the inequalities."""
     size = product_size(region.A_ub, x) + np.abs(region.b_ub)
     return region.b_ub - product(region.A_ub, x) <= _BINDING * size
 
 
-def _kinks_are_local(instance: Instance) -> bool:
+def kinks_are_local(instance: Instance) -> bool:
     """Whether each variable is in a few short norms. Many of those are then 0 at the optimum."""
     rows = filled = 0
     if instance.m > 2 * _LOCAL * instance.n or instance.block.entries > 10 * _AFFORDABLE:

@@ -4,8 +4,8 @@ Each row is judged on its own, so that nothing depends on which rows share a ran
 """
 
 import numpy as np
-import scipy.sparse
 
+from distsum._arrays import are_multiples
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size, row_norms
@@ -116,9 +116,7 @@ def _remainders(above: Form, below: Form) -> Array:
     alpha = np.sign(slopes[0] * slopes[1]) * row_norms(above.A) / row_norms(below.A)
     parallel = np.abs(slopes[0] - alpha * slopes[1]) <= _PARALLEL * product_size(above.A, generic)
     if (rows := np.flatnonzero(parallel)).size:  # worth a look at each entry
-        N, D = (scipy.sparse.csr_array(form.A[rows]) for form in (above, below))
-        excess = abs(N - scipy.sparse.diags_array(alpha[rows]) @ D) - _PARALLEL * abs(N)
-        parallel[rows] = (excess > 0).sum(axis=1) == 0
+        parallel[rows] = are_multiples(above.A[rows], below.A[rows], alpha[rows], _PARALLEL)
     return np.where(parallel, above.b - alpha * below.b, np.nan)
 
 

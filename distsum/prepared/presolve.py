@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from distsum._arrays import are_multiples
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size
 from distsum.sets.region import Region, stack
@@ -138,9 +139,7 @@ class _Rows:
         if not rows.size:
             return none, none, np.empty(0)
         factors = np.where(keys[rows] * keys[leaders] < 0, -1, 1) * sizes[rows] / sizes[leaders]
-        own = scipy.sparse.csr_array(A[rows])
-        excess = abs(own - scipy.sparse.diags_array(factors) @ scipy.sparse.csr_array(A[leaders]))
-        alike = (excess - _PARALLEL * abs(own) > 0).sum(axis=1) == 0
+        alike = are_multiples(A[rows], A[leaders], factors, _PARALLEL)
         rows, leaders, factors = rows[alike], leaders[alike], factors[alike]
         limits = b[rows] / np.abs(factors)
         if len(self._signs) == 2:

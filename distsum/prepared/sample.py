@@ -145,7 +145,8 @@ def _spaced(rows: int, stored: int, budget: int) -> Array:
 def _piece(A: Matrix, chosen: Array, constants: Array, kind: int) -> Piece:
     rows, kinds = A[chosen], np.full(len(chosen), kind)
     if isinstance(rows, np.ndarray):
-        filled = rows != 0
-        return filled.sum(axis=1), filled.nonzero()[1], rows[filled], constants, kinds
+        places, n = np.flatnonzero(rows != 0), rows.shape[1]
+        counts = np.diff(places.searchsorted(np.arange(len(rows) + 1) * n))
+        return counts, places % n, rows.ravel()[places], constants, kinds
     rows.eliminate_zeros()
     return np.diff(rows.indptr), rows.indices, rows.data, constants, kinds

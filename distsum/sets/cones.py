@@ -12,6 +12,7 @@ from distsum.sets.qp import FAR, solve_conic, unit_rows
 from distsum.sets.region import Region, stack
 
 Norms = tuple[Matrix, Array]  # (A, b) with b of shape (m, k), for Σᵢ ‖Aᵢx + bᵢ‖
+_TOLERANCE = 1e-10
 
 
 def farkas(region: Region, scale: Array) -> Multipliers | None:
@@ -29,8 +30,26 @@ def nearest_with_norms(
     return x if "Infeasible" not in str(solution.status) and np.isfinite(x).all() else None
 
 
+def least_with_norms(
+    region: Region, unit: Array, slope: Array, norms: Sequence[Norms], tolerance: float
+) -> tuple[Array, Multipliers, list[Array]] | None:
+    """The least of slope·x + the norms, its multipliers, and each norm's slope by its residual."""
+    solution, multipliers = _solve(region, unit, slope, 0.0, norms, tolerance)
+    if str(solution.status) not in ("Solved", "AlmostSolved"):
+        return None
+    sizes = [b.size + len(b) for _, b in norms]
+    duals = np.split(np.array(solution.z[-sum(sizes) :]), np.cumsum(sizes[:-1], dtype=int))
+    slopes = [-z.reshape(len(b), -1)[:, 1:] for z, (_, b) in zip(duals, norms, strict=True)]
+    return np.array(solution.x[: region.n]) * unit, multipliers, slopes
+
+
 def _solve(
-    region: Region, unit: Array, slope: Array, stiffness: float, norms: Sequence[Norms]
+    region: Region,
+    unit: Array,
+    slope: Array,
+    stiffness: float,
+    norms: Sequence[Norms],
+    tolerance: float = _TOLERANCE,
 ) -> tuple[Any, Multipliers]:
     """The variables are x/unit and then one for each norm. Far limits are left out."""
     n, equalities = region.n, len(region.b_eq)
@@ -59,7 +78,9 @@ def _solve(
         cones, column = cones + [k + 1] * m, column + m
     curvature = np.append(np.full(n, stiffness), np.zeros(width - n))
     cost = np.append(slope * unit, np.ones(width - n))
-    solution = solve_conic(curvature, cost, stack(blocks), np.concatenate(sides), equalities, cones)
+    solution = solve_conic(
+        curvature, cost, stack(blocks), np.concatenate(sides), equalities, cones, tolerance
+    )
     duals, rows = np.array(solution.z), np.zeros(len(limits))
     rows[kept] = duals[: len(kept)]
     on_balls = duals[len(kept) :][: len(region.balls) * (n + 1)].reshape(-1, n + 1)

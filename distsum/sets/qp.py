@@ -131,7 +131,7 @@ def solve_conic(
     limits: Array,
     equalities: int,
     cones: list[int],
-    tolerance: float = 1e-10,
+    tolerance: float,
 ) -> Any:
     """Clarabel's least cost·x + ½Σ curvature·x², with limits − rows·x zero in the first entries,
     in second-order cones of the given sizes in the last, and ≥ 0 between."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from distsum._arrays import chunks, dense, entries, scaled_rows
+from distsum._arrays import are_multiples, chunks, dense, entries, scaled_rows
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram, Solution
@@ -17,6 +17,7 @@ MOST_MINIMISERS = 100
 # A value counts as zero within these shares of the numbers that it was worked out from:
 _SOLVED = 1e-12  # of its constant, and of its terms at the solution of an LP
 _RESIDUE = 2e-15  # of its terms at the variables' usual sizes, for the rounding in the data
+_SAME = 1e-13  # of its terms, by which a row may differ from an inequality that bounds it
 _NEAR = 1e-6  # of all its terms: so near to zero, the sign at one point settles nothing
 
 
@@ -190,9 +191,12 @@ class Ranger:
         proved = -ratio * region.b_ub[match] >= needed[rows]
         left, width = np.flatnonzero(proved), 1 + entries(A) // A.shape[0]
         for part in (left[chunk] for chunk in chunks(len(left), width)):
-            own = scaled_rows(A, rows[part], factor[rows[part]])
-            difference = own + scaled_rows(region.A_ub, match[part], ratio[part])
-            proved[part] = abs(difference) @ self.scale <= 1e-13 * own_sizes[part]
+            own, bounding = A[rows[part]], region.A_ub[match[part]]
+            multiples = -ratio[part] / factor[rows[part]]
+            if not are_multiples(own, bounding, multiples, _SAME).all():  # residue may differ
+                difference = scaled_rows(A, rows[part], factor[rows[part]])
+                difference = difference + scaled_rows(region.A_ub, match[part], ratio[part])
+                proved[part] = abs(difference) @ self.scale <= _SAME * own_sizes[part]
         return rows[~proved]
 
     def _dual_bounds(

@@ -27,7 +27,7 @@ def rates(rows, limit):
     [
         (made.delay(5, 15), "interior", "optimal"),
         (made.plants(20), "interior", "stationary"),
-        (made.total_variation(120)[0], "interior", "optimal"),
+        (made.total_variation(120)[0], "conic", "optimal"),
         (made.packing(100, 200), "simplex", "optimal"),
     ],
     ids=["network", "plants", "total variation", "linear program"],
@@ -49,6 +49,20 @@ def test_many_binding_rows_go_over_to_interior():
     result, seen = stages(rates(1600, 3.0))
     assert (seen[-2:], result.status) == (["gradient", "interior"], "optimal")
     assert result.fun == pytest.approx(1600 * np.log(3 * 1.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e6])
+def test_weighted_norms_under_rows_go_to_clarabel_and_agree_with_interior(unit):
+    rng, n = np.random.default_rng(0), 40
+    steps = ds.Affine(np.diff(np.eye(n), axis=0))
+    misses = ds.Norm(scipy.sparse.eye_array(n), unit * rng.normal(size=(n // 2, 2)))
+    groups = [rng.uniform(0, 2, n - 1) * abs(steps), misses, -ds.Affine(rng.random((3, n))) / 9]
+    over = ds.Polyhedron(np.eye(2, n), -unit, np.ones(n), 3 * unit, ub=unit)
+    problem = ds.minimize(groups, over)
+    (result, seen), other = stages(problem), ds.solve(problem, "interior")
+    assert (seen, result.status, other.status) == (["conic"], "optimal", "optimal")
+    assert result.fun == pytest.approx(other.fun, rel=1e-6)
+    assert result.multipliers["A_eq"] == pytest.approx(other.multipliers["A_eq"], rel=1e-3)
 
 
 def test_a_linear_program_without_an_optimum():

@@ -11,6 +11,7 @@ from awkward import CHANGES, draw, rescaled
 from level_problems import every_kind
 from mpi4py import MPI
 from random_problems import draw_case
+from sparse_problems import total_variation
 
 import distsum as ds
 
@@ -58,6 +59,7 @@ def digests():
         "ray": (ds.load("mcdpe:projects=3,factors=4,productions=5"), "gradient", {"starts": 1}),
     }
     jobs |= {name: (problem, "interior", {"starts": 1}) for name, problem in every_kind().items()}
+    jobs["conic"] = total_variation(30)[0].problem(), "auto", {}
     for seed in (9, 18, 26, 38):
         stated = draw(seed)
         for change in CHANGES:

@@ -1,0 +1,153 @@
+"""Problems that `auto` hands whole to a library: an LP to HiGHS, a sum of norms to Clarabel."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse
+
+from distsum._control import Stopped, now
+from distsum._result import STAGES, row_type
+from distsum._types import Array
+from distsum.methods.base import Outcome, Plan, State, nested, unnested
+from distsum.methods.evidence import Evidence
+from distsum.prepared.instance import Instance
+from distsum.prepared.objective import Evaluation, Objective
+from distsum.sets import cones
+from distsum.sets.lp import LinearProgram
+from distsum.sets.multipliers import EmptySet, Multipliers
+from distsum.sets.region import stack
+
+_FINER = 1e-3  # of the tolerance, for Clarabel: the audit wants rows and slopes met more closely
+_FINEST, _COARSEST = 1e-12, 1e-9
+
+
+class OneCall:
+    """One iteration, which every rank does for itself. A stop in the middle loses it."""
+
+    limit = 0
+    stage: ClassVar[str]
+
+    def __init__(self, instance: Instance, plan: Plan) -> None:
+        self._instance, self._plan = instance, plan
+        self._found: State = {}
+
+    def _call(self, at_guess: Evaluation) -> State:
+        """`x`, the rows' multipliers `y`, and each group's `kinks`; nothing if there is no x."""
+        raise NotImplementedError
+
+    @property
+    def done(self) -> bool:
+        return bool(self._found)
+
+    def advance(self, until: float) -> Array:
+        instance, objective = self._instance, Objective(self._instance, stoppable=False)
+        at_guess = objective.gradient(instance.space.guess, 0.0)
+        if found := self._call(at_guess):
+            x = np.clip(found["x"], instance.region.lb, instance.region.ub)
+            found |= {"x": x, "fun": np.array(objective.value(x).true)}
+        self._found = found | {"unit": np.array(min(at_guess.size, 1.0) or 1.0)}
+        return self._rows()
+
+    def outcome(self) -> Outcome:
+        instance, found = self._instance, self._found
+        if "x" not in found:  # the next method finds the ray of an unbounded program
+            return Outcome(instance.space.guess if self.done else None, at_limit=True)
+        x, fun, of_group, kinks = found["x"], float(found["fun"]), unnested("kinks", found), {}
+        for part in instance.block.parts:
+            if (u := of_group.get(str(part.group))) is not None:
+                kinks[part.first, 0] = u[part.top.first :][: part.top.m]
+        return Outcome(
+            x,
+            fun,
+            x,
+            0,
+            Evidence(True, multipliers=Multipliers(found["y"]), kinks=kinks),
+            unit=float(found["unit"]),
+            start_values=np.array([fun]),
+            last_row=self._rows(),
+        )
+
+    def state(self) -> State:
+        return self._found
+
+    def restore(self, state: State) -> None:
+        self._found = state
+
+    def _rows(self) -> Array:
+        kind, found = row_type(self._instance.n * self._plan.keeps_x), self._found
+        if "x" not in found:
+            return np.empty(0, kind)
+        seconds, x = now() - self._instance.control.epoch, [found["x"]] * self._plan.keeps_x
+        row = 0, found["fun"], found["fun"], -math.inf, 0.0, seconds, STAGES.index(self.stage), 0
+        return np.array([(*row, *x)], kind)
+
+
+class Simplex(OneCall):
+    """For affine terms on a polyhedron."""
+
+    stage = "simplex"
+
+    def _call(self, at_guess: Evaluation) -> State:
+        instance = self._instance
+        program = LinearProgram(instance.region, instance.scale)
+        program.stop_when(instance.control.must_stop)
+        solution = program.minimise(at_guess.gradient)
+        if instance.team.any(instance.control.must_stop() and solution.x is None)[0]:
+            raise Stopped("stopped")
+        if solution.value == math.inf:
+            proof = solution.multipliers
+            raise EmptySet(None if proof is None else Multipliers(-proof))
+        if solution.x is None or solution.multipliers is None:
+            return {}
+        return {"x": solution.x, "y": -solution.multipliers}
+
+
+class Conic(OneCall):
+    """For weighted norms and affine terms on a polyhedron."""
+
+    stage = "conic"
+
+    def _call(self, at_guess: Evaluation) -> State:
+        instance, unit = self._instance, at_guess.size / self._instance.m or 1.0
+        slope, norms = np.zeros(instance.n), {}
+        for group, (kinked, A, b) in self._weighted_groups(unit).items():
+            if kinked:
+                norms[group] = A, b
+            else:
+                slope += A.sum(axis=0)
+        tolerance = min(max(_FINER * self._plan.options.tol, _FINEST), _COARSEST)
+        with instance.team.together():
+            found = cones.least_with_norms(
+                instance.region, instance.scale, slope, list(norms.values()), tolerance
+            )
+        if found is None:
+            return {}
+        x, multipliers, slopes = found
+        kinks = dict(zip(map(str, norms), slopes, strict=True))
+        return {"x": x, "y": unit * multipliers.rows} | nested("kinks", kinks)
+
+    def _weighted_groups(self, unit: float) -> dict[int, tuple[bool, Array, Array]]:
+        """From all ranks: whether each is of norms, and its A and b with the weights in them."""
+        own, groups = [], {}
+        for part in self._instance.block.parts:
+            form, m = part.top.inner(), part.top.m
+            assert form is not None
+            weights = part.curve(np.ones(m))[1] / unit
+            A = _sparse(form.A)
+            A.data *= np.repeat(np.repeat(weights, len(form.b) // m), np.diff(A.indptr))
+            own.append((part.group, part.top.kinked, A, form.b.reshape(m, -1) * weights[:, None]))
+        pieces = self._instance.team.pooled(own)
+        for group in dict.fromkeys(piece[0] for piece in pieces):
+            _, kinked, As, bs = zip(*(piece for piece in pieces if piece[0] == group), strict=True)
+            groups[group] = kinked[0], stack(list(As)), np.vstack(bs)
+        return groups
+
+
+def _sparse(A: Array) -> scipy.sparse.csr_array:
+    """A copy. SciPy's own way from a dense matrix takes several times as long."""
+    if not isinstance(A, np.ndarray):
+        return scipy.sparse.csr_array(A, copy=True)
+    places = np.flatnonzero(A != 0)
+    starts = places.searchsorted(np.arange(len(A) + 1) * A.shape[1])
+    return scipy.sparse.csr_array((A.ravel()[places], places % A.shape[1], starts), A.shape)
