@@ -177,6 +177,8 @@ def connect(comm: Any = None) -> Team:
         return Team()
     expected = place.size if place else 1
     started = f"the launcher started {'' if place and place.exact else 'at least '}{expected}"
+    if ours:
+        _yield_if_crowded()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):  # RuntimeError: mpi4py found no library
@@ -196,6 +198,16 @@ def connect(comm: Any = None) -> Team:
     if ours and MPI.COMM_WORLD.size > 1:
         _abort_on_uncaught_exceptions(MPI.COMM_WORLD)
     return Team(MPI.COMM_WORLD)
+
+
+def _yield_if_crowded() -> None:
+    """MPICH's ranks spin while they wait, which starves the others if they outnumber the cores.
+
+    Open MPI sees to this itself.
+    """
+    here = os.environ.get("MPI_LOCALNRANKS", "")
+    if here.isdecimal() and int(here) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 
 def _abort_on_uncaught_exceptions(world: Any) -> None:

@@ -10,6 +10,9 @@ from benchmarks.checks import TOLERANCE
 from benchmarks.peers import Answer, clarabel
 from benchmarks.sparse_problems import Network, Plants, Scene
 
+# Errors of a pixel are a thousandth of the rows' terms.
+_FINE = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-9)
+
 
 def clarabel_network(p: Network, limit: float) -> Answer:
     """In units of the largest supply, with each link's load as a share of its capacity."""
@@ -55,13 +58,14 @@ def dinkelbach_scene(p: Scene, tolerance: float, limit: float) -> Answer:
     import cvxpy as cp
 
     x, worst, m = cp.Variable(p.depth.shape[1]), cp.Variable(), len(p.distance)
-    depths, misses = p.depth @ x, (p.offset @ x).reshape((m, 2), order="C")
+    unit = abs(p.offset).max()  # in pixels, Clarabel fails on the larger scenes
+    depths, misses = p.depth @ x, (p.offset / unit @ x).reshape((m, 2), order="C")
     inside = [depths >= 1, cp.sum(depths) <= 10 * m]  # without the second, x grows without end
     level, weights, best, seconds = 0.0, np.ones(m), None, 0.0
     while seconds < limit:
-        cones = cp.SOC(level * depths + worst * weights, misses, axis=1)
+        cones = cp.SOC(level / unit * depths + worst * weights, misses, axis=1)
         try:
-            answer = clarabel(cp.Problem(cp.Minimize(worst), [cones, *inside]), x, limit)
+            answer = clarabel(cp.Problem(cp.Minimize(worst), [cones, *inside]), x, limit, **_FINE)
         except cp.SolverError:  # near the optimum; the caller checks the last level
             break
         seconds += answer.seconds

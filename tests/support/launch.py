@@ -42,7 +42,8 @@ def command(ranks, *python_args, launcher_args=()):
 @contextlib.contextmanager
 def started(arguments, cwd=None, env=None):
     """A process that does not outlive the block."""
-    env = os.environ | (env or {})
+    # Ranks that spin while they wait would starve each other, and the other tests.
+    env = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} | dict(os.environ) | (env or {})
     env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), SUPPORT]))
     process = subprocess.Popen(
         arguments,
