@@ -82,7 +82,9 @@ class Attempts:
             if following is None:
                 self.verdict, self._final = verdict, replace(outcome, fun=verdict.fun)
                 return
-            log.info("%s Going on with %s.", verdict.message, following.method or "other sizes")
+            slow = verdict.status == "iteration_limit"  # the method's own, as the user's is final
+            reason = "These steps are slow." if slow else verdict.message
+            log.info("%s Going on with %s.", reason, following.method or "other sizes")
             with self._control.in_one_piece("setting up"):
                 self._begin(following, {})
 

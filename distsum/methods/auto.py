@@ -22,6 +22,8 @@ DESCENT = "descent"  # the ring, and then gradient steps
 _SCOUTING_CYCLES, _MOST_CYCLES = 2, 3000  # for a sum, and for feasibility
 SIMPLEX, CONIC = "simplex", "conic"
 _CREEPING = 400  # gradient steps from one start, after which the interior method is likely quicker
+# Newton steps on so few variables end sooner than this, unless they follow a corner of 0/0.
+_CREEPING_IF_SMALL, _SMALL = 150, 30
 _LARGE = 2500  # variables, from which a second start is no longer cheap for the interior method
 
 
@@ -144,6 +146,8 @@ class Stages:
 
     def _failing(self, p: Point) -> bool:
         region, k = self._instance.region, p.iteration
+        if p.second_order and k >= _CREEPING_IF_SMALL and region.n <= _SMALL:
+            return True
         if self._instance.feasibility:
             most = gradient_steps(self._instance.n) if self._relieved else math.inf
             return k >= most or (most == math.inf and self._plan.options.tol > 0 and self._proof(p))

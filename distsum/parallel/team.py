@@ -23,6 +23,7 @@ _PATIENCE = 4.0  # seconds that a rank with an error waits for the others to mee
 _SHARED = "_on_all_ranks"
 _MOST_GATHERED = 2**30  # bytes from all ranks together: MPI counts them in 32 bits
 _LOST = 75  # the exit code of a job that can be resumed
+_CROWDED = 2  # ranks a core; with fewer, sleeping costs a message more than spinning does
 
 
 class Team:
@@ -201,12 +202,12 @@ def connect(comm: Any = None) -> Team:
 
 
 def _yield_if_crowded() -> None:
-    """MPICH's ranks spin while they wait, which starves the others if they outnumber the cores.
+    """MPICH's ranks spin while they wait, which starves the others if they far outnumber the cores.
 
     Open MPI sees to this itself.
     """
     here = os.environ.get("MPI_LOCALNRANKS", "")
-    if here.isdecimal() and int(here) > (os.cpu_count() or 1):
+    if here.isdecimal() and int(here) > _CROWDED * (os.cpu_count() or 1):
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 

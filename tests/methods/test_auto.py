@@ -80,3 +80,17 @@ def test_a_large_dense_ratio_stays_with_gradient_steps_and_is_still_proved():
     (result, seen), other = stages(problem), ds.solve(problem, "interior")
     assert (seen[-1], result.status, other.status) == ("gradient", "optimal", "optimal")
     assert max(result.fun, other.fun) <= min(result.bound, other.bound)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_descent_into_a_corner_of_zero_over_zero_hands_over(seed):
+    """Σ xᵢ/yᵢ with Σy ≤ budget is least at yᵢ ∝ √xᵢ, and some xᵢ may be 0."""
+    rng = np.random.default_rng(seed)
+    m = rng.integers(3, 6)
+    least, budget = np.r_[0, rng.integers(1, 4, m - 1) / 2], rng.integers(1, 9)
+    over = ds.Polyhedron([[0] * m + [1] * m], [budget], lb=np.r_[least, np.zeros(m)])
+    result = ds.solve(
+        ds.minimize(ds.Affine(np.eye(m, 2 * m)) / ds.Affine(np.eye(m, 2 * m, m)), over)
+    )
+    assert (result.status, result.iterations < 1000) == ("stationary", True)
+    assert result.fun == pytest.approx(np.sqrt(least).sum() ** 2 / budget, rel=1e-6)

@@ -51,7 +51,7 @@ class Subproblem:
         # eigenvalues of the second, then of its Schur complement, keeps the coupling between them.
         H, ridges = basis.T @ H @ basis, (basis.T * ridge) @ basis
         along = _flipped(H[rank:, rank:]) + ridges[rank:, rank:]
-        coupling = H[:rank, rank:] @ np.linalg.solve(along, H[rank:, :rank])
+        coupling = H[:rank, rank:] @ _solved(along, H[rank:, :rank])
         H[:rank, :rank] = _flipped(H[:rank, :rank] - coupling) + coupling + ridges[:rank, :rank]
         H[rank:, rank:] = along
         return _definite(basis @ H @ basis.T)
@@ -103,6 +103,13 @@ def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     total = matrix.copy()
     total.ravel()[:: len(matrix) + 1] += diagonal
     return total
+
+
+def _solved(matrix: Array, sides: Array) -> Array:
+    try:
+        return np.linalg.solve(matrix, sides)
+    except np.linalg.LinAlgError:  # near a corner of 0/0, rounding can swallow the ridge
+        return np.linalg.lstsq(matrix, sides)[0]
 
 
 def _definite(model: Array) -> Array:
