@@ -146,11 +146,11 @@ class Stages:
 
     def _failing(self, p: Point) -> bool:
         region, k = self._instance.region, p.iteration
-        if p.second_order and k >= _CREEPING_IF_SMALL and region.n <= _SMALL:
-            return True
         if self._instance.feasibility:
             most = gradient_steps(self._instance.n) if self._relieved else math.inf
             return k >= most or (most == math.inf and self._plan.options.tol > 0 and self._proof(p))
+        if p.second_order and k >= _CREEPING_IF_SMALL and region.n <= _SMALL:
+            return True
         if k & (k - 1) or len(region.b_ub) + len(region.b_eq) < structure.CROWD:
             return k >= _CREEPING
         return len(region.b_eq) + structure.binding_rows(region, p.x).sum() >= structure.CROWD

@@ -1,11 +1,17 @@
 """Which methods `auto` uses, as the trajectory shows them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
 import sparse_problems as made
+from inside import instance_of
 
 import distsum as ds
+from distsum._options import Options
+from distsum.methods.auto import Stages
+from distsum.methods.base import Plan
 
 
 def stages(problem, **options):
@@ -94,3 +100,10 @@ def test_a_descent_into_a_corner_of_zero_over_zero_hands_over(seed):
     )
     assert (result.status, result.iterations < 1000) == ("stationary", True)
     assert result.fun == pytest.approx(np.sqrt(least).sum() ** 2 / budget, rel=1e-6)
+
+
+def test_a_long_descent_on_inequalities_goes_on_where_no_method_would_take_over():
+    problem = ds.feasible(ds.Affine([[1, 1]]) <= -1, ds.CustomSet(lambda x: np.maximum(x, 0)))
+    plan = Plan(Options(tol=0), watched=False)
+    creeping = SimpleNamespace(iteration=200, second_order=1)
+    assert not Stages(instance_of(problem), plan)._failing(creeping)
