@@ -140,6 +140,18 @@ def scaled_rows(matrix: Matrix, rows: Array, factors: Array) -> Matrix:
     return chosen
 
 
+def nonzeros(matrix: Array) -> tuple[Array, Array, Array]:
+    """Of a dense matrix: each row's count, and their columns and values. SciPy is far slower."""
+    places, n = np.flatnonzero(matrix != 0), matrix.shape[1]
+    counts = np.diff(places.searchsorted(np.arange(len(matrix) + 1) * n))
+    return counts, places % n, matrix.ravel()[places]
+
+
+def generic_vector(n: int) -> Array:
+    """Numbers without a pattern, whose products with two rows agree only if the rows do."""
+    return np.cos(np.arange(1, n + 1) ** 2.0)
+
+
 def are_multiples(A: Matrix, B: Matrix, factors: Array, share: float) -> Array:
     """Which rows of A are those of B times their factors, to within a share of each entry."""
     if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse
 
+from distsum._arrays import nonzeros
 from distsum._control import Stopped, now
 from distsum._result import STAGES, row_type
 from distsum._types import Array
@@ -145,9 +146,8 @@ class Conic(OneCall):
 
 
 def _sparse(A: Array) -> scipy.sparse.csr_array:
-    """A copy. SciPy's own way from a dense matrix takes several times as long."""
+    """A copy."""
     if not isinstance(A, np.ndarray):
         return scipy.sparse.csr_array(A, copy=True)
-    places = np.flatnonzero(A != 0)
-    starts = places.searchsorted(np.arange(len(A) + 1) * A.shape[1])
-    return scipy.sparse.csr_array((A.ravel()[places], places % A.shape[1], starts), A.shape)
+    counts, columns, values = nonzeros(A)
+    return scipy.sparse.csr_array((values, columns, np.append(0, counts.cumsum())), A.shape)

@@ -5,7 +5,7 @@ Each row is judged on its own, so that nothing depends on which rows share a ran
 
 import numpy as np
 
-from distsum._arrays import are_multiples
+from distsum._arrays import are_multiples, generic_vector
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size, row_norms
@@ -111,7 +111,7 @@ def is_convex(part: Part, ranger: Ranger) -> bool:
 
 def _remainders(above: Form, below: Form) -> Array:
     """β for the rows with N = αD + β, whose ratio is α + β/D, as f/(c − f) is; else NaN."""
-    generic = np.cos(np.arange(1, above.A.shape[1] + 1) ** 2.0)
+    generic = generic_vector(above.A.shape[1])
     slopes = product(above.A, generic), product(below.A, generic)
     alpha = np.sign(slopes[0] * slopes[1]) * row_norms(above.A) / row_norms(below.A)
     parallel = np.abs(slopes[0] - alpha * slopes[1]) <= _PARALLEL * product_size(above.A, generic)

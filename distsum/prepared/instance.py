@@ -98,9 +98,7 @@ class Instance:
     ) -> Array | None:
         """`Projector.attempt`, onto X unless another is given. It can raise Stopped."""
         project = onto or self.project
-        if not project.may_linger:
-            return project.attempt(y, weight, warm)
-        with self.team.together():
+        with self.stoppable(project.may_linger):
             return project.attempt(y, weight, warm)
 
     def start(self, k: int, seed: int) -> Array:

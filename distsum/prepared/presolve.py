@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import are_multiples
+from distsum._arrays import are_multiples, generic_vector
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size
 from distsum.sets.region import Region, stack
@@ -167,7 +167,7 @@ def _with_one_entry(A: Matrix, rows: Array, columns: Array) -> Array:
 
 def _keys(A: Matrix, scale: Array) -> tuple[Array, Array]:
     """For each row, a number that its multiples share, but for the sign; and its size."""
-    generic = np.cos(np.arange(1, len(scale) + 1) ** 2.0) * scale
+    generic = generic_vector(len(scale)) * scale
     sizes = product_size(A, scale)
     return product(A, generic) / sizes, sizes
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import entries
+from distsum._arrays import entries, nonzeros
 from distsum._types import Array, Matrix
 from distsum.model.terms.rows import TermRows
 from distsum.prepared.block import Block
@@ -145,8 +145,6 @@ def _spaced(rows: int, stored: int, budget: int) -> Array:
 def _piece(A: Matrix, chosen: Array, constants: Array, kind: int) -> Piece:
     rows, kinds = A[chosen], np.full(len(chosen), kind)
     if isinstance(rows, np.ndarray):
-        places, n = np.flatnonzero(rows != 0), rows.shape[1]
-        counts = np.diff(places.searchsorted(np.arange(len(rows) + 1) * n))
-        return counts, places % n, rows.ravel()[places], constants, kinds
+        return *nonzeros(rows), constants, kinds
     rows.eliminate_zeros()
     return np.diff(rows.indptr), rows.indices, rows.data, constants, kinds

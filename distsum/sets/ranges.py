@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from distsum._arrays import are_multiples, chunks, dense, entries, scaled_rows
+from distsum._arrays import are_multiples, chunks, dense, entries, generic_vector, scaled_rows
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram, Solution
@@ -179,7 +179,7 @@ class Ranger:
         region = self.region
         if not rows.size or not len(region.b_ub):
             return rows
-        probe = np.cos(np.arange(1, region.n + 1) ** 2.0) * self.scale
+        probe = generic_vector(region.n) * self.scale
         with np.errstate(all="ignore"):
             sizes = product_size(region.A_ub, self.scale)
             keys = np.nan_to_num(-product(region.A_ub, probe) / sizes).round(10)

@@ -257,6 +257,10 @@ def scip(p: LinearRatios, gap: float, limit: float) -> Answer:
         model.addCons(bottom == dot(D) + d0)
         model.addCons(ratios[-1] * bottom == top)
     model.setObjective(pyscipopt.quicksum(ratios))
+    return optimised_by_scip(model, x, gap, limit)
+
+
+def optimised_by_scip(model: Any, x: list, gap: float, limit: float) -> Answer:
     model.setParams({"limits/gap": gap, "limits/time": limit})
     began = perf_counter()
     model.optimize()

@@ -4,7 +4,6 @@ import math
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 import distsum as ds
 from benchmarks import checks, problems, processes, timing
 from benchmarks.checks import Array
-from benchmarks.peers import Answer
+from benchmarks.peers import Answer, optimised_by_scip
 from benchmarks.problems import Mcdpe
 from benchmarks.rows_local import against
 from benchmarks.table import Line, Setting
@@ -52,12 +51,7 @@ def _scip(state: Callable[[Any, Any], tuple[list, Any]], gap: float, limit: floa
     model.hideOutput()
     x, objective = state(pyscipopt, model)
     model.setObjective(objective, "maximize")
-    model.setParams({"limits/gap": gap, "limits/time": limit})
-    began = perf_counter()
-    model.optimize()
-    seconds = perf_counter() - began
-    found = np.array([model.getVal(xj) for xj in x]) if model.getNSols() else None
-    return Answer("SCIP", found, seconds, model.getStatus() == "timelimit", model.getDualbound())
+    return optimised_by_scip(model, x, gap, limit)
 
 
 def _dot(row: Array, terms: list) -> Any:

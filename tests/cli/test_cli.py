@@ -1,14 +1,12 @@
 import json
 import os
-import pty
 import signal
-import subprocess
 import sys
 
 import h5py
 import numpy as np
 import pytest
-from launch import TIMEOUT, finish, mpirun, started, summary
+from launch import TIMEOUT, finish, mpirun, shown_on_a_terminal, started, summary
 
 import distsum as ds
 from distsum.cli.main import main
@@ -129,22 +127,8 @@ def test_help_imports_no_numerical_library():
 def test_a_terminal_gets_a_live_bar_and_a_log_plain_lines(tmp_path):
     arguments = ["run", SMALL, "--method", "ring", "--tol", "0", "--max-iter", "1e12"]
     ds.solve(ds.load(SMALL), "ring", max_iter=1)  # fills the kernel cache
-    reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "distsum", *arguments]
-    environment = os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(
-        [*command, "--time-limit", str(TIMEOUT)],
-        cwd=tmp_path,
-        stderr=terminal,
-        stdout=subprocess.DEVNULL,
-        env=environment,
-    ) as process:
-        os.close(terminal)
-        shown = b""
-        while b"iteration" not in shown:
-            shown += os.read(reader, 4096)
-        process.terminate()
-    os.close(reader)
+    shown = shown_on_a_terminal([*command, "--time-limit", str(TIMEOUT)], tmp_path)
     assert b"\x1b[" in shown
     limited = [*command, "--time-limit", f"0:{TIMEOUT // 60}:00", "--out", "logged.h5"]
     with started(limited, tmp_path) as process:

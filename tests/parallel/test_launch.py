@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import pty
 import subprocess
 import sys
 
@@ -111,22 +110,10 @@ def test_under_mpirun_itself_one_rank_writes_a_file(tmp_path):
 @pytest.mark.mpi
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the launcher through /proc")
 def test_mpirun_in_a_terminal_gets_a_live_bar(tmp_path):
-    reader, terminal = pty.openpty()
     flags = "--method", "ring", "--tol", 0, "--max-iter", FOREVER, "--time-limit", launch.TIMEOUT
-    with subprocess.Popen(
-        launch.command(2, "-m", "distsum.run", MCDPE, *flags),
-        cwd=tmp_path,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=terminal,
-        env=os.environ | {"TERM": "xterm"},
-    ) as process:
-        os.close(terminal)
-        shown = b""
-        while b"iteration" not in shown:
-            shown += os.read(reader, 4096)
-        process.terminate()
-    os.close(reader)
+    shown = launch.shown_on_a_terminal(
+        launch.command(2, "-m", "distsum.run", MCDPE, *flags), tmp_path
+    )
     assert b"\x1b[" in shown
 
 

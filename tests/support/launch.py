@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import pty
 import shutil
 import subprocess
 import sys
@@ -75,6 +76,21 @@ def mpirun(ranks, *python_args, cwd=None, timeout=TIMEOUT, env=None, launcher_ar
 def cli(*args, ranks=1, cwd=None, **more):
     """`distsum ARGS`; one rank is a plain process."""
     return mpirun(ranks if ranks > 1 else None, "-m", "distsum", *args, cwd=cwd, **more)
+
+
+def shown_on_a_terminal(arguments, cwd):
+    """What a command writes to a terminal, up to its first line of progress."""
+    reader, terminal = pty.openpty()
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": terminal}
+    env = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(arguments, cwd=cwd, env=env, **streams) as process:
+        os.close(terminal)
+        shown = b""
+        while b"iteration" not in shown:
+            shown += os.read(reader, 4096)
+        process.terminate()
+    os.close(reader)
+    return shown
 
 
 def summary(done):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from distsum._arrays import generic_vector
 from distsum.compiled.linear import product, row_norms
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
@@ -45,7 +46,7 @@ def _keys(part: Part) -> list[object]:
         return [("shared", part.group)]
     if not part.bottom.affine or (form := part.bottom.inner()) is None:
         return rows
-    generic, lengths = np.cos(np.arange(1, form.A.shape[1] + 1) ** 2.0), row_norms(form.A)
+    generic, lengths = generic_vector(form.A.shape[1]), row_norms(form.A)
     marks = part.side * (product(form.A, generic) + form.b) / np.hypot(lengths, form.b)
     return [("affine", mark) for mark in marks[lengths > 0].round(12).tolist()]
 

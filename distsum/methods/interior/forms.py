@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsum._arrays import nonzeros
 from distsum._types import Array, Matrix
 
 _PARALLEL = 2e-15  # by which two rows may miss a common factor, relative to their terms
@@ -23,9 +24,7 @@ class Rows(NamedTuple):
     @staticmethod
     def of(A: Matrix) -> "Rows":
         if isinstance(A, np.ndarray):
-            places = np.flatnonzero(A != 0)
-            rows, columns = np.divmod(places, A.shape[1])
-            return Rows(np.bincount(rows, minlength=len(A)), columns, A.ravel()[places])
+            return Rows(*nonzeros(A))
         stored = Rows(np.diff(A.indptr), A.indices, A.data)
         return stored if A.data.all() else stored.where(A.data != 0)
 

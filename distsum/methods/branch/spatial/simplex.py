@@ -4,10 +4,10 @@ import math
 
 from distsum.compiled.clock import must_return
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import dot
+from distsum.compiled.linear import add_multiple, dot
 from distsum.compiled.structs import call
 from distsum.methods.branch.spatial.graph import finite
-from distsum.methods.branch.spatial.tableau import Tableau, add_scaled, fill, load_column, row_of
+from distsum.methods.branch.spatial.tableau import Tableau, fill, load_column, row_of
 
 OPTIMAL, UNBOUNDED, INFEASIBLE, FAILED, LATE = 0.0, 1.0, 2.0, 3.0, 4.0  # the first two give a point
 _GOING = -1.0
@@ -25,7 +25,7 @@ def _load_cost(t: Tableau, k: int, sign: float) -> float:
     if t.place[k] < 0:
         t.cost[-1 - t.place[k]] = sign
     else:
-        add_scaled(t.cost, sign, row_of(t, t.place[k]), t.width)
+        add_multiple(t.cost, sign, row_of(t, t.place[k]), t.width)
     largest = 0.0
     for c in range(t.width):
         size = abs(t.cost[c]) * t.span[c] if t.rise[c] + t.fall[c] > 0.0 else 0.0

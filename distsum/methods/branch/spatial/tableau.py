@@ -10,6 +10,7 @@ import math
 
 from distsum.compiled.clock import Clock
 from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import add_multiple
 from distsum.compiled.structs import Doubles, Integers, Struct, call, shifted
 from distsum.methods.branch.spatial.graph import LINEAR, Graph, clip
 
@@ -57,12 +58,6 @@ def row_of(t: Tableau, i: int) -> Doubles:
 
 
 @helper
-def add_scaled(out: Doubles, factor: float, row: Doubles, count: int) -> None:
-    for j in range(count):
-        out[j] += factor * row[j]
-
-
-@helper
 def fill(out: Doubles, value: float, count: int) -> None:
     for j in range(count):
         out[j] = value
@@ -88,7 +83,7 @@ def add_row(t: Tableau, k: int, inputs: Integers, weights: Doubles, count: int) 
         if t.place[j] < 0:
             row[-1 - t.place[j]] += weight
         else:
-            add_scaled(row, weight, row_of(t, t.place[j]), t.width)
+            add_multiple(row, weight, row_of(t, t.place[j]), t.width)
     t.basic[i], t.place[k], t.value[k], t.height[0] = k, i, total, i + 1
     return 0.0
 
@@ -134,7 +129,7 @@ def exchange(t: Tableau, r: int, c: int, step: float, target: float) -> float:
             if i >= 0:
                 value[basic[i]] += factor * step
             if r >= 0:
-                add_scaled(row, factor, pivot_row, width)
+                add_multiple(row, factor, pivot_row, width)
                 row[c] = factor * inverse
     if r >= 0:
         t.nonbasic[c], basic[r] = basic[r], entering
