@@ -44,6 +44,8 @@ class Block:
                 goal = -1 if problem._maximised or group._at_least else 1
                 if span[0] < span[1]:
                     self.parts += parts_of(group, k, offset, span, goal, taken)
+        for part in self.parts:
+            part.labels = lambda: problem._labels["components"]
         if problem._by_worst:
             self.parts = [replace(peeled(part), in_front=True) for part in self.parts]
 

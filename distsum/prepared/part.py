@@ -1,6 +1,6 @@
 """The rows of one group that lie in a rank's block."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from distsum._errors import located
+from distsum._names import RowLabels
 from distsum._types import Array
 from distsum.compiled.linear import least_on_box
 from distsum.model.group import Group
@@ -52,6 +53,8 @@ class Part:
     optimal: Array | None = None
     # A row whose numerator is ≥ 0 is read with D > 0 if D changes sign, like a camera's depth.
     in_front: bool = False
+    # Of all the problem's components. Asked for only by a message, since a million take seconds.
+    labels: Callable[[], RowLabels | None] = lambda: None
     level: Array | None = field(init=False)
     side: Array = field(init=False)  # the sign of D on X
     clear_of_zero: Array = field(init=False)  # which denominators are, on all of X
@@ -88,7 +91,9 @@ class Part:
         return self.top.kinked and (self.chain is None or self.chain.keeps_kinks)
 
     def place(self, i: int) -> str:
-        return f"components[{self.group}], row {self.top.first + i}"
+        labels = self.labels()
+        named = f" ({label[:40]!r})" if labels and (label := labels[self.first + i]) else ""
+        return f"components[{self.group}], row {self.top.first + i}{named}"
 
     def curve(self, r: Array) -> tuple[Array, Array, Array]:
         """f at these ratios, and its first two derivatives."""

@@ -1,6 +1,7 @@
 """Signs of denominators, and groups that are not quasi-convex."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from inside import instance_of
 
@@ -71,6 +72,15 @@ def test_a_denominator_that_changes_sign_is_refused_with_its_row(over):
         ds.InputError, match=r"components\[1\], row 2: the denominator changes sign"
     ):
         ds.solve(ds.minimize(groups, over))
+
+
+def test_a_refusal_gives_the_rows_label():
+    ratios = ds.Affine(np.ones((2, 2))) / ds.Affine([[1, 0], [1, -1]], 0.5)
+    with pytest.raises(ds.InputError, match=r"components\[1\], row 1 \('south'\): the denom"):
+        ds.solve(ds.minimize([ds.Affine(ONE), ratios], UNIT, labels=["a", "north", "south"]))
+    named = ds.Affine(pd.DataFrame(np.ones((2, 2)), ["east", "west"])) / ratios._denominator
+    with pytest.raises(ds.InputError, match=r"inequalities\[0\], row 1 \('west'\): the denom"):
+        ds.solve(ds.minimize(ds.Affine(ONE), [UNIT, named <= 2]))
 
 
 def many_denominators(shape, m=20_000, n=6):
