@@ -14,6 +14,7 @@ from distsum.compiled.linear import product, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.duality import Plane
 from distsum.driver.audit.point import PartAt, Point
+from distsum.driver.curved_prices import fitted
 from distsum.methods.evidence import Evidence
 from distsum.prepared.stated import Stated
 from distsum.sets.lp import LinearProgram
@@ -36,9 +37,13 @@ def marginals(
     if (found := _objective(at, evidence)) is None:
         return None
     objective, given = found
+    reach = np.abs(at.x) + scale
+    if not given.balls and given.limits is None and stated.region.entries <= _MOST_ENTRIES:
+        with stated.team.together():
+            given = fitted(at, objective.slope, reach, _NEAR) or given
     others = duality.constraints(at, replace(given, rows=0 * given.rows))
     with stated.team.together():
-        balance = _Balance(at, objective + others, np.abs(at.x) + scale, max(at.size, unit))
+        balance = _Balance(at, objective + others, reach, max(at.size, unit))
         if (rows := balance.settled(given.rows)) is None:
             return None
         region, equalities = stated.problem._region, len(stated.region.b_eq)

@@ -74,6 +74,29 @@ def test_a_ball(method):
     np.testing.assert_allclose(solve([0.5]).multipliers["ball"], found, rtol=1e-3)
 
 
+def test_global_prices_what_is_curved():
+    def solve(limits, method="auto"):
+        over = [ds.Box(0), ds.Ball(0, limits[0]), ds.Ball(0, 9), X[1] <= limits[1]]
+        over.append(ds.Quadratic(np.eye(4)[[0, 2]], [0, 0]) <= limits[2])
+        over.append(ds.Exp(np.eye(4)[:2]).sum() <= limits[3])
+        return ds.solve(ds.maximize(RATIOS[:2], over), method, tol=1e-8)
+
+    limits = np.array([1.0, 0.9, 0.5, 50])
+    found = solve(limits, "global").multipliers
+    prices = [found["ball"][0], *found["inequalities"]]
+    assert found["ball"][1] == 0 and prices[0] > 0 and prices[2] > 0
+    np.testing.assert_allclose(prices, differences(solve, limits), rtol=5e-3, atol=1e-5)
+
+
+def test_a_proof_of_emptiness_names_the_inequalities():
+    floors = ds.Affine(pd.DataFrame(np.eye(4)[:2] + np.eye(4)[2:], ["north", "south"])) >= [3, 0]
+    budget = ds.Polyhedron(pd.DataFrame([[1.0, 1, 1, 1]], ["budget"]), 2, lb=0)
+    message = ds.solve(ds.maximize(RATIOS, [budget, X[1] <= 9, floors])).message
+    assert "budget" in message and "north ≥ 3" in message and "south" not in message
+    message = ds.solve(ds.maximize(RATIOS, [budget, X <= 9, X[0] + X[1] >= 3])).message
+    assert "inequalities[4] ≥ 3" in message
+
+
 def test_inequalities_that_are_rows():
     def solve(levels):
         limits = [

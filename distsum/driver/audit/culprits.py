@@ -88,10 +88,25 @@ def _rows_of(stated: Stated, proof: Multipliers) -> str:
         weights = np.abs(multipliers[: A.shape[0]]) * np.maximum(row_norms(A), 1e-300)
         rows = np.flatnonzero(weights).tolist()
         found += [(weights[i], (labels and labels[i]) or f"{kind}[{i}]") for i in rows]
+    found += _inequalities_of(stated, proof.rows[len(region.b_eq) :])
     found.sort(key=lambda pair: -pair[0])
     names = [name for weight, name in found if weight > _SLIGHT * found[0][0]]
     more = f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
     return f"; the proof rests on {', '.join(names[:_NAMED])}{more}" if names else ""
+
+
+def _inequalities_of(stated: Stated, multipliers: Array) -> list[tuple[float, str]]:
+    """The weights and names of those among the constraints that are stated as rows of A_ub."""
+    weights = np.abs(multipliers) * np.maximum(row_norms(stated.region.A_ub), 1e-300)
+    found, first = [], 0
+    for placed in stated.inequalities:
+        for part, rows in zip(placed.alone.block.parts, placed.rows, strict=True):
+            own = weights[rows or slice(0)].reshape(-1, part.top.m).sum(axis=0)
+            for i in np.flatnonzero(own) + part.first:
+                name = _name(placed.alone, int(i), f"inequalities[{first + i}]")
+                found.append((own[i - part.first], name))
+        first += placed.alone.layout.m
+    return found
 
 
 def _is_positive(part: Part, at: Point) -> Array | np.bool_:
@@ -108,12 +123,12 @@ def _largest(stated: Stated, sizes: Array) -> list[tuple[int, float]]:
     return sorted(pairs, key=lambda pair: -pair[1])[:_NAMED]
 
 
-def _name(stated: Stated, component: int) -> str:
+def _name(stated: Stated, component: int, unlabelled: str = "") -> str:
     """A label alone would not tell a row's lower limit from its upper one."""
     problem = stated.problem
     k = bisect.bisect_right(problem._offsets, component) - 1
     group, row = problem._groups[k], component - problem._offsets[k]
     labels = problem._labels["components"]
     assert group._level is not None
-    name = (labels and labels[component]) or f"components[{k}], row {row}"
+    name = (labels and labels[component]) or unlabelled or f"components[{k}], row {row}"
     return f"{name} {'≥' if group._at_least else '≤'} {group._level[row]:.6g}"

@@ -1,0 +1,58 @@
+"""Multipliers for balls and curved inequalities, where the method has none, as `global` has not.
+
+Each that binds is replaced by its tangent row. The multipliers are then the duals of the best short
+step that the binding rows allow.
+"""
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.linear import product, product_size
+from distsum.driver.audit import duality
+from distsum.driver.audit.point import Point
+from distsum.sets.lp import LinearProgram
+from distsum.sets.multipliers import Multipliers
+from distsum.sets.region import Region, stack
+
+_MOST_TANGENTS = 200  # each costs a pass over all the curved inequalities
+
+
+def fitted(at: Point, slope: Array, reach: Array, near: float) -> Multipliers | None:
+    """To balance this slope, if any of them binds: has less slack than `near` of its reach."""
+    region, x = at.stated.region, at.x
+    outward = [x - center for center, _ in region.balls]
+    radii = [(1 - near) * radius for _, radius in region.balls]
+    balls = [k for k, radius in enumerate(radii) if np.linalg.norm(outward[k]) >= radius]
+    curved = _tangents(at, near)
+    if not (normals := [*(outward[k] for k in balls), *curved.values()]):
+        return None
+    slack = region.b_ub - product(region.A_ub, x)
+    below = np.flatnonzero(slack <= near * product_size(region.A_ub, reach))
+    A_ub = stack([region.A_ub[below], np.array(normals)])
+    box = -reach * (x - region.lb > near * reach), reach * (region.ub - x > near * reach)
+    steps = Region(*box, A_ub, np.zeros(A_ub.shape[0]), region.A_eq, 0 * region.b_eq)
+    if (duals := LinearProgram(steps, reach).minimise(slope, cold=True).multipliers) is None:
+        return None
+    rows = np.append(np.arange(len(region.b_eq)), len(region.b_eq) + below)
+    of_rows = np.zeros(region.rows)
+    of_rows[rows], rest = -duals[: len(rows)], np.maximum(-duals[len(rows) :], 0)
+    of_balls, limits = np.zeros(len(outward)), at.stated.limits
+    of_limits = np.zeros(limits.layout.m if limits else 0)
+    of_balls[balls], of_limits[list(curved)] = np.split(rest, [len(balls)])
+    pushes = tuple(weight * normal for weight, normal in zip(of_balls, outward, strict=True))
+    return Multipliers(of_rows, pushes, limits=of_limits if limits else None)
+
+
+def _tangents(at: Point, near: float) -> dict[int, Array]:
+    """The slopes of the shortfalls of the curved inequalities that bind, by their numbers."""
+    if (limits := at.stated.limits) is None:
+        return {}
+    own = Point(limits, at.calls, at.x)
+    binds = [
+        rows.part.sense * (level - rows.ratio) <= near * np.maximum(abs(level), abs(at.x).max())
+        for rows in own.parts
+        if (level := rows.part.level) is not None
+    ]
+    chosen = np.flatnonzero(np.concatenate(binds))[:_MOST_TANGENTS].tolist()
+    planes = {i: duality.shortfalls(own, np.eye(1, limits.layout.m, i)[0], {}) for i in chosen}
+    return {i: plane.slope for i, plane in planes.items() if plane is not None}
