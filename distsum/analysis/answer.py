@@ -25,6 +25,11 @@ class Line(NamedTuple):
     price: float = math.nan
     binding: bool = False
 
+    @property
+    def fails(self) -> bool:
+        """A value of NaN lies outside a term's domain."""
+        return bool(self.relation) and not self.slack >= 0
+
 
 def variable_count(result: Result) -> int:
     """Without those that were added to a CVXPY problem, which come last."""
@@ -69,13 +74,15 @@ def components(result: Result, most: int | None = None) -> list[Line]:
 
 
 def constraints(result: Result, most: int | None, *, idle: bool) -> tuple[list[Line], int]:
-    """The binding ones, and with `idle` the other rows; and how many there are.
+    """Those that fail or bind, and with `idle` the other rows; and how many there are.
 
-    Of too many, the binding ones with the largest shadow prices are listed.
+    Of too many, those that fail are listed, and then the largest shadow prices.
     """
     details, kinds, indices, ranks = result._details, [], [], []
     for number, kind in enumerate(KINDS):
-        own = binding = details.binding.get(kind, np.empty(0, int))
+        binding = details.binding.get(kind, np.empty(0, int))
+        failing = np.setdiff1d(np.flatnonzero(~(_slacks(result, kind) >= 0)), binding)
+        own = np.union1d(binding, failing)
         if idle and kind not in ("lb", "ub"):
             own = np.union1d(binding, np.arange(len(details.limits.get(kind, ()))))
         if kind in ("lb", "ub"):
@@ -85,11 +92,23 @@ def constraints(result: Result, most: int | None, *, idle: bool) -> tuple[list[L
         prices = np.abs(result.multipliers[kind][own]) if result.multipliers else 0.0
         kinds.append(np.full(len(own), number))
         indices.append(own)
-        ranks.append(np.where(np.isin(own, binding), -1.0 - prices, 0.0))
+        states = [np.isin(own, failing), np.isin(own, binding)]
+        ranks.append(np.select(states, [-np.inf, -1.0 - prices]))
     number_of, index, rank = map(np.concatenate, (kinds, indices, ranks))
     chosen = np.sort(np.argsort(rank, kind="stable")[:most]).tolist()
-    lines = [_constraint(result, KINDS[number_of[k]], int(index[k]), rank[k] < 0) for k in chosen]
+    binds = (rank < 0) & (rank > -np.inf)
+    lines = [_constraint(result, KINDS[number_of[k]], int(index[k]), binds[k]) for k in chosen]
     return lines, len(index)
+
+
+def _slacks(result: Result, kind: str, rows: int | slice = slice(None)) -> Any:
+    details = result._details
+    if kind not in details.values or kind not in details.limits:
+        return np.empty(0)
+    room = details.limits[kind][rows] - details.values[kind][rows]
+    if kind == "inequalities" and details.lower is not None:
+        return np.where(details.lower[rows], -room, room)
+    return -np.abs(room) if kind == "A_eq" else room
 
 
 def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
@@ -106,7 +125,7 @@ def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
     limit, relation = sign * details.limits[kind][i], _RELATIONS.get(kind) if sign > 0 else ">="
     value = limit if binding else sign * details.values[kind][i]
     relation = relation or _side(details.lower is not None and details.lower[i])
-    slack = value - limit if relation == ">=" else limit - value
+    slack = 0.0 if binding else float(_slacks(result, kind, i))
     return Line(kind, name, value, relation, limit, slack, price, binding)
 
 

@@ -68,7 +68,7 @@ def details(run: Run, most: int) -> list[tuple[str, str]]:
         (
             "" if k else "stages",
             f"{stage.name}: iterations {stage.iterations[0]:,} to {stage.iterations[1]:,}, "
-            f"{stage.seconds[1] - stage.seconds[0]:.3g} s",
+            f"{_duration(stage.seconds[1] - stage.seconds[0])}",
         )
         for k, stage in enumerate(stages(run)[:most])
     ]
@@ -77,6 +77,10 @@ def details(run: Run, most: int) -> list[tuple[str, str]]:
     if run.x is not None and run.components is None:
         lines.append(("components", "not in this checkpoint; they are saved when the run ends"))
     return lines
+
+
+def _duration(seconds: float) -> str:
+    return "under 1 ms" if seconds < 1e-3 else f"{seconds:.3g} s"
 
 
 def is_maximised(run: Run) -> bool:

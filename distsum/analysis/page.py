@@ -95,13 +95,17 @@ def _answer(entry: Entry) -> str:
     if found:
         priced = run.multipliers is not None
         rows = [
-            [*_limited(one), "yes" * bool(one.binding), *[number(one.price, 5)] * priced]
-            for one in sorted(found, key=lambda one: not one.binding)
+            [*_limited(one), _state(one), *[number(one.price, 5)] * priced]
+            for one in sorted(found, key=lambda one: (not one.fails, not one.binding))
         ]
         header = ["constraint", "value", "limit", "slack", "binding", *["shadow price"] * priced]
         which = "the binding ones with the largest shadow prices"
         parts.append(_folded("Constraints", [header, *rows], count, which, _PRICES * priced))
     return "\n".join(parts)
+
+
+def _state(line: answer.Line) -> str:
+    return "fails" if line.fails else "yes" * bool(line.binding)
 
 
 def _limited(line: answer.Line) -> list[str]:

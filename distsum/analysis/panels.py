@@ -21,6 +21,7 @@ _MOST_NAMED = 16  # components whose labels fit under a plot
 _FEW = 10  # points, which make no curve worth showing
 _BRIEF = 2.0  # seconds: of a shorter run, nobody asks where the time went
 _AGREEING = 1e-5  # relative: starts that end this close have found one value
+_ROUNDING = 1e-13  # relative: a value this close to the best is the best
 _GREY = "#555555"
 
 Coloured = list[tuple[Entry, str]]
@@ -41,7 +42,12 @@ def panels(entries: list[Entry]) -> list[Panel]:
             found.append(Panel(title, caption, partial(draw, runs=chosen)))
 
     def has_values(run: Run) -> bool:
-        return _varies(run.trajectory.fun) or (several and _any(run.trajectory.best))
+        """No value is the best until a point has met the constraints."""
+        return _any(run.trajectory.best) and (several or _varies(run.trajectory.fun))
+
+    def behind(rows: Any) -> Array:
+        distance = abs(rows.best - best)
+        return np.where(distance <= _ROUNDING * abs(best), 0.0, distance)
 
     best, several = facts.best_value(entries), len(entries) > 1
     add(
@@ -67,9 +73,9 @@ def panels(entries: list[Entry]) -> list[Panel]:
         "How far the best value so far is from the best that any run of this report ended with.",
         lambda run: (
             run.sense != "feasible"
-            and (np.abs(drawable(run.trajectory.best) - best) > 0).sum() > (0 if several else _FEW)
+            and (drawable(behind(run.trajectory)) > 0).sum() > (0 if several else _FEW)
         ),
-        partial(_sizes, name="|best so far − best result|", of=lambda rows: abs(rows.best - best)),
+        partial(_sizes, name="|best so far − best result|", of=behind),
     )
     add(
         "Gap to the bound",

@@ -23,7 +23,7 @@ def summary(result: Result, before: Lines | None = None, after: Lines | None = N
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
     lines.append(("iterations", f"{result.iterations:,} in {result.seconds:.3g} s on {ranks}"))
     if result.x is not None:
-        lines += [*_solution(result), *_components(result), *_binding(result)]
+        lines += [*_solution(result), *_components(result), *_constraints(result)]
     if result.out is not None:
         lines.append(("run file", str(result.out)))
     table = "\n".join(f"{label:<12}{printable(text)}" for label, text in [*lines, *(after or [])])
@@ -81,7 +81,7 @@ def _components(result: Result) -> Lines:
     lines = [("components", spread(result.components))]
     if result.status != "feasible":
         worst = answer.components(result, _MOST_LISTED)
-        failing = [line for line in worst if line.relation and not line.slack >= 0]
+        failing = [line for line in worst if line.fails]
         lines += _listed("worst", list(map(_component, failing)))
     return lines
 
@@ -89,12 +89,12 @@ def _components(result: Result) -> Lines:
 def _component(line: Line) -> list[str]:
     cells = [line.name, f"= {number(line.value, 8)}"]
     if line.relation:
-        miss = "" if line.slack >= 0 else f", off by {number(-line.slack, 3)}"
+        miss = f", off by {number(-line.slack, 3)}" if line.fails else ""
         cells.append(f" (must be {line.relation} {number(line.limit, 8)}{miss})")
     return cells
 
 
-def _binding(result: Result) -> Lines:
+def _constraints(result: Result) -> Lines:
     found, count = answer.constraints(result, _MOST_LISTED, idle=False)
     rows = [
         [
@@ -103,9 +103,11 @@ def _binding(result: Result) -> Lines:
             "" if math.isnan(line.price) else f" shadow price {number(line.price, 5)}",
         ]
         for line in found
+        if line.binding
     ]
+    failing = _listed("failing", [_component(line) for line in found if line.fails])
     more = [("", f"and {count - len(found):,} more")] * (count > len(found))
-    return _listed("binding", rows) + more
+    return failing + _listed("binding", rows) + more
 
 
 def _listed(label: str, rows: list[list[str]]) -> Lines:

@@ -89,6 +89,8 @@ def explained(
     if result.status != "running":  # checkpoints are kept quick
         with stated.team.together():
             facts |= _constraints(problem, x, facts["binding"], multipliers)
+        if not verdict.inside:
+            _drop_missed(facts, x)
         if multipliers is not None and at is not None:
             _clear_idle(multipliers, facts, at.size)
     facts["binding"] = {kind: rows for kind, rows in facts["binding"].items() if len(rows)}
@@ -104,6 +106,18 @@ def _clear_idle(multipliers: dict[str, Array], facts: dict[str, Any], size: floa
         idle = np.abs(multipliers[kind]) * reach <= _RESIDUE * size
         idle[facts["binding"][kind]] = False
         multipliers[kind][idle] = 0.0
+
+
+def _drop_missed(facts: dict[str, Any], x: Array) -> None:
+    """A constraint that x misses does not bind, though it has no slack."""
+    for kind, values in facts["values"].items():
+        rows, limits = facts["binding"][kind], facts["limits"].get(kind)
+        if len(rows):
+            facts["binding"][kind] = rows[_near(values[rows], limits[rows], x)]
+
+
+def _near(values: Array, limits: Array, x: Array) -> Array:
+    return np.abs(limits - values) <= _PRICED * np.maximum(np.abs(limits), np.abs(x).max())
 
 
 def _levels(groups: list[Group]) -> tuple[Array, Array]:
@@ -129,8 +143,7 @@ def _constraints(
         }
     for kind, prices in multipliers.items() if multipliers else ():
         if len(prices):  # an interior-point method stops a little short of what binds
-            slack = np.abs(limits[kind] - values.get(kind, x))
-            near = slack <= _PRICED * np.maximum(np.abs(limits[kind]), np.abs(x).max())
+            near = _near(values.get(kind, x), limits[kind], x)
             binding = binding | {
                 kind: np.union1d(binding[kind], np.flatnonzero(near & (prices != 0)))
             }

@@ -200,6 +200,17 @@ def test_what_a_summary_shows(runs):
     assert not any(line.startswith("violation") for line in lines)
 
 
+def test_a_missed_constraint_does_not_pass_for_binding(tmp_path):
+    far = ds.Norm(np.eye(4), [-9, 0, 0, 0]) <= 1
+    over = [ds.Polyhedron([[1, 1, 1, 1]], [4], lb=0), far]
+    result = ds.solve(ds.maximize(RATIOS, over), out=tmp_path / "far.h5")
+    assert result.status == "infeasible" and "inequalities" not in ds.open_run(result.out).binding
+    (line,) = [line for line in summary(result).splitlines() if "inequalities[0]" in line]
+    assert line.startswith("failing") and "= 5  (must be <= 1, off by 4)" in line
+    page.write_page(read_entries([result.out]), file := io.BytesIO())
+    assert "fails" in Page(file.getvalue().decode()).texts
+
+
 def test_csv_holds_no_formula(report):
     os.rename("ring.h5", "+ring.h5")
     report("+ring.h5", "auto.h5", "--solution-csv", "x.csv")
