@@ -37,13 +37,13 @@ def convergence(file: h5py.File) -> Figure:
 
 def timing(file: h5py.File) -> Figure:
     cpu, productions = file["timing/cpu"][()], file.attrs["productions"]
-    title = f"CPU time for {file.attrs['cycles']}·m steps: mean and range over {len(cpu)} problems"
+    title = f"CPU time for {file.attrs['cycles']}·m steps: median and range of {len(cpu)} problems"
     figure, grid = _by_rule(title, "seconds")
     for i, axes in enumerate(grid[0]):
         for j, method in enumerate(METHODS):
-            mean, seconds = cpu[:, i, j].mean(axis=0), cpu[:, i, j]
-            bars = np.abs([seconds.min(axis=0) - mean, seconds.max(axis=0) - mean])
-            axes.errorbar(productions, mean, bars, color=COLOURS[method], capsize=3, label=method)
+            low, median, high = np.percentile(cpu[:, i, j], [0, 50, 100], axis=0)
+            bars = [median - low, high - median]
+            axes.errorbar(productions, median, bars, color=COLOURS[method], capsize=3, label=method)
         axes.set(xlabel="productions m", yscale="log")
     return _with_legend(figure)
 

@@ -67,13 +67,13 @@ def _trials(file: h5py.File) -> str:
 
 
 def _times(file: h5py.File) -> str:
-    cpu = 1e3 * file["timing/cpu"][()].mean(0)
+    cpu = 1e3 * np.median(file["timing/cpu"], axis=0)  # one pause would spoil a mean
     rows = [
         [f"{method}, {rule}", *(f"{time:,.1f}" for time in cpu[i, j])]
         for j, method in enumerate(METHODS)
         for i, rule in enumerate(RULES)
     ]
-    return _markdown("Mean CPU milliseconds", ["m", *file.attrs["productions"]], rows)
+    return _markdown("Median CPU milliseconds", ["m", *file.attrs["productions"]], rows)
 
 
 def _size(size: np.ndarray) -> str:
