@@ -29,6 +29,7 @@ _MARKS = (
 )
 _CONTROLS = [chr(code) for code in range(32) if chr(code) not in "\t\n\v\f\r"]
 _SAVE_AS = "save it as UTF-8 text"
+_STRAY = "[\udc80-\udcff]"  # a byte that is not UTF-8, as surrogateescape keeps it
 
 
 def read_text(path: Path, max_bytes: int, remedy: str, *, gzipped: bool = False) -> str:
@@ -118,10 +119,22 @@ def _decode(data: bytes) -> tuple[str, str]:
                     f"marked as {encoding.upper()}, but damaged or cut short at byte "
                     f"{error.start}; {_SAVE_AS}"
                 ) from None
+    if (mended := _with_stray_bytes(data)) is not None:
+        return mended, "utf-8"
     for encoding in _wide_encodings(data) if b"\0" in data else _narrow_encodings(data):
         with suppress(UnicodeDecodeError):
             return data.decode(encoding), encoding
     raise InputError(f"not a text file (binary data, or an unknown encoding); {_SAVE_AS}")
+
+
+def _with_stray_bytes(data: bytes) -> str | None:
+    """Western UTF-8 with single letters from cp1252, which would garble all the others."""
+    if b"\xc3" not in data or b"\0" in data:
+        return None
+    text = data.decode(errors="surrogateescape")
+    if re.search(f"{_STRAY}{{2}}", text) or not re.search("[À-ÿ]", text):
+        return None
+    return re.sub(_STRAY, lambda one: bytes([ord(one[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def _wide_encodings(data: bytes) -> Iterator[str]:

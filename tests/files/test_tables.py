@@ -445,3 +445,8 @@ def test_fuzzed_npz(write, form):
         matrix = attempt(write(buffer.getvalue(), "t.npz"))
         if matrix is not None:
             matrix.check_format(full_check=True)
+
+
+def test_one_letter_from_a_code_page_does_not_garble_utf8(tmp_path):
+    (path := tmp_path / "t.csv").write_bytes("größe,".encode() + b"caf\xe9\n1.5,2\n")
+    assert arrays.read_array(path).axes[1].labels == ("größe", "café")

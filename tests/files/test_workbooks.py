@@ -141,8 +141,9 @@ def test_formulas_that_were_never_worked_out(tmp_path):
 )
 def test_formulas_without_a_value_in_ods(rest, tmp_path):
     cell = b'<table:table-cell table:formula="of:=1/0"' + rest
-    with pytest.raises(ds.InputError, match="row 1, column 3"):
+    with pytest.raises(ds.InputError, match="row 1, column 3") as error:
         read_array(ods(tmp_path / "t.ods", s=[[1, 5, cell], [3, 5, cell]]))
+    assert ("#DIV/0!" in str(error.value)) == (b"#DIV/0!" in rest)
 
 
 def test_merged_labels_and_columns_of_true_and_false(tmp_path, caplog):

@@ -25,7 +25,9 @@ _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 # In .ods.
-_ODS_CELL = re.compile(rb"<table:table-cell(\s[^>]*?table:formula=[^>]*?)(/?)>")
+_ODS_CELL = re.compile(
+    rb"<table:table-cell(\s[^>]*?table:formula=[^>]*?)(/?)>(?=<text:p>(#[A-Z/0]+[!?]?)<|)"
+)
 _ODS_VALUE = re.compile(rb'''\s(?:office|calcext):[\w-]*value[\w-]*="[^"]*"''')
 
 
@@ -74,9 +76,9 @@ def _sheet(xml: bytes, stale: bool) -> bytes:
 
 
 def _ods_cell(cell: re.Match[bytes]) -> bytes:
-    attributes, empty = cell.groups()
+    attributes, empty, error = cell.groups()
     if b'value-type="error"' in attributes:
-        text = b"#VALUE!"
+        text = error or b"#VALUE!"
     elif empty and b"value-type=" not in attributes:
         text = NO_VALUE.encode()
     else:
