@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distsum._types import Array
 from distsum.analysis.entries import Entry, same_problem
 from distsum.analysis.summary import number, spread
 from distsum.runs.access import Run
 
+_ROUNDING = 1e-13  # relative: a value this close to the best is the best
 QUANTITIES = {
     "min": "sum (lower is better)",
     "max": "sum (higher is better)",
@@ -50,13 +52,18 @@ def best_value(entries: list[Entry]) -> float:
     return max(values) if is_maximised(entries[0].run) else min(values)
 
 
+def behind(values: Array | float, best: float) -> Array:
+    distance = np.abs(values - best)
+    return np.where(distance <= _ROUNDING * abs(best), 0.0, distance)
+
+
 def comparison(entries: list[Entry]) -> list[list[str]]:
     """A header, and a row for each run."""
     best = best_value(entries)
     rows = [["run", "method", "status", "value", "behind best", "gap", "iterations", "seconds"]]
     for entry in entries:
         run = entry.run
-        values = [number(run.fun), number(abs(run.fun - best), 3), number(run.gap, 2)]
+        values = [number(run.fun), number(float(behind(run.fun, best)), 3), number(run.gap, 2)]
         effort = [f"{run.iterations:,}", number(run.seconds, 3)]
         rows.append([entry.label, entry.method, run.status, *values, *effort])
     return rows

@@ -11,7 +11,7 @@ from distsum.analysis.entries import Entry, same_problem
 from distsum.analysis.facts import DIFFERENT_PROBLEMS, QUANTITIES, comparison, details
 from distsum.analysis.pictures import svgs
 from distsum.analysis.style import colours
-from distsum.analysis.summary import number, printable, verdict
+from distsum.analysis.summary import effort, number, printable, verdict
 
 _MOST_ROWS = 200
 _MOST_OPEN_ROWS = 40
@@ -114,9 +114,7 @@ def _limited(line: answer.Line) -> list[str]:
 
 
 def _effort(entry: Entry) -> str:
-    run = entry.run
-    effort = f"{run.iterations:,} in {run.seconds:.3g} s on {run.ranks} rank{'s' * (run.ranks > 1)}"
-    return _facts([("method", entry.method), ("iterations", effort), *details(run, _MOST_ROWS)])
+    return _facts([("method", entry.method), effort(entry.run), *details(entry.run, _MOST_ROWS)])
 
 
 def _facts(lines: list[tuple[str, str]]) -> str:

@@ -21,7 +21,7 @@ _MOST_NAMED = 16  # components whose labels fit under a plot
 _FEW = 10  # points, which make no curve worth showing
 _BRIEF = 2.0  # seconds: of a shorter run, nobody asks where the time went
 _AGREEING = 1e-5  # relative: starts that end this close have found one value
-_ROUNDING = 1e-13  # relative: a value this close to the best is the best
+_LEAST_SPAN = 1e-4  # of an axis, relative: values that agree to the tolerance must not look apart
 _GREY = "#555555"
 
 Coloured = list[tuple[Entry, str]]
@@ -46,8 +46,7 @@ def panels(entries: list[Entry]) -> list[Panel]:
         return _any(run.trajectory.best) and (several or _varies(run.trajectory.fun))
 
     def behind(rows: Any) -> Array:
-        distance = abs(rows.best - best)
-        return np.where(distance <= _ROUNDING * abs(best), 0.0, distance)
+        return facts.behind(rows.best, best)
 
     best, several = facts.best_value(entries), len(entries) > 1
     add(
@@ -112,6 +111,8 @@ def _convergence(axes: Axes, runs: Coloured, against: str) -> None:
         bests.append(_curve(axes, rows[against], rows.best, colour, "steps-post"))
         bounds.append(_finite(rows.bound)[-1:])
     values, bound = _finite(np.concatenate(bests)), np.concatenate(bounds)
+    if not _varies(values):  # no iterate beat the start, so they are all that there is to see
+        values = np.concatenate([*(_finite(entry.run.trajectory.fun) for entry, _ in runs), values])
     key: dict[str, Any] = {"best so far": {"lw": 1.6}, "iterate": {"lw": 0.7, "alpha": 0.5}}
     # A distant bound would flatten the curves, so it is only named.
     reach = 2 * np.ptp(values) or np.inf
@@ -164,10 +165,7 @@ def _starts(axes: Axes, runs: Coloured) -> None:
         values = np.sort(_finite(entry.run.start_values))
         values = values[::-1] if facts.is_maximised(entry.run) else values
         _dots(axes, np.arange(1, len(values) + 1), values, colour, len(runs) - 1 - k)
-    # Starts that agree to the tolerance must not look scattered.
-    low, high = axes.get_ylim()
-    if high - low < (least := 1e-4 * abs(high)):
-        axes.set_ylim(low - least, high + least)
+    _widen(axes)
     whole_ticks(axes)
     axes.set(xlabel="starts, from best to worst", ylabel=_quantity(runs))
 
@@ -189,6 +187,7 @@ def _components(axes: Axes, runs: Coloured) -> None:
         axes.axhline(0, color=_GREY, lw=1)
     elif levelled:
         _key(axes, {"level": {"lw": 1}})
+    _widen(axes)
     whole_ticks(axes)
     labels = {entry.run.labels["components"] for entry, _ in runs} if not many else {None}
     if len(labels) == 1 and (own := labels.pop()) and len(own) <= _MOST_NAMED:
@@ -197,6 +196,12 @@ def _components(axes: Axes, runs: Coloured) -> None:
     else:
         axes.set_xlabel("components, from lowest to highest" if many else "component")
     axes.set_ylabel("value − level, if any" if many and levelled else "value")
+
+
+def _widen(axes: Axes) -> None:
+    low, high = axes.get_ylim()
+    if high - low < (least := _LEAST_SPAN * abs(high)):
+        axes.set_ylim(low - least, high + least)
 
 
 def _curve(axes: Axes, x: Array, y: Array, colour: str, joins: str = "default") -> Array:

@@ -19,9 +19,7 @@ Lines = list[tuple[str, str]]
 
 def summary(result: Result, before: Lines | None = None, after: Lines | None = None) -> str:
     """A report adds labelled lines at both ends."""
-    lines = [*(before or []), *verdict(result)]
-    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
-    lines.append(("iterations", f"{result.iterations:,} in {result.seconds:.3g} s on {ranks}"))
+    lines = [*(before or []), *verdict(result), effort(result)]
     if result.x is not None:
         lines += [*_solution(result), *_components(result), *_constraints(result)]
     if result.out is not None:
@@ -45,6 +43,11 @@ def verdict(result: Result) -> Lines:
     return lines
 
 
+def effort(result: Result) -> tuple[str, str]:
+    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
+    return "iterations", f"{result.iterations:,} in {result.seconds:.3g} s on {ranks}"
+
+
 def number(value: float | None, digits: int = 10) -> str:
     return "–" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
@@ -61,12 +64,8 @@ def spread(values: Array) -> str:
 
 def _solution(result: Result) -> Lines:
     if (count := answer.variable_count(result)) > _SHORT:
-        return [
-            (
-                "solution",
-                f"{count:,} variables" + ", in /result/x of the run file" * bool(result.out),
-            )
-        ]
+        where = ", which `distsum report --solution-csv` writes out" * bool(result.out)
+        return [("solution", f"{count:,} variables{where}")]
     rows = [[line.name, f"= {number(line.value, 8)}"] for line in answer.variables(result)]
     return _listed("solution", rows)
 

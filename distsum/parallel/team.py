@@ -61,10 +61,6 @@ class Team:
         """The items of all ranks in one list, in the order of the ranks."""
         return [item for some in self.allgather(items) for item in some]
 
-    def gather(self, item: Item) -> list[Item]:
-        """Every rank's item on rank 0, and an empty list elsewhere."""
-        return [item] if self.comm is None else self._unlimited.gather(item) or []
-
     def broadcast(self, item: Item, root: int = 0) -> Item:
         return item if self.comm is None else self._unlimited.bcast(item, root)
 

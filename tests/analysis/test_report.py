@@ -184,6 +184,11 @@ def test_only_plots_that_show_something(runs):
     assert not {"Spread across starts", "Gap to the bound"} & set(titles)
 
 
+def test_components_that_agree_look_alike(runs):
+    entry = altered(runs / "auto.h5", components=np.array([2, 2 + 1e-8, 2 - 1e-8]))
+    assert np.ptp(drawn([entry], "Components at the solution").get_ylim()) > 1e-4
+
+
 def test_a_legend_covers_no_curve(runs):
     axes = drawn(read_entries([runs / "ring.h5"]), "Convergence by iteration")
     axes.figure.draw_without_rendering()

@@ -126,7 +126,6 @@ from distsum.parallel import team
 team._MOST_GATHERED, ranks = 3000, team.Team(MPI.COMM_WORLD)
 items = [{"rows": np.arange(size), "rank": k} for k, size in enumerate((500, 1, 700))]
 np.testing.assert_equal(ranks.allgather(items[ranks.rank]), items)
-np.testing.assert_equal(ranks.gather(items[ranks.rank]), [] if ranks.rank else items)
 np.testing.assert_equal(ranks.broadcast(items[ranks.rank], 2), items[2])
 assert ranks.allgather(None) == [None] * 3
 ranks.close()
