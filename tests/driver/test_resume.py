@@ -74,6 +74,15 @@ def test_after_signals_in_the_middle_of_cycles(name, tmp_path):
     assert_same_run(solved(problem(), out, resume=True), unbroken(name, tmp_path))
 
 
+def test_after_a_signal_during_the_search_for_a_conflict(tmp_path):
+    problem, out = ds.feasible(ds.Affine([[1, 1], [-1, -2], [0, 3]]) <= -1), tmp_path / "run.h5"
+    whole = ds.solve(problem, "gradient")
+    stopped = solve_for(whole.iterations + 1, problem, out=out, method="gradient")
+    assert (stopped.status, stopped.iterations) == ("interrupted", whole.iterations)
+    resumed = ds.solve(problem, out=out, resume=True)
+    assert (resumed.status, resumed.iterations) == ("infeasible", whole.iterations)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_after_raised_limits(name, tmp_path):
     (problem, options), out = CASES[name], tmp_path / "run.h5"

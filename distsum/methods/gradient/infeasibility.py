@@ -31,23 +31,22 @@ class EarlyProof:
 
     def __call__(self, p: Point) -> bool:
         """Collective: whether there is one by now."""
-        if p.iteration in _ATTEMPTS and p is not self._tried and not self._instance.block.custom:
-            instance, objective = self._instance, Objective(self._instance)
-            objective.weigh(instance.centre)
+        if p.iteration in _ATTEMPTS and p is not self._tried:
             effort = min(_EFFORT_A_STEP * p.iteration, EFFORT)
-            self.conflict, self._tried = find_conflict(instance, objective, p, effort), p
+            self.conflict, self._tried = find_conflict(self._instance, p, effort), p
         return self.conflict is not None
 
 
-def find_conflict(
-    instance: Instance, objective: Objective, p: Point, effort: int = EFFORT
-) -> Conflict | None:
+def find_conflict(instance: Instance, p: Point, effort: int = EFFORT) -> Conflict | None:
     """Collective. With weights wᵢ²·shortfallᵢ(x), the weighted shortfalls are twice the smooth
     objective φ at x, and have φ's gradient."""
     if instance.block.custom or not 0 < p.at.smooth < math.inf:
         return None
+    objective = Objective(instance)
+    objective.weigh(instance.centre)  # as the descent did
     weights = objective.weights**2 * np.maximum(shortfalls(instance.block, p.x), 0)
     region, g = instance.region, p.at.gradient
+    none = Multipliers(np.zeros(region.rows))
     with instance.team.together():
         convex = all(has_convex_shortfalls(part, instance.ranger) for part in instance.block.parts)
         least, multipliers = instance.ranger.lowest(g)
@@ -56,8 +55,6 @@ def find_conflict(
         if value + least - g @ p.x > 0:
             return Conflict(p.x, weights, multipliers)
         if (more := covered(instance, p.x, value, g, objective.weights)) is not None:
-            return Conflict(p.x, weights + more, Multipliers(np.zeros(region.rows)))
+            return Conflict(p.x, weights + more, none)
     fitted = fitted_multipliers(region, instance.scale, p.x, g)
-    return sharpened(
-        instance, Conflict(p.x, weights, fitted or Multipliers(np.zeros(region.rows))), effort
-    )
+    return sharpened(instance, Conflict(p.x, weights, fitted or none), effort)

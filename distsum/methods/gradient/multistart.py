@@ -131,7 +131,7 @@ class MultiStart:
     def _evidence(self, ending: int) -> Evidence:
         instance, p = self._instance, self._point
         if instance.feasibility and ending != endings.FEASIBLE and p is not None:
-            return Evidence(conflict=find_conflict(instance, self._descent.objective, p))
+            return Evidence(conflict=find_conflict(instance, p))
         if ending == endings.STALLED:
             return Evidence(bound=instance.bound)
         ray, pole = (path if path.size else None for path in (self._ray, self._pole))
