@@ -115,7 +115,8 @@ class Attempts:
             names = method_names(instance, options)
             attempt = replace(attempt, method=attempt.method or names[0])
             later = names[names.index(attempt.method) + 1 :] if attempt.method in names else []
-            method = new_method(attempt.method, instance, replace(self._plan, options=options))
+            plan = replace(self._plan, options=options)
+            method = new_method(attempt.method, instance, plan, later)
             if state:
                 method.restore(state)
         except _FAILURES as error:

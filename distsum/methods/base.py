@@ -1,8 +1,9 @@
 """What the driver asks of a method. Values here are minimised; the driver restores the sign."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from distsum.compiled.kernels import helper
 from distsum.methods.evidence import Evidence
 
 State = dict[str, Array]
-DENSE_RECORDS = 10_000
+_DENSE_RECORDS = 10_000  # iterations that are all recorded, by default
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Plan:
 @helper
 def on_grid(iteration: int, every: int, thin: bool) -> bool:
     """Whether to record. Thinning keeps 9,000 rows for each further tenfold of a long run."""
-    while thin and iteration > DENSE_RECORDS * every:
+    while thin and iteration > _DENSE_RECORDS * every:
         every *= 10
     return iteration % every == 0
 
@@ -85,5 +86,27 @@ def unnested(prefix: str, state: State) -> State:
     return {key.removeprefix(start): v for key, v in state.items() if key.startswith(start)}
 
 
+def unboxed(state: State) -> dict[str, Any]:
+    """With plain numbers in place of the arrays that have no axes."""
+    return {name: array if array.ndim else array.item() for name, array in state.items()}
+
+
+def saved_fields(owner: object, names: Iterable[str]) -> State:
+    """The attributes that have these names after an underscore."""
+    return {name: np.asarray(getattr(owner, f"_{name}")) for name in names}
+
+
+def restore_fields(owner: object, names: Iterable[str], state: State) -> None:
+    """Undo `saved_fields`. One that an older format lacks keeps its value."""
+    for name, value in unboxed({name: state[name] for name in state.keys() & names}).items():
+        setattr(owner, f"_{name}", value)
+
+
+def unless_empty(array: Array) -> Array | None:
+    """A state holds an empty array for none."""
+    return array if array.size else None
+
+
 def within(value: float, bound: float, tol: float, unit: float) -> bool:
+    """Whether the value is at most the tolerance above the bound."""
     return math.isfinite(value) and value - bound <= tol * max(abs(value), unit)

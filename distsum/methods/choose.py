@@ -3,25 +3,19 @@
 from distsum._options import Options
 from distsum.compiled.kernels import expect
 from distsum.methods import structure
-from distsum.methods.auto import (
-    CONIC,
-    DESCENT,
-    SIMPLEX,
-    RingOnly,
-    auto_order,
-    descent,
-    usual_starts,
-)
+from distsum.methods.auto import CONIC, DESCENT, SIMPLEX, auto_order
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import KERNELS, Ring, Walker, expected_kernels
 from distsum.methods.library import Conic, Simplex
+from distsum.methods.stages import RingOnly, descent
+from distsum.methods.starts import usual_starts
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 from distsum.prepared.sums import accumulate
 
 PAPER = tuple(KERNELS)  # these follow their statements, in the user's units, and are never retried
-_FEW_VARIABLES = 20
+_FEW_VARIABLES = 20  # up to which a local method that was asked for gets auto's starts
 _FEW_RATIOS = 6  # linear ones, that global proves at once whether or not their sum is convex
 
 
@@ -39,8 +33,6 @@ def method_names(instance: Instance, options: Options) -> list[str]:
 def _global_order(instance: Instance) -> list[str]:
     """Where a local method can prove its answer, branching is the last resort. With nonlinear
     constraints, `interior` finds the first point, or shows that there is none."""
-    if instance.feasibility or not structure.interior_takes(instance):
-        return ["global"]  # which refuses them
     if instance.by_worst:
         return auto_order(instance)
     few_linear = instance.linear_ratios and instance.m <= _FEW_RATIOS
@@ -49,34 +41,36 @@ def _global_order(instance: Instance) -> list[str]:
     return ["global"]
 
 
-def new_method(name: str, instance: Instance, plan: Plan) -> Method:
-    """Collective."""
+def new_method(name: str, instance: Instance, plan: Plan, later: list[str]) -> Method:
+    """Collective. `later` names the methods that are left if this one fails."""
     options = plan.options
     if name in (DESCENT, "gradient"):
         instance.flatten_pinned_rows()
     if name == DESCENT:
-        return descent(instance, plan)
+        return descent(instance, plan, relieved="interior" in later)
     if name in (SIMPLEX, CONIC):
         return (Simplex if name == SIMPLEX else Conic)(instance, plan)
     if name == "global":
         from distsum.methods.branch.method import BranchAndBound
 
         return BranchAndBound(instance, plan)
-    several = options.method == "auto" or (instance.x0 is None and instance.n <= _FEW_VARIABLES)
-    several &= options.method != "global"
-    starts = options.starts or (
-        usual_starts(instance, interior=name == "interior") if several else 1
-    )
     if name == "interior":
         from distsum.methods.interior import InteriorPoint
 
         one_ratio = instance.m == 1 and instance.linear_ratios
         if instance.by_worst or not instance.convex:  # whose multipliers give a bound
             find_optima(instance, by_lp=one_ratio and structure.suits_simplex(instance.region))
-        return InteriorPoint(instance, plan, starts)
+        return InteriorPoint(instance, plan, _starts(instance, options, interior=True))
     if name == "gradient":
         find_optima(instance)
-        return MultiStart(instance, plan, starts)
+        return MultiStart(instance, plan, _starts(instance, options, interior=False))
     if name == "ring":
         return (RingOnly if options.method == "auto" else Ring)(instance, plan)
     return Walker(instance, plan, name)
+
+
+def _starts(instance: Instance, options: Options, *, interior: bool) -> int:
+    if options.starts or options.method == "global":
+        return options.starts or 1
+    several = options.method == "auto" or (instance.x0 is None and instance.n <= _FEW_VARIABLES)
+    return usual_starts(instance, interior=interior) if several else 1

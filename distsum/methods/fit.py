@@ -33,6 +33,8 @@ def check_fit(method: str, instance: Instance) -> None:
         raise InputError(
             f"interior needs built-in terms and sets; for {custom} use --method gradient or ring"
         )
+    if method == "global":
+        _check_global(instance)
     if method in _BY_BARRIER:
         return
     if instance.by_worst:
@@ -45,3 +47,20 @@ def check_fit(method: str, instance: Instance) -> None:
             f"{method} needs a projection onto the constraints, which it has only for linear "
             "inequalities; use --method auto or interior"
         )
+
+
+def _check_global(instance: Instance) -> None:
+    if instance.feasibility:
+        reason = "this is a feasibility problem"
+    elif instance.region.customs:
+        reason = "the constraints include a CustomSet"
+    elif instance.block.custom:
+        parts = instance.block.parts
+        groups = [part.group for part in parts if part.top.name == "Custom"]
+        reason = f"components[{min(instance.team.pooled(groups))}] has a Custom term"
+    else:
+        return
+    raise InputError(
+        f"global proves the optimum only for built-in terms and sets, but {reason}; "
+        "use --method auto, with more --starts for a wider search"
+    )

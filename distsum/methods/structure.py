@@ -89,6 +89,11 @@ def binding_rows(region: Region, x: Array) -> Array:
     return region.b_ub - product(region.A_ub, x) <= _BINDING * size
 
 
+def ball_normals(region: Region, x: Array, near: float = _BINDING) -> list[Array]:
+    """For each ball, x − center if x is within this share of the radius of its surface; else 0."""
+    return [(x - c) * (np.linalg.norm(x - c) >= (1 - near) * r) for c, r in region.balls]
+
+
 def kinks_are_local(instance: Instance) -> bool:
     """Whether each variable is in a few short norms. Many of those are then 0 at the optimum."""
     rows = filled = 0

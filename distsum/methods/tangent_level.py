@@ -12,7 +12,7 @@ from distsum.methods.structure import wants_a_level
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
-_BELOW = 0.9  # of the tolerance
+_BELOW = 0.9  # of the tolerance: how far the level is under the value
 _FINER = 1e-2  # of it: what a descent must work to, for its tangent to be level enough
 
 

@@ -8,17 +8,28 @@ empty set of n variables is decided by n + 1 of them.
 import logging
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from distsum._control import Stopped, now
-from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.methods import structure
-from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.methods.base import (
+    Method,
+    Outcome,
+    Plan,
+    State,
+    nested,
+    restore_fields,
+    saved_fields,
+    unnested,
+)
 from distsum.methods.conflict.proof import MOST_ENTRIES, sharpened
 from distsum.methods.conflict.subset import in_block, shortfalls, subset, width
 from distsum.methods.evidence import Evidence
+from distsum.methods.gradient.directions import MOST_NEWTON_VARIABLES
+from distsum.methods.recorder import Recorder
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
 from distsum.sets.multipliers import EmptySet
@@ -32,7 +43,8 @@ _MOST_DENSE_VARIABLES = 4000  # whose factorisation takes a second or so
 _FEW_ENTRIES = 300_000  # which are likely to leave a sparse factor in any number of variables
 # Gradient steps before the first round, by the most variables that each count is for. Between the
 # first two sizes, later steps are Newton's, and cost as much as an interior one without its pace.
-_GRADIENT_STEPS = {200: 100, 1200: 40, _MOST_DENSE_VARIABLES: 400}
+_GRADIENT_STEPS = {200: 100, MOST_NEWTON_VARIABLES: 40, _MOST_DENSE_VARIABLES: 400}
+_SAVED = "rows", "start", "last", "best_x", "best", "iteration", "unit", "fun", "step"
 _UNDECIDED = (
     "The inequalities seem to have no common solution, or next to none; that is not proved. "
     "Loosen the levels, or bound the variables to allow a proof."
@@ -56,13 +68,18 @@ class WorkingSet:
     def __init__(self, instance: Instance, plan: Plan, earlier: Method) -> None:
         self._instance, self._plan, self._earlier = instance, plan, earlier
         self.limit = earlier.limit + _ITERATIONS * (plan.options.max_iter is None)
+        self._recorder = Recorder(instance, plan, "interior")
         self._handed: Outcome | None = None  # how the earlier method ended
-        self._rows = np.empty(0, int)
+        self._rows = np.empty(0, int)  # the numbers of the inequalities in the working set
         self._start = self._last = self._best_x = np.empty(0)  # the first is the round's
         self._best, self._iteration, self._unit = math.inf, 0, 1.0
         self._fun = self._step = math.nan  # at the last point
         self._round: Method | None = None
         self._evidence: Evidence | None = None  # once there is nothing left to try
+
+    @cached_property
+    def _objective(self) -> Objective:
+        return Objective(self._instance, stoppable=False)
 
     @property
     def done(self) -> bool:
@@ -77,16 +94,17 @@ class WorkingSet:
     def advance(self, until: float) -> Array:
         if self._round is None and not self._earlier.done:
             return self._earlier.advance(until)
-        rows, late = [np.empty(0, row_type(self._instance.n * self._plan.keeps_x))], False
+        rows: list[tuple] = []
+        late = False
         try:
             while not late and not self.done:
                 rows += self._next()
-                watched = self._plan.watched and len(rows) > 1
+                watched = self._plan.watched and bool(rows)
                 (late,) = self._instance.team.any(watched or now() > until)
         except Stopped:
-            if len(rows) == 1:
+            if not rows:
                 raise
-        return np.concatenate(rows)
+        return self._recorder.table(*rows)
 
     def outcome(self) -> Outcome:
         if self._round is None:
@@ -101,26 +119,23 @@ class WorkingSet:
             remark="" if self._evidence is None else _UNDECIDED,
             unit=self._unit,
             start_values=np.array([self._best]),
-            last_row=None if math.isnan(self._fun) else self._row(),
+            last_row=None if math.isnan(self._fun) else self._recorder.table(self._row()),
         )
-
-    _SAVED = ("rows", "start", "last", "best_x", "best", "iteration", "unit", "fun", "step")
 
     def state(self) -> State:
         if self._round is None:
             return self._earlier.state()
-        own = {name: np.asarray(getattr(self, f"_{name}")) for name in self._SAVED}
-        return self._earlier.state() | nested("working", own) | nested("round", self._round.state())
+        own = nested("working", saved_fields(self, _SAVED))
+        return self._earlier.state() | own | nested("round", self._round.state())
 
     def restore(self, state: State) -> None:
         self._earlier.restore(state)
         if own := unnested("working", state):
-            for name in self._SAVED:
-                setattr(self, f"_{name}", own[name] if own[name].ndim else own[name].item())
+            restore_fields(self, _SAVED, own)
             self._round = self._new_round(self._rows, self._start)
             self._round.restore(unnested("round", state))
 
-    def _next(self) -> list[Array]:
+    def _next(self) -> list[tuple]:
         """Take a step, in a new round if need be. Returns the rows to record."""
         if self._round is None:
             handed = self._handed
@@ -134,7 +149,7 @@ class WorkingSet:
         assert self._round is not None
         try:
             (row,) = self._round.advance(-math.inf)
-        except EmptySet:  # which X is not
+        except EmptySet:  # rounding: X has the points of the earlier stages
             self._evidence = Evidence()
             return []
         self._last, self._step, self._iteration = row["x"], row["step"], self._iteration + 1
@@ -143,11 +158,9 @@ class WorkingSet:
             self._best_x, self._best = self._last, self._fun
         return [self._row()] if self._plan.records(self._iteration) else []
 
-    def _row(self) -> Array:
-        instance, x = self._instance, [self._last] * self._plan.keeps_x
-        seconds, stage = now() - instance.control.epoch, STAGES.index("interior")
-        row = self._iteration, self._fun, self._best, instance.bound, self._step, seconds, stage, 0
-        return np.array([(*row, *x)], row_type(instance.n * len(x)))
+    def _row(self) -> tuple:
+        values = self._fun, self._best, self._instance.bound
+        return self._recorder.row(self._iteration, *values, self._step, 0, self._last)
 
     def _conclude(self, ended: Outcome) -> None:
         instance, conflict = self._instance, ended.evidence.conflict
@@ -184,7 +197,6 @@ class WorkingSet:
         from distsum.methods.interior import InteriorPoint
 
         instance, options = self._instance, self._plan.options
-        self._objective = Objective(instance, stoppable=False)
         plan = Plan(replace(options, max_iter=None, starts=None, record_every=1), watched=True)
         with instance.control.in_one_piece("setting up"):
             return InteriorPoint(subset(instance, rows, x, instance.team), plan, 1)

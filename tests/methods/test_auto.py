@@ -10,8 +10,9 @@ from inside import instance_of
 
 import distsum as ds
 from distsum._options import Options
-from distsum.methods.auto import Stages
 from distsum.methods.base import Plan
+from distsum.methods.choose import method_names, new_method
+from distsum.methods.stages import Stages
 
 
 def stages(problem, **options):
@@ -107,3 +108,12 @@ def test_a_long_descent_on_inequalities_goes_on_where_no_method_would_take_over(
     plan = Plan(Options(tol=0), watched=False)
     creeping = SimpleNamespace(iteration=200, second_order=1)
     assert not Stages(instance_of(problem), plan)._failing(creeping)
+
+
+def test_a_descent_gives_up_only_for_a_method_that_is_yet_to_be_tried():
+    instance = instance_of(made.total_variation(120)[0].problem())
+    plan = Plan(Options(), watched=False)
+    assert method_names(instance, plan.options) == ["conic", "interior", "descent"]
+    creeping = SimpleNamespace(iteration=401, second_order=1)
+    assert new_method("descent", instance, plan, ["interior"])._failing(creeping)
+    assert not new_method("descent", instance, plan, [])._failing(creeping)

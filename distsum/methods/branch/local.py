@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from distsum._control import now
 from distsum._types import Array
+from distsum.methods.base import unless_empty
 from distsum.methods.evidence import Evidence
-from distsum.methods.gradient import state as endings
+from distsum.methods.gradient import endings
 from distsum.methods.gradient.descent import Descent
-from distsum.methods.gradient.escape import Escape
 from distsum.prepared.instance import Instance
 
 _ITERATIONS, _SECONDS = 30, 0.3  # for one descent
@@ -27,20 +27,19 @@ class LocalSolver:
         self._descent = Descent(whole, tol)
         self._descent.begin(whole.centre)  # which finds the size of the values
         self.unit = unit if (unit := self._descent.gauge.unit) > 0 else 1.0
-        self._escape = Escape(whole, self._descent.objective)
 
     def descend(self, x: Array) -> Found:
-        give_up, p = now() + _SECONDS, self._descent.begin(x)
+        give_up, p, escape = now() + _SECONDS, self._descent.begin(x), self._descent.escape
         if self._whole.limits is not None:  # a descent would leave them
             return Found(x, p.at.true)
         while p.ending == endings.RUNNING and p.iteration < _ITERATIONS and now() < give_up:
             p = self._descent.iterate(p)
         # This descent is short and may have begun far out, so its own probes can have seen nothing.
         if p.ending != endings.UNBOUNDED and math.isfinite(p.at.true):
-            for d in self._escape.rays(p.x, self._whole.centre):
-                if self._escape.limit_along(p.x, d) == -math.inf:
+            for d in escape.rays(p.x, self._whole.centre):
+                if escape.limit_along(p.x, d) == -math.inf:
                     return Found(p.x, p.at.true, True, Evidence(ray=d))
-            if (pole := self._escape.pole_near(p.x)) is not None:
+            if (pole := escape.pole_near(p.x)) is not None:
                 return Found(p.x, p.at.true, True, Evidence(pole=pole))
-        ray, pole = (path if path.size else None for path in (p.ray, p.pole))
+        ray, pole = unless_empty(p.ray), unless_empty(p.pole)
         return Found(p.x, p.at.true, p.ending == endings.UNBOUNDED, Evidence(ray=ray, pole=pole))

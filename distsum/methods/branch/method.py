@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from distsum._control import Stopped, now
-from distsum._errors import InputError
-from distsum._result import STAGES, row_type
 from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
 from distsum.methods.branch.local import Found, LocalSolver
 from distsum.methods.branch.relay import Relay
 from distsum.methods.branch.spatial.strategy import is_bounded
 from distsum.methods.evidence import Evidence
+from distsum.methods.recorder import Recorder
 from distsum.prepared.instance import Instance, alone
 
 log = logging.getLogger("distsum")
@@ -38,7 +37,6 @@ class BranchAndBound:
     """Iterations are nodes. Every rank holds the whole problem."""
 
     def __init__(self, instance: Instance, plan: Plan) -> None:
-        _refuse_other_problems(instance)
         self._instance, self._plan, options = instance, plan, plan.options
         self.limit = 2**62 if options.max_iter is None else options.max_iter
         self._whole = whole = instance
@@ -58,7 +56,8 @@ class BranchAndBound:
             self._local = LocalSolver(whole, options.tol)
         self._search = Relay(whole, instance.team, options.tol, self._local.unit, self._polish)
         self._values = np.full(options.starts or 1, math.nan)
-        self._recorded, self._begun = -1, False
+        self._recorder, self._recorded = Recorder(instance, plan, "global"), -1
+        self._begun = False
         self._endless: Found | None = None  # where the objective was seen to fall without limit
         self._lowest = math.inf  # that a descent on this rank has reached
         self._ray: Array | None = None
@@ -75,7 +74,7 @@ class BranchAndBound:
         search, every = self._search, self._plan.options.record_every
         if np.isnan(self._values).any():
             self._descend_from_next_starts()
-            return self._rows()[:0]
+            return self._recorder.table()
         # Early rows come node by node, then ever more sparsely. Ranks that each get a number of
         # nodes wait for the slowest, so they go by the clock alone.
         stride = 1 + search.nodes // 4 if self._instance.team.size == 1 else _ANY_NUMBER
@@ -88,7 +87,7 @@ class BranchAndBound:
         self._begun = True
         due = not every or search.nodes % every == 0
         if not due or search.nodes <= self._recorded or search.bound == -math.inf or self.done:
-            return self._rows()[:0]
+            return self._recorder.table()
         self._recorded = search.nodes
         return self._rows()
 
@@ -180,26 +179,7 @@ class BranchAndBound:
         return _ROUNDING if search.at_resolution else _SINGULAR
 
     def _rows(self) -> Array:
-        search, instance = self._search, self._instance
-        seconds, stage = now() - instance.control.epoch, STAGES.index("global")
-        row = search.nodes, search.best, search.best, search.bound, math.nan, seconds, stage, 0
+        search = self._search
         x = self._whole.centre if search.x is None else search.x
-        kept = [x] if self._plan.keeps_x else []
-        return np.array([(*row, *kept)], row_type(instance.n * self._plan.keeps_x))
-
-
-def _refuse_other_problems(instance: Instance) -> None:
-    if instance.feasibility:
-        reason = "this is a feasibility problem"
-    elif instance.region.customs:
-        reason = "the constraints include a CustomSet"
-    elif instance.block.custom:
-        parts = instance.block.parts
-        groups = [part.group for part in parts if part.top.name == "Custom"]
-        reason = f"components[{min(instance.team.pooled(groups))}] has a Custom term"
-    else:
-        return
-    raise InputError(
-        f"global proves the optimum only for built-in terms and sets, but {reason}; "
-        "use --method auto, with more --starts for a wider search"
-    )
+        values = search.best, search.best, search.bound
+        return self._recorder.table(self._recorder.row(search.nodes, *values, math.nan, 0, x))

@@ -11,10 +11,9 @@ import math
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.gradient import settings
-from distsum.methods.gradient import state as endings
+from distsum.methods.escape import Escape
+from distsum.methods.gradient import endings, settings
 from distsum.methods.gradient.directions import Directions, Measure
-from distsum.methods.gradient.escape import Escape
 from distsum.methods.gradient.gauge import Gauge
 from distsum.methods.gradient.search import Search
 from distsum.methods.gradient.state import Point
@@ -31,7 +30,7 @@ class Descent:
         self.objective = Objective(instance)
         self._directions = Directions(instance, self.objective)
         self._search = Search(instance.region, self.objective, self._directions)
-        self._escape = Escape(instance, self.objective)
+        self.escape = Escape(instance, self.objective)
 
     def begin(self, x: Array) -> Point:
         instance, gauge, smoothing = self._instance, self.gauge, 0.0
@@ -136,7 +135,7 @@ class Descent:
         closing_in = short and p.second_order and self._directions.exact and not grown
         found = not closing_in and self._follow_ray(p, final=False)
         found = found or (p.iteration > settings.POLES_AFTER and self._ends_in_pole(p))
-        p.next_probe = p.iteration + 4 if found else 2 * p.iteration
+        p.next_probe = p.iteration + settings.PROBE_AGAIN if found else 2 * p.iteration
         return found
 
     def _conclude(self, p: Point, stationary: bool) -> None:
@@ -148,7 +147,7 @@ class Descent:
             self._ends_in_pole(p)
 
     def _ends_in_pole(self, p: Point) -> bool:
-        if (pole := self._escape.pole_near(p.x)) is not None:
+        if (pole := self.escape.pole_near(p.x)) is not None:
             p.ending, p.pole = endings.UNBOUNDED, pole
         return pole is not None
 
@@ -156,11 +155,11 @@ class Descent:
         """Move outward if f falls along a ray, or say how the descent ends there."""
         gauge = self.gauge
         slack, noise = gauge.slack(p), settings.RAY_NOISE * gauge.size(p)
-        for d in self._escape.rays(p.x, p.origin):
+        for d in self.escape.rays(p.x, p.origin):
             gain = p.at.true - self.objective.value(p.x + settings.RAY_STEP * d).true
             if not gain >= -noise:
                 continue
-            gap, size = p.at.true - self._escape.limit_along(p.x, d), gauge.distance(d)
+            gap, size = p.at.true - self.escape.limit_along(p.x, d), gauge.distance(d)
             if gap == math.inf:
                 p.ending, p.ray = endings.UNBOUNDED, d
                 return True

@@ -16,16 +16,18 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
 from distsum.sets import qp
 
-_MOST_NEWTON_VARIABLES = 1200
-_MOST_DENSE_SECANT_VARIABLES = 200
+MOST_NEWTON_VARIABLES = 1200  # a dense Hessian of more takes seconds a step
+_MOST_DENSE_SECANT_VARIABLES = qp.QUICK  # for more, projections are quicker than a QP
 _MOST_NEWTON_STEPS = 250  # a descent that needs more is creeping, as along a corner of 0/0
 
 # Costs, in multiplications, and never by the clock.
 _PYTHON = 2e5  # of an iteration
+_AN_ENTRY, _A_CUBE = 3, 10  # of a gradient, for each entry of the data; of a QP, for each n³
 _NEWTON_AT_ONCE, _NEWTON_AT_ONCE_IF_HARD = 1e6, 2e8  # a Newton step this cheap is taken first
-# Spectral steps before the second order: as many as ten Newton steps cost, within this range;
+# Spectral steps before the second order: as many as a Newton descent costs, within this range;
 # fewer on kinks and shortfalls, where they crawl, and before secant steps, which cost little more.
 _PATIENCE, _PATIENCE_IF_HARD, _PATIENCE_FOR_SECANT = (100, 300), 40, 30
+_USUAL_NEWTON_STEPS = 10
 _NEWTON_STALL, _LONGEST_STALL = 30, 400  # iterations without progress
 _SECANT_PROJECTIONS, _MODEL_PROJECTIONS = 30, 500  # for a model's step, where no QP gives it
 
@@ -43,16 +45,16 @@ class Directions:
         self._instance, self._objective = instance, objective
         n, block = instance.n, instance.block
         self._positive = instance.positive if instance.positive.any() else None
-        self.exact = n <= _MOST_NEWTON_VARIABLES and not block.custom
-        entries, hard = block.entries + instance.region.entries, instance.kinked
-        hard = hard or instance.feasibility
-        spectral, newton = 3 * entries + _PYTHON, entries * n + 10 * n**3
+        self.exact = n <= MOST_NEWTON_VARIABLES and not block.custom  # it uses the true Hessian
+        entries = block.entries + instance.region.entries
+        hard = instance.kinked or instance.feasibility
+        spectral, newton = _AN_ENTRY * entries + _PYTHON, entries * n + _A_CUBE * n**3
         if not self.exact:
             self.patience = _PATIENCE_FOR_SECANT
         elif newton <= (_NEWTON_AT_ONCE_IF_HARD if hard else _NEWTON_AT_ONCE):
             self.patience = 0
         else:
-            usual = int(np.clip(10 * newton / spectral, *_PATIENCE))
+            usual = int(np.clip(_USUAL_NEWTON_STEPS * newton / spectral, *_PATIENCE))
             self.patience = _PATIENCE_IF_HARD if hard else usual
         self.most_iterations = self.patience + _MOST_NEWTON_STEPS if self.exact else math.inf
 
@@ -67,7 +69,7 @@ class Directions:
         learning = 2 * (MEMORY + self._instance.n) if p.second_order else _LONGEST_STALL
         return min(learning, _LONGEST_STALL)
 
-    def lower_bounds(self, x: Array) -> Array:
+    def _lower_bounds(self, x: Array) -> Array:
         """One step may take a Cobb-Douglas variable only part of the way to its infinite slope."""
         lb = self._instance.region.lb
         if self._positive is None:
@@ -81,7 +83,7 @@ class Directions:
         if self._positive is None:
             return self._instance.nearest(y, weight, warm)
         saved = project.lb.copy()
-        np.maximum(saved, self.lower_bounds(p.x), out=project.lb)
+        np.maximum(saved, self._lower_bounds(p.x), out=project.lb)
         try:
             return self._instance.nearest(y, weight, warm)
         finally:
@@ -103,18 +105,18 @@ class Directions:
         return None if target is None else target - p.x
 
     def second_order(self, p: Point, measure: Measure) -> Array | None:
-        instance, x, g, (size, reach, metric) = self._instance, p.x, p.at.gradient, measure
         if self.exact:
-            H = self._objective.hessian(x, p.smoothing)
-            if not np.isfinite(H).all():
-                return None
-            damping = p.damping
-        else:
-            secant = SecantModel(metric / p.spectral, p.steps, p.changes)
-            if instance.n > _MOST_DENSE_SECANT_VARIABLES:
-                return self._by_projections(p, secant.times, secant.base, _SECANT_PROJECTIONS)
-            H, damping = secant.matrix(), settings.DAMPING[0]
-        sub = self._subproblem
+            H = self._objective.hessian(p.x, p.smoothing)
+            return self._by_model(p, measure, H, p.damping) if np.isfinite(H).all() else None
+        secant = SecantModel(measure.metric / p.spectral, p.steps, p.changes)
+        if self._instance.n > _MOST_DENSE_SECANT_VARIABLES:
+            return self._by_projections(p, secant.times, secant.base, _SECANT_PROJECTIONS)
+        return self._by_model(p, measure, secant.matrix(), settings.DAMPING[0])
+
+    def _by_model(self, p: Point, measure: Measure, H: Array, damping: float) -> Array | None:
+        """To the least point in X of a quadratic model: directly, by a QP, or by projections."""
+        instance, x, g, (size, reach, metric) = self._instance, p.x, p.at.gradient, measure
+        sub, lb = self._subproblem, self._lower_bounds(x)
         free = sub.free
         if not free.size:
             return np.zeros_like(x)
@@ -125,12 +127,12 @@ class Directions:
         slope = g * unit / size
         ridge = damping * (unit / reach) ** 2 + settings.LEAST_RIDGE
         model = sub.convex_model(x, slope, H * (unit[:, None] * (unit / size)), ridge, unit)
-        if (d := sub.unhindered(x, slope, model, unit, self.lower_bounds(x))) is not None:
+        if (d := sub.unhindered(x, slope, model, unit, lb)) is not None:
             return d
         d = np.zeros(len(x))
         if not instance.region.customs:
             with instance.stoppable(instance.n > qp.QUICK):
-                scaled = sub.solve(x, slope, model, unit, self.lower_bounds(x))
+                scaled = sub.solve(x, slope, model, unit, lb)
             if scaled is not None and slope @ scaled <= settings.UPHILL * np.abs(slope).max():
                 d[free] = scaled * unit
                 if instance.region.balls or not instance.region.rows:

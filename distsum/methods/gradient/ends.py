@@ -6,13 +6,11 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.base import State
-from distsum.methods.gradient import settings
-from distsum.methods.gradient import state as endings
+from distsum.methods.gradient import endings, settings
 from distsum.methods.gradient.state import Point
-from distsum.methods.structure import binding_rows
+from distsum.methods.starts import AGREEING
+from distsum.methods.structure import ball_normals, binding_rows
 from distsum.prepared.instance import Instance
-
-_ON_BALL = 1e-6  # of the radius
 
 
 class Ends:
@@ -48,18 +46,13 @@ class Ends:
     @property
     def enough(self) -> bool:
         inside = settings.AGREEING_AT_KINKS if self._instance.kinked else settings.AGREEING_INSIDE
-        if self._stalls >= settings.MOST_STALLS or self._agreeing >= settings.AGREEING_ON_EDGE:
+        if self._stalls >= settings.MOST_STALLS or self._agreeing >= AGREEING:
             return True
         return self._agreeing >= inside and not self._on_edge(self._x[0])
 
     def state(self) -> State:
-        counts = np.array([self._agreeing, self._stalls])
-        return {
-            "x": self._x,
-            "values": self._values,
-            "counts": counts,
-            "lowest": np.array(self._lowest),
-        }
+        counts, lowest = np.array([self._agreeing, self._stalls]), np.array(self._lowest)
+        return {"x": self._x, "values": self._values, "counts": counts, "lowest": lowest}
 
     def restore(self, state: State) -> None:
         if not state:  # format 1 kept none, so every start is made
@@ -72,5 +65,5 @@ class Ends:
     def _on_edge(self, x: Array) -> bool:
         region = self._instance.region
         at_bound = ((x <= region.lb) | (x >= region.ub)) & (region.lb < region.ub)
-        on_ball = any(np.linalg.norm(x - c) >= (1 - _ON_BALL) * r for c, r in region.balls)
+        on_ball = np.any(ball_normals(region, x, settings.NEAR_SPHERE))
         return bool(region.customs or on_ball or at_bound.any() or binding_rows(region, x).any())

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
+from distsum._types import TINY, Array
 from distsum.methods.gradient import settings
 from distsum.methods.gradient.state import Point
 from distsum.prepared.instance import Instance
@@ -60,7 +60,7 @@ class Gauge:
         reach, region = self.reach(p.x), instance.region
         blocked = ((g > 0) & (p.x <= region.lb)) | ((g < 0) & (p.x >= region.ub))
         force = float(np.linalg.norm(reach * g * ~blocked))
-        stiffness = max(settings.CHECK_STIFFNESS * slack, force / settings.CHECK_LONGEST, 1e-300)
+        stiffness = max(settings.CHECK_STIFFNESS * slack, force / settings.CHECK_LONGEST, TINY)
         weight, rounding = reach**2 / stiffness, settings.CHECK_ROUNDING * force
         x = instance.nearest(p.x - weight * g, weight, p.warm.copy())
         if x is None or rounding > settings.CHECK_BLIND * slack:

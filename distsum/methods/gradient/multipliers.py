@@ -4,11 +4,9 @@ import numpy as np
 
 from distsum._arrays import dense
 from distsum._types import Array
-from distsum.methods.structure import CROWD, binding_rows
+from distsum.methods.structure import CROWD, ball_normals, binding_rows
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import Region, stack
-
-_ON_BALL = 1e-9  # of the radius
 
 
 def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Multipliers | None:
@@ -16,10 +14,7 @@ def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Mult
     tight, equalities = np.flatnonzero(binding_rows(region, x)), len(region.b_eq)
     if region.customs or len(tight) + equalities > CROWD:
         return None
-    outward = [
-        (x - center) * (np.linalg.norm(x - center) >= (1 - _ON_BALL) * radius)
-        for center, radius in region.balls
-    ]
+    outward = ball_normals(region, x)
     normals = stack([region.A_eq, region.A_ub[tight], np.reshape(outward, (-1, len(x)))])
     weight, y = scale**2 * ((region.lb < x) & (x < region.ub)), np.zeros(normals.shape[0])
     if y.size:

@@ -6,11 +6,11 @@ from scipy.linalg import lapack
 
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
-from distsum.methods.structure import binding_rows
+from distsum.methods.structure import ball_normals, binding_rows
 from distsum.sets import qp
 from distsum.sets.region import Region, stack
 
-_ACTIVE = 1e-9  # of its terms: a constraint with less room holds with equality
+_AT_BOUND = 1e-9  # of its unit: a variable with less room is at its bound
 _DEPENDENT_ROW, _DEPENDENT_NORMAL = 1e-11, 1e-9  # what is left of a unit vector that adds nothing
 _ROUNDING = 1e-14  # of a model's largest entry, which a change of basis may cost its eigenvalues
 
@@ -21,6 +21,7 @@ class Subproblem:
     def __init__(self, region: Region, scale: Array) -> None:
         self._region = region
         self.free = np.flatnonzero(region.lb < region.ub)
+        # Whether a step can end strictly inside X, with no constraint to tell the model about.
         self._roomy = region.polyhedral and not len(region.b_eq) and len(self.free) == region.n
         self._A_eq = np.empty((0, len(self.free)))
         if len(region.b_eq) and len(self.free):  # the library wants independent equalities
@@ -33,9 +34,7 @@ class Subproblem:
     def convex_model(self, x: Array, g: Array, H: Array, ridge: Array, unit: Array) -> Array:
         """A positive definite matrix that equals H + ridge on the face, where that is convex."""
         region, normals = self._region, None
-        if region.balls and any(
-            np.linalg.norm(x - c) >= r * (1 - _ACTIVE) > 0 for c, r in region.balls
-        ):
+        if region.balls and np.any(ball_normals(region, x)):
             normals, radii = self._active_normals(x, unit)
             multipliers = np.linalg.lstsq(normals.T, -g)[0][len(normals) - len(radii) :]
             H = _plus_diagonal(H, (np.maximum(multipliers, 0) / radii).sum() * unit**2)
@@ -82,16 +81,12 @@ class Subproblem:
         return None if solved is None else solved[0]
 
     def _active_normals(self, x: Array, unit: Array) -> tuple[Array, Array]:
-        """Unit normals of the constraints that hold with equality; and the balls', which come
-        last, before they were normalised."""
+        """Unit normals of the constraints that hold with equality; and the lengths that those of
+        the balls, which come last, had before."""
         region, free = self._region, self.free
         tight = np.flatnonzero(binding_rows(region, x))
-        near = np.minimum(x - region.lb, region.ub - x)[free] <= _ACTIVE * unit
-        balls = [
-            (x - center)[None, free]
-            for center, radius in region.balls
-            if np.linalg.norm(x - center) >= radius * (1 - _ACTIVE) > 0
-        ]
+        near = np.minimum(x - region.lb, region.ub - x)[free] <= _AT_BOUND * unit
+        balls = [normal[None, free] for normal in ball_normals(region, x) if normal.any()]
         if not (len(self._A_eq) or tight.size or balls or near.any()):
             return self._A_eq, np.empty(0)
         rows = [self._A_eq, dense(self._A_ub[tight]), np.eye(len(free))[near], *balls]
@@ -117,6 +112,7 @@ def _definite(model: Array) -> Array:
 
 
 def _flipped(matrix: Array) -> Array:
+    """With its negative eigenvalues made positive."""
     if not matrix.size:
         return matrix
     values, vectors = np.linalg.eigh(matrix)

@@ -22,7 +22,7 @@ class Search:
     def along(self, p: Point, d: Array, measure: Measure, *, modelled: bool = True) -> bool:
         """Backtrack along the projection of x + αd. Return whether p has moved."""
         at, slope = p.at, float(p.at.gradient @ d)
-        noise, longest = 4 * settings.NOISE * measure.size, np.abs(d / measure.reach).max()
+        noise, longest = settings.STEP_NOISE * measure.size, np.abs(d / measure.reach).max()
         if not (longest > 0 and slope <= noise):
             return False
         reference = at.smooth if p.second_order else max(at.smooth, p.recent.max(initial=-math.inf))
@@ -60,7 +60,7 @@ class Search:
     def _inside(self, p: Point, y: Array, measure: Measure) -> Array | None:
         if p.second_order and self._region.balls:
             return self._directions.project(p, y, 1 / measure.metric)
-        return np.minimum(np.maximum(y, self._region.lb), self._region.ub)  # it is, to rounding
+        return np.minimum(np.maximum(y, self._region.lb), self._region.ub)  # rows hold already
 
     def _learn(
         self, p: Point, x: Array, trial: Evaluation, measure: Measure, taken: float | None
@@ -70,16 +70,16 @@ class Search:
         if taken is not None and p.second_order and exact:
             factor = settings.STIFFENING if taken <= settings.CUT_SHORT else 1.0
             factor = settings.EASING if taken == 1 else factor
-            p.damping = _within(p.damping * factor, settings.DAMPING)
+            p.damping = _clipped(p.damping * factor, settings.DAMPING)
         else:
             curvature, squared = float(step @ change), float((step * step) @ measure.metric)
-            length = squared / curvature if curvature > 0 else 10 * p.spectral
-            p.spectral = _within(length, settings.SPECTRAL)
+            length = squared / curvature if curvature > 0 else settings.LENGTHENING * p.spectral
+            p.spectral = _clipped(length, settings.SPECTRAL)
             p.recent = np.append(p.recent[1 - settings.RECENT :], p.at.smooth)
         if not exact:
             p.steps = np.vstack([p.steps[1 - MEMORY :], step])
             p.changes = np.vstack([p.changes[1 - MEMORY :], change])
 
 
-def _within(value: float, limits: tuple[float, float]) -> float:
+def _clipped(value: float, limits: tuple[float, float]) -> float:
     return min(max(value, limits[0]), limits[1])

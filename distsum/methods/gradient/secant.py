@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.gradient.settings import SPECTRAL, SUFFICIENT_FALL
+from distsum.methods.gradient.settings import LENGTHENING, SPECTRAL, SUFFICIENT_FALL
 
 MEMORY = 20  # steps
 _LEAST_SEEN = 0.01  # of the predicted curvature; Powell's damping to it keeps B positive definite
@@ -61,5 +61,5 @@ def minimise_model(
         values.append(values[-1] - share * gain + share**2 * curvature / 2)
         if values[-1] <= min(values):
             best = d
-        length = min(size / curvature if curvature > 0 else 10 * length, SPECTRAL[1])
+        length = min(size / curvature if curvature > 0 else LENGTHENING * length, SPECTRAL[1])
     return best

@@ -7,6 +7,7 @@ that counts as large: see gauge.py. Distances from the origin are in the variabl
 # Values.
 TOLERANCES = 1e-13, 1e-3  # rounding allows no finer one, and a looser one saves nothing
 NOISE = 1e-15  # of the size: the rounding in a value
+STEP_NOISE = 4 * NOISE  # and in the change of the value over a step
 SMALL_START = 1e-3  # a first value below this may be near a zero, so a second point is asked
 CANCELLED = 1e-9  # of its terms: so small a value is a zero, and says nothing of the units
 AT_BOUND = 1e-4  # of the slack: this near to the bound, no check is needed
@@ -35,12 +36,14 @@ STAGE_BLUR, STAGE_SMOOTHING = 0.1, 0.02
 LONGEST_STEP = 100.0  # reaches, at which a line search begins at most
 LONGEST_TARGET = 1e3  # reaches, for the point that a spectral step projects
 SUFFICIENT_FALL = 1e-4  # Armijo's share of what the slope promises
-MOST_TRIALS = 50
+MOST_TRIALS = 50  # which shorten a step to below rounding
 BACKTRACK = 0.1, 0.5  # the least and the most of a trial step that the next one keeps
 RECENT = 5  # values, the worst of which a spectral step must beat
 SPECTRAL = 1e-12, 1e8  # the range of its length
+LENGTHENING = 10.0  # of that, after a step that met no positive curvature
 # Newton's damping falls after a full step, and rises after one cut to below this share.
 DAMPING, EASING, STIFFENING, CUT_SHORT = (1e-9, 1e6), 0.2, 4.0, 0.2
+FIRST_DAMPING = 0.1  # of the size, for a step of one reach
 LEAST_CURVATURE = 0.03  # of the size over all the reaches: what a flat variable is given
 LEAST_RIDGE = 1e-13  # keeps a scaled model positive definite under rounding
 UPHILL = 1e-7  # of the largest slope: a QP's step that rises by more is wrong
@@ -49,6 +52,8 @@ TOWARD_AXIS, NEAREST_AXIS = 0.3, 1e-40  # of itself, and of its size: a factor's
 # Rays and poles.
 FARTHEST = 1e60  # beyond which a gradient vanishes by underflow
 FAR = 1e8  # times the start's distance: a level ray out here is the way that x came
+FIRST_PROBE = 8  # iterations before the first look; a look that finds nothing doubles the number
+PROBE_AGAIN = 4  # iterations after a move along a ray
 PROBE_GROWTH = 1e3  # of x, that calls for a look at the rays before it is due
 CLOSING_IN = 0.01  # reaches: a Newton descent with shorter steps is not running off
 POLES_AFTER = 20  # iterations; most descents have ended by then, and the look is costly
@@ -56,10 +61,17 @@ RAY_STEP, LONGEST_RAY_STEP = 9.0, 1e3  # times the ray; the first makes x ten ti
 RAY_NOISE = 100 * NOISE  # of the size: the rounding in a limit
 LIMIT_REACHED = 0.1  # of the slack
 
+# Starts.
+ITERATIONS_A_START = 5000  # in the default limit
+LONGEST_DESCENT = ITERATIONS_A_START // 2  # iterations, while other starts are waiting
+TIE = 1e-3  # of the slack: two ends that differ by less are equally good
+
 # Starts that nobody asked for. On 390 small problems of six kinds, the best of 24 starts was never
 # missed with these; it was with 0.3, and with 5 smooth starts inside.
 JOINED = 0.05  # of its distance at the start: a descent this near to a known end would end there
-AGREEING_INSIDE = 6  # starts with one end, after which no more are made
-AGREEING_AT_KINKS = 4  # the same for norms, whose smoothing has led each start past small dips
-AGREEING_ON_EDGE = 12  # the same where constraints bind, which is where most local optima are
+# Fewer than the usual AGREEING starts do for an end at which no constraint binds, because most
+# local optima are on the boundary.
+AGREEING_INSIDE = 6
+AGREEING_AT_KINKS = 4  # for norms, whose smoothing has led each start past small dips
+NEAR_SPHERE = 1e-6  # of a ball's radius: an end this near to its surface counts as on it
 MOST_STALLS = 3  # in a row, after which no more starts are made

@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.base import State
+from distsum.methods.base import State, unboxed
+from distsum.methods.gradient import endings, settings
 from distsum.prepared.objective import Evaluation
-
-RUNNING, STATIONARY, NOT_ATTAINED, UNBOUNDED, FEASIBLE, STALLED, OUTSIDE, JOINED = range(8)
 
 
 @dataclass
@@ -18,25 +17,25 @@ class Point:
     """Arrays here are replaced, never changed, so a shallow copy is a snapshot."""
 
     x: Array
-    origin: Array
+    origin: Array  # the start
     at: Evaluation
-    warm: Array
+    warm: Array  # for the projection
     steps: Array  # the last few, and the changes of the gradient over them
     changes: Array
     smoothing: float = 0.0
     smoothed_x: Array = field(default_factory=lambda: np.empty(0))  # for the smoothing before
     recent: Array = field(default_factory=lambda: np.empty(0))  # values, for the line search
-    ending: int = RUNNING
+    ending: int = endings.RUNNING
     iteration: int = 0
-    second_order: int = 0
-    spectral: float = 1.0
-    damping: float = 0.1
-    step: float = 0.0
-    next_probe: int = 8
-    probed_size: float = 0.0
+    second_order: int = 0  # whether it has gone on to Newton or secant steps
+    spectral: float = 1.0  # the length of the next spectral step
+    damping: float = settings.FIRST_DAMPING
+    step: float = 0.0  # the distance covered in this iteration
+    next_probe: int = settings.FIRST_PROBE  # the iteration at which to look for a ray or a pole
+    probed_size: float = 0.0  # of x, at the last look
     mark: float = math.inf  # the value at the last real progress
     mark_iteration: int = 0
-    # Where it ended without an end.
+    # The way on, if no point is the best.
     ray: Array = field(default_factory=lambda: np.empty(0))
     pole: Array = field(default_factory=lambda: np.empty(0))
 
@@ -55,6 +54,6 @@ class Point:
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        values: dict[str, Any] = {k: v if v.ndim else v.item() for k, v in state.items()}
+        values = unboxed(state)
         values["at"] = Evaluation(*(values[name] for name in Evaluation._fields))
         return cls(**{one.name: values[one.name] for one in fields(cls) if one.name in values})

@@ -7,7 +7,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.linear import product_size
-from distsum.methods.gradient.escape import Escape
+from distsum.methods.escape import Escape
 from distsum.methods.interior import settings
 from distsum.model.terms.exp import ExpRows
 from distsum.prepared.instance import Instance

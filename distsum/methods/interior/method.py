@@ -1,14 +1,20 @@
 """The `interior` method: one start after another, and the best of their ends."""
 
-import logging
 import math
 
 import numpy as np
 
-from distsum._control import Stopped, now
-from distsum._result import STAGES, row_type
-from distsum._types import Array
-from distsum.methods.base import Outcome, Plan, State, nested, unnested, within
+from distsum.methods.base import (
+    Outcome,
+    Plan,
+    State,
+    nested,
+    restore_fields,
+    saved_fields,
+    unless_empty,
+    unnested,
+    within,
+)
 from distsum.methods.evidence import Evidence
 from distsum.methods.interior import position, settings
 from distsum.methods.interior.gauge import Gauge
@@ -16,13 +22,11 @@ from distsum.methods.interior.level import Level
 from distsum.methods.interior.point import Point
 from distsum.methods.interior.position import Position, Progress
 from distsum.methods.interior.route import Route
+from distsum.methods.starts import AGREEING, UNMET, FromStarts, not_begun
 from distsum.prepared.instance import Instance
 
-log = logging.getLogger("distsum")
-_UNMET = (
-    "The excess stopped falling, so the inequalities seem to have no common solution; that is not "
-    "proved. Loosen the levels, or bound the variables to allow a proof."
-)
+_FINAL = position.UNBOUNDED, position.FEASIBLE  # endings that leave other starts nothing to find
+_SAVED = "values", "iteration", "best_x", "best"
 _UNCONFIRMED = (
     "The interior-point steps stopped making progress before the first-order conditions held. Try "
     "--method gradient, more --starts or a larger --tol."
@@ -33,36 +37,20 @@ _NO_LEVEL = (
 )
 
 
-class InteriorPoint:
+class InteriorPoint(FromStarts):
     def __init__(self, instance: Instance, plan: Plan, starts: int) -> None:
-        self._instance, self._plan, options = instance, plan, plan.options
-        self._gauge = Gauge(instance)
+        self._gauge, options = Gauge(instance), plan.options
+        first = instance.space.guess
+        super().__init__("interior", instance, plan, self._gauge.objective, starts, first)
         self._route = Route(instance, self._gauge, options.tol, options.seed)
         most = 2 * settings.ITERATIONS_A_START * starts
         self.limit = most if options.max_iter is None else options.max_iter
-        self._values, self._iteration = np.full(starts, math.nan), -1
-        self._best_x, self._best = instance.space.guess, math.inf  # of the points seen in X
         self._here: Position | None = None
         self._end: Position | None = None  # the best point that proves something
 
     @property
     def done(self) -> bool:
         return self._finished() or self._iteration >= self.limit
-
-    def advance(self, until: float) -> Array:
-        objective, rows = self._gauge.objective, []
-        objective.pause_at, objective.paused = until, False
-        try:
-            while True:
-                self._next()
-                if self._plan.records(self._iteration):
-                    rows.append(self._row())
-                if self.done or objective.paused or (rows and self._plan.watched):
-                    break
-        except Stopped:
-            if not rows:
-                raise
-        return self._table(rows)
 
     def outcome(self) -> Outcome:
         instance, here, end, gauge = self._instance, self._here, self._end, self._gauge
@@ -77,19 +65,18 @@ class InteriorPoint:
         evidence, unit = Evidence(bound=instance.bound), (end or here).progress.unit
         if end is not None and finished:
             progress = end.progress
-            if progress.ending in (position.FEASIBLE, position.UNBOUNDED):
-                ray, pole = (path if path.size else None for path in (progress.ray, progress.pole))
+            if progress.ending in _FINAL:
+                ray, pole = unless_empty(progress.ray), unless_empty(progress.pole)
                 x, fun = gauge.x(end.p.w), progress.fun
                 evidence = Evidence(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
             elif progress.goal != position.TOTAL:
                 evidence = self._route.evidence(end)
             elif within(progress.fun, self._best, self._plan.options.tol, unit):
                 x, fun, evidence = gauge.x(end.p.w), progress.fun, self._route.evidence(end)
-        remark = _UNMET if here.progress.goal == position.EXCESS else _UNCONFIRMED
+        remark = UNMET if here.progress.goal == position.EXCESS else _UNCONFIRMED
         remark = _NO_LEVEL if here.progress.goal == position.WORST else remark
         if not finished:
-            left = len(self._values) - 1 - here.progress.start
-            remark = f"{left} starts are not yet begun." if left else ""
+            remark = not_begun(len(self._values) - 1 - here.progress.start)
         return Outcome(
             x=x,
             fun=fun,
@@ -100,13 +87,11 @@ class InteriorPoint:
             remark=remark,
             unit=unit,
             start_values=self._values.copy(),
-            last_row=self._table([self._row()]),
+            last_row=self._recorder.table(self._row()),
         )
 
-    _SAVED = ("values", "iteration", "best_x", "best")
-
     def state(self) -> State:
-        state = {name: np.asarray(getattr(self, f"_{name}")) for name in self._SAVED}
+        state = saved_fields(self, _SAVED)
         for name, saved in (("here", self._here), ("end", self._end)):
             if saved is not None:
                 state |= nested(f"{name}/point", saved.p.state())
@@ -115,8 +100,7 @@ class InteriorPoint:
         return state
 
     def restore(self, state: State) -> None:
-        for name in self._SAVED:
-            setattr(self, f"_{name}", state[name] if state[name].ndim else state[name].item())
+        restore_fields(self, _SAVED, state)
         for name in ("end", "here"):
             if point := unnested(f"{name}/point", state):
                 progress = Progress.from_state(unnested(f"{name}/progress", state))
@@ -128,26 +112,24 @@ class InteriorPoint:
     def _finished(self) -> bool:
         if self._here is None or not self._route.has_ended(progress := self._here.progress):
             return False
-        if progress.ending in (position.UNBOUNDED, position.FEASIBLE):
-            return True
-        if progress.start == len(self._values) - 1:
+        if progress.ending in _FINAL or progress.start == len(self._values) - 1:
             return True
         if self._end is None or self._instance.feasibility:
             return False
         end, tol = self._end.progress, self._plan.options.tol
         if end.goal == position.EXCESS:
             return True
-        # Starts that were asked for are all run.
+        if self._plan.options.starts:  # those that were asked for are all run
+            return False
         proved = end.goal == position.WORST or within(end.fun, self._instance.bound, tol, end.unit)
         values = self._values[: progress.start + 1]
-        agreed = len(values) == settings.AGREEING and within(values.max(), end.fun, tol, end.unit)
-        return (proved or agreed) and not self._plan.options.starts
+        agreed = len(values) == AGREEING and within(values.max(), end.fun, tol, end.unit)
+        return proved or agreed
 
     def _next(self) -> None:
-        """One iteration. Nothing changes until its last collective call has returned."""
         here, route = self._here, self._route
         if here is None:
-            log.info("interior: %d start%s", len(self._values), "s" * (len(self._values) > 1))
+            self._announce()
             here = route.begin(0)
         elif route.has_ended(here.progress):
             here = route.begin(here.progress.start + 1)
@@ -159,8 +141,8 @@ class InteriorPoint:
             self._values[progress.start] = np.fmin(self._values[progress.start], progress.fun)
             if progress.fun < self._best:
                 self._best_x, self._best = self._gauge.x(here.p.w), progress.fun
-        final = progress.ending in (position.UNBOUNDED, position.FEASIBLE)
-        if (final and route.has_ended(progress)) or (progress.passes and self._says_more(progress)):
+        final = progress.ending in _FINAL and route.has_ended(progress)
+        if final or (progress.passes and self._says_more(progress)):
             self._end = here
 
     def _says_more(self, new: Progress) -> bool:
@@ -174,12 +156,6 @@ class InteriorPoint:
         return new.fun + tie * (bool(len(new.ray)) - bool(len(old.ray))) < old.fun
 
     def _row(self) -> tuple:
-        here, instance = self._here, self._instance
-        assert here is not None
-        seconds, stage = now() - instance.control.epoch, STAGES.index("interior")
-        row = self._iteration, here.progress.fun, self._best, instance.bound, here.p.step, seconds
-        x = [self._gauge.x(here.p.w)] if self._plan.keeps_x else []
-        return (*row, stage, here.progress.start, *x)
-
-    def _table(self, rows: list[tuple]) -> Array:
-        return np.array(rows, row_type(self._instance.n * self._plan.keeps_x))
+        assert self._here is not None
+        p, progress = self._here.p, self._here.progress
+        return self._row_at(self._gauge.x(p.w), progress.fun, p.step, progress.start)

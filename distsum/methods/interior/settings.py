@@ -14,7 +14,6 @@ SPREAD = 3.0  # times its size, by which a random start moves a variable that ha
 FEW_RATIOS = 10  # up to which each leads a start by itself
 FAINT = 1e-2  # the least weight of a ratio in such a start
 LED = 1e-2  # the relative error at which it goes over to the true weights
-AGREEING = 12  # starts that all end at one value make the default others needless
 
 # The Newton system
 PRIMAL_SHIFT = 1e-9  # ρ; much less loses free variables to rounding, and much more slows them

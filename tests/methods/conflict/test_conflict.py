@@ -14,7 +14,7 @@ import distsum as ds
 from distsum.compiled.callbacks import Callbacks
 from distsum.driver.audit import duality
 from distsum.driver.audit.point import Point
-from distsum.methods import auto
+from distsum.methods import stages
 from distsum.methods.conflict import balance
 from distsum.methods.evidence import Conflict
 from distsum.sets.multipliers import Multipliers
@@ -25,7 +25,7 @@ X, Y, I2 = np.array([[1.0, 0]]), np.array([[0, 1.0]]), np.eye(2)
 @pytest.fixture
 def impatient(monkeypatch):
     """Gradient steps hand over to the working set at once."""
-    monkeypatch.setattr(auto, "gradient_steps", lambda n: 0)
+    monkeypatch.setattr(stages, "gradient_steps", lambda n: 0)
 
 
 def assert_ends(problem, status, method="auto"):
@@ -163,15 +163,15 @@ def test_a_large_system_is_proved_empty_long_before_its_descent_would_end(
     over, monkeypatch, tmp_path
 ):
     """Blurred, noisy readings that no signal explains."""
-    monkeypatch.setattr(auto, "suits_working_set", lambda instance: False)
+    monkeypatch.setattr(stages, "suits_working_set", lambda instance: False)
     rng, n = np.random.default_rng(0), 3000
     blur = sp.diags_array([1.0, 4, 6, 4, 1], offsets=range(5), shape=(n, n))
     seen = blur @ np.maximum(np.sin(np.arange(n) / 9), 0) + rng.normal(size=n) / 4
     problem = ds.feasible([ds.Affine(blur) >= seen - 0.1, ds.Affine(blur) <= seen + 0.1], over)
     whole = ds.solve(problem, out=tmp_path / "whole.h5")
     assert whole.status == "infeasible"
-    stages = ds.open_run(whole.out).trajectory["stage"]
-    assert (stages == stages[-1]).sum() - 1 in (32, 128)
+    used = ds.open_run(whole.out).trajectory["stage"]
+    assert (used == used[-1]).sum() - 1 in (32, 128)
     options = {"out": tmp_path / "broken.h5", "resume": True}
     ds.solve(
         problem, callback=lambda progress: progress.iteration >= whole.iterations - 1, **options
@@ -279,8 +279,8 @@ def test_rows_on_disk_are_read_a_window_at_a_time(kind, impatient, monkeypatch, 
 ON_RANKS = """
 import numpy as np, thin_problems, distsum as ds
 from mpi4py import MPI
-from distsum.methods import auto
-for auto.gradient_steps in (auto.gradient_steps, lambda n: 0):
+from distsum.methods import stages
+for stages.gradient_steps in (stages.gradient_steps, lambda n: 0):
     for kind, margin in (("mixed", -1e-4), ("cameras", 1e-5), ("exponentials", -0.05)):
         problem = ds.feasible(thin_problems.KINDS[kind](margin, m=600))
         alone, shared = ds.solve(problem, comm=MPI.COMM_SELF), ds.solve(problem)
