@@ -131,6 +131,12 @@ def chunks(rows: int, width: int) -> Iterator[slice]:
     return (slice(first, min(first + stride, rows)) for first in range(0, rows, stride))
 
 
+def rows_at(matrix: Matrix, rows: Array) -> Matrix:
+    """These rows, to be read only: if they are all of them in order, there is no copy."""
+    everything = len(rows) == matrix.shape[0] and (rows[1:] > rows[:-1]).all()
+    return matrix if everything else matrix[rows]
+
+
 def scaled_rows(matrix: Matrix, rows: Array, factors: Array) -> Matrix:
     """A copy of these rows, each times its factor."""
     chosen = matrix[rows]

@@ -1,5 +1,6 @@
 """SciPy's sparse matrices, checked before compiled code follows their indices."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,21 @@ def row_range(name: str, matrix: Any, first: int, end: int) -> scipy.sparse.csr_
         if (rows := _holding(matrix.data[low:high], *narrow, shape)).has_canonical_format:
             return rows
     return canonical(name, _holding(matrix.data[low:high], indices, indptr, shape))
+
+
+def entries_of_rows(matrix: scipy.sparse.csr_array, rows: Array) -> tuple[Array, Array]:
+    """Where these rows' entries are in the data, and the indptr of a matrix of those rows."""
+    first = matrix.indptr[rows]
+    counts, starts = matrix.indptr[rows + 1] - first, np.zeros(len(rows) + 1, np.intp)
+    np.cumsum(counts, out=starts[1:])
+    return np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts), starts
+
+
+def with_entries(matrix: Any, data: Array) -> Any:
+    """Other numbers in the same places, which spares SciPy's checks of those."""
+    other = copy.copy(matrix)
+    other.data = data
+    return other
 
 
 def check_compressed(indptr: Array, indices: Array, count: int, major: int, minor: int) -> None:

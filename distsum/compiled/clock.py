@@ -8,6 +8,8 @@ import numpy as np
 from distsum.compiled.kernels import helper
 from distsum.compiled.structs import Integers, Struct, call
 
+_GETTIME = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value
+
 
 class Clock(Struct):
     function: int
@@ -18,9 +20,8 @@ class Clock(Struct):
 
 
 def new_clock(failed: np.ndarray) -> Clock:
-    function = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value
     reading = np.zeros(2, np.int64)
-    return Clock(function=function, which=time.CLOCK_MONOTONIC, reading=reading, failed=failed)
+    return Clock(function=_GETTIME, which=time.CLOCK_MONOTONIC, reading=reading, failed=failed)
 
 
 @helper

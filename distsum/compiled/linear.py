@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distsum._arrays import chunks
+from distsum._sparse import entries_of_rows
 from distsum._types import Array, Matrix
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.structs import (
@@ -14,10 +14,12 @@ from distsum.compiled.structs import (
     address_of,
     int32s_at,
     prefetch,
+    scratch,
     shifted,
 )
 
 _CANCELLED = 1e-4  # a sum this much smaller than its constant has lost a quarter of its digits
+_APART = 128  # numbers between two results of one kernel, for the reason that `scratch` gives
 _WIDE_ROWS = 1000  # rows that are copied to extended precision at a time
 
 
@@ -42,10 +44,30 @@ def rows_of(matrix: Matrix, *, entries: bool = True) -> Rows:
     return rows.hold(columns)
 
 
+def _over_rows(kernel: Kernel, matrix: Matrix, *arrays: Array) -> None:
+    """Call a kernel with the rows, their number, and these contiguous arrays."""
+    m, n = matrix.shape
+    if isinstance(matrix, np.ndarray):
+        data, indices = matrix, []
+    else:
+        data, indices = matrix.data, [matrix.indices.astype(np.int32, copy=False)]
+        indices.append(matrix.indptr.astype(np.int64, copy=False))
+    assert data.dtype == np.float64 and data.flags.c_contiguous
+    rows = Rows.for_one_call(n, address_of(data), *map(address_of, indices))
+    kernel.run(rows, m, *map(address_of, arrays))
+
+
 def row_norms(matrix: Matrix) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-    return np.sqrt(matrix.power(2).sum(axis=1))
+    return np.sqrt(_row_totals(matrix.data**2, matrix.indptr))
+
+
+def _row_totals(values: Array, starts: Array) -> Array:
+    """From one value for each entry of a sparse matrix."""
+    totals, filled = np.zeros(len(starts) - 1, values.dtype), starts[:-1] < starts[1:]
+    totals[filled] = np.add.reduceat(values, starts[:-1][filled])
+    return totals
 
 
 def least_on_box(matrix: Matrix, factor: Array | float, lb: Array, ub: Array) -> Array:
@@ -55,8 +77,7 @@ def least_on_box(matrix: Matrix, factor: Array | float, lb: Array, ub: Array) ->
     """
     least = np.empty(matrix.shape[0])
     least[:] = factor
-    rows, lb, ub = rows_of(matrix), np.ascontiguousarray(lb), np.ascontiguousarray(ub)
-    _least_on_box.run(rows.address, len(least), address_of(lb), address_of(ub), address_of(least))
+    _over_rows(_least_on_box, matrix, np.ascontiguousarray(lb), np.ascontiguousarray(ub), least)
     return least
 
 
@@ -64,8 +85,8 @@ def product(matrix: Matrix, x: Array) -> Array:
     """Ax, with the same bits for a row in any block. A zero entry cancels an infinite x."""
     if not np.isfinite(x).all():
         return least_on_box(matrix, 1.0, x, x)
-    values, rows, x = np.empty(matrix.shape[0]), rows_of(matrix), np.ascontiguousarray(x, float)
-    _product.run(rows.address, len(values), address_of(x), address_of(values))
+    values = np.empty(matrix.shape[0])
+    _over_rows(_product, matrix, np.ascontiguousarray(x, float), values)
     return values
 
 
@@ -75,16 +96,28 @@ def values_at(matrix: Matrix, constants: Array, x: Array) -> Array:
     rows = np.flatnonzero(np.abs(values) < _CANCELLED * np.abs(constants))
     for first in range(0, len(rows), _WIDE_ROWS):
         some = rows[first : first + _WIDE_ROWS]
-        values[some] = matrix[some].astype(np.longdouble) @ x + constants[some]
+        if isinstance(matrix, np.ndarray):
+            exact = matrix[some].astype(np.longdouble) @ x
+        else:
+            places, starts = entries_of_rows(matrix, some)
+            terms = matrix.data[places].astype(np.longdouble) * x[matrix.indices[places]]
+            exact = _row_totals(terms, starts)
+        values[some] = exact + constants[some]
     return values
 
 
-def weighted_squares(weights: Array, matrix: Matrix) -> Array:
-    """weights · A², with A squared entry by entry, and no copy of a dense A."""
-    if not isinstance(matrix, np.ndarray):
-        return weights @ matrix.power(2)
-    pieces = (weights[:, rows] @ matrix[rows] ** 2 for rows in chunks(*matrix.shape))
-    return sum(pieces, np.zeros((len(weights), matrix.shape[1])))
+def column_sums(matrix: Matrix, y: Array) -> tuple[Array, Array]:
+    """y·A and |y|·|A|, in one pass over the rows whose y is not 0."""
+    sums = scratch(2, matrix.shape[1] + _APART)
+    _over_rows(_column_sums, matrix, np.ascontiguousarray(y, float), *sums)
+    return sums[0, :-_APART], sums[1, :-_APART]
+
+
+def column_moments(matrix: Matrix, y: Array, u: Array, v: Array) -> Array:
+    """y·A, u·A² and v·A² as three rows, with A squared entry by entry, in one pass."""
+    sums, weights = scratch(3, matrix.shape[1] + _APART), np.array([y, u, v], float)
+    _over_rows(_column_moments, matrix, weights, *sums)
+    return sums[:, :-_APART]
 
 
 def product_size(matrix: Matrix, x: Array) -> Array:
@@ -113,6 +146,46 @@ def _least_on_box(rows: Rows, m: int, lb: Doubles, ub: Doubles, least: Doubles) 
 def _product(rows: Rows, m: int, x: Doubles, values: Doubles) -> float:
     for i in range(m):
         values[i] = row_dot(rows, i, x)
+    return 0.0
+
+
+@Kernel
+def _column_sums(rows: Rows, m: int, y: Doubles, sums: Doubles, sizes: Doubles) -> float:
+    data, columns, n = rows.data, int32s_at(rows.columns), rows.n
+    for i in range(m):
+        factor = y[i]
+        if factor != 0.0 and rows.columns == 0:
+            row = shifted(data, i * n)
+            for j in range(n):
+                sums[j] += factor * row[j]
+                sizes[j] += abs(factor * row[j])
+        elif factor != 0.0:
+            for k in range(rows.starts[i], rows.starts[i + 1]):
+                sums[columns[k]] += factor * data[k]
+                sizes[columns[k]] += abs(factor * data[k])
+    return 0.0
+
+
+@Kernel
+def _column_moments(
+    rows: Rows, m: int, weights: Doubles, plain: Doubles, first: Doubles, second: Doubles
+) -> float:
+    data, columns, n = rows.data, int32s_at(rows.columns), rows.n
+    for i in range(m):
+        y, u, v = weights[i], weights[m + i], weights[2 * m + i]
+        if rows.columns == 0:
+            row = shifted(data, i * n)
+            for j in range(n):
+                a = row[j]
+                plain[j] += y * a
+                first[j] += u * a * a
+                second[j] += v * a * a
+        else:
+            for k in range(rows.starts[i], rows.starts[i + 1]):
+                a = data[k]
+                plain[columns[k]] += y * a
+                first[columns[k]] += u * a * a
+                second[columns[k]] += v * a * a
     return 0.0
 
 

@@ -108,6 +108,11 @@ class Struct:
             return self._held[name] if name in self._held else getattr(self._memory, name)
 
     @classmethod
+    def for_one_call(cls, *fields: float) -> Any:
+        """A kernel's argument from plain numbers and addresses. It keeps no array alive."""
+        return ctypes.byref(cls._layout(*fields))
+
+    @classmethod
     def caster(cls) -> Any:
         """A function, for kernels, that views an address as this struct."""
         return _caster(cls.record)

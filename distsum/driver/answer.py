@@ -85,7 +85,9 @@ def explained(
         if stated.feasibility:
             facts["levels"], facts["at_least"] = _levels(problem._groups)
         elif priced and result.status in ("optimal", "stationary"):
-            multipliers = marginals(stated, at, outcome.evidence, scale, min(outcome.unit, 1.0))
+            multipliers = marginals(
+                stated, verdict, outcome.evidence, scale, min(outcome.unit, 1.0)
+            )
     if result.status != "running":  # checkpoints are kept quick
         with stated.team.together():
             facts |= _constraints(problem, x, facts["binding"], multipliers)

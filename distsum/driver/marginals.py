@@ -10,10 +10,11 @@ import numpy as np
 
 from distsum._arrays import entries
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.linear import column_sums, product, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.duality import Plane
-from distsum.driver.audit.point import PartAt, Point
+from distsum.driver.audit.findings import Verdict
+from distsum.driver.audit.point import PartAt, Point, Slopes
 from distsum.driver.curved_prices import fitted
 from distsum.methods.evidence import Evidence
 from distsum.prepared.stated import Stated
@@ -31,10 +32,11 @@ _MOST_ENTRIES = 100_000  # in the rows of that LP, which must not outlast the so
 
 
 def marginals(
-    stated: Stated, at: Point, evidence: Evidence, scale: Array, unit: float
+    stated: Stated, verdict: Verdict, evidence: Evidence, scale: Array, unit: float
 ) -> dict[str, Array] | None:
     """Collective, at an answer that the audit has accepted. None if they cannot be told."""
-    if (found := _objective(at, evidence)) is None:
+    at = verdict.at
+    if at is None or (found := _objective(at, evidence, verdict.slopes)) is None:
         return None
     objective, given = found
     reach = np.abs(at.x) + scale
@@ -60,7 +62,9 @@ def marginals(
     return {kind: -stated.sign * fall + 0.0 for kind, fall in falls.items()}
 
 
-def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | None:
+def _objective(
+    at: Point, evidence: Evidence, slopes: Slopes | None
+) -> tuple[Plane, Multipliers] | None:
     """Its tangent, with the multipliers in its units. Of a minimax, a mean of the components'."""
     stated = at.stated
     if stated.team.any(not all(rows.part.top.differentiable for rows in at.parts))[0]:
@@ -82,7 +86,10 @@ def _objective(at: Point, evidence: Evidence) -> tuple[Plane, Multipliers] | Non
         return None
     if stated.team.any(any(_at_unknown_kink(rows, kinks, at) for rows in at.parts))[0]:
         return None
-    plane = duality.shortfalls(at, weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
+    if slopes is None or evidence.weights is not None:
+        plane = duality.shortfalls(at, weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
+    else:
+        plane = None if slopes.steep else Plane(0.0, slopes.gradient, 0.0, slopes.force)
     if plane is None or not np.isfinite(plane.slope).all():
         return None
     return plane, given or Multipliers(np.zeros(stated.region.rows))
@@ -146,9 +153,9 @@ class _Balance:
         for A, y in zip(
             (region.A_eq, region.A_ub), np.split(rows, [len(region.b_eq)]), strict=True
         ):
-            if (used := np.flatnonzero(y)).size:
-                A, y = (A.T, y) if len(used) == len(y) else (A[used].T, y[used])
-                slope, force = slope + A @ y, force + abs(A) @ np.abs(y)
+            if y.any():
+                sums, sizes = column_sums(A, y)
+                slope, force = slope + sums, force + sizes
         self._last = rows.copy(), (slope, force)
         return slope, force
 

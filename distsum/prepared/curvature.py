@@ -5,7 +5,7 @@ Each row is judged on its own, so that nothing depends on which rows share a ran
 
 import numpy as np
 
-from distsum._arrays import are_multiples, generic_vector
+from distsum._arrays import are_multiples, generic_vector, rows_at
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.linear import product, product_size, row_norms
@@ -116,7 +116,9 @@ def _remainders(above: Form, below: Form) -> Array:
     alpha = np.sign(slopes[0] * slopes[1]) * row_norms(above.A) / row_norms(below.A)
     parallel = np.abs(slopes[0] - alpha * slopes[1]) <= _PARALLEL * product_size(above.A, generic)
     if (rows := np.flatnonzero(parallel)).size:  # worth a look at each entry
-        parallel[rows] = are_multiples(above.A[rows], below.A[rows], alpha[rows], _PARALLEL)
+        parallel[rows] = are_multiples(
+            rows_at(above.A, rows), rows_at(below.A, rows), alpha[rows], _PARALLEL
+        )
     return np.where(parallel, above.b - alpha * below.b, np.nan)
 
 
@@ -129,7 +131,7 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
             part.side[~known & (bottom.least(-1, ranger, True) > 0)] = -1.0
     else:
         part.clear_of_zero[:] = ranger.clear_of_zero(*form, part.side)
-        if part.clear_of_zero.all():
+        if part.clear_of_zero.all() or ranger.is_plainly_nonnegative(*form):
             return
         if free.any():
             part.side[free & ranger.negative_throughout(*form)] = -1.0

@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import are_multiples, generic_vector
+from distsum._arrays import are_multiples, generic_vector, rows_at
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size
 from distsum.sets.region import Region, stack
 
 _ROUNDS = 8  # no more than `Region.implied_box` follows, which must find these bounds again
 _ROUNDING = 1e-15  # of a row's terms
+_NEARLY = 1e3 * _ROUNDING  # a row with so little room is looked at entry by entry
 _GLANCE = 16  # columns of a dense matrix, which usually spare a pass over the rest
 _PARALLEL = 1e-14  # by which the entries of two rows may miss a common factor
 
@@ -64,9 +65,9 @@ class Presolved:
         self._opposite[joined], self._factor[joined] = equalities + second, factor
         self.region = replace(
             self.region,
-            A_eq=stack([_take(stated.A_eq, equal), stated.A_ub[first]]),
+            A_eq=stack([rows_at(stated.A_eq, equal), stated.A_ub[first]]),
             b_eq=np.concatenate([stated.b_eq[equal], stated.b_ub[first]]),
-            A_ub=_take(stated.A_ub, below),
+            A_ub=rows_at(stated.A_ub, below),
             b_ub=stated.b_ub[below],
         )
 
@@ -85,10 +86,9 @@ class _Rows:
             return False
         before = lb.copy(), ub.copy()
         least = {sign: least_on_box(A, sign, *before) for sign in (1.0, -1.0)}
+        margin = _NEARLY * _size(A, b, *before)
         for sign in self._signs:
-            near = np.flatnonzero(
-                kept & (least[sign] >= sign * b - 1e3 * _ROUNDING * _size(A, b, *before))
-            )
+            near = np.flatnonzero(kept & (least[sign] >= sign * b - margin))
             if near.size:
                 self._force(near, sign, before, lb, ub)
         if len(self._signs) == 1:
@@ -159,10 +159,12 @@ class _Rows:
 
 def _with_one_entry(A: Matrix, rows: Array, columns: Array) -> Array:
     """Among the rows and columns of two masks."""
-    if isinstance(A, np.ndarray):
-        rows = rows & (np.count_nonzero(A[:, np.flatnonzero(columns)[:_GLANCE]], axis=1) < 2)
+    if not isinstance(A, np.ndarray):
+        before = np.append(0, np.cumsum(columns[A.indices] & (A.data != 0)))
+        return np.flatnonzero(rows & (np.diff(before[A.indptr]) == 1))
+    rows = rows & (np.count_nonzero(A[:, np.flatnonzero(columns)[:_GLANCE]], axis=1) < 2)
     numbers = np.flatnonzero(rows)
-    return numbers[(_take(A, numbers) != 0) @ columns.astype(float) == 1]
+    return numbers[np.count_nonzero((rows_at(A, numbers) != 0) & columns, axis=1) == 1]
 
 
 def _keys(A: Matrix, scale: Array) -> tuple[Array, Array]:
@@ -185,7 +187,3 @@ def _size(A: Matrix, b: Array, lb: Array, ub: Array) -> Array:
     corners = np.abs([lb, ub])
     reach = np.where(corners < np.inf, corners, 0.0).max(axis=0)
     return np.abs(b) + (product_size(A, reach) if reach.any() else 0.0)
-
-
-def _take(A: Matrix, rows: Array) -> Matrix:
-    return A if len(rows) == A.shape[0] else A[rows]

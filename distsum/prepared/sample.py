@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import entries, nonzeros
+from distsum._arrays import entries, nonzeros, rows_at
+from distsum._sparse import entries_of_rows
 from distsum._types import Array, Matrix
 from distsum.model.terms.rows import TermRows
 from distsum.prepared.block import Block
@@ -35,7 +36,7 @@ class Sample(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """For each row, the sum of one number for each entry."""
-        return np.bincount(self.rows, values, len(self.constants)).astype(float)
+        return np.bincount(self.rows, values, len(self.constants)).astype(float, copy=False)
 
     def only(self, kept: Array) -> "Sample":
         """Without some entries."""
@@ -143,8 +144,10 @@ def _spaced(rows: int, stored: int, budget: int) -> Array:
 
 
 def _piece(A: Matrix, chosen: Array, constants: Array, kind: int) -> Piece:
-    rows, kinds = A[chosen], np.full(len(chosen), kind)
-    if isinstance(rows, np.ndarray):
-        return *nonzeros(rows), constants, kinds
-    rows.eliminate_zeros()
-    return np.diff(rows.indptr), rows.indices, rows.data, constants, kinds
+    kinds = np.full(len(chosen), kind)
+    if isinstance(A, np.ndarray):
+        return *nonzeros(rows_at(A, chosen)), constants, kinds
+    places, starts = entries_of_rows(A, chosen)
+    if not (stored := A.data[places] != 0).all():
+        places, starts = places[stored], np.append(0, np.cumsum(stored))[starts]
+    return np.diff(starts), A.indices[places], A.data[places], constants, kinds

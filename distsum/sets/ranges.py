@@ -5,7 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from distsum._arrays import are_multiples, chunks, dense, entries, generic_vector, scaled_rows
+from distsum._arrays import (
+    are_multiples,
+    chunks,
+    dense,
+    entries,
+    generic_vector,
+    rows_at,
+    scaled_rows,
+)
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram, Solution
@@ -19,6 +27,7 @@ _SOLVED = 1e-12  # of its constant, and of its terms at the solution of an LP
 _RESIDUE = 2e-15  # of its terms at the variables' usual sizes, for the rounding in the data
 _SAME = 1e-13  # of its terms, by which a row may differ from an inequality that bounds it
 _NEAR = 1e-6  # of all its terms: so near to zero, the sign at one point settles nothing
+_DIGITS = 10  # of the keys by which parallel rows are found
 
 
 class Ranger:
@@ -34,6 +43,10 @@ class Ranger:
     @cached_property
     def program(self) -> LinearProgram:
         return LinearProgram(self.region.enclosure, self.scale)
+
+    def is_plainly_nonnegative(self, A: Matrix, b: Array) -> bool:
+        """Whether it takes no LP to see that every row is."""
+        return not self._unproved(A, b, np.ones(len(b))).size
 
     def signs(self, A: Matrix, b: Array) -> Array:
         """The sign that each row has on X, if it has only one."""
@@ -179,25 +192,33 @@ class Ranger:
         region = self.region
         if not rows.size or not len(region.b_ub):
             return rows
-        probe = generic_vector(region.n) * self.scale
+        probe, sizes, order, keys = self._directions
         with np.errstate(all="ignore"):
-            sizes = product_size(region.A_ub, self.scale)
-            keys = np.nan_to_num(-product(region.A_ub, probe) / sizes).round(10)
             own_sizes = product_size(A, self.scale)[rows]
-            wanted = ((factor * product(A, probe))[rows] / own_sizes).round(10)
-            order = np.lexsort((region.b_ub / sizes, keys))  # the tightest of parallel rows first
-            match = order[np.minimum(keys[order].searchsorted(wanted), len(order) - 1)]
+            wanted = ((factor * product(A, probe))[rows] / own_sizes).round(_DIGITS)
+            match = order[np.minimum(keys.searchsorted(wanted), len(order) - 1)]
             ratio = np.nan_to_num(own_sizes / sizes[match], posinf=0.0)
         proved = -ratio * region.b_ub[match] >= needed[rows]
         left, width = np.flatnonzero(proved), 1 + entries(A) // A.shape[0]
         for part in (left[chunk] for chunk in chunks(len(left), width)):
-            own, bounding = A[rows[part]], region.A_ub[match[part]]
+            own, bounding = rows_at(A, rows[part]), rows_at(region.A_ub, match[part])
             multiples = -ratio[part] / factor[rows[part]]
             if not are_multiples(own, bounding, multiples, _SAME).all():  # residue may differ
                 difference = scaled_rows(A, rows[part], factor[rows[part]])
                 difference = difference + scaled_rows(region.A_ub, match[part], ratio[part])
                 proved[part] = abs(difference) @ self.scale <= _SAME * own_sizes[part]
         return rows[~proved]
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Array, Array, Array]:
+        """A probe; the inequalities' sizes; and their order by a key that parallel ones share,
+        with those keys. Of parallel rows, the tightest comes first."""
+        region, probe = self.region, generic_vector(self.region.n) * self.scale
+        with np.errstate(all="ignore"):
+            sizes = product_size(region.A_ub, self.scale)
+            keys = np.nan_to_num(-product(region.A_ub, probe) / sizes).round(_DIGITS)
+            order = np.lexsort((region.b_ub / sizes, keys))
+        return probe, sizes, order, keys[order]
 
     def _dual_bounds(
         self, A: Matrix, factor: Array, rows: Array, multipliers: Array, box: tuple[Array, Array]

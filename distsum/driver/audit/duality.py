@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsum._arrays import rows_at
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import row_norms, values_at
+from distsum.compiled.linear import column_sums, row_norms, values_at
 from distsum.driver.audit.membership import residue
 from distsum.driver.audit.point import PartAt, Point
 from distsum.methods.evidence import Conflict
@@ -41,11 +42,9 @@ def combined(region: Region, calls: Callbacks, x: Array, multipliers: Multiplier
         (region.A_eq, region.A_ub), (region.b_eq, region.b_ub), on_rows, strict=True
     ):
         if (rows := np.flatnonzero(y)).size:
-            A, b, y = (A, b, y) if rows.size == len(y) else (A[rows], b[rows], y[rows])
-            force = np.abs(y) @ abs(A)
-            plane += Plane(
-                float(y @ values_at(A, -b, x)), y @ A, np.abs(y * b).sum() + force @ abs(x), force
-            )
+            (slope, force), b, y = column_sums(A, y), b[rows], y[rows]
+            value = float(y @ values_at(rows_at(A, rows), -b, x))
+            plane += Plane(value, slope, np.abs(y * b).sum() + force @ abs(x), force)
     for (center, radius), normal in zip(region.balls, multipliers.balls, strict=False):
         reach = radius * float(np.linalg.norm(normal))
         size = np.abs(normal) @ (np.abs(x) + np.abs(center)) + reach

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from distsum.driver.audit.point import Point
+from distsum.driver.audit.point import Point, Slopes
 from distsum.methods.base import Outcome
 
 ROUNDING = 1e-13  # of Σ|fᵢ|: two sums closer than this are the same
@@ -29,6 +29,7 @@ class Verdict:
     bound: float = -math.inf
     inside: bool = False  # x is in the constraint set
     at: Point | None = field(default=None, repr=False)
+    slopes: Slopes | None = field(default=None, repr=False)  # of a sum, if they were needed
 
 
 def unit_of(outcome: Outcome) -> float:

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array
-from distsum.compiled.linear import product_size
+from distsum.compiled.linear import column_sums, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.inequalities import outside
 from distsum.driver.audit.point import Point, Slopes, Tangent
@@ -41,7 +41,7 @@ class FirstOrder:
 
     def bound(self) -> float:
         """For a convex sum: its tangent plane's least value on X, by the evidence's multipliers."""
-        if self._evidence.multipliers is None or self._slopes.steep:
+        if self._evidence.multipliers is None or self.slopes.steep:
             return -math.inf
         plane, lengths = self._lagrangian, self.lengths
         # At a smooth minimum the forces themselves vanish; the lengths say what they are nearby.
@@ -86,13 +86,13 @@ class FirstOrder:
             return 0.0
         unit = np.sqrt(weight)
         widths = np.concatenate([product_size(A, unit) for A in (region.A_eq, region.A_ub)])
-        if np.nansum(np.maximum(misses, 0) / widths) * (self._slopes.force @ unit) <= self._allowed:
+        if np.nansum(np.maximum(misses, 0) / widths) * (self.slopes.force @ unit) <= self._allowed:
             return 0.0
         if self._evidence.multipliers is not None:
             return self._lagrangian.value
         with at.stated.team.together():
             step = _nearest(steps, at, np.zeros(len(unit)), weight, False)
-        return 0.0 if step is None else float(self._slopes.gradient @ step)
+        return 0.0 if step is None else float(self.slopes.gradient @ step)
 
     @cached_property
     def lengths(self) -> Array:
@@ -101,7 +101,7 @@ class FirstOrder:
 
     @cached_property
     def _felt_lengths(self) -> Array:
-        slopes = self._slopes
+        slopes = self.slopes
         return 1 / np.sqrt(slopes.curvature / self._size + (slopes.force / self._size) ** 2)
 
     @cached_property
@@ -110,7 +110,7 @@ class FirstOrder:
 
     def _weight_for(self, lengths: Array) -> Array:
         """The inverse of the model's curvature."""
-        slopes, size = self._slopes, self._size
+        slopes, size = self.slopes, self._size
         stiffness = slopes.curvature + slopes.force**2 / (_BOLDNESS * size)
         return _BOLDNESS * np.minimum(1 / stiffness, _BOLDNESS * lengths**2 / size)
 
@@ -162,14 +162,15 @@ class FirstOrder:
         return tangents, sum(self._at.stated.team.allgather(float(gap)))
 
     @cached_property
-    def _slopes(self) -> Slopes:
+    def slopes(self) -> Slopes:
+        """Of the sum, with the evidence's vectors for norms."""
         return self._at.slopes(self._given[0])
 
     @cached_property
     def _lagrangian(self) -> duality.Plane:
         """A plane below f(x + d) − f(x) on X: everywhere if f is convex, else to first order."""
         assert self._evidence.multipliers is not None
-        own = duality.Plane(-self._given[1], self._slopes.gradient, 0.0, self._slopes.force)
+        own = duality.Plane(-self._given[1], self.slopes.gradient, 0.0, self.slopes.force)
         return own + duality.constraints(self._at, self._evidence.multipliers)
 
     def _most_gain(self, weight: Array, box: tuple[Array, Array]) -> float:
@@ -182,7 +183,7 @@ class FirstOrder:
         """The model's best step, and the fall that it promises to first order."""
         at, team = self._at, self._at.stated.team
         norms = team.pooled(list(self._kinked_norms()))
-        slopes = self._slopes
+        slopes = self.slopes
         if norms or team.any(bool(self._evidence.kinks))[0]:
             pairs = zip(self._tangents.values(), self._near_kinks, strict=True)
             slopes = at.slopes([replace(t, slope=t.slope * ~near[:, None]) for t, near in pairs])
@@ -221,7 +222,7 @@ class FirstOrder:
             unknown, demand = ~np.isfinite(lengths), np.zeros(len(lengths))
             for A in (region.A_eq, region.A_ub) if unknown.any() else ():
                 reach = product_size(A, np.where(unknown, 0.0, lengths))
-                demand += np.where(reach > 0, 1 / reach, 0.0) @ abs(A)
+                demand += column_sums(A, np.where(reach > 0, 1 / reach, 0.0))[1]
             if not (demand * unknown).any():
                 break
             lengths = np.where(unknown, 1 / demand, lengths)

@@ -4,7 +4,7 @@ import numpy as np
 
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import product_size, values_at
+from distsum.compiled.linear import product, product_size, values_at
 from distsum.sets.region import Region
 
 ROUNDING = 16 * np.finfo(float).eps  # of the terms of a sum
@@ -32,15 +32,11 @@ def allowance(A: Matrix, b: Array, x: Array, extent: Array) -> Array:
 
 def needs_its_size(region: Region, x: Array) -> bool:
     """Whether x meets some row only by being large, as a point can on a set that is empty."""
-    misses = (
-        np.abs(values_at(region.A_eq, -region.b_eq, x)),
-        values_at(region.A_ub, -region.b_ub, x),
+    sides = (region.A_eq, region.b_eq, np.abs), (region.A_ub, region.b_ub, np.positive)
+    return any(
+        len(b) and (missed(product(A, x) - b) > _PLAIN * np.maximum(np.abs(b), 1)).any()
+        for A, b, missed in sides
     )
-    limits = (
-        _PLAIN * np.maximum(np.abs(region.b_eq), 1),
-        _PLAIN * np.maximum(np.abs(region.b_ub), 1),
-    )
-    return any((miss > limit).any() for miss, limit in zip(misses, limits, strict=True))
 
 
 def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
@@ -56,7 +52,7 @@ def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
             continue
         misses = values_at(A, -b, x)
         misses = np.abs(misses) if name == "A_eq" else misses
-        rows = np.flatnonzero(misses > ROUNDING * np.abs(b))
+        rows = np.flatnonzero(misses > ROUNDING * np.abs(b) + residue(x))
         rows = rows[misses[rows] > allowance(A[rows], b[rows], x, extent)] if rows.size else rows
         if rows.size:
             worst = rows[misses[rows].argmax()]

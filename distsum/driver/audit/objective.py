@@ -98,6 +98,7 @@ class ObjectiveAudit:
         """None if x is a first-order point, or within a bound. Updates the verdict's bound."""
         near = FirstOrder(at, outcome.evidence, unit_of(outcome), slack.gain)
         plain = near.is_plain()
+        verdict.slopes = None if self._opaque else near.slopes
         if not (plain or self._opaque) and near.stolen() > slack.gain:
             verdict.inside = False
             return "stalled", _STOLEN

@@ -25,16 +25,19 @@ def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
     if not lifting.region.rows and not lifting.balls:
         return True
     program, rows, exact = lifting.program, lifting.limits.rows, lifting.exact(w)
-    sizes, spans = tempered(exact), np.ones(len(w))
-    forms = lifting.form_variables
-    sizes[forms] = (program.magnitudes @ sizes)[: lifting.forms] - sizes[forms]
-    spans[forms] = lifting.spans
     misses, slopes = rows.at(exact), np.abs(rows.slope)
     misses[: lifting.limits.equalities] = np.abs(misses[: lifting.limits.equalities])
     share, most = settings.VANISHED
-    floor = slack * np.minimum(share * slopes * spans[rows.variable], most)
+    floor = slack * np.minimum(share * lifting.row_spans, most)
+    # Most iterates miss by far more than even their largest variable could excuse.
+    if (misses > 2 * settings.ROWS * np.abs(w).max() * lifting.row_spans + floor).any():
+        return False
+    sizes, forms = tempered(exact), lifting.form_variables
+    sizes[forms] = (program.magnitudes @ sizes)[: lifting.forms] - sizes[forms]
     if not (misses <= settings.ROWS * slopes * sizes[rows.variable] + floor).all():
         return False
+    if not lifting.balls:
+        return True
     x = lifting.x(w)
     return all(math.dist(x, c) <= r + min(settings.ROWS * r, most) for c, r in lifting.region.balls)
 

@@ -32,7 +32,7 @@ class Gauge:
 
     def x(self, w: Array) -> Array:
         instance = self._instance
-        return np.clip(w[: instance.n] * instance.scale, instance.region.lb, instance.region.ub)
+        return (w[: instance.n] * instance.scale).clip(instance.region.lb, instance.region.ub)
 
     def reading(self, x: Array) -> Reading:
         value = self.objective.value(x)

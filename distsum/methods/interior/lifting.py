@@ -35,7 +35,9 @@ class Lifting:
         distinct, forms = self._lift_forms(everything, by_level)
         self.forms = len(distinct.counts)
         self.form_variables = slice(self.n + 1, self.n + 1 + self.forms)
-        self.spans = np.bincount(distinct.owners(), np.abs(distinct.values), self.forms)
+        of_forms = np.bincount(distinct.owners(), np.abs(distinct.values), self.forms)
+        spans = np.append(np.ones(self.n + 1), of_forms)[self.limits.rows.variable]
+        self.row_spans = np.abs(self.limits.rows.slope) * spans  # Σ|a| for each row of X
         build = Assembly(self.limits.lower, self.limits.upper)
         own = np.arange(count := self.forms)
         entries = distinct.owners(), distinct.columns, distinct.values

@@ -1,6 +1,7 @@
 """An iterate: all that one iteration hands to the next."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -43,7 +44,7 @@ class Point(Saved):
     lag: float = 0.0  # what the error in the Lagrangian's gradient is worth
     step: float = 0.0
 
-    @property
+    @cached_property
     def gap(self) -> float:
         return float(self.s @ self.z)
 

@@ -64,4 +64,6 @@ class Position:
     level: Level | None = None
 
     def having(self, **changes: Any) -> "Position":
-        return Position(self.p, self.at, Progress(**vars(self.progress) | changes), self.level)
+        progress = object.__new__(Progress)  # `replace` would take a tenth of a small iteration
+        vars(progress).update(vars(self.progress), **changes)
+        return Position(self.p, self.at, progress, self.level)

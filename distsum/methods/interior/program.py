@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from distsum._sparse import with_entries
 from distsum._types import Array
 from distsum.methods.interior.cones import Cones
 from distsum.methods.interior.functions import Quotients, Ratios, Sums, Terms
@@ -74,8 +75,9 @@ class Program:
             (np.empty(0, np.intp),) * 2, *(s.pattern for s in self.sums), strict=True
         )
         self.jacobian_pattern = np.concatenate(rows), np.concatenate(columns)
-        self.transposed, self.magnitudes = self.E.T, abs(self.E)
-        self.transposed_magnitudes = self.magnitudes.T
+        self.transposed, sizes = self.E.T, np.abs(self.E.data)
+        self.magnitudes = with_entries(self.E, sizes)
+        self.transposed_magnitudes = with_entries(self.transposed, sizes)
 
     @cached_property
     def hessian_pattern(self) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from distsum._control import Control, Stopped, heed
+from distsum._sparse import with_entries
 from distsum._types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
@@ -51,8 +52,7 @@ class System:
             heed()
             self._lay_out(number)
             heed()
-        E = program.E
-        self._squares = scipy.sparse.csr_array((E.data**2, E.indices, E.indptr), E.shape)
+        self._squares = with_entries(program.E, program.E.data**2)
         stages = [Stage(number[own], rows + count) for own, rows in substitutions(lifting)]
         self._exact = np.concatenate([np.empty(0, np.intp), *(stage.rows for stage in stages)])
         self._factors = (
@@ -65,23 +65,22 @@ class System:
     def _lay_out(self, number: Array) -> None:
         """The matrix, and where entries go in its data. `number` is each variable's, or −1."""
         program, count = self._program, self._count
-        size, E = count + program.height, compact(program.E[:, self._free])
-        E.eliminate_zeros()
-        constant = scipy.sparse.block_array([[None, E.T.tocsr()], [E, None]], format="csr")
-        constant.sort_indices()
+        size, constant = count + program.height, _bordered(program.E, number, count)
         own = program.hessian_pattern, program.cones.pattern()
         across = program.jacobian_pattern[0] + count, number[program.jacobian_pattern[1]]
         pairs = [(np.arange(size),) * 2, *((number[a], number[b]) for a, b in own)]
         rows, columns = map(np.concatenate, zip(*pairs, across, across[::-1], strict=True))
         used = (rows >= 0) & (columns >= 0)
         places = rows[used], columns[used]
-        marks = scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), (size, size))
-        marks = compact(marks).astype(np.int8) + 2 * constant.astype(bool).astype(np.int8)
-        self._matrix = matrix = compact(marks)
+        marks = compact(
+            scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), (size, size))
+        )
+        entries, constant.data = constant.data, np.full(constant.nnz, 2, np.int8)
+        self._matrix = matrix = compact(marks + constant)  # odd where it varies; over 1 in E
         matrix.sort_indices()
         # One more place, after the matrix's own, takes the entries of fixed variables.
         self._data = np.zeros(matrix.nnz + 1)
-        self._data[:-1][matrix.data > 1] = constant.data
+        self._data[:-1][matrix.data > 1] = entries
         self._varying = np.flatnonzero(np.append(matrix.data % 2, 1))
         self._constant = self._data[self._varying]
         matrix.data = np.cumsum(matrix.data % 2, dtype=matrix.indptr.dtype) - 1
@@ -189,3 +188,16 @@ class System:
             except Breakdown:
                 continue
         return np.zeros(program.width)
+
+
+def _bordered(E: scipy.sparse.csr_array, number: Array, count: int) -> scipy.sparse.csr_array:
+    """[[0, Eᵀ], [E, 0]] with sorted rows, for the `count` columns of E that have a number."""
+    columns = number.astype(E.indices.dtype)[E.indices]
+    kept = (columns >= 0) & (E.data != 0)
+    starts = np.append(0, np.cumsum(kept))[E.indptr].astype(E.indptr.dtype)
+    below = scipy.sparse.csr_array((E.data[kept], columns[kept], starts), (E.shape[0], count))
+    above = below.tocsc()
+    data = np.concatenate([above.data, below.data])
+    indices = np.concatenate([above.indices + count, below.indices])
+    starts = np.concatenate([above.indptr[:-1], below.indptr.astype(np.int64) + below.nnz])
+    return compact(scipy.sparse.csr_array((data, indices, starts), (count + E.shape[0],) * 2))

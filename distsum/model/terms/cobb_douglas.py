@@ -12,12 +12,13 @@ from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import (
     add_outer,
+    column_moments,
+    column_sums,
     dot,
     product,
     row_columns,
     row_entries,
     rows_of,
-    weighted_squares,
 )
 from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
 from distsum.model.terms.affine import AffineRows
@@ -187,8 +188,8 @@ class CobbDouglasRows(TermRows):
 
     def pull_back(self, x: Array, slopes: Array, squares: Array, bends: Array) -> Array:
         inverse = np.where(x > KINK, 1 / x, 0.0)
-        slope, bend = np.hstack([slopes, bends]).T @ self.exponents
-        square = weighted_squares(squares.T, self.exponents)[0]
+        slope, square, _ = column_moments(self.exponents, slopes[:, 0], squares[:, 0], bends[:, 0])
+        bend = column_sums(self.exponents, bends[:, 0])[0]
         return np.array([slope * inverse, square * inverse**2, bend * inverse**2])
 
     def steep_at(self, x: Array) -> bool:

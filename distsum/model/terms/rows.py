@@ -28,7 +28,7 @@ import numpy as np
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import Rows, values_at, weighted_squares
+from distsum.compiled.linear import Rows, column_moments, values_at
 from distsum.compiled.structs import Doubles, Struct
 from distsum.sets.ranges import Ranger
 
@@ -161,8 +161,7 @@ class TermRows:
         """By variable, with z the arguments: Σ slopes·∂z, Σ squares·(∂z)² and Σ bends·(∂z)²."""
         form = self.inner()
         assert form is not None
-        weights = np.array([squares.ravel(), bends.ravel()])
-        return np.vstack([slopes.ravel() @ form.A, weighted_squares(weights, form.A)])
+        return column_moments(form.A, slopes.ravel(), squares.ravel(), bends.ravel())
 
     def steep_at(self, x: Array) -> bool:
         """Whether some argument has an infinite slope at x."""
