@@ -131,7 +131,7 @@ def _find_sides(part: Part, ranger: Ranger) -> None:
             part.side[~known & (bottom.least(-1, ranger, True) > 0)] = -1.0
     else:
         part.clear_of_zero[:] = ranger.clear_of_zero(*form, part.side)
-        if part.clear_of_zero.all() or ranger.is_plainly_nonnegative(*form):
+        if part.clear_of_zero.all() or (not free.any() and ranger.is_plainly_nonnegative(*form)):
             return
         if free.any():
             part.side[free & ranger.negative_throughout(*form)] = -1.0

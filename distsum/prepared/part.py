@@ -69,7 +69,7 @@ class Part:
         self.side, self.clear_of_zero, self.proper = np.ones(m), np.zeros(m, bool), np.zeros(m)
         self.least = np.full(m, -np.inf if self.limit is None else 0.0)
         self.skip_at = self.least.copy()
-        self._turned = np.broadcast_to(1.0, (2, m))
+        self._turned: tuple[Array, Array] | None = None
 
     @property
     def terms(self) -> list[TermRows]:
@@ -106,13 +106,14 @@ class Part:
 
     def turn(self, top: Array, bottom: Array) -> None:
         """Multiply affine rows by these signs, to which an even function is blind."""
-        self._turned = np.array([top, bottom])
+        self._turned = top, bottom
         self.top = _turned(self.top, top)
         self.bottom = self.bottom and _turned(self.bottom, bottom)
 
     def adopt(self, checked: "Part") -> None:
         """Take the signs that were found for the same rows in other variables."""
-        self.turn(*checked._turned)
+        if checked._turned is not None:
+            self.turn(*checked._turned)
         self.side, self.proper = checked.side, checked.proper
 
     def domains(self, region: Region) -> Iterator[Domain]:

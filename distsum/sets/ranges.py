@@ -108,11 +108,12 @@ class Ranger:
 
     def _unproved(self, A: Matrix, b: Array, factor: Array) -> Array:
         """The rows that may be negative on X, for all that can be told without an LP."""
-        rows = np.flatnonzero(self.least(A, b, factor) < 0)
-        if not rows.size:
+        region, least = self.region, self.least(A, b, factor)
+        rows = np.flatnonzero(least < 0)
+        if not rows.size or not (region.rows or np.isfinite(least[rows]).any()):
             return rows
         needed = self._needed(A, b, factor)
-        rows = rows[least_on_box(A, factor, *self.region.implied_box)[rows] < needed[rows]]
+        rows = rows[least_on_box(A, factor, *region.implied_box)[rows] < needed[rows]]
         return self._unmatched(A, factor, needed, rows)
 
     def least(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distsum._arrays import rows_at
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.linear import product, product_size, values_at
@@ -50,13 +51,15 @@ def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
     for name, A, b in (("A_eq", region.A_eq, region.b_eq), ("A_ub", region.A_ub, region.b_ub)):
         if not len(b):
             continue
-        misses = values_at(A, -b, x)
-        misses = np.abs(misses) if name == "A_eq" else misses
-        rows = np.flatnonzero(misses > ROUNDING * np.abs(b) + residue(x))
-        rows = rows[misses[rows] > allowance(A[rows], b[rows], x, extent)] if rows.size else rows
-        if rows.size:
-            worst = rows[misses[rows].argmax()]
-            return f"x misses {name}[{worst}] by {misses[worst]:.3g}"
+        missed = np.abs if name == "A_eq" else np.positive
+        rows = np.flatnonzero(missed(product(A, x) - b) > ROUNDING * np.abs(b) + residue(x))
+        if not rows.size:
+            continue
+        A, b = rows_at(A, rows), b[rows]
+        misses = missed(values_at(A, -b, x))
+        if (beyond := misses > allowance(A, b, x, extent)).any():
+            worst = (misses * beyond).argmax()
+            return f"x misses {name}[{rows[worst]}] by {misses[worst]:.3g}"
     rounding = ROUNDING * np.linalg.norm(x)
     for center, radius in region.balls:
         miss = np.linalg.norm(x - center) - radius

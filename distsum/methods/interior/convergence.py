@@ -20,6 +20,13 @@ class Duals(NamedTuple):
     reduced: Array
 
 
+def is_far_off(lifting: Lifting, at: Values) -> bool:
+    """Whether some equality is missed by more than even the largest variable could excuse."""
+    forms, spans = lifting.equalities
+    excused = 2 * settings.ROWS * np.abs(at.w).max() + settings.VANISHED[0]
+    return bool((np.abs(at.residual[forms]) > excused * spans).any())
+
+
 def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
     """`slack` loosens the test for rows whose variables are all about 0."""
     if not lifting.region.rows and not lifting.balls:
@@ -29,9 +36,6 @@ def meets_rows(lifting: Lifting, w: Array, slack: float = 1.0) -> bool:
     misses[: lifting.limits.equalities] = np.abs(misses[: lifting.limits.equalities])
     share, most = settings.VANISHED
     floor = slack * np.minimum(share * lifting.row_spans, most)
-    # Most iterates miss by far more than even their largest variable could excuse.
-    if (misses > 2 * settings.ROWS * np.abs(w).max() * lifting.row_spans + floor).any():
-        return False
     sizes, forms = tempered(exact), lifting.form_variables
     sizes[forms] = (program.magnitudes @ sizes)[: lifting.forms] - sizes[forms]
     if not (misses <= settings.ROWS * slopes * sizes[rows.variable] + floor).all():

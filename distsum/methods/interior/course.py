@@ -141,7 +141,8 @@ class Course:
 
     def _valued(self, here: Position) -> Position:
         w, progress, ending = here.p.w, here.progress, RUNNING
-        reading, inside = self._gauge.reading(self._gauge.x(w)), self._is_inside(w)
+        reading = self._gauge.reading(self._gauge.x(w))
+        inside = not convergence.is_far_off(self.lifting, here.at) and self._is_inside(w)
         if inside and self.goal == position.EXCESS and not reading.unmet:
             ending = position.FEASIBLE
         elif inside and progress.falls:

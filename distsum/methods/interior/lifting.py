@@ -38,6 +38,8 @@ class Lifting:
         of_forms = np.bincount(distinct.owners(), np.abs(distinct.values), self.forms)
         spans = np.append(np.ones(self.n + 1), of_forms)[self.limits.rows.variable]
         self.row_spans = np.abs(self.limits.rows.slope) * spans  # Σ|a| for each row of X
+        equal = self.limits.rows.variable[: self.limits.equalities] - (self.n + 1)
+        self.equalities = equal[equal >= 0], of_forms[equal[equal >= 0]]  # forms, with their Σ|a|
         build = Assembly(self.limits.lower, self.limits.upper)
         own = np.arange(count := self.forms)
         entries = distinct.owners(), distinct.columns, distinct.values
