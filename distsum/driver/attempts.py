@@ -26,6 +26,7 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.preparation import Preparation, moved_region
 from distsum.prepared.stated import Stated
 from distsum.sets.emptiness import find_proof, mended
+from distsum.sets.farkas import exact_proof
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
 
@@ -169,7 +170,12 @@ class Attempts:
     def _audited_emptiness(self) -> Verdict:
         preparation, failure, region = self._preparation, self._failure, self._stated.region
         if isinstance(failure, EmptySet) and failure.proof is not None:
-            verdict = self.audit.judge_empty(preparation.stated_multipliers(failure.proof))
+            rough = preparation.stated_multipliers(failure.proof)
+            verdict = self.audit.judge_empty(rough)
+            if verdict.status != "infeasible":
+                with self._stated.team.together():
+                    exact = exact_proof(region, preparation.scale, rough)
+                verdict = self.audit.judge_empty(exact or rough)
             if verdict.status == "infeasible":
                 return verdict
         with self._stated.team.together():

@@ -83,6 +83,7 @@ def next_attempt(
         return replace(after, frame=literal_frame(stated))
     improved = after.fun < earlier.fun - _IMPROVED * abs(after.fun)
     worthwhile = earlier.number == 0 or (improved and after.number < _MOST_FRAMES)
+    worthwhile &= outcome.x_last is not None  # a library that gave up has shown no point
     if worthwhile and not own_limit and earlier.method not in PAPER and (frame := _around(ended)):
         return replace(after, frame=frame)
     return replace(after, frame=Frame(), method=later[0], number=0) if later else None

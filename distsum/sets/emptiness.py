@@ -1,20 +1,22 @@
 """The search for multipliers that prove a region empty. The audit checks them."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import row_norms
+from distsum.compiled.linear import product_size, row_norms
 from distsum.sets import cones
-from distsum.sets.lp import LinearProgram
+from distsum.sets.farkas import exact_proof
+from distsum.sets.lp import LinearProgram, Solution
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.projector import Projector
 from distsum.sets.region import Region, stack
 
 _TINY = 1e-11  # of the terms of a proof: a slope that an LP would not see
+_FEW_ROWS = 2000  # up to which the simplex method is quick, and its proof names the fewest rows
 _ALTERNATIONS = 200  # of projections, to find where a CustomSet comes nearest to the other sets
 
 
@@ -28,17 +30,41 @@ def find_proof(region: Region, scale: Array, calls: Callbacks) -> Multipliers:
     failing = blank & np.where(np.arange(region.rows) < len(region.b_eq), limits != 0, limits < 0)
     if failing.any():  # such as 0 ≤ −1, for which HiGHS gives no ray
         return Multipliers(-np.sign(limits) * failing)
-    if region.rows:
-        solution = LinearProgram(region, scale).minimise(np.zeros(region.n))
-        if solution.value == math.inf and solution.multipliers is not None:
-            return Multipliers(-solution.multipliers)
-    plain = replace(region, customs=())
-    if region.balls and (proof := cones.farkas(plain, scale)) is not None:
-        return proof
+    plain, roughs = replace(region, customs=()), []
+    searches = (
+        (_by_simplex, cones.farkas) if region.rows <= _FEW_ROWS else (cones.farkas, _by_simplex)
+    )
+    for search in searches if region.rows or region.balls else ():
+        if (rough := search(plain, scale)) is not None:
+            if (proof := exact_proof(plain, scale, rough)) is not None:
+                return proof
+            roughs.append(rough)
     for k in range(len(region.customs)):
         if (proof := _separating(region, k, scale, calls)) is not None:
             return proof
-    return nothing
+    return roughs[0] if roughs else nothing
+
+
+def _by_simplex(region: Region, scale: Array) -> Multipliers | None:
+    if not region.rows:
+        return None
+    solution = LinearProgram(region, scale).minimise(np.zeros(region.n))
+    if solution.x is None and solution.multipliers is None:
+        solution = _least_miss(region, scale)
+    shown = solution.multipliers
+    return Multipliers(-shown) if shown is not None and solution.value > 0 else None
+
+
+def _least_miss(region: Region, scale: Array) -> Solution:
+    """Of the sum of the rows' misses. That has multipliers where HiGHS finds no ray."""
+    A = scipy.sparse.csr_array(stack([region.A_eq, region.A_ub]))
+    sizes, equalities = product_size(A, scale), len(region.b_eq)
+    misses = scipy.sparse.diags_array(np.where(sizes > 0, sizes, 1.0), format="csc")
+    A = scipy.sparse.hstack([A, -misses, misses[:, :equalities]], format="csr")
+    ones = np.ones(A.shape[1] - region.n)
+    lb, ub = np.append(region.lb, 0 * ones), np.append(region.ub, np.inf * ones)
+    elastic = Region(lb, ub, A[equalities:], region.b_ub, A[:equalities], region.b_eq)
+    return LinearProgram(elastic, np.append(scale, ones)).minimise(np.append(0 * scale, ones))
 
 
 def mended(proof: Multipliers, region: Region, scale: Array) -> Multipliers:
