@@ -18,8 +18,10 @@ def auto_order(instance: Instance) -> list[str]:
     if not instance.differentiable:
         log.info("auto: a Custom term has no gradient=, so the run stays with the ring")
         return ["ring"]
-    if instance.feasibility or not structure.interior_takes(instance):
+    if not structure.interior_takes(instance):
         return [DESCENT]
+    if instance.feasibility:  # the ring projects after every step
+        return ["interior"] * structure.projections_are_slow(instance) + [DESCENT]
     linear = structure.is_linear_program(instance)
     if linear and not instance.region.rows:
         return [DESCENT]

@@ -5,9 +5,11 @@ matrix of all the data in every iteration, which is quick while that is small or
 """
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from distsum._arrays import entries
-from distsum._types import Array
+from distsum._types import Array, Matrix
 from distsum.compiled.linear import product, product_size
 from distsum.prepared.instance import Instance
 from distsum.sets.region import Region
@@ -20,6 +22,8 @@ _MANY_VARIABLES = 200
 _SPARSE = 0.1  # of a matrix's places
 _EQUALITIES = 20  # on many variables: with their bounds, these make gradient steps zigzag
 _INEQUALITIES = range(200, 1500)  # enough to bind, and few enough even if the factor fills in
+_TALL = 20  # inequalities for each variable, beyond which few of them are likely to bind
+_BORDER, _NARROW = 50, 500  # long rows and columns; and the mean width of an envelope without them
 _FLOWS = 3000  # equalities, beyond which the simplex method is the slower one
 _CONIC = 20_000  # norms and rows' entries, beyond which interior keeps up with Clarabel
 _LOCAL = 4  # entries in each of a norm's rows, as in differences of neighbours
@@ -40,16 +44,46 @@ def interior_is_affordable(instance: Instance) -> bool:
 
 def suits_interior(instance: Instance) -> bool:
     region, block = instance.region, instance.block
-    if len(region.b_eq) >= CROWD or (instance.rough and interior_is_affordable(instance)):
+    if instance.rough and interior_is_affordable(instance):
         return True
     if wants_a_level(instance) and block.entries + region.entries <= _PROVABLE:
         return True
     if instance.convex and block.entries + region.entries <= _SMALL:  # for the sake of its bound
         return True
+    return projections_are_slow(instance)
+
+
+def projections_are_slow(instance: Instance) -> bool:
+    region, block = instance.region, instance.block
+    if len(region.b_eq) >= CROWD:
+        return True
     sparse = region.entries <= _SPARSE * region.rows * region.n or region.entries <= _SMALL
-    many = len(region.b_eq) >= _EQUALITIES or len(region.b_ub) in _INEQUALITIES
     light = block.entries <= _SMALL + 2 * region.entries
-    return region.n >= _MANY_VARIABLES and sparse and many and light
+    if not (region.n >= _MANY_VARIABLES and sparse and light):
+        return False
+    if len(region.b_eq) >= _EQUALITIES or len(region.b_ub) in _INEQUALITIES:
+        return True
+    if len(region.b_ub) < _INEQUALITIES.start or len(region.b_ub) > _TALL * region.n:
+        return False
+    return region.n < _INEQUALITIES.stop or _is_banded(region.A_ub)
+
+
+def _is_banded(A: Matrix) -> bool:
+    """Whether some order of the rows and columns keeps a factor within a narrow envelope. A few
+    long ones can come last in any order, and are left out."""
+    if entries(A) > _AFFORDABLE:
+        return False
+    pattern = scipy.sparse.csr_array(A).astype(bool)
+    graph = scipy.sparse.block_array([[None, pattern], [pattern.T, None]], format="csr")
+    lengths = np.diff(graph.indptr)
+    kept = np.flatnonzero(lengths <= np.sort(lengths)[-_BORDER])
+    graph = graph[kept][:, kept]
+    place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    first = place.copy()
+    np.minimum.at(
+        first, np.repeat(np.arange(len(kept)), np.diff(graph.indptr)), place[graph.indices]
+    )
+    return bool(np.mean((place - first) ** 2.0) <= _NARROW**2)
 
 
 def wants_a_level(instance: Instance) -> bool:
