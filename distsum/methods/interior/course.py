@@ -9,7 +9,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.evidence import Evidence
-from distsum.methods.interior import convergence, position, settings
+from distsum.methods.interior import convergence, emptiness, position, settings
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.level import Level
 from distsum.methods.interior.lifting import Lifting
@@ -76,6 +76,7 @@ class Course:
         if taken is None:
             return self._given_up(here)
         here = self._with_records(self._valued(replace(here, p=taken[0], at=taken[1])))
+        here = emptiness.watched(self.lifting, here, self._instance.team)
         checks = (self._entered,) if aim in (ENTRY, FOOTHOLD) else self._checks(aim)
         for check in (*checks, self._exhausted):
             if here.progress.ending == RUNNING and here.progress.aim == aim:
@@ -222,6 +223,7 @@ class Course:
         strained = (
             here.p.gap + here.p.lag > settings.STRAINED * progress.first_gap
             or progress.patience <= 0
+            or progress.stuck >= settings.STUCK
         )
         if strained and not progress.footed and progress.aim in (SUM, LEAD):
             if self.lifting.constrained and not progress.detours:

@@ -44,6 +44,8 @@ class Progress(Saved):
     error: float = math.inf  # by how much the last point that passed was short of a proof
     records: Array = field(default_factory=lambda: np.full(3, math.inf))
     patience: int = settings.PATIENCE
+    miss: float = math.inf  # of the rows of X when that was last halved, before any footing,
+    stuck: int = 0  # and the iterations since
     ray: Array = field(default_factory=nothing)
     falls: bool = False  # without limit, along the ray
     pole: Array = field(default_factory=nothing)

@@ -13,7 +13,7 @@ from distsum.methods.interior.compression import expanded, is_compressed
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import Position
 from distsum.prepared.instance import Instance
-from distsum.sets.multipliers import Kinks, Multipliers
+from distsum.sets.multipliers import Kinks
 
 
 def shown(
@@ -83,14 +83,4 @@ def at_apex(instance: Instance, conflict: Conflict, x: Array) -> Conflict:
         conflict,
         point=x,
         multipliers=replace(conflict.multipliers, rows=rows, balls=(), limits=limits),
-    )
-
-
-def farkas(lifting: Lifting, here: Position) -> Multipliers:
-    """On an empty set the multipliers grow along a proof of that, until nothing else counts."""
-    y = here.p.y.copy()
-    y[lifting.inequalities] = 0.0
-    at = replace(here.at, gradient=np.zeros(len(here.p.w)))
-    return lifting.multipliers(
-        convergence.duals(lifting, replace(here.p, y=y), at).reduced, here.p.z
     )

@@ -5,7 +5,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.methods import structure
 from distsum.methods.evidence import Evidence
-from distsum.methods.interior import proofs, working_set
+from distsum.methods.interior import emptiness, settings, working_set
 from distsum.methods.interior.course import Course
 from distsum.methods.interior.excess_course import ExcessCourse
 from distsum.methods.interior.gauge import Gauge
@@ -14,8 +14,10 @@ from distsum.methods.interior.level_course import LevelCourse
 from distsum.methods.interior.point import Point
 from distsum.methods.interior.position import (
     EMPTY,
+    ENTRY,
     EXCESS,
     FEASIBLE,
+    FOOTHOLD,
     OUTGROWN,
     RUNNING,
     STALLED,
@@ -27,6 +29,8 @@ from distsum.methods.interior.position import (
 )
 from distsum.methods.interior.sum_course import SumCourse
 from distsum.prepared.instance import Instance
+from distsum.sets.emptiness import find_proof
+from distsum.sets.farkas import is_proof
 from distsum.sets.multipliers import EmptySet
 
 
@@ -40,6 +44,7 @@ class Route:
         # One ratio is also a sum; but if its numerator changes sign, only where that is right.
         (self._improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
         self._built: dict[int, Course] = {}
+        self._asked = False  # whether X is empty
         self._first = working_set.first_chosen(instance) if instance.by_worst else nothing()
         self._course(self._goal, self._first)
 
@@ -53,6 +58,12 @@ class Route:
         """Raises EmptySet, unless a point of X has been `seen`."""
         progress, detours = here.progress, here.progress.detours
         if progress.ending == RUNNING:
+            if (
+                progress.stuck >= settings.DOUBTFUL
+                and progress.aim in (ENTRY, FOOTHOLD)
+                and not seen
+            ):
+                self._ask_a_library()
             here = self._of(progress).following(here)
         elif progress.ending == OUTGROWN:
             here = self._course(WORST, progress.wider).begin(progress.start)
@@ -67,7 +78,7 @@ class Route:
         here = here.having(detours=detours)
         lifting = self._of(here.progress).lifting
         if here.progress.ending == EMPTY and not seen and not lifting.constrained:
-            raise EmptySet(proofs.farkas(lifting, here))
+            raise EmptySet(emptiness.farkas(lifting, here))
         return here
 
     def inside(self, here: Position) -> Position:
@@ -79,6 +90,16 @@ class Route:
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         return self._of(progress).restored(p, progress, level)
+
+    def _ask_a_library(self) -> None:
+        """Raises EmptySet, or changes nothing. For when the iterates' own multipliers fail."""
+        instance = self._instance
+        if not self._asked:
+            with instance.team.together():
+                proof = find_proof(instance.region, instance.scale, instance.callbacks)
+            if is_proof(instance.region, proof):
+                raise EmptySet(proof)
+        self._asked = True
 
     def _next_goal(self, progress: Progress) -> int | None:
         failed = progress.ending in (STALLED, EMPTY)

@@ -117,5 +117,9 @@ FAR_END = 1e9  # times the size of x: where a ray is tested against curved const
 STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
 STRAINED = 100.0  # an error that grows by this factor while rows are unmet calls for X to be found
 WIDE = 30.0  # by itself, from margins that are this much wider
+STUCK = 10  # so do this many iterations that do not halve the rows' miss
+DOUBTFUL = (
+    5  # after so many, the multipliers are made exact; then, with no objective, an LP is asked
+)
 CANCELLED = 1e-12  # of its terms: a smaller reduced cost counts as zero in a proof of emptiness
 EXPLODED = 1e12  # a gap that has grown by this factor, with rows unmet, says that X is empty

@@ -47,7 +47,10 @@ class Iteration:
         finest, coarsest = settings.ACCURACY
         last = settings.LAST_ACCURACY * max(self._gap / wanted, 1.0)
         self._accuracy = max(min(settings.ACCURACY_LEAD * mu / value, last, coarsest), finest)
-        checked = self._accuracy <= settings.UNREFINED
+        # In a linear program, only poor solves let the gradient's error outgrow the gap.
+        checked = self._accuracy <= settings.UNREFINED or (
+            program.linear and p.lag > p.gap and p.step > 0
+        )
         self._rough = settings.PREDICTOR * self._accuracy if checked else math.inf
         # The step does not depend on the y of linear rows, so a stale one can be found afresh.
         self._y = (

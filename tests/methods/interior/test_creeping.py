@@ -1,0 +1,29 @@
+"""Sparse problems on which the iterates are apt to creep. Counts of iterations stand for time."""
+
+import banded_problems as banded
+import numpy as np
+import pytest
+
+import distsum as ds
+
+
+@pytest.mark.parametrize("bounds", [(0, 5), (0, None), (None, None)])
+@pytest.mark.parametrize("kind", ["norm", "exp"])
+def test_an_empty_set_is_proved_empty_in_few_iterations(solve, kind, bounds):
+    rng, seen = np.random.default_rng(0), []
+    rows = banded.emptied(rng, banded.polyhedron(rng, 240)[0], 1.0)
+    A, b = banded.band(rng, 240, 240), rng.normal(size=(120, 2))
+    terms = ds.Norm(A, b) if kind == "norm" else [ds.Exp(A), ds.Exp(-A)]
+    problem = ds.minimize(terms, [ds.Polyhedron(**rows), ds.Box(*bounds)])
+    assert solve(problem, callback=seen.append).status == "infeasible"
+    assert len(seen) <= 35
+
+
+def test_a_minimax_of_many_norms_in_a_ball(solve):
+    rng = np.random.default_rng(0)
+    rows, x = banded.polyhedron(rng, 800)
+    top = ds.Norm(banded.band(rng, 800, 800), rng.normal(size=(400, 2)))
+    ratios = top / ds.Affine(banded.band(rng, 400, 800, [1]), 1)
+    over = [ds.Polyhedron(**rows, lb=0, ub=5), ds.Ball(x + 1, 1.05 * 800**0.5)]
+    result = solve(ds.minimax(ratios, over))
+    assert result.status == "optimal" and result.iterations <= 40
