@@ -146,8 +146,16 @@ def scaled_rows(matrix: Matrix, rows: Array, factors: Array) -> Matrix:
     return chosen
 
 
-def nonzeros(matrix: Array) -> tuple[Array, Array, Array]:
-    """Of a dense matrix: each row's count, and their columns and values. SciPy is far slower."""
+def nonzeros(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """Each row's count, and their columns and values, which may be the matrix's own arrays.
+
+    SciPy would be far slower.
+    """
+    if not isinstance(matrix, np.ndarray):
+        if (stored := matrix.data != 0).all():
+            return np.diff(matrix.indptr), matrix.indices, matrix.data
+        counts = np.diff(np.append(0, np.cumsum(stored))[matrix.indptr])
+        return counts, matrix.indices[stored], matrix.data[stored]
     places, n = np.flatnonzero(matrix != 0), matrix.shape[1]
     counts = np.diff(places.searchsorted(np.arange(len(matrix) + 1) * n))
     return counts, places % n, matrix.ravel()[places]

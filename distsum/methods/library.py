@@ -135,19 +135,14 @@ class Conic(OneCall):
             form, m = part.top.inner(), part.top.m
             assert form is not None
             weights = part.curve(np.ones(m))[1] / unit
-            A = _sparse(form.A)
-            A.data *= np.repeat(np.repeat(weights, len(form.b) // m), np.diff(A.indptr))
+            counts, columns, values = nonzeros(form.A)
+            values = values * np.repeat(np.repeat(weights, len(form.b) // m), counts)
+            A = scipy.sparse.csr_array(
+                (values, columns, np.append(0, counts.cumsum())), form.A.shape
+            )
             own.append((part.group, part.top.kinked, A, form.b.reshape(m, -1) * weights[:, None]))
         pieces = self._instance.team.pooled(own)
         for group in dict.fromkeys(piece[0] for piece in pieces):
             _, kinked, As, bs = zip(*(piece for piece in pieces if piece[0] == group), strict=True)
             groups[group] = kinked[0], stack(list(As)), np.vstack(bs)
         return groups
-
-
-def _sparse(A: Array) -> scipy.sparse.csr_array:
-    """A copy."""
-    if not isinstance(A, np.ndarray):
-        return scipy.sparse.csr_array(A, copy=True)
-    counts, columns, values = nonzeros(A)
-    return scipy.sparse.csr_array((values, columns, np.append(0, counts.cumsum())), A.shape)

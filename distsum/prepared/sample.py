@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse
 
 from distsum._arrays import entries, nonzeros, rows_at
-from distsum._sparse import entries_of_rows
 from distsum._types import Array, Matrix
 from distsum.model.terms.rows import TermRows
 from distsum.prepared.block import Block
@@ -144,10 +143,4 @@ def _spaced(rows: int, stored: int, budget: int) -> Array:
 
 
 def _piece(A: Matrix, chosen: Array, constants: Array, kind: int) -> Piece:
-    kinds = np.full(len(chosen), kind)
-    if isinstance(A, np.ndarray):
-        return *nonzeros(rows_at(A, chosen)), constants, kinds
-    places, starts = entries_of_rows(A, chosen)
-    if not (stored := A.data[places] != 0).all():
-        places, starts = places[stored], np.append(0, np.cumsum(stored))[starts]
-    return np.diff(starts), A.indices[places], A.data[places], constants, kinds
+    return *nonzeros(rows_at(A, chosen)), constants, np.full(len(chosen), kind)

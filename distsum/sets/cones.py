@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from distsum._arrays import nonzeros
 from distsum._types import Array, Matrix
 from distsum.sets.multipliers import Multipliers
-from distsum.sets.qp import FAR, solve_conic, unit_rows
+from distsum.sets.qp import FAR, solve_conic
 from distsum.sets.region import Region, stack
 
 Norms = tuple[Matrix, Array]  # (A, b) with b of shape (m, k), for Σᵢ ‖Aᵢx + bᵢ‖
@@ -34,7 +35,7 @@ def least_with_norms(
     region: Region, unit: Array, slope: Array, norms: Sequence[Norms], tolerance: float
 ) -> tuple[Array, Multipliers, list[Array]] | None:
     """The least of slope·x + the norms, its multipliers, and each norm's slope by its residual."""
-    solution, multipliers = _solve(region, unit, slope, 0.0, norms, tolerance)
+    solution, multipliers = _solve(region, unit, slope, 0.0, norms, tolerance, hasty=True)
     if str(solution.status) not in ("Solved", "AlmostSolved"):
         return None
     sizes = [b.size + len(b) for _, b in norms]
@@ -50,37 +51,39 @@ def _solve(
     stiffness: float,
     norms: Sequence[Norms],
     tolerance: float = _TOLERANCE,
+    hasty: bool = False,
 ) -> tuple[Any, Multipliers]:
     """The variables are x/unit and then one for each norm. Far limits are left out."""
     n, equalities = region.n, len(region.b_eq)
-    width = n + sum(len(b) for _, b in norms)
-    identity = scipy.sparse.eye_array(n, format="csr")
-    A, sizes = unit_rows(stack([region.A_eq, region.A_ub]), unit)
+    width, variables = n + sum(len(b) for _, b in norms), np.arange(n)
+    row, column, value = _triplets(stack([region.A_eq, region.A_ub]), unit)
+    sizes = np.sqrt(np.bincount(row, value**2, region.rows))
+    sizes[sizes == 0] = 1.0
     limits = np.concatenate([region.b_eq, region.b_ub]) / sizes
     limits = np.concatenate([limits, region.ub / unit, -region.lb / unit])
-    kept = np.flatnonzero((limits < FAR) | (np.arange(len(limits)) < equalities))
-    blocks = [stack([scipy.sparse.csr_array(A), identity, -identity])[kept]]
-    sides, cones = [limits[kept]], []
+    near = (limits < FAR) | (np.arange(len(limits)) < equalities)
+    value = np.concatenate([value / sizes[row], np.ones(n), -np.ones(n)])
+    row = np.concatenate([row, region.rows + np.arange(2 * n)])
+    column = np.concatenate([column, variables, variables])
+    kept, used = np.flatnonzero(near), near[row]
+    entries = [((np.cumsum(near) - 1)[row[used]], column[used], value[used])]
+    sides, cones, height, head = [limits[kept]], list[int](), len(kept), n
     for center, radius in region.balls:
         size = radius or unit.max()
-        blocks += [scipy.sparse.csr_array((1, n)), scipy.sparse.diags_array(-unit / size)]
+        entries.append((height + 1 + variables, variables, -unit / size))
         sides += [np.array([radius / size]), -center / size]
-        cones.append(n + 1)
-    blocks = [_widened(block, width) for block in blocks]
-    column = n
+        cones, height = [*cones, n + 1], height + n + 1
     for matrix, b in norms:
-        m, k = b.shape
-        heads = -scipy.sparse.eye_array(m, width, k=column, format="csr")
-        both = stack([heads, _widened(matrix @ scipy.sparse.diags_array(-unit), width)])
-        order = np.column_stack([np.arange(m), m + np.arange(m * k).reshape(m, k)]).ravel()
-        blocks.append(both[order])
+        (m, k), (row, column, value) = b.shape, _triplets(matrix, -unit)
+        entries.append((height + (k + 1) * np.arange(m), head + np.arange(m), -np.ones(m)))
+        entries.append((height + row + row // k + 1, column, value))
         sides.append(np.column_stack([np.zeros(m), b]).ravel())
-        cones, column = cones + [k + 1] * m, column + m
+        cones, height, head = cones + [k + 1] * m, height + m * (k + 1), head + m
+    row, column, value = map(np.concatenate, zip(*entries, strict=True))
+    A = scipy.sparse.csc_matrix((value, (row, column)), (height, width))
     curvature = np.append(np.full(n, stiffness), np.zeros(width - n))
-    cost = np.append(slope * unit, np.ones(width - n))
-    solution = solve_conic(
-        curvature, cost, stack(blocks), np.concatenate(sides), equalities, cones, tolerance
-    )
+    cost, side = np.append(slope * unit, np.ones(width - n)), np.concatenate(sides)
+    solution = solve_conic(curvature, cost, A, side, equalities, cones, tolerance, hasty=hasty)
     duals, rows = np.array(solution.z), np.zeros(len(limits))
     rows[kept] = duals[: len(kept)]
     on_balls = duals[len(kept) :][: len(region.balls) * (n + 1)].reshape(-1, n + 1)
@@ -88,6 +91,7 @@ def _solve(
     return solution, Multipliers(rows[: region.rows] / sizes, tuple(normals))
 
 
-def _widened(matrix: Matrix, width: int) -> scipy.sparse.csr_array:
-    rows = scipy.sparse.csr_array(matrix)
-    return scipy.sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], width))
+def _triplets(matrix: Matrix, unit: Array) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of its entries, with each column times its unit."""
+    counts, columns, values = nonzeros(matrix)
+    return np.repeat(np.arange(len(counts)), counts), columns, values * unit[columns]

@@ -132,19 +132,26 @@ def solve_conic(
     equalities: int,
     cones: list[int],
     tolerance: float,
+    *,
+    hasty: bool = False,
 ) -> Any:
     """Clarabel's least cost·x + ½Σ curvature·x², with limits − rows·x zero in the first entries,
-    in second-order cones of the given sizes in the last, and ≥ 0 between."""
+    in second-order cones of the given sizes in the last, and ≥ 0 between.
+
+    `hasty` saves a third of the time, for scaled data whose answer is checked and has a fallback.
+    """
     import clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    settings.equilibrate_enable = settings.iterative_refinement_enable = not hasty
     linear = len(limits) - equalities - sum(cones)
     kinds = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear)]
     kinds += map(clarabel.SecondOrderConeT, cones)
-    P, A = (scipy.sparse.csc_matrix(one) for one in (scipy.sparse.diags_array(curvature), rows))
-    solver = clarabel.DefaultSolver(P, cost, A, limits, kinds, settings)
+    curved, starts = np.flatnonzero(curvature), np.append(0, np.cumsum(curvature != 0))
+    P = scipy.sparse.csc_matrix((curvature[curved], curved, starts), (len(cost), len(cost)))
+    solver = clarabel.DefaultSolver(P, cost, scipy.sparse.csc_matrix(rows), limits, kinds, settings)
     solver.set_termination_callback(lambda _: must_abandon())
     solution = solver.solve()
     heed()

@@ -23,10 +23,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of(A: Matrix) -> "Rows":
-        if isinstance(A, np.ndarray):
-            return Rows(*nonzeros(A))
-        stored = Rows(np.diff(A.indptr), A.indices, A.data)
-        return stored if A.data.all() else stored.where(A.data != 0)
+        return Rows(*nonzeros(A))
 
     @staticmethod
     def stacked(parts: list["Rows"]) -> "Rows":
