@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from distsum._control import Control, Stopped, now
 from distsum._errors import FunctionError, InputError, StorageError, located
 from distsum._options import Options, check_combination
@@ -17,7 +19,7 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.driver import answer, resume
 from distsum.driver.attempts import Attempts
 from distsum.driver.audit.findings import Verdict
-from distsum.methods.base import Outcome, Plan
+from distsum.methods.base import Outcome, Plan, State
 from distsum.methods.choose import PAPER, expect_kernels
 from distsum.methods.fit import with_signs
 from distsum.model.problem import Problem
@@ -25,6 +27,7 @@ from distsum.parallel.team import Team
 from distsum.prepared import limits
 from distsum.prepared.block import Block
 from distsum.prepared.fingerprint import fingerprint
+from distsum.prepared.thinning import thinned
 from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Header
 
@@ -57,6 +60,7 @@ class Job:
     def __init__(self, team: Team, control: Control, invocation: Invocation) -> None:
         self._team, self._control, self._asked = team, control, invocation
         self._writer: RunWriter | None = None
+        self._fixed: State = {}  # what every checkpoint holds beside the method's state
         # A script may well give only one rank a callback.
         (self._watched,) = team.any(invocation.callback is not None)
         self.unsaved: Result | None = None  # the result, if writing it failed
@@ -90,6 +94,7 @@ class Job:
         check_combination(options)
         expect_kernels(options.method)
         with located(problem._source):
+            problem = self._in_its_best_form(problem)
             block = Block(problem, self._team)
         digests = fingerprint(problem, block) if self._out else {}
         if checkpoint:
@@ -102,7 +107,8 @@ class Job:
         if self._writer is not None:
             header = Header("", problem.sense, problem._source, options.plain(), digests)
             self._writer.begin(header, problem.n)
-        self._problem, self._fixed = problem, {} if x0 is None else {"x0": x0}
+        self._problem = problem
+        self._fixed |= {} if x0 is None else {"x0": x0}
         self._priced = options.method not in PAPER  # whose points are too rough for multipliers
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
         plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
@@ -121,6 +127,16 @@ class Job:
                 if self._writer is not None and not isinstance(error.__cause__, KeyboardInterrupt):
                     self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
             raise
+
+    def _in_its_best_form(self, problem: Problem) -> Problem:
+        """A run that was begun on dense matrices goes on with them, as its state fits those."""
+        if self._checkpoint and "thinned" not in self._checkpoint.state:
+            return problem
+        with self._team.together():
+            thin = thinned(problem)
+        if thin is not problem:
+            self._fixed["thinned"] = np.array(True)
+        return thin
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
         """Ranks that were asked different things would wait for each other for ever."""
