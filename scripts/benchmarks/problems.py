@@ -214,9 +214,13 @@ class SumOfNorms:
 
     A: Array
     b: Array
+    sparse: bool = True  # as Clarabel gets it
 
     def model(self) -> ds.Problem:
-        return ds.minimize(ds.Norm(self.A, self.b))
+        from scipy.sparse import csr_array
+
+        A = csr_array(self.A.reshape(self.b.size, -1)) if self.sparse else self.A
+        return ds.minimize(ds.Norm(A, self.b))
 
     def value(self, x: Array) -> float:
         return float(np.linalg.norm(self.A @ x + self.b, axis=1).sum())

@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import distsum as ds
-from benchmarks import checks, processes, sparse_peers, sparse_problems, timing
+from benchmarks import checks, processes, rows_factors, sparse_peers, sparse_problems, timing
 from benchmarks.peers import Answer
 from benchmarks.problems import checked_value
 from benchmarks.rows_local import against, repeated
@@ -41,6 +40,17 @@ def networks(setting: Setting) -> Iterator[Line]:
                 answer = repeated(partial(sparse_peers.clarabel_network, p, _PEER_LIMIT))
                 line = _agreeing(replace(line, speedup=3), p, value, answer, _PEER_ERROR)
             yield line
+
+
+def grids(setting: Setting) -> Iterator[Line]:
+    for sides in setting.size(((100, 100), (20, 20, 20)), ((12, 12),)):
+        p = sparse_problems.grid(*sides)
+        work = f"Queueing delay, one flow on a grid of {' × '.join(map(str, sides))}"
+        line, value = _solved(work, p, "optimal")
+        if setting.peers:
+            answer = repeated(partial(sparse_peers.clarabel_network, p, _PEER_LIMIT))
+            line = _agreeing(replace(line, speedup=1), p, value, answer, _PEER_ERROR)
+        yield line
 
 
 def plants(setting: Setting) -> Iterator[Line]:
@@ -86,20 +96,25 @@ def small(setting: Setting) -> Iterator[Line]:
 
 
 def interior_growth(setting: Setting) -> Iterator[Line]:
-    """Ten times the origins on the same links make the factor ten times as large."""
+    """Ten times the origins, on the same links, against the growth of the factor."""
     nodes, few = setting.size((300, 10), (40, 4))
-    figures: list[tuple[ds.Run, float]] = []
+    figures = []
     for origins in (few, 10 * few):
         p = sparse_problems.network(nodes, origins, roads=True)
         path = processes.saved(setting.folder, p)
         (peak,), run = processes.peak_memory(setting.folder, 1, path)
         checked_value("distsum", p, run.x, run.fun)
-        figures.append((run, peak / 1e6))
-    (base, base_peak), (run, peak) = figures
+        matrix, factor = rows_factors.newton_matrix(p)
+        own = rows_factors.seconds("distsum", matrix, factor), rows_factors.factor_entries(matrix)
+        figures.append((run.seconds, run.iterations, peak / 1e6, *own))
+    (time, steps, peak, factoring, entries), large = figures
     work, peer = f"`interior`, roads, {nodes} nodes, {10 * few} origins", f"{few} origins"
-    note = f"{run.iterations} iterations against {base.iterations}"
-    yield Line(f"{work}: time", run.seconds, peer, base.seconds, within=10, note=note)
-    yield Line(f"{work}: peak memory", peak, peer, base_peak, within=10, unit="MB")
+    growth, note = large[4] / entries, f"{large[1]} iterations against {steps}"
+    yield Line(f"{work}: the factor's entries", large[4], peer, entries, within=growth, unit="")
+    yield Line(f"{work}: factoring", large[3], peer, factoring, within=growth)
+    yield Line(f"{work}: an iteration", large[0] / large[1], peer, time / steps, within=growth)
+    yield Line(f"{work}: time", large[0], peer, time, within=growth, note=note)
+    yield Line(f"{work}: peak memory", large[2], peer, peak, within=growth, unit="MB")
     _, both = processes.command_line(setting.folder, path, ranks=2)
     checks.require_same_bits(run.x, both.x)
     yield Line(f"{work}: 2 ranks", both.seconds, "1 rank", run.seconds, note="the same bits")

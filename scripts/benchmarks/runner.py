@@ -12,6 +12,7 @@ from time import perf_counter
 
 import distsum as ds
 from benchmarks import (
+    rows_factors,
     rows_global,
     rows_local,
     rows_model,
@@ -36,6 +37,8 @@ ROWS: dict[str, Row] = {
     "tomography": rows_ring.tomography,
     "strings": rows_ring.strings,
     "networks": rows_sparse.networks,
+    "grids": rows_sparse.grids,
+    "factorisation": rows_factors.libraries,
     "plants": rows_sparse.plants,
     "scenes": rows_sparse.scenes,
     "small": rows_sparse.small,

@@ -70,6 +70,18 @@ def network(nodes: int, origins: int, *, roads: bool, seed: int = 0) -> Network:
     return Network(total, conservation, supply.ravel(), capacity / 2, apart[tail, head])
 
 
+def grid(*sides: int, seed: int = 0) -> Network:
+    """One flow among the points of a grid, each with its own supply or demand. It has no blocks."""
+    rng, points = np.random.default_rng(seed), np.arange(np.prod(sides)).reshape(sides)
+    lines = [np.moveaxis(points, axis, 0) for axis in range(len(sides))]
+    one, other = (np.concatenate([a[cut].ravel() for a in lines]) for cut in np.s_[:-1, 1:])
+    ends = sp.eye_array(points.size, format="csc")
+    incidence = sp.csr_array(ends[:, np.r_[one, other]] - ends[:, np.r_[other, one]])
+    supply, links = rng.standard_normal(points.size), incidence.shape[1]
+    total, capacity = sp.eye_array(links, format="csr"), rng.uniform(3, 6, links)
+    return Network(total, incidence, supply - supply.mean(), capacity, None)
+
+
 @dataclass(frozen=True)
 class Plants:
     """Maximise Σ revenue·x / (cost·x + fixed), within capacities and meeting every demand."""

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
-_LIBRARIES = "numpy scipy numba h5py mpi4py mpich highspy clarabel casadi cvxpy pyscipopt suppy"
+_LIBRARIES = "numpy scipy numba h5py mpi4py mpich highspy clarabel qdldl"
+_PEERS = "casadi cvxpy feral-solver pyscipopt suppy"
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Line:
         if self.speedup is not None:
             target = f"≥ {self.speedup:g}×"
         elif self.within is not None:
-            target = f"≤ {self.within:g}×"
+            target = f"≤ {self.within:.3g}×"
         ours = self._amount(self.ours, self.unfinished)
         theirs = self._amount(self.theirs, self.cut_off)
         return [self.work, self.peer, ours, theirs, ratio, target, self.verdict, self.note]
@@ -100,7 +101,7 @@ def machine() -> dict[str, str]:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     hardware = f"{processor}, {os.cpu_count()} cores, {memory / 1e9:.0f} GB, {platform.system()}"
     versions = [f"Python {platform.python_version()}"]
-    for name in ("distsum", *_LIBRARIES.split()):
+    for name in ("distsum", *_LIBRARIES.split(), *_PEERS.split()):
         versions += [f"{name} {found.version}" for found in metadata.distributions(name=name)][:1]
     return {
         "Hardware": f"{hardware}; one BLAS thread",
