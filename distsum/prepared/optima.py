@@ -8,8 +8,9 @@ from distsum.model.terms.rows import TermRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
-_CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000
-_FORM_ENTRIES = 4_000_000
+_CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000  # so few LPs, so small, are worth their bound
+_CHEAP_PIVOTS = 1e6  # programs times rows², as the time of each grows: about half a second
+_FORM_ENTRIES = 4_000_000  # beyond these a closed form costs many cycles, for a bound unasked for
 
 
 def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False) -> None:
@@ -22,6 +23,7 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
         return
     block, region = instance.block, instance.region
     cheap = instance.m <= _CHEAP_PROGRAMS and region.entries + block.entries <= _CHEAP_ENTRIES
+    cheap &= instance.m * region.rows**2 <= _CHEAP_PIVOTS
     with instance.team.together():
         for part in block.parts:
             _fill(part, instance, by_lp or cheap or bool(needed_by))
@@ -53,7 +55,6 @@ def _fill(part: Part, instance: Instance, by_lp: bool) -> None:
         least = part.top.least(part.sense, ranger, by_lp)
     else:
         sign = part.sense * part.side
-        # On large data a closed form costs many cycles, for a bound that nobody asked for.
         kind = type(part.top) if by_lp or instance.block.entries <= _FORM_ENTRIES else TermRows
         least = kind.least_ratio(part.top, sign, part.side, part.bottom, ranger, by_lp)
         attained = part.top.attains_least_ratio(part.bottom) | (least == 0)
