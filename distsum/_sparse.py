@@ -34,6 +34,8 @@ def canonical(name: str, matrix: Any) -> scipy.sparse.csr_array:
 
 def row_range(name: str, matrix: Any, first: int, end: int) -> scipy.sparse.csr_array:
     """Rows of a CSR matrix, as views. Checked again, as its arrays may still be the user's."""
+    if (first, end) == (0, matrix.shape[0]) and matrix.indices.dtype == np.int32:
+        return canonical(name, matrix)
     low, high = int(matrix.indptr[first]), int(matrix.indptr[end])
     indices, indptr = matrix.indices[low:high], matrix.indptr[first : end + 1] - low
     shape = end - first, matrix.shape[1]

@@ -21,6 +21,8 @@ from distsum.prepared.part import Part, parts_of
 from distsum.prepared.peeling import peeled
 
 _BYTES_PER_COMPONENT = 100  # signs, levels, bounds and their temporaries
+_FEWEST_LEAVES, _SHORTEST_LEAF = 64, 8  # enough for a node's ranks; and in components
+_UNCLOCKED = 100_000  # entries that a kernel reads between two looks at the clock
 
 
 class Block:
@@ -32,7 +34,7 @@ class Block:
         self.custom = any(term._kind == "custom" for term in terms)
         self.entries = sum(term._entries() or term.m * term.n for term in terms)
         # Each leaf costs a whole gradient or Hessian, which a few sparse rows cannot pay for.
-        leaves = max(64, min(self.entries // self.n, problem.m // 8))
+        leaves = max(_FEWEST_LEAVES, min(self.entries // self.n, problem.m // _SHORTEST_LEAF))
         self.layout = layout = Layout(team, problem.m, leaves)
         self._check_memory(problem, sum(term._entries(unread=True) for term in terms))
         self.parts: list[Part] = []
@@ -87,7 +89,7 @@ class Block:
             data.rise = part.sense
             data.least, data.skip_at = part.least, part.skip_at
             data.kinked, data.differentiable = part.kinked, part.top.differentiable
-            data.stride = 1 if self.custom else 1 + 100_000 // (width + self.n)
+            data.stride = 1 if self.custom else 1 + _UNCLOCKED // (width + self.n)
         layout = self.layout
         self.data = BlockData(n=self.n, first=layout.first, end=layout.end, count=len(self.parts))
         self.data.parts = np.array([part.data.address for part in self.parts], np.int64)

@@ -15,6 +15,7 @@ from distsum.model.terms.rows import TermData
 # Terms that vanish at x count with this share of their typical size. The audit knows no such size,
 # so with all of it a method would stop where the audit refuses.
 _VANISHED = 0.01
+_ROUNDING = 1e-14  # of a level, which no tolerance can be finer than
 
 
 class PartData(Struct):
@@ -166,7 +167,7 @@ def within_tolerance(
     a problem in small units is not met by accident, nor one in large units loosely.
     """
     level = abs(part.limit[i] if part.chained else part.level[i])
-    excess -= 1e-14 * level if block.tolerance > 0.0 else 0.0
+    excess -= _ROUNDING * level if block.tolerance > 0.0 else 0.0
     if excess > block.tolerance:
         return False
     if excess <= block.tolerance * level or not part.differentiable:

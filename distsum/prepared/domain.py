@@ -18,8 +18,12 @@ from distsum.prepared.part import Part
 from distsum.sets.projector import Projector
 from distsum.sets.region import Region, stack
 
-_MOST_SHARED_ENTRIES = 2_000_000
+_MOST_SHARED_ENTRIES = 2_000_000  # in the domains' rows, which every rank would have to hold
 _EDGE = 1e-8  # relative to the size of a row's terms
+_MARGINS = (1e-2, 1e-4, 1e-7, 1e-11)  # of the same: how deep a start is put, as far as X allows
+_ROUNDS = 200  # each of which takes the shallowest rows:
+_SPARE_ROWS, _MOST_ROWS = 20, 200  # a few more than there are variables, up to so many
+_PUSHES, _PUSH = 10, 0.1  # short moves off the edges, as a share of the variables' sizes
 
 
 class _Row(NamedTuple):
@@ -93,7 +97,7 @@ class Interior:
         """Collective."""
         team = self._block.layout.team
         known: dict[tuple[int, ...], _Row] = {}
-        for _ in range(200):
+        for _ in range(_ROUNDS):
             rows = [row for row in self._shallow(x) if row.key not in known]
             if not rows:
                 break
@@ -115,7 +119,7 @@ class Interior:
 
     def _shallow(self, x: Array) -> list[_Row]:
         """The rows that are least deep at x, from all ranks. A factor of NaN exempts a row."""
-        most, rows = 20 + min(len(x), 200), []
+        most, rows = _SPARE_ROWS + min(len(x), _MOST_ROWS), []
         for part in self._block.parts:
             for position, ((A, b), factor, strict, what) in enumerate(self._forms(part)):
                 size = product_size(A, np.maximum(np.abs(x), self._scale)) + np.abs(b) + 1e-300
@@ -123,10 +127,8 @@ class Interior:
                 depth = sign * (product(A, x) + b) / size
                 shallow = np.flatnonzero(depth <= _EDGE)
                 for i in shallow[np.argsort(depth[shallow], kind="stable")[:most]]:
-                    a, key = (
-                        sign[i] * dense(A[i : i + 1])[0],
-                        (part.first + int(i), position, part.group),
-                    )
+                    a = sign[i] * dense(A[i : i + 1])[0]
+                    key = part.first + int(i), position, part.group
                     place = f"{part.place(i)}: {what}"
                     rows.append(_Row(depth[i], key, a, sign[i] * b[i], size[i], strict, place))
         gathered = self._block.layout.team.pooled(rows)
@@ -137,7 +139,7 @@ class Interior:
         sizes, strict = np.array([[row.size, row.strict] for row in rows]).T
         # X may pin some rows to the edge; that is allowed where the edge belongs to the domain.
         for wanted in (sizes, sizes * strict):
-            for margin in (1e-2, 1e-4, 1e-7, 1e-11):
+            for margin in _MARGINS:
                 region = self._projector.region.with_rows(-A, b - margin * wanted)
                 inside = Projector(region, self._calls).attempt(x, self._scale**2)
                 if inside is not None and (A @ inside + b > 0)[strict > 0].all():
@@ -150,19 +152,17 @@ class Interior:
 
     def _pushed(self, x: Array, A: Array, b: Array, sizes: Array) -> Array:
         weight = self._scale**2
-        for _ in range(10):
+        for _ in range(_PUSHES):
             edge = A @ x + b <= _EDGE * sizes
             moved = self._projector(x + weight * ((edge / sizes) @ A), weight)
-            x = x + 0.1 * (moved - x)
+            x = x + _PUSH * (moved - x)
         return x
 
     def off_the_axes(self, x: Array) -> Array:
         """Make the variables of Cobb-Douglas terms positive, where X does not pin them to 0."""
         before = len(x) + 1
-        while (
-            0 < (count := int((zero := self._positive & (x <= _EDGE * self._scale)).sum())) < before
-        ):
+        while 0 < (zero := self._positive & (x <= _EDGE * self._scale)).sum() < before:
             typical = np.abs(x / self._scale).mean() or 1.0
-            moved = self._projector(x + zero * (0.1 * typical) * self._scale, self._scale**2)
-            x, before = x + 0.5 * (moved - x), count
+            moved = self._projector(x + zero * (_PUSH * typical) * self._scale, self._scale**2)
+            x, before = x + (moved - x) / 2, int(zero.sum())
         return x

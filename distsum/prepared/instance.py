@@ -25,6 +25,11 @@ from distsum.sets.region import Region
 from distsum.sets.space import Space
 
 _OFF_AXIS = 1e-6  # of a variable's size: a factor this large at some point is not held at 0
+# Local optima of ratios sit on faces and vertices, so most random starts reach past the boundary:
+_REACHES = (1.0, 3.0, 10.0)  # in turn by so many sizes; or, between bounds within _NEAR of those,
+_WIDTHS, _NEAR = (0.4, 0.7, 2.0), 30  # by so many widths
+_INWARD = (-3, -0.7)  # the range of log₁₀ of the share of the way back to the centre
+_FIXED = 1e-9  # of its size: the reach of a fixed variable, whose weight must not be 0
 
 
 class Instance:
@@ -107,15 +112,14 @@ class Instance:
             return self.centre
         rng, centre = np.random.default_rng([seed, k]), self.centre
         lb, ub = self.region.enclosure.lb, self.region.enclosure.ub
-        # Local optima of ratios sit on faces and vertices, so most draws reach past the boundary.
-        reach = (1.0, 3.0, 10.0)[k % 3] * np.maximum(np.abs(centre), self.scale)
+        reach = _REACHES[k % 3] * np.maximum(np.abs(centre), self.scale)
         width = ub - lb
-        reach = np.where(width <= 30 * reach, width * (0.4, 0.7, 2.0)[k % 3], reach)
-        weight = self.scale**2 if self.region.customs else np.maximum(reach, 1e-9 * self.scale) ** 2
-        drawn = self.nearest(centre + reach * rng.standard_normal(self.n), weight)
+        reach = np.where(width <= _NEAR * reach, width * _WIDTHS[k % 3], reach)
+        lengths = self.scale if self.region.customs else np.maximum(reach, _FIXED * self.scale)
+        drawn = self.nearest(centre + reach * rng.standard_normal(self.n), lengths**2)
         if drawn is None:
             return centre
-        return self.interior.enter(drawn + 10 ** rng.uniform(-3, -0.7) * (centre - drawn))
+        return self.interior.enter(drawn + 10 ** rng.uniform(*_INWARD) * (centre - drawn))
 
     def promising_start(self, k: int, seed: int) -> Array:
         """As `start`, but every other one is where a single ratio is at its best: a sum's best

@@ -11,6 +11,7 @@ from distsum.prepared.part import Part
 _CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000  # so few LPs, so small, are worth their bound
 _CHEAP_PIVOTS = 1e6  # programs times rows², as the time of each grows: about half a second
 _FORM_ENTRIES = 4_000_000  # beyond these a closed form costs many cycles, for a bound unasked for
+_ROUNDING = 1e-14  # of fᵢ*: a component so near to it is at its best
 
 
 def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False) -> None:
@@ -62,7 +63,7 @@ def _fill(part: Part, instance: Instance, by_lp: bool) -> None:
         least = part.chain.least(least, part.sense)
     part.least[:] = least = np.where(np.isfinite(least), least, -np.inf)
     part.data.level[:] = part.ratio_at(least)
-    rounding = 1e-14 * np.abs(np.nan_to_num(least, neginf=0.0))
+    rounding = _ROUNDING * np.abs(np.nan_to_num(least, neginf=0.0))
     part.skip_at[:] = np.where(attained, least + rounding, -np.inf)
 
 

@@ -56,7 +56,8 @@ class Presolved:
         pairs = [rows.drop_parallel(scale * (lb < ub)) for rows in sides]
         first, second, factor = pairs[1]
         equal, below = (np.flatnonzero(rows.kept) for rows in sides)
-        self.region = replace(stated, lb=lb, ub=ub)
+        if (lb != stated.lb).any() or (ub != stated.ub).any():
+            self.region = replace(stated, lb=lb, ub=ub)
         if len(equal) + len(below) == stated.rows:
             return
         self._rows = np.concatenate([equal, equalities + first, equalities + below])

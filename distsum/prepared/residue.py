@@ -15,9 +15,8 @@ from distsum.prepared.stated import Stated
 # A coefficient is residue if it is below both of these shares:
 _IN_ROW = 1e-13  # of its row's terms, at the variables' usual sizes
 _IN_COLUMN = 1e-15  # of its variable's largest coefficient, or of 1
-_WHOLE_ROW = (
-    1e-15  # of the largest terms of all rows: a row this small is residue, constant and all
-)
+# A row below this share of the largest terms of all rows is residue, constant and all.
+_WHOLE_ROW = 1e-15
 
 
 def without_residue(stated: Stated, sample: Sample, scale: Array) -> Stated:

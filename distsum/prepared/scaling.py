@@ -26,6 +26,8 @@ _SET_VOTES = 2.0  # the weight of all bounds, or of all rows, against 1 for all 
 _ORDINARY, _MEANINGLESS = math.log(1e3), math.log(1e14)
 _NOISE = 1.0  # sizes within this factor (as a logarithm) of the median count as equal
 _WIDEST = 150.0  # as a logarithm; the square of a size must be a number
+# The fit ends once no column is out of balance, or would move, by so much (as a logarithm).
+_BALANCED, _STILL, _MOST_STEPS = 0.05, 1e-3, 300
 
 
 class Scaling:
@@ -134,10 +136,7 @@ def _linked(sample: Sample, n: int) -> Array:
 
 
 def _fit(sample: Sample, n: int) -> Array:
-    """Least squares for c in ln|a| + r[rows] + c[columns] ≈ 0: conjugate gradients, r eliminated.
-
-    It ends when no column is out of balance by more than a few per cent.
-    """
+    """Least squares for c in ln|a| + r[rows] + c[columns] ≈ 0: conjugate gradients, r left out."""
     rows, columns = sample.rows, sample.columns
     in_row = np.maximum(np.bincount(rows, minlength=len(sample.constants)), 1)
     in_column = np.maximum(np.bincount(columns, minlength=n), 1)
@@ -148,8 +147,8 @@ def _fit(sample: Sample, n: int) -> Array:
     c = np.zeros(n)
     residual = -centred_sums(np.log(np.abs(sample.values)))
     direction = preconditioned = residual / in_column
-    for _ in range(300):
-        if np.abs(residual).max() < 0.05 or np.abs(preconditioned).max() < 1e-3:
+    for _ in range(_MOST_STEPS):
+        if np.abs(residual).max() < _BALANCED or np.abs(preconditioned).max() < _STILL:
             break
         image, energy = centred_sums(direction[columns]), residual @ preconditioned
         length = energy / (direction @ image)

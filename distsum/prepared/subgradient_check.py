@@ -22,6 +22,12 @@ from distsum.sets.multipliers import EmptySet
 
 VALUE, NORMAL, GRADIENT = range(3)
 _MOST_COMPONENTS = 100
+_NEARBY = 1e-3  # of the way to another point, where a wrong direction shows best
+_BETTER = 1e-12  # of the value, by which a point must be lower
+_WRONG_SIDE = 1e-8  # of the terms of g·(y − x), by which it must be positive
+_STEPS = (1e-4, 1e-6, 1e-8)  # for differences: one of them suits any curvature
+_DIRECTIONS = 3
+_OF_SLOPE, _OF_VALUE = 1e-3, 1e-9  # the shares by which the best of those may be off
 
 
 @dataclass(frozen=True)
@@ -53,10 +59,8 @@ def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) ->
     with np.errstate(all="ignore"):
         try:
             # The points in messages are the user's, so the origin stays.
-            stated, frame = (
-                state(problem, Block(problem, Team()), Control()),
-                Frame(np.zeros(problem.n)),
-            )
+            stated = state(problem, Block(problem, Team()), Control())
+            frame = Frame(np.zeros(problem.n))
             instance = Instance(Preparation(stated, problem.x0, frame), 0.0, Control())
             points = [instance.start(k, seed) for k in range(max(samples, 2))]
         except EmptySet:
@@ -97,13 +101,13 @@ def _first_fault(instance: Instance, i: int, points: list[Array]) -> str | None:
             continue
         g, where = probe(instance, i, x, NORMAL)[1], f"component {i}, at x = {_short(x)}"
         for other, far_value in zip(points, values, strict=True):
-            for share in (1.0, 1e-3):
+            for share in (1.0, _NEARBY):
                 y = x + share * (other - x)
                 lower = far_value if share == 1 else probe(instance, i, y, VALUE)[0]
-                if lower < value - 1e-12 * abs(value):
+                if lower < value - _BETTER * abs(value):
                     if not g.any():
                         return f"{where}: the subgradient is zero, but {_short(y)} is better"
-                    if g @ (y - x) > 1e-8 * (np.abs(g) @ np.abs(y - x)):
+                    if g @ (y - x) > _WRONG_SIDE * (np.abs(g) @ np.abs(y - x)):
                         return (
                             f"{where}: {_short(y)} is better, yet lies on the wrong side of the "
                             "subgradient. Its sign or formula is wrong, or the function is not "
@@ -118,11 +122,10 @@ def _gradient_fault(
     instance: Instance, i: int, x: Array, value: float, points: list[Array]
 ) -> str | None:
     g = probe(instance, i, x, GRADIENT)[1]
-    for other in [point for point in points if (point != x).any()][:3]:
+    for other in [point for point in points if (point != x).any()][:_DIRECTIONS]:
         predicted, size = g @ (other - x), np.abs(g) @ np.abs(other - x)
-        steps = (1e-4, 1e-6, 1e-8)
-        seen = [(probe(instance, i, x + h * (other - x), VALUE)[0] - value) / h for h in steps]
-        noise = 1e-3 * size + 1e-9 * abs(value) + abs(seen[1] - seen[2])
+        seen = [(probe(instance, i, x + h * (other - x), VALUE)[0] - value) / h for h in _STEPS]
+        noise = _OF_SLOPE * size + _OF_VALUE * abs(value) + abs(seen[1] - seen[2])
         if min(abs(slope - predicted) for slope in seen) > noise:
             return (
                 f"toward {_short(other)} the gradient gives a slope of size {abs(predicted):.6g}, "

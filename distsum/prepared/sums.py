@@ -27,6 +27,7 @@ TABLE, WEIGHTS, VALUE, GRADIENT, HESSIAN = range(5)
 # The columns of a sum. The gradient follows them, and then the diagonal or the Hessian.
 NOTES = 4
 SMOOTH, TRUE, SIZE, STEEP, UNMET, HEADER = range(NOTES, NOTES + 6)
+_LEAST_SLOPE = 1e-3  # of a shortfall, over the variables' sizes: a flat one gets a finite weight
 
 
 class Sums(Struct):
@@ -137,7 +138,7 @@ def _add_shortfall(s: Sums, part: PartData, i: int, out: Doubles) -> None:
         out[SMOOTH], s.weights[row] = math.inf, s.weights[row] or 1.0
         return
     if s.mode == WEIGHTS:  # make each shortfall roughly a distance
-        count, squared = _shortfall_slope(s, part, i), (1e-3 * missing) ** 2
+        count, squared = _shortfall_slope(s, part, i), (_LEAST_SLOPE * missing) ** 2
         for k in range(count):
             squared += (g[columns[k]] * s.block.scale[columns[k]]) ** 2
         for j in range(0 if part.support.columns else n):

@@ -49,10 +49,8 @@ def _multiply(p: Product) -> float:
             entries, factor = row_entries(p.right, int(middles[k])), factors[k]
             for j in range(length):
                 p.sums[columns[j]] += factor * entries[j]
-        (columns, length), entries = (
-            row_columns(p.out, p.first + i),
-            row_entries(p.out, p.first + i),
-        )
+        columns, length = row_columns(p.out, p.first + i)
+        entries = row_entries(p.out, p.first + i)
         for j in range(length):
             entries[j] = p.sums[columns[j]]
             p.sums[columns[j]] = 0.0

@@ -130,9 +130,8 @@ class Bordered:
         self._corner, self._places = corner.coords, corner.data.astype(np.intp) - 1
         each = max(_SHARE_WORK * len(self._border) ** 2, border.WORTH_A_BORDER)
         count = 2 ** int(np.log2(np.clip(work.sum() / each, 1, _MOST_SHARES)))
-        dealt = np.unique(((work.cumsum() - work / 2) * count) // work.sum(), return_inverse=True)[
-            1
-        ]
+        middles = (work.cumsum() - work / 2) * count // work.sum()
+        dealt = np.unique(middles, return_inverse=True)[1]
         share = np.append(dealt, -1)[labels]
         self._rows = [np.flatnonzero(share == k) for k in range(dealt.max(initial=-1) + 1)]
         self._layout = layout = Layout(team, len(self._rows), len(self._rows))

@@ -9,12 +9,7 @@ checked or is known to hold; whatever this method cannot finish goes to a QP lib
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import (
-    add_row,
-    clear,
-    copy,
-    row_size,
-)
+from distsum.compiled.linear import add_row, clear, copy, row_size
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.sets.gram import (
     dot_with_row,
@@ -28,7 +23,14 @@ from distsum.sets.projection_data import PROJECTED, Projection
 from distsum.sets.watch import HEADER, ROW_TOLERANCE, TRAVELLED, add_violated, all_clear
 
 _MOST_WORK = 4e8  # multiplications in factorisations, beyond which a library is faster
-_MOST_ADDED = 32
+_MOST_ADDED = 32  # violated rows at a time: more would mostly be dropped again
+_STEPS, _STEPS_A_ROW = 200, 20  # of Newton's method, after which it is cycling
+# Whole steps that leave this share of the slope, so many times running: X may be empty.
+_FLAT, _MOST_FLAT = 0.999, 8
+_VANISHED = 1e-6  # of the whole move: the size of a variable that is 0, for its rows' tolerance
+# The line search ends with between these shares of the first slope left, or in so narrow a bracket.
+_PAST, _SHORT, _NARROW = -1e-3, 0.1, 1e-12
+_TRIALS, _RETREAT = 100, 0.01  # its most points; and the share of one that Newton's step fails on
 
 
 @Kernel
@@ -60,7 +62,7 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
     work = p.work
     _load(p, warm)
     spent, flat, measured, count = 0.0, 0, 0, 0
-    for _ in range(200 + 20 * work.capacity):
+    for _ in range(_STEPS + _STEPS_A_ROW * work.capacity):
         _locate(p, x)
         if _settled(p, x):
             if work.size + _MOST_ADDED > work.capacity:
@@ -91,8 +93,8 @@ def _solve(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> bool:
                 break
             count = kept
         remaining = _line_search(p, x, count)
-        flat = flat + 1 if remaining > 0.999 else 0  # the dual rises without end: X may be empty
-        if not remaining >= 0.0 or flat > 8 or spent > _MOST_WORK:
+        flat = flat + 1 if remaining > _FLAT else 0
+        if not remaining >= 0.0 or flat > _MOST_FLAT or spent > _MOST_WORK:
             return False
     return False
 
@@ -153,11 +155,10 @@ def _locate(p: Projection, x: Doubles) -> None:
     """Set x from the multipliers, and the magnitudes against which residuals are judged."""
     n, unit, target, magnitude = p.n, p.work.unit, p.target, p.work.magnitude
     _clip(x, p.work.unclipped, p.lb, p.ub, n)
-    # The second term keeps a tolerance where a row's variables are all zero.
     move = 0.0
     for j in range(n):
         move += ((x[j] - target[j]) / unit[j]) ** 2
-    move = 1e-6 * math.sqrt(move)
+    move = _VANISHED * math.sqrt(move)
     for j in range(n):
         magnitude[j] = abs(x[j]) + move * unit[j]
 
@@ -208,14 +209,14 @@ def _line_search(p: Projection, x: Doubles, count: int) -> float:
         return -1.0
     # The slope falls piecewise linearly: Newton's method inside a bracket finds its zero.
     low, high, slope = 0.0, length, 0.0
-    for trial in range(100):
+    for trial in range(_TRIALS):
         slope, bend = first_slope, 0.0
         for j in range(n):
             moved = u[j] - length * weight[j] * change[j]
             clipped = min(max(moved, lb[j]), ub[j])
             slope += change[j] * (clipped - x[j])
             bend += weight[j] * change[j] * change[j] if moved == clipped else 0.0
-        if slope >= -1e-3 * first_slope and (trial == 0 or slope <= 0.1 * first_slope):
+        if slope >= _PAST * first_slope and (trial == 0 or slope <= _SHORT * first_slope):
             break
         blocking = -1
         if slope > 0.0:
@@ -224,8 +225,8 @@ def _line_search(p: Projection, x: Doubles, count: int) -> float:
             high = length
         length += slope / bend
         if not low < length < high:
-            length = math.sqrt(low * high) if low > 0.0 else 0.01 * high
-        if high - low <= 1e-12 * high:
+            length = math.sqrt(low * high) if low > 0.0 else _RETREAT * high
+        if high - low <= _NARROW * high:
             break
     # Updating u, and not computing it afresh, refines x to its own precision however far y is.
     for j in range(n):

@@ -13,6 +13,8 @@ from distsum._types import Array, Matrix
 from distsum.compiled.linear import product_size
 from distsum.sets.intervals import implied_bounds
 
+_ROUNDING = 1e-12  # of a row's terms, by which the solution of an LP may miss it
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -76,7 +78,8 @@ class Region:
         """Whether X is a polyhedron whose rows all hold at x, to rounding."""
         misses = self.A_ub @ x - self.b_ub, np.abs(self.A_eq @ x - self.b_eq)
         sizes = (product_size(A, x) for A in (self.A_ub, self.A_eq))
-        return self.polyhedral and all(map(lambda m, s: (m <= 1e-12 * s).all(), misses, sizes))
+        met = ((miss <= _ROUNDING * size).all() for miss, size in zip(misses, sizes, strict=True))
+        return self.polyhedral and all(met)
 
     def violation(self, x: Array) -> float:
         """The largest amount by which x misses a bound, row or ball, in its own units."""

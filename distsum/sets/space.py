@@ -16,6 +16,7 @@ from distsum.sets.projector import Projector
 from distsum.sets.region import Region
 
 log = logging.getLogger("distsum")
+_MOVED = 1e-9  # of a variable's size: a projection that moves x0 by less only rounds it
 
 
 class Space:
@@ -50,6 +51,6 @@ class Space:
                 point = self.project.attempt(solution.x, scale**2)
         if point is None:
             raise EmptySet
-        if self._x0 is not None and (np.abs(point - self._x0) > 1e-9 * scale).any():
+        if self._x0 is not None and (np.abs(point - self._x0) > _MOVED * scale).any():
             log.info("x0 is outside the constraint set; starting from its projection")
         return point

@@ -60,6 +60,5 @@ def _falls_for_ever(values: list[float]) -> bool:
         return False
     if -math.inf in (first, second, third):
         return True
-    return first > second and second - third >= _KEEPS_FALLING * (first - second) > LEVEL * abs(
-        first
-    )
+    fall = first - second
+    return fall > 0 and second - third >= _KEEPS_FALLING * fall > LEVEL * abs(first)

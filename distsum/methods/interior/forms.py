@@ -36,10 +36,6 @@ class Rows(NamedTuple):
     def scaled(self, by_column: Array) -> "Rows":
         return self._replace(values=self.values * by_column[self.columns])
 
-    def where(self, entries: Array) -> "Rows":
-        counts = np.bincount(self.owners()[entries], minlength=len(self.counts))
-        return Rows(counts, self.columns[entries], self.values[entries])
-
 
 class Merged(NamedTuple):
     """Row i is slope[i]·w[variable[i]], for w = (x, 0, distinct·x)."""
