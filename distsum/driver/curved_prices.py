@@ -10,6 +10,7 @@ from distsum._types import Array
 from distsum.compiled.linear import product, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.point import Point
+from distsum.methods.structure import ball_normals
 from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import Region, stack
@@ -20,11 +21,8 @@ _MOST_TANGENTS = 200  # each costs a pass over all the curved inequalities
 def fitted(at: Point, slope: Array, reach: Array, near: float) -> Multipliers | None:
     """To balance this slope, if any of them binds: has less slack than `near` of its reach."""
     region, x = at.stated.region, at.x
-    outward = [x - center for center, _ in region.balls]
-    radii = [(1 - near) * radius for _, radius in region.balls]
-    balls = [k for k, radius in enumerate(radii) if np.linalg.norm(outward[k]) >= radius]
-    curved = _tangents(at, near)
-    if not (normals := [*(outward[k] for k in balls), *curved.values()]):
+    outward, curved = ball_normals(region, x, near), _tangents(at, near)
+    if not np.any(normals := [*outward, *curved.values()]):
         return None
     slack = region.b_ub - product(region.A_ub, x)
     below = np.flatnonzero(slack <= near * product_size(region.A_ub, reach))
@@ -36,9 +34,9 @@ def fitted(at: Point, slope: Array, reach: Array, near: float) -> Multipliers | 
     rows = np.append(np.arange(len(region.b_eq)), len(region.b_eq) + below)
     of_rows = np.zeros(region.rows)
     of_rows[rows], rest = -duals[: len(rows)], np.maximum(-duals[len(rows) :], 0)
-    of_balls, limits = np.zeros(len(outward)), at.stated.limits
+    limits = at.stated.limits
     of_limits = np.zeros(limits.layout.m if limits else 0)
-    of_balls[balls], of_limits[list(curved)] = np.split(rest, [len(balls)])
+    of_balls, of_limits[list(curved)] = np.split(rest, [len(outward)])
     pushes = tuple(weight * normal for weight, normal in zip(of_balls, outward, strict=True))
     return Multipliers(of_rows, pushes, limits=of_limits if limits else None)
 
