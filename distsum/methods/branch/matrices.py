@@ -8,12 +8,15 @@ import scipy.sparse as sp
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
 
+# What a sparse product costs, in entries of a dense one: for the call, and for each of its entries.
+_SPARSE_CALL, _SPARSE_ENTRY = 20_000, 5
 
-def stack(blocks: Sequence[Matrix]) -> Matrix:
+
+def fast_stack(blocks: Sequence[Matrix]) -> Matrix:
     """The blocks one below another, in whichever storage multiplies faster."""
     filled = sum(block.nnz if sp.issparse(block) else np.count_nonzero(block) for block in blocks)
     size = sum(block.shape[0] for block in blocks) * blocks[0].shape[1]
-    if size <= 20_000 + 5 * filled:
+    if size <= _SPARSE_CALL + _SPARSE_ENTRY * filled:
         return np.vstack([dense(block) for block in blocks], dtype=float)
     return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
 
@@ -36,7 +39,7 @@ def largest(matrix: Matrix, axis: int) -> Array:
     return dense(abs(matrix).max(axis=axis)).ravel()
 
 
-def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the entries that are not zero, row after row."""
     if sp.issparse(matrix):
         listed = sp.csr_array(matrix).tocoo()

@@ -1,36 +1,23 @@
 """Whether a point from an LP lies in a polyhedron, and the small change that puts it there."""
 
-from typing import Protocol
-
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from distsum._arrays import dense
-from distsum._types import Array, Matrix
-from distsum.methods.branch.matrices import scaled, stack
+from distsum._types import Array
+from distsum.methods.branch.matrices import fast_stack, scaled
+from distsum.sets.region import Region
 
 FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
-
-
-class Polyhedral(Protocol):
-    @property
-    def A_ub(self) -> Matrix: ...
-    @property
-    def b_ub(self) -> Array: ...
-    @property
-    def A_eq(self) -> Matrix: ...
-    @property
-    def b_eq(self) -> Array: ...
-    @property
-    def lb(self) -> Array: ...
-    @property
-    def ub(self) -> Array: ...
+_ROUNDS = 3  # of repairs, since one can meet a bound or another row
+_MOST_DENSE, _DEPENDENT = 100_000, 1e-10  # entries for a direct solve, and its least singular value
+_ACCURACY, _ITERATIONS = 1e-8, 200  # of an iterative one
 
 
 class Mender:
-    def __init__(self, polyhedron: Polyhedral, scale: Array) -> None:
+    def __init__(self, polyhedron: Region, scale: Array) -> None:
         self._lb, self._ub, self._scale = polyhedron.lb, polyhedron.ub, scale
-        self._rows = stack([polyhedron.A_ub, polyhedron.A_eq])
+        self._rows = fast_stack([polyhedron.A_ub, polyhedron.A_eq])
         self._sides = np.concatenate([polyhedron.b_ub, polyhedron.b_eq])
         self._equal = np.arange(len(self._sides)) >= len(polyhedron.b_ub)
         self._row_sizes = abs(self._rows)
@@ -51,7 +38,7 @@ class Mender:
         """Undo an LP's tolerance by the least relative change that meets the tight rows."""
         lb, ub = self._lb, self._ub
         x = np.clip(np.where(np.abs(x) < FEASIBLE * self._scale, 0.0, x), lb, ub)
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             residuals, sizes = self._residuals(x)
             binds = self._equal | (residuals > -FEASIBLE * sizes)
             tight = np.flatnonzero(binds & (sizes > 0) & np.isfinite(sizes))
@@ -59,10 +46,12 @@ class Mender:
             free = np.flatnonzero(freedom)
             block = scaled(self._rows[tight][:, free], freedom[None, free])
             block, target = scaled(block, 1 / sizes[tight, None]), -residuals[tight] / sizes[tight]
-            if len(tight) * len(free) < 100_000:
-                change = np.linalg.lstsq(dense(block), target, rcond=1e-10)[0]
+            if len(tight) * len(free) < _MOST_DENSE:
+                change = np.linalg.lstsq(dense(block), target, rcond=_DEPENDENT)[0]
             else:
-                change = lsqr(block, target, atol=1e-8, btol=1e-8, iter_lim=200)[0]
+                change = lsqr(block, target, atol=_ACCURACY, btol=_ACCURACY, iter_lim=_ITERATIONS)[
+                    0
+                ]
             x[free] += freedom[free] * change
             x = np.clip(x, lb, ub)
             if self._is_feasible(x):

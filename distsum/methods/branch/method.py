@@ -11,13 +11,16 @@ from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
 from distsum.methods.branch.local import Found, LocalSolver
 from distsum.methods.branch.relay import Relay
+from distsum.methods.branch.search import Search
 from distsum.methods.branch.spatial.strategy import is_bounded
 from distsum.methods.evidence import Evidence
 from distsum.methods.recorder import Recorder
 from distsum.prepared.instance import Instance, alone
 
 log = logging.getLogger("distsum")
-_ANY_NUMBER = 2**40
+_NO_LIMIT = 2**62  # on nodes
+_RECORD_SHARE = 4  # by default, the nodes grow by one part in this many between two rows
+_SHORTEST_ROUND = 0.01  # seconds, so that a round that begins late still makes progress
 _ROUNDING = (
     "Rounding keeps the gap from closing any further; x and the bound are valid. Use a larger "
     "--tol."
@@ -38,23 +41,11 @@ class BranchAndBound:
 
     def __init__(self, instance: Instance, plan: Plan) -> None:
         self._instance, self._plan, options = instance, plan, plan.options
-        self.limit = 2**62 if options.max_iter is None else options.max_iter
-        self._whole = whole = instance
-        if instance.team.size > 1:
-            preparation = instance.preparation
-            with instance.team.together():
-                whole = alone(
-                    instance.problem,
-                    preparation.stated_x0,
-                    preparation.frame,
-                    0.0,
-                    instance.control,
-                    preparation.stated,
-                )
-            self._whole = whole
+        self.limit = _NO_LIMIT if options.max_iter is None else options.max_iter
+        self._whole = whole = _on_this_rank(instance)
         with instance.team.together():
             self._local = LocalSolver(whole, options.tol)
-        self._search = Relay(whole, instance.team, options.tol, self._local.unit, self._polish)
+        self._relay = Relay(whole, instance.team, options.tol, self._local.unit, self._polish)
         self._values = np.full(options.starts or 1, math.nan)
         self._recorder, self._recorded = Recorder(instance, plan, "global"), -1
         self._begun = False
@@ -64,11 +55,17 @@ class BranchAndBound:
         log.info("global: %d component%s", instance.m, "s" * (instance.m > 1))
 
     @property
+    def _search(self) -> Search:
+        return self._relay.search
+
+    @property
+    def _has_ended(self) -> bool:
+        return self._search.closed or self._relay.exhausted or self._endless is not None
+
+    @property
     def done(self) -> bool:
-        search = self._search
-        at_limit = search.nodes >= self.limit and search.rooted
-        ended = search.closed or search.exhausted or self._endless is not None
-        return self._begun and (ended or at_limit)
+        at_limit = self._search.nodes >= self.limit and self._search.rooted
+        return self._begun and (self._has_ended or at_limit)
 
     def advance(self, until: float) -> Array:
         search, every = self._search, self._plan.options.record_every
@@ -77,12 +74,13 @@ class BranchAndBound:
             return self._recorder.table()
         # Early rows come node by node, then ever more sparsely. Ranks that each get a number of
         # nodes wait for the slowest, so they go by the clock alone.
-        stride = 1 + search.nodes // 4 if self._instance.team.size == 1 else _ANY_NUMBER
+        stride = 1 + search.nodes // _RECORD_SHARE if self._instance.team.size == 1 else _NO_LIMIT
         stride = every - search.nodes % every if every else stride
         stride = min(stride * search.rooted, self.limit - search.nodes)
-        search.advance(max(until - now(), 0.01), max(stride, 0))
+        self._relay.advance(max(until - now(), _SHORTEST_ROUND), max(stride, 0))
+        search = self._search  # which may be the next by now
         self._share_endless()
-        if search.closed or search.exhausted:
+        if search.closed or self._relay.exhausted:
             self._finish()
         self._begun = True
         due = not every or search.nodes % every == 0
@@ -102,7 +100,7 @@ class BranchAndBound:
             x_last=x,
             iterations=search.nodes,
             evidence=Evidence(bound=bound, ray=ray),
-            at_limit=not (search.closed or search.exhausted or endless),
+            at_limit=not self._has_ended,
             remark=self._remark(),
             unit=self._local.unit,
             start_values=self._values.copy(),
@@ -114,11 +112,11 @@ class BranchAndBound:
 
     def state(self) -> State:
         own = {"values": self._values, "recorded": np.array(self._recorded)}
-        return own | nested("search", self._search.state())
+        return own | nested("search", self._relay.state())
 
     def restore(self, state: State) -> None:
         self._values, self._recorded = state["values"], int(state["recorded"])
-        self._search.restore(unnested("search", state))
+        self._relay.restore(unnested("search", state))
 
     def _descend_from_next_starts(self) -> None:
         """Each rank takes one of the starts that are left."""
@@ -170,16 +168,26 @@ class BranchAndBound:
         search = self._search
         if self._endless is not None:  # for the case that the audit cannot confirm it
             return _NO_BOUND
-        if not search.exhausted:
+        if not self._relay.exhausted:
             return "The bound is valid, but the gap is open." * (not search.closed)
         if search.x is None:
             return _NO_POINT
         if search.bound == -math.inf:
             return _NO_BOUND
-        return _ROUNDING if search.at_resolution else _SINGULAR
+        return _ROUNDING if self._relay.at_resolution else _SINGULAR
 
     def _rows(self) -> Array:
         search = self._search
         x = self._whole.centre if search.x is None else search.x
         values = search.best, search.best, search.bound
         return self._recorder.table(self._recorder.row(search.nodes, *values, math.nan, 0, x))
+
+
+def _on_this_rank(instance: Instance) -> Instance:
+    """Collective: the whole problem, in the same variables."""
+    if instance.team.size == 1:
+        return instance
+    preparation = instance.preparation
+    x0, frame, stated = preparation.stated_x0, preparation.frame, preparation.stated
+    with instance.team.together():
+        return alone(instance.problem, x0, frame, 0.0, instance.control, stated)

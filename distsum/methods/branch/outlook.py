@@ -16,8 +16,8 @@ _COUNTED = 5000  # components; more are all taken to be hard, which spares a pas
 # These come from the random problems of the manual. The most hard components, and the most
 # logarithms of ratios, that take seconds; and that may take hours.
 _QUICK, _POSSIBLE = (12, 20), (20, 40)
-# In the space of x: the seconds for each component in four dimensions, and each further one's cost.
-_SECONDS, _GROWTH = 0.01, 8.0
+# In the space of x: seconds a component, in so many dimensions; and the factor for each more.
+_SECONDS, _DIMENSIONS, _GROWTH = 0.01, 4, 8.0
 _MINUTE, _DAY = 60, 86400
 _SMALL, _LARGE = 200_000, 2_000_000  # entries, for a quick search and for a possible one
 _CONVEX_ALONE = ("Affine", "Norm", "Quadratic", "CobbDouglas")  # with the sign that is accepted
@@ -37,6 +37,7 @@ def hard_components(instance: Instance) -> int:
 
 
 def _keys(part: Part) -> list[object]:
+    """One for each hard component; the same for those that share a denominator."""
     rows: list[object] = [*range(part.first, part.first + part.top.m)]
     if part.chain is not None and part.chain.outers:
         return rows
@@ -69,16 +70,16 @@ def outlook(instance: Instance) -> str:
         return f"{unlikely}."
     hard = hard_components(instance)
     chains = [part.chain for part in instance.block.parts if part.bottom is not None]
-    (other,) = instance.team.any(
+    (not_all_logs,) = instance.team.any(
         any(not (chain and chain.outers and "log" in chain.outers[0].name) for chain in chains)
     )
 
-    def within(most: tuple[int, int], seconds: float) -> bool:
-        in_x = math.log(seconds / (_SECONDS * instance.m), _GROWTH) >= n - 4
-        return hard <= most[0 if other else 1] or in_x
+    def ends_in(most: tuple[int, int], seconds: float) -> bool:
+        in_x = math.log(seconds / (_SECONDS * instance.m), _GROWTH) >= n - _DIMENSIONS
+        return hard <= most[0 if not_all_logs else 1] or in_x
 
-    if within(_QUICK, _MINUTE) and entries <= _SMALL:
+    if ends_in(_QUICK, _MINUTE) and entries <= _SMALL:
         return "At this size --method global is likely to prove the optimum within a minute."
-    if within(_POSSIBLE, _DAY):
+    if ends_in(_POSSIBLE, _DAY):
         return "--method global may prove the optimum, but at this size that can take hours."
     return f"{unlikely}: {hard:,} components that are not convex, in {n:,} dimensions."

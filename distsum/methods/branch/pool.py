@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._types import Array
 
-_MOST_BYTES, _BYTES_A_NODE = 2e8, 300
+_MOST_BYTES, _BYTES_A_NODE = 2e8, 300  # that make a pool crowded; Python's own for each node
 
 
 class Pool:

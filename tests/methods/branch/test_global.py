@@ -147,6 +147,15 @@ def test_a_bound_that_cannot_be_proved_is_not_claimed():
     assert "No finite bound" in result.message
 
 
+def test_a_search_whose_bound_has_stopped_rising_ends_on_an_unbounded_set():
+    """x/y + 4y/x is 0/0 at the origin, and the last descent must not set the search going again."""
+    groups = [ratio([1, 0, 0], 0, [0, 1, 0], 0), ratio([0, 4, 0], 0, [1, 0, 0], 0)]
+    groups.append(ds.Exp([[0, 0, -1]]))
+    result = ds.solve(ds.minimize(groups, ds.Box(0)), "global", max_iter=20_000)
+    assert result.status != "iteration_limit" and result.iterations < 20_000
+    assert result.bound <= 4 and result.fun == pytest.approx(4, rel=1e-6)
+
+
 def test_what_a_local_method_proves_is_handed_over(tmp_path):
     distances = ds.Norm(np.stack([np.eye(2)] * 3), [[0, 0], [-2, 0], [-1, -0.5]])
     single = ds.Norm(np.eye(2), [-1, 2]) / ds.Affine([1, 1], 1)

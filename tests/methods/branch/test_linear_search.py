@@ -19,9 +19,9 @@ from branch_problems import (
     value,
 )
 
-from distsum._errors import InputError
 from distsum.methods.branch.linear.program import OutOfTime, Program, proof_bounds
 from distsum.methods.branch.linear.search import LinearSearch
+from distsum.methods.branch.search import NoBound
 from distsum.sets.lp import LinearProgram, Solution
 
 TOL, FLOOR = 1e-6, 1e-3
@@ -193,7 +193,7 @@ def test_ratios_that_vanish_together_need_few_nodes():
 )
 def test_a_ratio_without_a_bound_is_refused_on_all_ranks(problem, reason, size):
     def refusal(team):
-        with pytest.raises(InputError, match=f"component 1: .*{reason}.*--method auto") as caught:
+        with pytest.raises(NoBound, match=f"component 1: .*{reason}") as caught:
             finish(problem, team=team)
         return str(caught.value)
 
@@ -348,7 +348,7 @@ def test_a_faulty_lp_never_prunes(fault, kind, share, monkeypatch):
 def test_a_failed_root_lp_claims_nothing(monkeypatch):
     monkeypatch.setattr(Program, "_run", lambda self: (STATUS.kSolveError, None, None))
     monkeypatch.setattr(LinearProgram, "minimise", lambda *_, **__: Solution(np.nan))
-    with pytest.raises(InputError, match=r"component 0: .*could not be solved"):
+    with pytest.raises(NoBound, match=r"component 0: .*could not be solved"):
         finish(*random_problem("positive", 0))
 
 

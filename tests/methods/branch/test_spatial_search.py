@@ -63,7 +63,7 @@ def test_no_feasible_point_beats_a_bound(term, outer, kind, below, by_variables,
     whole, rng = prepared(problem), np.random.default_rng(0)
     least = least_sampled(problem, points[:60])
     for choice in choices(whole, monkeypatch, by_variables):
-        builder = Lifting(whole, choice, whole.centre).builder
+        builder = Lifting(whole, choice).builder
         for x, reach in zip(0.99 * points + 0.01 * points.mean(0), (1, 0.1, 1e-3), strict=False):
             diver, y = Diver(builder, choice, 1.0), x - whole.preparation.origin
             length = 1.0 if builder.chart is None else diver.values_at(y)[builder.chart]

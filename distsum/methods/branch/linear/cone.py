@@ -5,7 +5,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.methods.branch.linear.form import Form
 from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
-from distsum.methods.branch.matrices import stack
+from distsum.methods.branch.matrices import fast_stack
 
 
 class Cone:
@@ -25,7 +25,7 @@ class Cone:
         height = len(equal)
         caps = height + np.arange(form.m)
         self.program = Program(
-            stack([matrix, np.zeros((form.m, form.columns))]),
+            fast_stack([matrix, np.zeros((form.m, form.columns))]),
             np.zeros(height + form.m),
             np.append(equal, np.zeros(form.m, dtype=bool)),
             (lower, upper),

@@ -1,24 +1,15 @@
 """Bounds for the faces of the cone on which some denominators vanish together."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from distsum._errors import InputError
 from distsum._types import Array
 from distsum.methods.branch.linear.form import Form
+from distsum.methods.branch.search import NoBound, Search
 
 _SECONDS, _NODES = 0.05, 8  # for one visit to a face
-
-
-class Subsearch(Protocol):
-    x: Array | None
-    bound: float
-    closed: bool
-    exhausted: bool
-
-    def advance(self, seconds: float, max_nodes: int) -> None: ...
 
 
 class Face(NamedTuple):
@@ -37,9 +28,9 @@ class Faces:
     `start(components, gap)` begins the search for that problem, on this rank alone.
     """
 
-    def __init__(self, form: Form, start: Callable[[list[int], float], Subsearch]) -> None:
+    def __init__(self, form: Form, start: Callable[[list[int], float], Search]) -> None:
         self._form, self._start = form, start
-        self._searches: dict[tuple[int, ...], tuple[Subsearch, float]] = {}
+        self._searches: dict[tuple[int, ...], tuple[Search, float]] = {}
 
     def visit(self, members: tuple[int, ...], gap: float) -> Face:
         """Work a little on a face, until its bound is within about `gap`."""
@@ -50,7 +41,7 @@ class Faces:
         try:
             if not (search.closed or search.exhausted):
                 search.advance(_SECONDS, _NODES)
-        except InputError:  # these ratios have bounds, so an LP failed; other ranks do not know
+        except NoBound:  # these ratios have bounds, so an LP failed; other ranks do not know
             return Face(-np.inf, None, finished=True)
         side = None if search.x is None else np.append(search.x / self._form.scale, 1.0)
         return Face(search.bound, side, search.closed or search.exhausted)

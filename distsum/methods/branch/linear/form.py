@@ -6,8 +6,10 @@ import scipy.sparse as sp
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
 from distsum.methods.branch.linear.problem import LinearRatios
-from distsum.methods.branch.matrices import beside, largest, scaled, stack
+from distsum.methods.branch.matrices import beside, fast_stack, largest, scaled
 from distsum.sets.lp import power_of_two
+
+_SIDE_SHARE = 1e-6  # of b, the least that a row is divided by: HiGHS refuses huge coefficients
 
 
 class Form:
@@ -51,7 +53,7 @@ class Form:
     def _take_rows(self, problem: LinearRatios) -> None:
         finite = np.flatnonzero(np.isfinite(problem.b_ub))
         sides = np.concatenate([problem.b_ub[finite], problem.b_eq])
-        matrix = scaled(stack([problem.A_ub[finite], problem.A_eq]), self.scale[None, :])
+        matrix = scaled(fast_stack([problem.A_ub[finite], problem.A_eq]), self.scale[None, :])
         self.rows = _homogeneous(matrix, sides)
         self.equal = np.arange(len(sides)) >= len(finite)
 
@@ -72,7 +74,7 @@ class Form:
         The last 2m rows define n and d. Unless `projective`, t is fixed at 1.
         """
         blocks = [self.rows, self.bound_rows] if projective else [self.rows]
-        polyhedron = stack(blocks)
+        polyhedron = fast_stack(blocks)
         count = polyhedron.shape[0]
         padding = (count, 3 * self.m)
         if sp.issparse(polyhedron):
@@ -88,10 +90,10 @@ class Form:
         lower[self.z] = np.where(self.lower >= 0, 0.0, -np.inf) if projective else self.lower
         upper[self.z] = np.where(self.upper <= 0, 0.0, np.inf) if projective else self.upper
         lower[self.d] = 0.0
-        return stack([polyhedron, definitions]), equal, lower, upper
+        return fast_stack([polyhedron, definitions]), equal, lower, upper
 
 
 def _homogeneous(matrix: Matrix, sides: Array) -> Matrix:
-    """The rows of A y - b t. A huge b is not allowed to become a coefficient that HiGHS refuses."""
-    sizes = power_of_two(np.maximum(largest(matrix, 1), 1e-6 * np.abs(sides)))
+    """The rows of A y - b t, scaled."""
+    sizes = power_of_two(np.maximum(largest(matrix, 1), _SIDE_SHARE * np.abs(sides)))
     return scaled(beside(matrix, -sides[:, None]), 1 / sizes[:, None])

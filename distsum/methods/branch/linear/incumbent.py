@@ -4,6 +4,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.linear import values_at
+from distsum.methods.branch.incumbent import NEAR_LIMIT, Incumbent
 from distsum.methods.branch.linear.cone import Cone
 from distsum.methods.branch.linear.form import Form
 from distsum.methods.branch.linear.problem import LinearRatios
@@ -13,29 +14,24 @@ from distsum.methods.branch.mending import FEASIBLE, Mender
 _ZERO = 1e-11  # an entry of z this small, relative to the largest, is rounding
 _STEPS = 10.0 ** -np.arange(17)[:, None]  # the distances from which a limit is approached
 _FAR = 1e-3  # a point whose t is below this share of its denominators may be running off
+_NEAR_RAY = 10.0  # times that share: by which the ray's denominators may differ from the point's
+_SOUND = 10 * FEASIBLE  # of its terms: a denominator that `_value_at` will surely tell from zero
+_TIE = 1e-12, 1e-14  # of a value, and of the ratios' weights: what rounding can explain
 
 
-class Incumbent:
-    """`x` is feasible and `value` is computed from it. No LP is taken at its word."""
-
+class LinearIncumbent(Incumbent):
     def __init__(
         self, problem: LinearRatios, form: Form, cone: Cone, tol: float, floor: float
     ) -> None:
-        self.x: Array | None = None
-        self.value = np.inf
+        super().__init__(tol, floor)
         self.limit = np.inf  # the value at the end of a ray, if no finite point does as well
         self.ray = np.zeros(len(form.scale))  # its direction
         self._problem, self._form, self._cone = problem, form, cone
-        self._tol, self._floor = tol, floor
-        self._mender, self._denominator_sizes = Mender(problem, form.scale), abs(problem.D)
+        self._mender, self._denominator_sizes = Mender(problem.region, form.scale), abs(problem.D)
         self._anchor: Array | None = None
-        self._examined = np.inf
-
-    def tolerance(self, value: float) -> float:
-        return self._tol * max(abs(value), self._floor)
+        self._examined = np.inf  # the value at which `look_beyond` last looked
 
     def offer(self, x: Array) -> None:
-        """Take x if it is better, and feasible or within rounding of it."""
         x = np.clip(np.asarray(x, dtype=float), self._problem.lb, self._problem.ub)
         if not self._value_at(x) < self.value:
             return
@@ -92,7 +88,7 @@ class Incumbent:
         points = z + _STEPS * (side / np.abs(side).max())
         form = self._form
         d = points @ form.denominators.T
-        sound = (d > 10 * FEASIBLE * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
+        sound = (d > _SOUND * (np.abs(points) @ np.abs(form.denominators.T))).all(axis=1)
         sound &= points[:, -1] > 0
         if not sound.any():
             return
@@ -101,10 +97,11 @@ class Incumbent:
         limit = float(values.min())
         if not limit <= self.value + self._tie(limit):
             return
-        near = values <= limit + self.tolerance(limit) / 16
+        margin = NEAR_LIMIT * self.tolerance(limit)
+        near = values <= limit + margin
         nearest = points[np.argmax(np.where(near, points[:, -1], -1.0))]
         self.offer(nearest[:-1] / nearest[-1] * form.scale)
-        reached = self.value <= limit + self.tolerance(limit) / 8 + self._tie(limit)
+        reached = self.value <= limit + 2 * margin + self._tie(limit)
         still_falling = values[-1] <= limit + self._tie(limit) < values[0]
         is_ray = np.isinf(np.where(z > 0, form.upper, form.lower)[z != 0]).all()
         if is_ray and reached and still_falling:
@@ -117,14 +114,14 @@ class Incumbent:
         z = np.append(self.x / self._form.scale, 1.0)
         z /= (self._form.denominators @ z).max()
         if z[-1] < _FAR:
-            ray = self._cone.ray_near(z, 10 * z[-1])
+            ray = self._cone.ray_near(z, _NEAR_RAY * z[-1])
             if ray is not None:
                 self.approach(ray, z)
         self._examined = self.value
 
     def _tie(self, value: float) -> float:
         """The difference from `value` that rounding can explain."""
-        return 1e-12 * abs(value) + 1e-14 * float(self._form.weights.sum())
+        return _TIE[0] * abs(value) + _TIE[1] * float(self._form.weights.sum())
 
     def _get_anchor(self) -> Array | None:
         """Any z with t = 1."""

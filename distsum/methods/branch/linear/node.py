@@ -6,22 +6,31 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum._types import Array
+from distsum.methods.branch.incumbent import RESOLUTION
 from distsum.methods.branch.linear.faces import Faces
 from distsum.methods.branch.linear.form import Form
-from distsum.methods.branch.linear.incumbent import Incumbent
+from distsum.methods.branch.linear.incumbent import LinearIncumbent
 from distsum.methods.branch.linear.program import Answer, OutOfTime
-from distsum.methods.branch.linear.relaxation import DENOMINATOR, HIGH, LOW, RATIO, Relaxation
-from distsum.methods.branch.search import RESOLUTION
+from distsum.methods.branch.linear.relaxation import (
+    DENOMINATOR,
+    HIGH,
+    LOW,
+    RATIO,
+    VANISHING,
+    Relaxation,
+)
 
-_VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the McCormick LP
-_ZERO = 1e-12  # and one this small is rounding
+_ZERO = 1e-12  # a denominator this small is rounding
+_NO_DIVISOR = 1e-100  # stands for zero, and leaves room for the quotient
+_SMALL_RATIO = 1e-3  # in the form's units: a smaller one is resolved no more finely
+_FACE_GAP = 0.25  # of the tolerance, that the bound of a face may use up
 _TIGHTENED = 12  # ratios a node; keeps a node short however many there are
 _WORTHWHILE = 0.15  # the share of an edge that an LP must be able to remove
 _SHRUNK = 0.4  # a box whose error has fallen to this share is solved again, not split
 _SIDES = ((LOW, DENOMINATOR), (HIGH, DENOMINATOR), (LOW, RATIO), (HIGH, RATIO))
 
 
-class Outcome(NamedTuple):
+class Processed(NamedTuple):
     bound: float  # for every point of the box that beats the incumbent
     children: tuple[Array, ...] = ()  # none if the box is done with
 
@@ -30,40 +39,35 @@ class Brancher:
     """Only proved bounds remove anything. An LP's point merely says where to look and to split."""
 
     def __init__(
-        self, form: Form, faces: Faces, relaxation: Relaxation, incumbent: Incumbent
+        self, form: Form, faces: Faces, relaxation: Relaxation, incumbent: LinearIncumbent
     ) -> None:
         self._form, self._faces, self._incumbent = form, faces, incumbent
         self.relaxation = relaxation
 
-    def enough(self) -> float:
-        """The bound at which a node is done with; a little above the least that would do."""
-        best = self._incumbent.value
-        return best - max(0.999 * self._incumbent.tolerance(best), RESOLUTION * abs(best))
-
-    def process(self, box: Array, bound: float) -> Outcome:
+    def process(self, box: Array, bound: float) -> Processed:
         """Shrinks `box` in place, so that it stays valid if time runs out."""
         form, relaxation = self._form, self.relaxation
         if not self._load(box):
-            return Outcome(np.inf)
-        answer = relaxation.least_sum(self.enough())
+            return Processed(np.inf)
+        answer = relaxation.least_sum(self._incumbent.cutoff())
         bound = max(bound, answer.bound, float(form.weights @ box[LOW, RATIO]))
-        if bound >= self.enough():
-            return Outcome(bound)
+        if bound >= self._incumbent.cutoff():
+            return Processed(bound)
         if answer.point is None or not np.isfinite(answer.point).all():
-            return Outcome(bound, self._bisect(box))
+            return Processed(bound, self._bisect(box))
 
         z, at = answer.point[form.z], relaxation.coordinates(answer.point)
         self._incumbent.offer_solution(z)
         d = form.denominators @ z
         if self._visit_face(z, d):
-            return Outcome(bound, (box,))
-        if bound >= self.enough():
-            return Outcome(bound)
+            return Processed(bound, (box,))
+        if bound >= self._incumbent.cutoff():
+            return Processed(bound)
         defined = d > _ZERO
         ratios = np.divide(form.numerators @ z, d, out=at[RATIO].copy(), where=defined)
         resolution = self._resolution(at[RATIO])
         if defined.all() and abs(form.weights @ ratios - bound) <= resolution:
-            return Outcome(bound)  # the LP is exact at its solution, so splitting cannot help
+            return Processed(bound)  # the LP is exact at its solution, so splitting cannot help
 
         errors = form.weights * (ratios - at[RATIO])
         before = _envelope_errors(box)
@@ -71,21 +75,21 @@ class Brancher:
         with contextlib.suppress(OutOfTime):  # split all the same, or a slow node would never end
             worst = [i for i in np.argsort(-errors)[:_TIGHTENED] if before[i] > 0]
             if not self._tighten(box, at, worst):
-                return Outcome(np.inf)
+                return Processed(np.inf)
 
         i = int(np.argmax(errors))
         after = _envelope_errors(box)
         if form.weights @ before <= resolution:
-            return Outcome(bound, () if answer.bound >= bound - resolution else self._bisect(box))
+            return Processed(bound, () if answer.bound >= bound - resolution else self._bisect(box))
         if not errors[i] > resolution / form.m or not form.weights[i] * before[i] > errors[i] / 2:
-            return Outcome(bound, self._bisect(box))  # the point does not explain the gap
+            return Processed(bound, self._bisect(box))  # the point does not explain the gap
         if after[i] < _SHRUNK * before[i]:
-            return Outcome(bound, (box,))
+            return Processed(bound, (box,))
         # Halving a denominator that reaches down to zero would leave the same error below.
-        kind = DENOMINATOR if box[LOW, DENOMINATOR, i] > _VANISHING else RATIO
+        kind = DENOMINATOR if box[LOW, DENOMINATOR, i] > VANISHING else RATIO
         low, high = box[:, kind, i]
-        cut = (low + high) / 4 + np.clip(at[kind, i], low, high) / 2
-        return Outcome(bound, _halves(box, kind, i, cut))
+        cut = (low + high) / 4 + np.clip(at[kind, i], low, high) / 2  # between the middle and z
+        return Processed(bound, _halves(box, kind, i, cut))
 
     def _load(self, box: Array) -> bool:
         """Cut the box by the incumbent and hand it to the LP. Returns False if nothing is left."""
@@ -102,7 +106,7 @@ class Brancher:
         if answer.reduced is None or answer.bound == -np.inf:
             return
         reduced = self.relaxation.coordinates(answer.reduced)
-        reach = (self._incumbent.value - answer.bound) / np.maximum(np.abs(reduced), 1e-100)
+        reach = (self._incumbent.value - answer.bound) / np.maximum(np.abs(reduced), _NO_DIVISOR)
         high = np.where(reduced > 0, np.minimum(box[HIGH], box[LOW] + reach), box[HIGH])
         box[LOW] = np.where(reduced < 0, np.maximum(box[LOW], box[HIGH] - reach), box[LOW])
         box[HIGH] = high
@@ -136,10 +140,11 @@ class Brancher:
 
     def _visit_face(self, z: Array, d: Array) -> bool:
         """Deal with ratios that are 0/0 at z. Returns whether the node should be solved again."""
-        members = tuple(np.flatnonzero(d <= _VANISHING).tolist())
+        members = tuple(np.flatnonzero(d <= VANISHING).tolist())
         if not 0 < len(members) < len(d):
             return False
-        face = self._faces.visit(members, self._incumbent.tolerance(self._incumbent.value) / 4)
+        gap = _FACE_GAP * self._incumbent.tolerance(self._incumbent.value)
+        face = self._faces.visit(members, gap)
         self._incumbent.approach(z, face.side)
         # The box has the bound of a single ratio already.
         return (len(members) > 1 and self.relaxation.cut(members, face.bound)) or not face.finished
@@ -153,13 +158,13 @@ class Brancher:
         return _halves(box, RATIO, i, box[:, RATIO, i].mean())
 
     def _resolution(self, ratios: Array) -> float:
-        return RESOLUTION * float(self._form.weights @ (np.abs(ratios) + 1e-3))
+        return RESOLUTION * float(self._form.weights @ (np.abs(ratios) + _SMALL_RATIO))
 
 
 def _envelope_errors(box: Array) -> Array:
     """How far the McCormick LP can underestimate each ratio in the box."""
     edges = box[HIGH] - box[LOW]
-    return edges[RATIO] * edges[DENOMINATOR] / np.maximum(box[HIGH, DENOMINATOR], 1e-100)
+    return edges[RATIO] * edges[DENOMINATOR] / np.maximum(box[HIGH, DENOMINATOR], _NO_DIVISOR)
 
 
 def _halves(box: Array, kind: int, i: int, cut: float) -> tuple[Array, Array]:

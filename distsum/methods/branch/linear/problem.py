@@ -1,4 +1,4 @@
-"""A sum of linear ratios over a polyhedron, in the user's units."""
+"""A sum of linear ratios over a polyhedron, as plain matrices."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,9 +35,12 @@ class LinearRatios:
     scale: Array  # (n,), the typical size of each variable
 
     @cached_property
+    def region(self) -> Region:
+        return Region(self.lb, self.ub, self.A_ub, self.b_ub, self.A_eq, self.b_eq)
+
+    @cached_property
     def program(self) -> LinearProgram:
-        region = Region(self.lb, self.ub, self.A_ub, self.b_ub, self.A_eq, self.b_eq)
-        return LinearProgram(region, self.scale)
+        return LinearProgram(self.region, self.scale)
 
     def clearance(self, i: int) -> float:
         """The least value of denominator i; 0 if that is zero, to rounding."""

@@ -1,13 +1,13 @@
 """A warm-started LP whose bounds are proved from its duals, whatever HiGHS claims."""
 
-import time
 from typing import NamedTuple
 
 import highspy
 import numpy as np
 
+from distsum._control import now
 from distsum._types import Array, Matrix
-from distsum.methods.branch.matrices import entries
+from distsum.methods.branch.matrices import triplets
 from distsum.sets.highs import new_highs, run_highs
 from distsum.sets.intervals import implied_bounds
 
@@ -16,7 +16,9 @@ _STATUS = highspy.HighsModelStatus
 _ROUNDING = 8 * np.finfo(float).eps
 _NOISE = 1e-11  # a reduced cost this small, relative to its terms, is taken for zero
 _SIFT_FROM = 2000  # entries; a smaller LP costs less than a second call of HiGHS
-_BATCH = 8  # the rows or columns that a small working set gains at a time
+_WANTED = _NOISE / 10  # a row or column that objects by more joins the working set
+_BATCH, _BATCH_SHARE = 8, 8  # it gains this many at a time, or one part in so many if that is more
+_PIVOTS, _PIVOTS_A_LINE = 1000, 50  # more than these, and these for each row and column, is a cycle
 _OPTIONS: dict[str, bool | float | str] = {
     "solver": "simplex",
     "simplex_strategy": 0,  # primal after a change of cost, dual after a change of box
@@ -66,7 +68,8 @@ class Program:
         height, width = matrix.shape
         self._highs = new_highs(**_OPTIONS)
         # A run that cycles has to fail, or it would be interrupted and resumed for ever.
-        self._highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * (height + width))
+        pivots = _PIVOTS + _PIVOTS_A_LINE * (height + width)
+        self._highs.setOptionValue("simplex_iteration_limit", pivots)
         self._cost = np.zeros(width)
         self.rows = self.columns = np.zeros(0, dtype=np.intp)  # the working set, in HiGHS's order
         self._row_at = np.full(height, -1, dtype=np.int32)
@@ -171,19 +174,19 @@ class Program:
             size = len(self.rows) + len(self.columns)
             if len(self.columns) < width:
                 gains = np.where(self._column_at < 0, -reduced, 0.0)
-                if gains.max() > _NOISE / 10:
-                    self.add_columns(_greatest(gains, _NOISE / 10, len(self.columns)))
+                if gains.max() > _WANTED:
+                    self.add_columns(_greatest(gains, len(self.columns)))
             if point is not None and len(self.rows) < height:
                 excess = np.where(self._row_at < 0, self.matrix @ point - self.sides, 0.0)
-                if excess.max() > _NOISE / 10:
-                    self.add_rows(_greatest(excess, _NOISE / 10, len(self.rows)))
+                if excess.max() > _WANTED:
+                    self.add_rows(_greatest(excess, len(self.rows)))
             if size == len(self.rows) + len(self.columns):
                 return answer
 
     def _run(self) -> tuple[highspy.HighsModelStatus, Array | None, Array | None]:
         """HiGHS's status, values and duals. Duals without values are a ray."""
         highs = self._highs
-        remaining = self.deadline - time.monotonic()
+        remaining = self.deadline - now()
         if remaining <= 0:
             raise OutOfTime
         # HiGHS compares its limit with the time of all its runs together.
@@ -246,12 +249,12 @@ def proof_bounds(
 
 def _packed(block: Matrix) -> tuple[int, Array, Array, Array]:
     """The rows of a block as HiGHS takes them: count, starts, indices, values."""
-    rows, columns, values = entries(block)
+    rows, columns, values = triplets(block)
     starts = np.searchsorted(rows, np.arange(block.shape[0]))
     return len(values), starts.astype(np.int32), columns.astype(np.int32), values
 
 
-def _greatest(scores: Array, threshold: float, present: int) -> Array:
-    """The best few above the threshold. Batches grow with the set, so rounds stay few."""
-    found = np.flatnonzero(scores > threshold)
-    return found[np.argsort(-scores[found])[: max(_BATCH, present // 8)]]
+def _greatest(scores: Array, present: int) -> Array:
+    """The few that are wanted most. Batches grow with the set, so rounds stay few."""
+    found = np.flatnonzero(scores > _WANTED)
+    return found[np.argsort(-scores[found])[: max(_BATCH, present // _BATCH_SHARE)]]

@@ -5,12 +5,13 @@ import numpy as np
 from distsum._types import Array
 from distsum.methods.branch.linear.form import Form
 from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
-from distsum.methods.branch.matrices import stack
+from distsum.methods.branch.matrices import fast_stack
 from distsum.sets.lp import power_of_two
 
 # A box is an array of shape (2, 2, m), indexed by [LOW or HIGH, RATIO or DENOMINATOR, i].
 LOW, HIGH = 0, 1
 RATIO, DENOMINATOR = 0, 1
+VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the LP
 
 
 class Relaxation:
@@ -50,7 +51,7 @@ class Relaxation:
         for row, members in zip(self._cut_rows - height, self._cuts, strict=True):
             columns = form.r[list(members)]
             further[row, columns] = -self._cost[columns]
-        matrix = stack([matrix, further])
+        matrix = fast_stack([matrix, further])
         sides = np.zeros(matrix.shape[0])
         sides[height] = float(projective)
         equal = np.append(equal, np.arange(len(further)) == 0)
@@ -81,7 +82,7 @@ class Relaxation:
     def set_box(self, box: Array) -> None:
         a, b = box[:, RATIO], box[::-1, DENOMINATOR]
         # Dividing by the denominator makes HiGHS's tolerance one on the ratio.
-        factor = 1 / power_of_two(np.maximum(box[HIGH, DENOMINATOR], 1e-6))
+        factor = 1 / power_of_two(np.maximum(box[HIGH, DENOMINATOR], VANISHING))
         self.program.set_slots(np.vstack([factor, factor, -factor * a, -factor * b]).ravel())
         self.program.set_sides(self._planes, (-factor * a * b).ravel())
         self.program.set_bounds(self._boxed, box[LOW].ravel(), box[HIGH].ravel())

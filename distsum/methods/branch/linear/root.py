@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from distsum._errors import InputError
 from distsum._types import Array
 from distsum.methods.branch.linear.cone import Cone
 from distsum.methods.branch.linear.form import Form
-from distsum.methods.branch.linear.incumbent import Incumbent
+from distsum.methods.branch.linear.incumbent import LinearIncumbent
 from distsum.methods.branch.linear.problem import LinearRatios
 from distsum.methods.branch.linear.program import LOOSE, Answer
 from distsum.methods.branch.linear.relaxation import DENOMINATOR, HIGH
+from distsum.methods.branch.search import MANY_BOUNDS, NoBound
 from distsum.sets.fractional import least_ratio
 
 _TIGHT = 1e-9  # by which the bound of a ratio may fall short of its LP's value, relatively
-_BOUND_ROWS = 100  # beyond this many, they slow each LP by more than a projective chart gains
+_OWN_DENOMINATOR = 1e-9  # keeps a row of shares from 0/0 where an LP gave no solution
+_LEAST_SHARE = 1e-3  # which limits a denominator's weight in the chart
+_ROUNDING = 1e-12  # of the box's ends
 
 
 class Root:
@@ -23,14 +25,16 @@ class Root:
     and the denominators at its solution.
     """
 
-    def __init__(self, problem: LinearRatios, form: Form, cone: Cone, incumbent: Incumbent) -> None:
+    def __init__(
+        self, problem: LinearRatios, form: Form, cone: Cone, incumbent: LinearIncumbent
+    ) -> None:
         self._problem = problem
         self._form, self._cone, self._incumbent = form, cone, incumbent
         self._answers: dict[int, Answer] = {}
         self.table = np.zeros((form.m + 1, form.m + 2))
         self.table[:, 0] = np.nan
         # With t = 1 affine components stay linear, and bounds stay bounds.
-        many_bounds = form.bound_rows.shape[0] > max(_BOUND_ROWS, form.rows.shape[0])
+        many_bounds = form.bound_rows.shape[0] > max(MANY_BOUNDS, form.rows.shape[0])
         if form.m == 1 or not (form.has_affine or many_bounds):
             self.table[-1, 0] = np.inf
 
@@ -80,7 +84,7 @@ class Root:
         self.table[solved] = table[solved]
 
     def check(self) -> None:
-        """Refuse the problem if some ratio has no finite bound."""
+        """Raise NoBound if some ratio has none."""
         for group, (bound, unbounded) in zip(
             self._form.components, self.table[:-1, :2], strict=True
         ):
@@ -96,10 +100,7 @@ class Root:
             else:
                 reason = "the LP for the best value of its ratio could not be solved reliably"
             shared = " (added to those with the same denominator)" if len(group) > 1 else ""
-            raise InputError(
-                f"component {group[0]}{shared}: {reason}, so method global has no finite bound; "
-                "bound the variables so that the ratio is bounded, or use --method auto"
-            )
+            raise NoBound(f"component {group[0]}{shared}: {reason}")
 
     def bound(self) -> float:
         return float(self._form.weights @ self.table[:-1, 0])
@@ -115,9 +116,9 @@ class Root:
         """Weights that make the denominators about equal at the LPs' solutions; 0 for t = 1."""
         if 0 < self.table[-1, 0] < LOOSE:
             return np.zeros(self._form.m)
-        d = np.maximum(self.table[:-1, 2:], 0.0) + np.eye(self._form.m) * 1e-9
+        d = np.maximum(self.table[:-1, 2:], 0.0) + np.eye(self._form.m) * _OWN_DENOMINATOR
         shares = (d / d.sum(axis=1, keepdims=True)).sum(axis=0)
-        return 1 / (self._form.m * np.maximum(shares, 1e-3))
+        return 1 / (self._form.m * np.maximum(shares, _LEAST_SHARE))
 
     def box(self, best: float) -> Array:
         """The box that holds every point whose value is at most `best`."""
@@ -126,7 +127,7 @@ class Root:
         most = least + max(best - self.bound(), 0.0) / form.weights
         greatest = 1 / chart if chart.any() else np.full(form.m, self.table[-1, 0])
         box = np.array([[least, np.zeros(form.m)], [most, greatest]])
-        box[HIGH] += 1e-12 * np.abs(box).sum(axis=0)  # for the rounding above
+        box[HIGH] += _ROUNDING * np.abs(box).sum(axis=0)
         if not chart.any():
             constant = ~form.denominators[:, :-1].any(axis=1)
             box[:, DENOMINATOR, constant] = form.denominators[constant, -1]

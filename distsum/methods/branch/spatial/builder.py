@@ -21,6 +21,7 @@ from distsum.methods.branch.spatial.graph import (
 
 Terms = Sequence[tuple[int, float]]  # variables and their weights
 _DENSE = 0.4  # a row that fills this share of its span is stored with its zeros, to vectorise
+_SMALLEST, _LARGEST = 1e-100, 1e100  # typical sizes, so that their products and ratios are finite
 
 
 class Builder:
@@ -168,7 +169,7 @@ class Builder:
         self.power.append(power)
         self.inputs.append(inputs)
         self.weights.append(weights)
-        self.typical.append(min(max(typical, 1e-100), 1e100) if typical else 1.0)
+        self.typical.append(min(max(typical, _SMALLEST), _LARGEST) if typical else 1.0)
         self.low.append(-math.inf)
         self.high.append(math.inf)
         return len(self) - 1

@@ -10,6 +10,7 @@ from distsum._types import Array
 from distsum.compiled.clock import new_clock
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import address_of
+from distsum.methods.branch.search import GRACE
 from distsum.methods.branch.spatial import (
     graph,
     intervals,
@@ -26,9 +27,11 @@ from distsum.methods.branch.spatial import (
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.strategy import Strategy
 
-_MOST_DEPTH, _STACK_BYTES = 48, 2e8
-_CUTS_A_COLUMN = 12  # no more than one binds
-_GRACE = 0.4  # seconds by which a node may overrun before it is interrupted
+_MOST_DEPTH, _STACK_BYTES = 48, 2e8  # of a dive, which keeps a whole LP for each open node
+# Room for cuts: some spare, and some for each input of a curved variable, up to so many for each
+# column, of which no more than one can bind.
+_SPARE_CUTS, _CUTS_AN_INPUT, _CUTS_A_COLUMN = 32, 3, 12
+_SPARE_ROUNDINGS = 16  # in a sum, beyond one for each variable and cut
 _ROW_SLACK = 1e-8  # of its typical size: by which a candidate may miss a row, to be mended later
 
 
@@ -76,7 +79,7 @@ class Diver:
         width = b.leaves + int(curved.sum())
         cut_width = b.leaves if strategy.reduced else int(sizes[curved].max(initial=0)) + 1
         wide = sizes[:variables][curved].clip(2, None).sum() if curved.any() else 2 * b.leaves
-        cuts = 32 + min(3 * int(wide), _CUTS_A_COLUMN * width)
+        cuts = _SPARE_CUTS + min(_CUTS_AN_INPUT * int(wide), _CUTS_A_COLUMN * width)
         rows, ids = variables - width + cuts, count + cuts
         reals = {"bound": 1, "low": ids, "high": ids, "unit": ids, "value": ids}
         reals |= {"cut_weights": cuts * cut_width, "entries": rows * width}
@@ -98,7 +101,10 @@ class Diver:
             b.has_horizon and b.sized_like_x(), graph.HORIZON * g.typical, math.inf
         )
         g.typical[b.spare] = b.typical[-1]
-        g.rounding, g.plane = graph.EPSILON * (16 + ids), np.zeros(sizes.max() + b.leaves)
+        g.rounding, g.plane = (
+            graph.EPSILON * (_SPARE_ROUNDINGS + ids),
+            np.zeros(sizes.max() + b.leaves),
+        )
         if strategy.reduced and (level := b.equation()) is not None:
             g.level, g.level_size = level, b.leaves
         g.low, g.high, g.unit = (fields.pop(name) for name in ("low", "high", "unit"))
@@ -171,7 +177,7 @@ class Diver:
     ) -> Array | None:
         """Dive on for at most so many nodes. Returns leaves that seem to be better than `best`."""
         w = self._work
-        w.cutoff, w.candidate_value, w.lp.clock.deadline = cutoff, best, until + _GRACE
+        w.cutoff, w.candidate_value, w.lp.clock.deadline = cutoff, best, until + GRACE
         w.pause_at = until if punctual else math.inf
         self._dive(w.address, w.nodes + nodes, until)
         return w.candidate[: w.leaves].copy() if w.candidate_value < best else None

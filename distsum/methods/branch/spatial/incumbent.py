@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from distsum._types import Array
+from distsum.methods.branch.incumbent import NEAR_LIMIT, Incumbent
 from distsum.methods.branch.mending import Mender
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.denominators import Denominators
@@ -16,16 +17,15 @@ from distsum.prepared.objective import Objective
 _MET = 1e-9  # of its typical size, or of 1 if that is less: by which x may miss a nonlinear limit
 _ROUNDING = 1e-14  # of its typical size, by which it may miss in any case
 _AT_INFINITY = 1e-6  # a point whose t is this share of its size is approached from a finite one
-_STEPS = 10.0 ** -np.arange(1, 15)
+_STEPS = 10.0 ** -np.arange(1, 15)  # the distances from which it is approached
 
 
-class Incumbent:
+class SpatialIncumbent(Incumbent):
     def __init__(
         self, whole: Instance, builder: Builder, diver: Diver, tol: float, floor: float
     ) -> None:
-        self.x: Array | None = None
-        self.value = math.inf
-        self._whole, self._diver, self._tol, self._floor = whole, diver, tol, floor
+        super().__init__(tol, floor)
+        self._whole, self._diver = whole, diver
         self._objective = Objective(whole, stoppable=False)
         self._mender = Mender(whole.region, whole.scale)
         self._denominators = Denominators(whole)
@@ -33,11 +33,7 @@ class Incumbent:
         sizes = np.array(builder.typical)[builder.limits]
         self._allowed = _MET * np.minimum(sizes, 1.0) + _ROUNDING * sizes
 
-    def tolerance(self, value: float) -> float:
-        return self._tol * max(abs(value), self._floor)
-
     def offer(self, x: Array) -> None:
-        """Take x if it is better, and feasible or within rounding of it."""
         x = np.clip(x, self._whole.region.lb, self._whole.region.ub)
         value = self._value_at(x)
         if not value < self.value or (mended := self._mender.mended(x)) is None:
@@ -60,7 +56,7 @@ class Incumbent:
         points = points[:, :-1] / points[:, -1:]
         values = np.array([self._value_at(x) for x in points])
         if (limit := values.min()) < self.value:
-            self.offer(points[np.argmax(values <= limit + self.tolerance(limit) / 16)])
+            self.offer(points[np.argmax(values <= limit + NEAR_LIMIT * self.tolerance(limit))])
 
     def _value_at(self, x: Array) -> float:
         """The objective, or inf where a denominator cannot be told from zero.

@@ -3,6 +3,7 @@
 import math
 
 from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import clear
 from distsum.compiled.structs import Doubles, call
 from distsum.methods.branch.spatial.graph import (
     LINEAR,
@@ -14,18 +15,19 @@ from distsum.methods.branch.spatial.graph import (
     finite,
     is_convex,
 )
-from distsum.methods.branch.spatial.tableau import fill
+from distsum.methods.branch.spatial.tableau import OVERLOOKED
 from distsum.methods.branch.spatial.work import Work
 
 _COARSE = 0.05  # of a variable's unit: an error that is always cut off, whatever its weight
-_FINE = 3e-10  # of a cut's unit: a violation that the LP would overlook
+_STEEPEST = 1e6  # in the variables' units: a steeper slope would take all the blame
+_LEAST_DENOMINATOR = 1e-9  # of its unit
 _APPROACHES = 8  # steps of the reference toward a solution, before a tangent is taken there
 
 
 @helper
 def _pass_on(w: Work, k: int, j: int, derivative: float) -> None:
     unit = w.lp.graph.unit
-    steepest = 1e6 * unit[k] / unit[j]
+    steepest = _STEEPEST * unit[k] / unit[j]
     derivative = clip(derivative, -steepest, steepest)
     w.slope[j] += w.slope[k] * derivative
     w.weight[j] += w.weight[k] * abs(derivative)
@@ -37,8 +39,8 @@ def weigh(w: Work) -> float:
     g, point, applied = w.lp.graph, w.lp.point, w.trial
     call(w.assess, w, point)
     call(w.evaluate, g, w.leaves, g.count, point, applied)
-    fill(w.blame, 0.0, g.count)
-    fill(w.score, 0.0, g.count)
+    clear(w.blame, g.count)
+    clear(w.score, g.count)
     for k in range(g.count):
         w.weight[k], w.slope[k] = w.seed[k], 1.0 * (k == g.objective)
     for i in range(w.limit_count):
@@ -58,7 +60,7 @@ def weigh(w: Work) -> float:
         error = w.slope[k] * error if finite(error) else abs(w.slope[k]) * g.unit[k]
         error = error if error > 0.0 else 0.0
         if kind == RATIO:
-            below = clip(point[j], 1e-9 * g.unit[j], math.inf)
+            below = clip(point[j], _LEAST_DENOMINATOR * g.unit[j], math.inf)
             _pass_on(w, k, g.inputs[first], 1.0 / below)
             _pass_on(w, k, j, -point[k] / below)
             w.blame[k] += error
@@ -92,7 +94,7 @@ def cut_off(w: Work, k: int, side: float, at: Doubles, allowed: float) -> float:
         w.row_weights[i] = -g.plane[i]
         miss += g.plane[i] * t.point[j]
         unit = clip(abs(g.plane[i]) * g.unit[j], unit, math.inf)
-    if not miss > own * allowed + _FINE * unit:
+    if not miss > own * allowed + OVERLOOKED * unit:
         return 0.0
     w.row_inputs[count], w.row_weights[count] = k, own * side
     return call(t.add_cut, t, w.row_inputs, w.row_weights, count + 1, g.plane[count], w.life)

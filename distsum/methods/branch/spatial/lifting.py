@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from distsum._control import heed
 from distsum._types import Array
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.graph import LINEAR
@@ -32,13 +33,13 @@ class Lifting:
     and t grow together, so that growth costs no nodes, and the rays of the set are points.
     """
 
-    def __init__(self, whole: Instance, strategy: Strategy, inside: Array) -> None:
+    def __init__(self, whole: Instance, strategy: Strategy) -> None:
         self._whole, self._projective, self._regular = whole, strategy.projective, strategy.regular
         self.builder = b = Builder(whole.scale)
         self._denominators: dict[int, None] = {}  # in order
         self._endless: list[int] = []  # those of linear ratios that have no bound of their own
         self._by_lp = not strategy.regular and whole.m <= _MOST_PROGRAMS
-        self._write = TermWriter(b, whole.control, apart=not strategy.reduced)
+        self._write = TermWriter(b, apart=not strategy.reduced)
         if not strategy.reduced:
             b.restrict(b.spare, 0.0, 0.0)
         b.has_horizon = any(map(_fades, whole.block.parts))
@@ -47,7 +48,7 @@ class Lifting:
             self._take_limits(part)
         terms = self._components()
         if strategy.projective:
-            self._take_chart(np.append(inside, 1.0))
+            self._take_chart(np.append(whole.centre, 1.0))
         b.sum(terms, own=True)
 
     def _take_set(self) -> None:
@@ -99,7 +100,7 @@ class Lifting:
             chain, least = part.chain, self._least_ratios(part).tolist()
             factors = np.full(part.top.m, float(part.sense)) if chain is None else chain.factor
             for i, (top, bottom) in enumerate(zip(*self._write.sides(part), strict=True)):
-                self._whole.control.check()
+                heed()
                 side, factor = float(part.side[i]), float(factors[i])
                 bottom = b.restrict(b.sum([(bottom, side)]), 0.0)
                 if b.is_constant(bottom) and b.constant(bottom):

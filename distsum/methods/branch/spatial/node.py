@@ -4,16 +4,21 @@ import math
 
 from distsum.compiled.clock import must_return, read
 from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import copy
 from distsum.compiled.structs import call, shifted
 from distsum.methods.branch.spatial.graph import clip, finite
 from distsum.methods.branch.spatial.simplex import INFEASIBLE, LATE, UNBOUNDED
 from distsum.methods.branch.spatial.splitting import place_split
-from distsum.methods.branch.spatial.work import Work, copy
+from distsum.methods.branch.spatial.work import Work
 
 _PRUNED, _SPLIT, _PAUSED, _GIVEN_UP = 0.0, 1.0, 2.0, 3.0
 _PASSES = 12  # times that a node is solved before it is split, however well it shrinks
 _RETRIES = 4  # of an LP that failed
 _RAYS = 16  # steps along rays that cuts may try to cut off
+_FIRST_STRIDE = 10.0  # units, of the first of those; each further one is twice as long
+_SWEEPS = 3  # of the intervals: forward, back and forward
+_LOOSENING = 1e3  # of the unit of a variable whose miss cannot be proved, and so of its tolerance
+_UNCLOCKED = 7  # a mask on the rounds of cuts: every eighth looks at the clock
 _DRIFT = 1e-7  # of its unit: by which a proof may fall short before the tableau is rebuilt
 _UNEXPLAINED = 0.1  # with less of the gap than this to blame on ranges, finer cuts come first
 _STRICTER, _STRICTEST = 0.03, 1e-4  # by this factor at a time, and this one in all
@@ -29,17 +34,17 @@ def relax(w: Work, k: int, sign: float, main: int) -> float:
     copy(w.reference, w.solution, t.variables)
     w.lost = 0.0
     while failures <= _RETRIES:
-        status = call(w.solve, t, k, sign, 10.0 * (1 << rays))
-        if status == LATE or (main and left & 7 == 7 and must_return(t.clock)):
+        status = call(w.solve, t, k, sign, _FIRST_STRIDE * (1 << rays))
+        if status == LATE or (main and left & _UNCLOCKED == _UNCLOCKED and must_return(t.clock)):
             w.late = 1
             break
         if status == INFEASIBLE:
             j, side = t.culprit, t.culprit_side
             if call(w.prove, t, j, side, 0) > (g.high[j] if side > 0.0 else -g.low[j]):
                 return math.inf
-            g.unit[j] *= 1e3 if failures else 1.0
+            g.unit[j] *= _LOOSENING if failures else 1.0
         if status <= UNBOUNDED:
-            call(w.retire, t, 1)
+            call(w.retire, t)
             rays += status == UNBOUNDED
             if main:
                 gap = w.cutoff - t.point[k]
@@ -67,7 +72,7 @@ def process(w: Work) -> float:
         g.high[k] = clip(w.cutoff, -math.inf, g.high[k])
     w.strictness = w.share
     for _ in range(_PASSES):
-        if not call(w.propagate, g, 3):
+        if not call(w.propagate, g, _SWEEPS):
             return _PRUNED
         if t.height[0] == 0:
             call(w.rebuild, t)

@@ -23,6 +23,9 @@ from distsum.methods.branch.spatial.graph import (
 
 NONE = -1.0
 _EDGE = 1e-12  # of an input's unit: no tangent is taken nearer to a vertical edge
+_TOWARD_EDGE = 0.1  # of the input at which the curve has the point's height, or of its unit
+_ABOVE, _HIGHEST = 5.0, 1e250  # an exponential's is at most e⁵ times that height, and is finite
+_SMALLEST, _LARGEST = 1e-140, 1e140  # of a norm or a mean, whose square must not leave the range
 
 
 @helper
@@ -63,9 +66,10 @@ def _tangent(g: Graph, k: int, side: float, at: Doubles) -> float:
     z = clip(at[j], g.low[j], g.high[j])
     # Where the curve is nearly vertical, a tangent at about the point's height cuts it off as well.
     if kind == EXP:
-        z = clip(z, -math.inf, 5.0 + math.log(clip(at[k], g.typical[k], 1e250)))
+        z = clip(z, -math.inf, _ABOVE + math.log(clip(at[k], g.typical[k], _HIGHEST)))
     elif kind == LOG or p < 1.0:
-        level = clip(0.1 * curve_inverse(kind, p, at[k]), _EDGE * g.unit[j], 0.1 * g.unit[j])
+        level = _TOWARD_EDGE * curve_inverse(kind, p, at[k])
+        level = clip(level, _EDGE * g.unit[j], _TOWARD_EDGE * g.unit[j])
         z = z if z > level else level
     value, slope = side * curve(kind, p, z), side * curve_slope(kind, p, z)
     g.plane[0] = slope
@@ -92,7 +96,7 @@ def _supporting(g: Graph, k: int, at: Doubles) -> float:
     for i in range(count):
         plane[i] *= factor
     plane[count] = 0.0
-    return 1.0 if 1e-140 < abs(factor) < 1e140 else NONE
+    return 1.0 if _SMALLEST < abs(factor) < _LARGEST else NONE
 
 
 @Kernel

@@ -7,9 +7,10 @@ out from the cuts and definitions themselves, and is least at a corner of the bo
 import math
 
 from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import clear
 from distsum.compiled.structs import Doubles, Integers, shifted
 from distsum.methods.branch.spatial.graph import FAR, FREE, LINEAR, clip
-from distsum.methods.branch.spatial.tableau import Tableau, fill, row_of
+from distsum.methods.branch.spatial.tableau import Tableau, row_of
 
 _DUST = 1e-13  # of the largest multiplier: a smaller one is left out
 _NOISE = 1e-11  # of its terms: a reduced cost that is zero, where no bound would forgive it
@@ -49,9 +50,9 @@ def prove(t: Tableau, target: int, sign: float, reduce: int) -> float:
     g = t.graph
     if t.place[target] < 0:
         return g.low[target] if sign > 0.0 else -g.high[target]
-    fill(t.pull, 0.0, t.variables)
-    fill(t.size, 0.0, t.variables)
-    fill(t.kept, 0.0, t.variables)
+    clear(t.pull, t.variables)
+    clear(t.size, t.variables)
+    clear(t.kept, t.variables)
     row, largest, total, terms = row_of(t, t.place[target]), 0.0, 0.0, 0.0
     for c in range(t.width):
         size = abs(row[c]) * t.span[c] if t.rise[c] + t.fall[c] > 0.0 else 0.0

@@ -7,22 +7,22 @@ in its inputs. The cost of a node then grows only linearly with the number of co
 import math
 
 from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import clear
 from distsum.compiled.structs import call, shifted
 from distsum.methods.branch.spatial.graph import LINEAR, RATIO, clip, finite, is_convex
 from distsum.methods.branch.spatial.proof import push, push_linear
-from distsum.methods.branch.spatial.tableau import fill
+from distsum.methods.branch.spatial.tableau import OVERLOOKED
 from distsum.methods.branch.spatial.work import Work
 
 _COARSE = 0.02  # of a variable's unit: by which the solution may miss its interval, uncut
-_FINE = 3e-10  # of a cut's unit: a violation that the LP would overlook
 
 
 @Kernel
 def cut_off(w: Work, target: int, side: float, allowed: float) -> float:
     """Add a cut from side · target ≤ its bound, or ≤ the goal if the target is the objective."""
     t, g, at = w.lp, w.lp.graph, w.exact
-    fill(t.pull, 0.0, g.count)
-    fill(t.size, 0.0, g.count)
+    clear(t.pull, g.count)
+    clear(t.size, g.count)
     is_objective, edge = target == g.objective, g.high[target] if side > 0.0 else g.low[target]
     total = 0.0
     if g.kind[target] == RATIO:  # N ≤ edge · D is convex, and needs no bound on D
@@ -69,7 +69,7 @@ def cut_off(w: Work, target: int, side: float, allowed: float) -> float:
         if g.low[k] < g.high[k] and k != w.goal:
             unit = clip(abs(t.pull[k]) * g.unit[k], unit, math.inf)
     total, miss = total - g.rounding * terms, miss - g.rounding * terms
-    if not (finite(total) and finite(miss) and miss > allowed + _FINE * unit):
+    if not (finite(total) and finite(miss) and miss > allowed + OVERLOOKED * unit):
         return 0.0
     return call(t.add_cut, t, w.row_inputs, w.row_weights, w.leaves, total, w.life)
 
@@ -103,5 +103,5 @@ def separate(w: Work) -> float:
     if worst >= 0:
         added += call(w.cut_off, w, worst, 1.0 if w.exact[worst] > g.high[worst] else -1.0, 0.0)
     call(w.assess, w, w.reference)
-    fill(w.blame, 0.0, g.count)
+    clear(w.blame, g.count)
     return added + call(w.cut_off, w, g.objective, 1.0, w.accuracy)

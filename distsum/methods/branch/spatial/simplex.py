@@ -4,10 +4,10 @@ import math
 
 from distsum.compiled.clock import must_return
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import add_multiple, dot
+from distsum.compiled.linear import add_multiple, clear, dot
 from distsum.compiled.structs import call
 from distsum.methods.branch.spatial.graph import finite
-from distsum.methods.branch.spatial.tableau import Tableau, fill, load_column, row_of
+from distsum.methods.branch.spatial.tableau import Tableau, load_column, row_of
 
 OPTIMAL, UNBOUNDED, INFEASIBLE, FAILED, LATE = 0.0, 1.0, 2.0, 3.0, 4.0  # the first two give a point
 _GOING = -1.0
@@ -16,12 +16,15 @@ _FEASIBLE = 1e-10  # by which a bound may be missed
 _OPTIMAL = 1e-12  # of the largest reduced cost: a smaller one is zero
 _PIVOT = 1e-10  # the least pivot
 _PERTURBATION = 1e-8  # of the costs, which keeps dual steps from cycling
+_TURNED = 0.1  # of a cost with the wrong sign for its bound: what it is replaced by
+_STEPS, _STEPS_A_LINE = 100, 10  # more than these, and these for each row and column, is a cycle
+_UNCLOCKED = 64  # steps between two looks at the clock
 
 
 @helper
 def _load_cost(t: Tableau, k: int, sign: float) -> float:
     """Returns the largest reduced cost."""
-    fill(t.cost, 0.0, t.width)
+    clear(t.cost, t.width)
     if t.place[k] < 0:
         t.cost[-1 - t.place[k]] = sign
     else:
@@ -134,14 +137,15 @@ def solve(t: Tableau, k: int, sign: float, stride: float) -> float:
         for c in range(0 if primal else t.width):
             held = (t.rise[c] > 0.0) * 1.0 - (t.fall[c] > 0.0) * 1.0
             d = held * t.cost[c]
-            noise = _PERTURBATION * largest / t.span[c] * (1.0 + (c * 37 & 63) / 64)
-            t.cost[c] = held * ((d if d > 0.0 else -0.1 * d) + noise)
+            uneven = 1.0 + (c * 37 & 63) / 64  # so that neighbouring columns do not tie
+            noise = _PERTURBATION * largest / t.span[c] * uneven
+            t.cost[c] = held * ((d if d > 0.0 else -_TURNED * d) + noise)
         steps, status = 0, _GOING
         while status == _GOING:
             steps += 1
-            if steps > 100 + 10 * (t.width + t.height[0]):
+            if steps > _STEPS + _STEPS_A_LINE * (t.width + t.height[0]):
                 return FAILED
-            if steps & 63 == 0 and must_return(t.clock):
+            if steps % _UNCLOCKED == 0 and must_return(t.clock):
                 return LATE
             if primal:
                 status = _primal_step(t, _OPTIMAL * largest, stride)

@@ -3,14 +3,18 @@
 import math
 
 from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import copy
 from distsum.compiled.structs import call
 from distsum.methods.branch.spatial.graph import LINEAR, MEAN, RATIO, clip, finite
-from distsum.methods.branch.spatial.work import Work, copy
+from distsum.methods.branch.spatial.work import Work
 
 _RESOLUTION = 1e-11  # of its values: a narrower range is not split
 _SMALLEST, _LARGEST = 1e-30, 1e30  # nor is one that lies beyond these multiples of the typical size
 _DECADES = 1e-3  # of its range: where a logarithmic variable that reaches 0 turns linear
 _ENDLESS = 4.0  # stands for the warped length of a range without an end
+_WIDEST = 1e3  # times its unit: stands for the plain length of one
+_FARTHEST = 1e3 * _LARGEST  # of a split, which leaves its far half too large to be split again
+_BLAMELESS = 1e-12  # of the objective's size: what a leaf is blamed for its width alone
 
 
 @helper
@@ -40,7 +44,7 @@ def _angle(w: Work, k: int) -> float:
 def _width(w: Work, k: int) -> float:
     """Finite, even for a range without an end."""
     low, high = w.lp.graph.low[k], w.lp.graph.high[k]
-    return clip(high - low, 0.0, 1e3 * (w.lp.graph.unit[k] + abs(clip(0.0, low, high))))
+    return clip(high - low, 0.0, _WIDEST * (w.lp.graph.unit[k] + abs(clip(0.0, low, high))))
 
 
 @helper
@@ -91,7 +95,7 @@ def choose(w: Work) -> float:
     for k in range(w.lp.variables):
         own = blame[k]
         if k < w.leaves and k != w.goal:  # the widest leaf will do if nothing is to blame
-            own += 1e-12 * w.size * clip((g.high[k] - g.low[k]) / g.typical[k], 0.0, 1.0)
+            own += _BLAMELESS * w.size * clip((g.high[k] - g.low[k]) / g.typical[k], 0.0, 1.0)
             w.score[k] = own if w.by_leaves else w.score[k]
         if own > most and _splittable(w, k):
             w.split, most = k, own
@@ -109,7 +113,7 @@ def place_split(w: Work) -> None:
     if not finite(high):
         high = clip(0.0, low, high) + _ENDLESS
     middle = (low + high) / 4 + clip(at, low, high) / 2
-    farthest = 1e3 * _LARGEST * g.typical[k]
+    farthest = _FARTHEST * g.typical[k]
     w.split_at = clip(clip(knee * math.sinh(middle), -farthest, farthest), g.low[k], g.high[k])
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum.methods.branch.outlook import branches_on_variables
+from distsum.methods.branch.search import MANY_BOUNDS
 from distsum.methods.branch.spatial.graph import FAR
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.model.terms.residuals import ResidualRows
@@ -16,7 +17,6 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 
 ROUNDED = 1e-13  # exponents that add up to within this of 1 are taken to add up to 1
-_MANY_BOUNDS = 100  # as rows, more slow each LP by more than a projective chart gains
 
 
 class Effort(NamedTuple):
@@ -56,7 +56,7 @@ def strategies(whole: Instance, clear: bool) -> list[Strategy]:
     homogeneous &= all(term.degree.max() <= 1 + ROUNDED for term in means)
     bounded = is_bounded(whole)
     ends = np.concatenate([region.enclosure.lb, region.enclosure.ub])
-    many_bounds = (np.isfinite(ends) & (ends != 0)).sum() > max(_MANY_BOUNDS, region.rows)
+    many_bounds = (np.isfinite(ends) & (ends != 0)).sum() > max(MANY_BOUNDS, region.rows)
     # With t = 1, components without a denominator stay convex, and bounds stay bounds.
     prefers_plain = bounded and (many_bounds or any(part.bottom is None for part in parts))
     charts = [not prefers_plain, prefers_plain] if homogeneous else [False]

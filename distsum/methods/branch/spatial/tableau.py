@@ -10,9 +10,11 @@ import math
 
 from distsum.compiled.clock import Clock
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.linear import add_multiple
+from distsum.compiled.linear import add_multiple, clear, copy
 from distsum.compiled.structs import Doubles, Integers, Struct, call, shifted
 from distsum.methods.branch.spatial.graph import LINEAR, Graph, clip
+
+OVERLOOKED = 3e-10  # of a cut's unit: a violation that is within the simplex method's tolerance
 
 
 class Tableau(Struct):
@@ -45,7 +47,6 @@ class Tableau(Struct):
     point: Doubles
     culprit: int  # the variable that cannot reach its bounds
     culprit_side: float  # 1 if it stays too high, −1 if too low
-    pivots: int
     # For proofs.
     pull: Doubles
     size: Doubles
@@ -55,12 +56,6 @@ class Tableau(Struct):
 @helper
 def row_of(t: Tableau, i: int) -> Doubles:
     return shifted(t.entries, i * t.width)
-
-
-@helper
-def fill(out: Doubles, value: float, count: int) -> None:
-    for j in range(count):
-        out[j] = value
 
 
 @helper
@@ -76,7 +71,7 @@ def add_row(t: Tableau, k: int, inputs: Integers, weights: Doubles, count: int) 
     """Make k = Σ weights · inputs a basic variable."""
     i = t.height[0]
     row, total = row_of(t, i), 0.0
-    fill(row, 0.0, t.width)
+    clear(row, t.width)
     for position in range(count):
         j, weight = inputs[position], weights[position]
         total += weight * t.value[j]
@@ -136,25 +131,22 @@ def exchange(t: Tableau, r: int, c: int, step: float, target: float) -> float:
         t.place[entering], t.place[t.nonbasic[c]] = r, -1 - c
     value[t.nonbasic[c]] = target
     load_column(t, c)
-    t.pivots += 1
     return 0.0
 
 
 @Kernel
-def retire(t: Tableau, ageing: int) -> float:
+def retire(t: Tableau) -> float:
     """Age the cuts that are slack, and drop those whose life is over."""
     i = 0
     while i < t.height[0]:
         c = t.basic[i] - t.graph.count
         if c >= 0:
-            t.cut_life[c] -= ageing
+            t.cut_life[c] -= 1
         if c < 0 or t.cut_life[c] > 0:
             i += 1
             continue
         last = t.height[0] = t.height[0] - 1
-        row, other = row_of(t, i), row_of(t, last)
-        for j in range(t.width):
-            row[j] = other[j]
+        copy(row_of(t, i), row_of(t, last), t.width)
         t.basic[i], t.cut_size[c] = t.basic[last], 0
         t.place[t.basic[i]] = i
     return 0.0

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse
 
-from distsum._control import Control
+from distsum._control import heed
 from distsum._types import Array, Matrix
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.strategy import ROUNDED
@@ -29,8 +29,8 @@ CURVES: dict[str, Callable[[Builder, int, float], int]] = {
 class TermWriter:
     """With `apart`, norms and sums of squares are taken apart into small operations."""
 
-    def __init__(self, builder: Builder, control: Control, *, apart: bool) -> None:
-        self.builder, self._control = builder, control
+    def __init__(self, builder: Builder, *, apart: bool) -> None:
+        self.builder = builder
         # A long residual would add more variables to the LP than the problem has.
         self._most_apart = max(_SHORT, 2 * builder.n) if apart else 1
 
@@ -45,7 +45,9 @@ class TermWriter:
             own = list(zip(self._plain(atom.term), atom.weights.tolist(), strict=True))
             for i, row in enumerate(rows):
                 row += own if atom.summed else own[i : i + 1]
-        return [row[0][0] if row[0][1] == len(row) == 1 else self.builder.sum(row) for row in rows]
+        return [
+            row[0][0] if len(row) == 1 and row[0][1] == 1 else self.builder.sum(row) for row in rows
+        ]
 
     def _plain(self, term: TermRows) -> list[int]:
         b = self.builder
@@ -93,7 +95,7 @@ class TermWriter:
             A.sum_duplicates()
         every = np.arange(A.shape[1])
         for i in range(A.shape[0]):
-            self._control.check()
+            heed()
             if isinstance(A, np.ndarray):
                 yield every, A[i]
             else:

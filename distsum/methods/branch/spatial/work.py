@@ -2,7 +2,8 @@
 
 import math
 
-from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.kernels import Kernel
+from distsum.compiled.linear import copy
 from distsum.compiled.structs import Doubles, Integers, Struct, call
 from distsum.methods.branch.spatial.graph import clip
 from distsum.methods.branch.spatial.tableau import Tableau
@@ -91,12 +92,6 @@ class Work(Struct):
     given_up: float  # the least bound of a node that could not be split
 
 
-@helper
-def copy(out: Doubles, values: Doubles, count: int) -> None:
-    for j in range(count):
-        out[j] = values[j]
-
-
 @Kernel
 def assess(w: Work, point: Doubles) -> float:
     """Fill `exact`, and keep the point as the candidate if it seems feasible and is the best.
@@ -111,7 +106,8 @@ def assess(w: Work, point: Doubles) -> float:
         excess = -math.inf
         for i in range(w.limit_count):
             own = values[w.limits[i]] / g.typical[w.limits[i]]
-            excess = excess if own <= excess else clip(-own, -math.inf, math.inf) * -1.0
+            if not own <= excess:
+                excess = math.inf if math.isnan(own) else own
         if not (excess < w.anchor_excess or values[g.objective] < w.candidate_value):
             break
         for k in range(w.leaves, g.count):
