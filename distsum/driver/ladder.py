@@ -6,7 +6,7 @@ shows there, and the same method goes on. Then `auto` takes its next method.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from distsum._options import Options
 from distsum._types import Array
 from distsum.driver.audit.findings import Verdict
 from distsum.driver.audit.verdict import Audit
-from distsum.methods.base import Outcome, State
+from distsum.methods.base import Outcome, State, unboxed
 from distsum.methods.choose import PAPER
 from distsum.prepared.preparation import Frame, Preparation, literal_frame
 from distsum.prepared.stated import Stated
@@ -47,7 +47,7 @@ class Attempt:
 
     @classmethod
     def from_state(cls, state: State) -> "Attempt":
-        values: dict[str, Any] = {k: v if v.ndim else v.item() for k, v in state.items()}
+        values = unboxed(state)
         frame = Frame(**{name: values.pop(name) for name in vars(Frame()) if name in values})
         return cls(frame, **values)
 

@@ -19,7 +19,8 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective
 from distsum.sets.projector import Projector
 
-_MOST_FORMS = 50
+_MOST_FORMS = 50  # that a ray is made to keep level; each is a dense row of a projection
+_DIGITS = 10  # of a power: sums of exponents that differ by rounding are equal
 _ZERO = 1e-11  # relative to the size of a row's terms
 _LAGGING = 0.03, 0.5  # of the longest move: variables that moved less are left out of a ray
 _NEARLY_A_RAY = 0.05  # of a row's terms, by which a direction may miss it and still be mended
@@ -172,7 +173,7 @@ class Escape:
             if part.chain is not None:
                 coefficient, power = part.chain.leading(Leading(coefficient, power))
             coefficients.append(coefficient * (1 if part.chain else part.sense))
-            powers.append(np.where(coefficient == 0, -1.0, power.round(10)))
+            powers.append(np.where(coefficient == 0, -1.0, power.round(_DIGITS)))
         coefficient, power = instance.block.joined(coefficients), instance.block.joined(powers)
         if instance.by_worst:
             limits = np.where(power > 0, np.inf, power == 0) * coefficient

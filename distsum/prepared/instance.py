@@ -151,7 +151,7 @@ class Instance:
     def _use(self, region: Region) -> None:
         self.region, self.space = region, Space(region, self.scale, self.x0, self.callbacks)
         magnitude = self.scale + np.abs(self.preparation.origin)
-        self.ranger = Ranger(self.space, magnitude, self.control.check)
+        self.ranger = Ranger(self.space, magnitude)
 
     def _pin_factors(self) -> None:
         """Give a bound of 0 to each Cobb-Douglas variable that the rows hold at 0.

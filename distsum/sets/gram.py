@@ -8,6 +8,7 @@ from distsum.compiled.structs import Doubles, shifted
 from distsum.sets.projection_data import Projection
 
 _RIDGE = 1e-13  # lets the factorisation pass dependent rows; the line search does the rest
+_FEW = 4  # entries are updated, not computed, if under one in so many variables has changed
 
 
 @helper
@@ -46,7 +47,7 @@ def refresh_gram(p: Projection, known: int) -> None:
         changed += now != free[j]
         free[j] = now
     dense = p.A_eq.columns == 0 and p.A_ub.columns == 0
-    if not (dense and 0 < 4 * changed < p.n):
+    if not (dense and 0 < _FEW * changed < p.n):
         known = 0
     column, kept = work.direction, work.factor
     for a in range(known):

@@ -22,7 +22,7 @@ from distsum.sets.region import Region, stack
 _NOISE = 1e-10  # a reduced cost below this share of the terms that cancel in it is zero
 _FLOOR = 1e-14  # and so is one below this share of the largest multiplier, if there is no cost
 _CLEAR = 1e-14  # of its terms, by which a least value must exceed 0
-_MAGNIFICATIONS = (1.0, 1e5, 1e10)
+_MAGNIFICATIONS = (1.0, 1e5, 1e10)  # of the costs, until the multipliers leave no doubt
 _QUICK = 300  # rows: so small an LP ends in a moment, and callbacks would only slow it
 
 
@@ -115,7 +115,8 @@ class LinearProgram:
             if status == "kOptimal":
                 solution = highs.getSolution()
                 v, duals = np.array(solution.col_value), np.array(solution.row_dual) * size
-                duals[len(self.region.b_eq) :].clip(max=0, out=duals[len(self.region.b_eq) :])
+                signed = duals[len(self.region.b_eq) :]
+                np.minimum(signed, 0, out=signed)
                 x, doubt = v * self.scale, self._doubt(scaled, v, duals)
                 value = math.fsum(cost * x)
                 return Solution(value, x, duals / self._norms, value - doubt)

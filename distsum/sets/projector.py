@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._control import heed
 from distsum._errors import DistsumError
-from distsum._types import Array, Matrix
+from distsum._types import TINY, Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_norms, rows_of
@@ -20,19 +20,23 @@ from distsum.sets.projection_data import FAILED, PROJECTED, Projection, Workspac
 from distsum.sets.region import Region
 from distsum.sets.watch import HEADER
 
-_MOST_WORKING_ROWS = 400
+_MOST_WORKING_ROWS = 400  # beyond which their dense factorisation is slower than a library
 _QUICK = 100  # rows or variables: with fewer of either, even a library projects in a moment
+_TOWARD_NATURAL = 0.25, 0.5, 1.0  # shares of the way to the natural distance, tried in turn
+# Dykstra's method ends once its corrections change by less than this share of the point, to whose
+# size this share of the target's is added in case the point is 0.
+_SETTLED, _OF_TARGET, _MOST_CYCLES = 1e-13, 1e-2, 20_000
+_NO_NEAREST = (
+    "the projection onto the constraints failed: they are empty or too ill-conditioned to tell. "
+    "Check for rows that nearly contradict each other, or rescale the variables"
+)
 
 
 class ProjectionError(DistsumError):
     """No nearest point was found."""
 
-    def __init__(self, message: str = "") -> None:
-        super().__init__(
-            message
-            or "the projection onto the constraints failed: they are empty or too ill-conditioned "
-            "to tell. Check for rows that nearly contradict each other, or rescale the variables"
-        )
+    def __init__(self, message: str = _NO_NEAREST) -> None:
+        super().__init__(message)
 
 
 @Kernel
@@ -51,7 +55,6 @@ class Projector:
         for center, radius in region.balls:
             if radius == 0:
                 self.lb, ub = np.maximum(self.lb, center), np.minimum(ub, center)
-        self.empty_box = bool((self.lb > ub).any())
         data = self._linear = Projection(n=n, weight=_ones(n), target=scratch(n))
         data.linear, data.lb, data.ub = 1, self.lb, ub
         data.kernel = (project_polyhedron if region.rows else project_box).address
@@ -92,8 +95,7 @@ class Projector:
         return x.copy() if code == PROJECTED else None
 
     def __call__(self, y: Array, weight: Array | float, warm: Array | None = None) -> Array:
-        x = self.attempt(y, weight, warm)
-        if x is None:
+        if (x := self.attempt(y, weight, warm)) is None:
             raise ProjectionError()
         return x
 
@@ -103,7 +105,7 @@ class Projector:
         data.A_eq, data.A_ub = rows_of(region.A_eq), rows_of(region.A_ub)
         data.limit = np.concatenate([region.b_eq, region.b_ub])
         matrices: tuple[Matrix, Matrix] = region.A_eq, region.A_ub
-        data.row_norm = np.concatenate([row_norms(A) for A in matrices]) + 1e-300
+        data.row_norm = np.concatenate([row_norms(A) for A in matrices]) + TINY
         data.library = self._callbacks.kernel(self._project_by_library, Doubles, Doubles)
         work = Workspace(capacity=capacity)
         for names, size, kind in (
@@ -140,7 +142,7 @@ class Projector:
         if self.natural_weight is None or self.data is not self._linear:
             return FAILED
         other, data = Projector(self.region, self._callbacks), self._linear
-        for share in (0.25, 0.5, 1.0):
+        for share in _TOWARD_NATURAL:
             weight = data.weight ** (1 - share) * self.natural_weight**share
             if (nearest := other.attempt(data.target, weight)) is not None:
                 x[:] = nearest
@@ -166,15 +168,15 @@ class Projector:
         if region.rows or np.isfinite([self._linear.lb, self._linear.ub]).any():
             steps.append(linear)
         corrections, point = np.zeros((len(steps), region.n)), x.copy()
-        for _ in range(20_000):
+        for _ in range(_MOST_CYCLES):
             heed()
             before = corrections.copy()
             for step, correction in zip(steps, corrections, strict=True):
                 shifted = point + correction
                 point = step(shifted.copy())
                 correction[:] = shifted - point
-            size = np.abs(point).max() + 1e-2 * np.abs(x).max()
-            if len(steps) == 1 or np.abs(corrections - before).max() <= 1e-13 * size:
+            size = np.abs(point).max() + _OF_TARGET * np.abs(x).max()
+            if len(steps) == 1 or np.abs(corrections - before).max() <= _SETTLED * size:
                 x[:] = point
                 return PROJECTED
         return FAILED

@@ -1,43 +1,41 @@
 """How low affine functions go on X: by intervals first, and by LP only where those cannot tell."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from distsum._arrays import (
-    are_multiples,
-    chunks,
-    dense,
-    entries,
-    generic_vector,
-    rows_at,
-    scaled_rows,
-)
+from distsum._arrays import chunks, dense
+from distsum._control import heed
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram, Solution
 from distsum.sets.multipliers import Multipliers
+from distsum.sets.parallel_rows import ParallelRows
 from distsum.sets.region import stack
 from distsum.sets.space import Space
 
-MOST_MINIMISERS = 100
+MOST_MINIMISERS = 100  # that are kept as starts, which is more than are ever made by default
 # A value counts as zero within these shares of the numbers that it was worked out from:
 _SOLVED = 1e-12  # of its constant, and of its terms at the solution of an LP
 _RESIDUE = 2e-15  # of its terms at the variables' usual sizes, for the rounding in the data
-_SAME = 1e-13  # of its terms, by which a row may differ from an inequality that bounds it
 _NEAR = 1e-6  # of all its terms: so near to zero, the sign at one point settles nothing
-_DIGITS = 10  # of the keys by which parallel rows are found
+_LEAST_SIZE = 1e-3  # of its usual size: what a variable that is 0 at that point counts for
+# One LP's multipliers are tried on the other rows, until they have so often left this share open.
+_PATIENCE, _IN_VAIN = 3, 0.99
+# After so many LPs, with so many rows open for each variable, two LPs a variable for a box pay.
+_LPS_BEFORE_BOX, _ROWS_A_VARIABLE = 10, 4
+_DISTANCES = 1.0, 1e2, 1e2, 1e4, 1e4  # in the variables' sizes; one far point would lose its digits
 
 
 class Ranger:
-    """Answers for the rows of factor∘(Ax + b). Nothing here is collective.
+    """Answers for the rows of factor∘(Ax + b). Nothing here is collective, so call it inside
+    `Team.together`, where it can be stopped.
 
     `magnitude` is the variables' size as the user measures them, from the user's origin.
     """
 
-    def __init__(self, space: Space, magnitude: Array, check_stop: Callable[[], None]) -> None:
-        self.region, self.scale, self.check_stop = space.region, space.scale, check_stop
+    def __init__(self, space: Space, magnitude: Array) -> None:
+        self.region, self.scale = space.region, space.scale
         self._space, self._magnitude = space, magnitude
 
     @cached_property
@@ -80,7 +78,7 @@ class Ranger:
         rows = np.flatnonzero(negative)
         rows = rows[self._unproved(A[rows], b[rows], -np.ones(len(rows)))]
         while rows.size:
-            self.check_stop()
+            heed()
             cost = -_row(A, rows[0])
             if self.first_negative(A[rows[:1]], b[rows[:1]], -1.0) is None:
                 rows = rows[1:]
@@ -100,7 +98,7 @@ class Ranger:
         return rows[[self.first_negative(A[[i]], b[[i]], -1.0) is None for i in rows]]
 
     def _near(self, A: Matrix, b: Array, x: Array) -> Array:
-        return _NEAR * (product_size(A, np.abs(x) + 1e-3 * self.scale) + np.abs(b))
+        return _NEAR * (product_size(A, np.abs(x) + _LEAST_SIZE * self.scale) + np.abs(b))
 
     def _needed(self, A: Matrix, b: Array, factor: Array) -> Array:
         """What factor·a·x must not go below."""
@@ -136,7 +134,7 @@ class Ranger:
             least = np.maximum(least, factor * product(A, center) - reach)
         if by_lp and region.rows:
             for i in range(len(b)):
-                self.check_stop()
+                heed()
                 solution = self.program.minimise(factor[i] * _row(A, i), cold=True)
                 if solution.x is not None:
                     least[i] = max(least[i], solution.bound)
@@ -163,9 +161,9 @@ class Ranger:
         if not open_rows.size:
             return None
         needed, box = self._needed(A, b, factor), self.region.implied_box
-        solved, patience = 0, 3
+        solved, patience = 0, _PATIENCE
         while open_rows.size:
-            self.check_stop()
+            heed()
             i, open_rows = open_rows[0], open_rows[1:]
             cost = factor[i] * _row(A, i)
             if self.region.polyhedral:
@@ -180,46 +178,24 @@ class Ranger:
             if patience and solution.multipliers is not None and open_rows.size:
                 bounds = self._dual_bounds(A, factor, open_rows, solution.multipliers, box)
                 left = open_rows[~(bounds >= needed[open_rows])]
-                patience -= len(left) > 0.99 * len(open_rows)
+                patience -= len(left) > _IN_VAIN * len(open_rows)
                 open_rows = left
-            if solved == 10 and len(open_rows) > 4 * self.region.n and self.region.polyhedral:
+            many = len(open_rows) > _ROWS_A_VARIABLE * self.region.n
+            if solved == _LPS_BEFORE_BOX and many and self.region.polyhedral:
                 box = self._bounding_box
                 least = least_on_box(A, factor, *box)
-                open_rows, patience = open_rows[(least < needed)[open_rows]], 3
+                open_rows, patience = open_rows[(least < needed)[open_rows]], _PATIENCE
         return None
 
     def _unmatched(self, A: Matrix, factor: Array, needed: Array, rows: Array) -> Array:
         """Drop the rows that some inequality of X bounds directly, being a multiple of them."""
-        region = self.region
-        if not rows.size or not len(region.b_ub):
+        if not rows.size or not len(self.region.b_ub):
             return rows
-        probe, sizes, order, keys = self._directions
-        with np.errstate(all="ignore"):
-            own_sizes = product_size(A, self.scale)[rows]
-            wanted = ((factor * product(A, probe))[rows] / own_sizes).round(_DIGITS)
-            match = order[np.minimum(keys.searchsorted(wanted), len(order) - 1)]
-            ratio = np.nan_to_num(own_sizes / sizes[match], posinf=0.0)
-        proved = -ratio * region.b_ub[match] >= needed[rows]
-        left, width = np.flatnonzero(proved), 1 + entries(A) // A.shape[0]
-        for part in (left[chunk] for chunk in chunks(len(left), width)):
-            own, bounding = rows_at(A, rows[part]), rows_at(region.A_ub, match[part])
-            multiples = -ratio[part] / factor[rows[part]]
-            if not are_multiples(own, bounding, multiples, _SAME).all():  # residue may differ
-                difference = scaled_rows(A, rows[part], factor[rows[part]])
-                difference = difference + scaled_rows(region.A_ub, match[part], ratio[part])
-                proved[part] = abs(difference) @ self.scale <= _SAME * own_sizes[part]
-        return rows[~proved]
+        return self._parallel.unmatched(A, factor, needed, rows)
 
     @cached_property
-    def _directions(self) -> tuple[Array, Array, Array, Array]:
-        """A probe; the inequalities' sizes; and their order by a key that parallel ones share,
-        with those keys. Of parallel rows, the tightest comes first."""
-        region, probe = self.region, generic_vector(self.region.n) * self.scale
-        with np.errstate(all="ignore"):
-            sizes = product_size(region.A_ub, self.scale)
-            keys = np.nan_to_num(-product(region.A_ub, probe) / sizes).round(_DIGITS)
-            order = np.lexsort((region.b_ub / sizes, keys))
-        return probe, sizes, order, keys[order]
+    def _parallel(self) -> ParallelRows:
+        return ParallelRows(self.region, self.scale)
 
     def _dual_bounds(
         self, A: Matrix, factor: Array, rows: Array, multipliers: Array, box: tuple[Array, Array]
@@ -239,7 +215,7 @@ class Ranger:
     def _bounding_box(self) -> tuple[Array, Array]:
         lb, ub = (bound.copy() for bound in self.region.implied_box)
         for j in range(self.region.n):
-            self.check_stop()
+            heed()
             axis = np.eye(1, self.region.n, j)[0]
             lb[j] = np.fmax(lb[j], self.program.minimise(axis).bound)
             ub[j] = np.fmin(ub[j], -self.program.minimise(-axis).bound)
@@ -249,7 +225,7 @@ class Ranger:
         """The projection of a distant point nearly minimises a linear function."""
         x, weight = self._space.point, self.scale**2
         direction = weight * cost / (np.linalg.norm(cost * self.scale) or 1.0)
-        for distance in (1.0, 1e2, 1e2, 1e4, 1e4):
+        for distance in _DISTANCES:
             further = self._space.project.attempt(x - distance * direction, weight)
             if further is None:
                 break

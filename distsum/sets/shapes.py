@@ -12,6 +12,7 @@ from distsum._errors import InputError
 from distsum._labelled import Labelled, in_order, matrix_names, vector_names
 from distsum._names import Axis, Names
 from distsum._types import Array, Matrix
+from distsum.sets.region import stack
 
 
 class Shape:
@@ -118,7 +119,6 @@ def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) 
     equal = lower == upper
     above = np.flatnonzero(~equal & (upper < np.inf))
     below = np.flatnonzero(~equal & (lower > -np.inf))
-    stack = scipy.sparse.vstack if scipy.sparse.issparse(A) else np.vstack
     A_ub, b_ub = stack([A[above], -A[below]]), np.concatenate([upper[above], -lower[below]])
     fixed = np.flatnonzero(equal)
     A_ub = Labelled(A_ub, (rows and rows.take(np.concatenate([above, below])), columns))

@@ -16,6 +16,7 @@ from distsum.sets.projection_data import Projection
 # moved; and a bound on the distance from it to the last point, kept by `stays_inside`.
 VALID, LEAST, CHECKS, TRAVELLED, HEADER = range(5)
 ROW_TOLERANCE = 1e-13  # relative to the size of a row's terms
+_TRUSTED = 1.0 - 1e-9  # of a clearance; the rest covers the rounding in it and in distances
 
 
 @helper
@@ -58,7 +59,7 @@ def add_violated(p: Projection, x: Doubles, watch: Doubles, most: int) -> int:
         i = r - p.equalities
         residual = row_dot(p.A_ub, i, x) - p.limit[r]
         if renew:
-            clearance[r] = -residual / p.row_norm[r] * (1.0 - 1e-9)
+            clearance[r] = -residual / p.row_norm[r] * _TRUSTED
             least = min(least, clearance[r])
         if residual <= 0.0:
             continue

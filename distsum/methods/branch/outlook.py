@@ -20,6 +20,7 @@ _QUICK, _POSSIBLE = (12, 20), (20, 40)
 _SECONDS, _DIMENSIONS, _GROWTH = 0.01, 4, 8.0
 _MINUTE, _DAY = 60, 86400
 _SMALL, _LARGE = 200_000, 2_000_000  # entries, for a quick search and for a possible one
+_DIGITS = 12  # of the marks by which equal denominators are found
 _CONVEX_ALONE = ("Affine", "Norm", "Quadratic", "CobbDouglas")  # with the sign that is accepted
 
 
@@ -49,7 +50,7 @@ def _keys(part: Part) -> list[object]:
         return rows
     generic, lengths = generic_vector(form.A.shape[1]), row_norms(form.A)
     marks = part.side * (product(form.A, generic) + form.b) / np.hypot(lengths, form.b)
-    return [("affine", mark) for mark in marks[lengths > 0].round(12).tolist()]
+    return [("affine", mark) for mark in marks[lengths > 0].round(_DIGITS).tolist()]
 
 
 def branches_on_variables(whole: Instance) -> bool:

@@ -21,7 +21,7 @@ from distsum.prepared.instance import Instance
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import stack
 
-_STEPS = 15
+_STEPS = 15  # Newton's method needs few, if it succeeds at all
 _CANCELLED = 1e-13, 2e-12  # of a slope's terms: what is aimed for, and what does at the last step
 _NEARLY = 1e-6  # of its terms: so small a slope could change sign in any step
 _ROUGHLY = 1e-2  # the accuracy of a sparse step in which no slope must vanish
@@ -40,8 +40,11 @@ EFFORT = _STEPS * _SPARSE_ITERATIONS
 class Balance:
     """The instance is whole on this rank. `run` changes x, y, `rows` and `normals`."""
 
-    def __init__(self, instance: Instance, x: Array, y: Array, multipliers: Multipliers) -> None:
+    def __init__(
+        self, instance: Instance, x: Array, y: Array, multipliers: Multipliers, effort: int
+    ) -> None:
         self._instance, region = instance, instance.region
+        self._effort = effort  # the iterations that are left for sparse steps
         self.x, self.y, self._balls = x, y, multipliers.balls
         self.normals: Normals = {}
         signed = np.arange(region.rows) < len(region.b_eq)
@@ -54,9 +57,8 @@ class Balance:
         self._in_full = len(x) * (len(x) + arguments + len(self._used)) <= _MOST_DENSE
         self._free: dict[tuple[int, int], Array] = {}  # which norms are at their kinks
 
-    def run(self, effort: int) -> bool:
-        """Whether it ends in a proof. Sparse steps may take `effort` iterations between them."""
-        self._effort = effort
+    def run(self) -> bool:
+        """Whether it ends in a proof."""
         lb, ub = self._instance.region.implied_box
         n, first = len(self.x), self._plane()[1]
         self._find_kinks(first)

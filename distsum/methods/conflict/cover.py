@@ -22,15 +22,12 @@ def covered(instance: Instance, x: Array, value: float, slope: Array, units: Arr
     weights, rise = np.zeros(len(units)), np.zeros(len(x))
     for part in instance.block.parts:
         if part.bottom is None and part.top.affine and (form := part.top.inner()) is not None:
-            own = slice(
-                part.first - instance.layout.first, part.first - instance.layout.first + part.top.m
-            )
+            first = part.first - instance.layout.first
+            own = slice(first, first + part.top.m)
             weights[own] = units[own] * np.isfinite(least_on_box(form.A, part.sense, lb, ub))
             rise += part.sense * weights[own] @ form.A
-    rise, price = (
-        team.total(rise),
-        instance.layout.total(weights * np.nan_to_num(shortfalls(instance.block, x))),
-    )
+    rise = team.total(rise)
+    price = instance.layout.total(weights * np.nan_to_num(shortfalls(instance.block, x)))
     leaks = np.where(slope > 0, lb == -np.inf, ub == np.inf) & (slope != 0)
     if not leaks.any() or not rise[leaks].all():
         return None

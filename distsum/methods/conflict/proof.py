@@ -42,8 +42,8 @@ def _among(instance: Instance, chosen: Array, rough: Conflict, effort: int) -> C
     rows, weights = (np.concatenate(some) for some in zip(*pairs, strict=True))
     with team.together():
         few = subset(instance, rows, x, Team())
-        balance = Balance(few, x, weights, rough.multipliers)
-        proved = balance.run(effort)
+        balance = Balance(few, x, weights, rough.multipliers, effort)
+        proved = balance.run()
     if not proved:
         return None
     weights = in_block(instance, rows, balance.y)

@@ -17,7 +17,7 @@ from distsum.prepared.objective import Objective
 from distsum.sets import qp
 
 MOST_NEWTON_VARIABLES = 1200  # a dense Hessian of more takes seconds a step
-_MOST_DENSE_SECANT_VARIABLES = qp.QUICK  # for more, projections are quicker than a QP
+_MOST_DENSE_SECANT_VARIABLES = 200  # for more, projections are quicker than a QP
 _MOST_NEWTON_STEPS = 250  # a descent that needs more is creeping, as along a corner of 0/0
 
 # Costs, in multiplications, and never by the clock.

@@ -24,6 +24,7 @@ from distsum.prepared.instance import Instance
 _ROUNDING = 1e-11  # of a row's terms, and of the odometer, which is at least ‖anchor‖
 _CONTIGUOUS = 3  # variables that a distance takes in for the cost of one scattered entry
 _STRETCH, _MOST_STRETCHES = 128, 64  # a stretch has this many times n entries, as entering costs n
+_KNOWN = 1e-300  # added to a steepness, since 0 marks one that is yet to be worked out
 
 
 def new_station(instance: Instance, offset: int) -> tuple[Station, int]:
@@ -102,7 +103,7 @@ def _due_at(leg: Leg, i: int, odometer: float, away: float) -> float:
     """For a row that was just evaluated this far from the anchor, and is met."""
     part = part_at(leg.part)
     if part.steepness[i] == 0.0:
-        part.steepness[i] = _steepness(part.top, i) + 1e-300
+        part.steepness[i] = _steepness(part.top, i) + _KNOWN
         if part.ratio:
             part.steepness[i] += abs(part.level[i]) * _steepness(part.bottom, i)
     slack = _slack(part, i)

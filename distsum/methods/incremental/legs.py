@@ -28,7 +28,8 @@ def lay_legs(instance: Instance, *, sweeps: bool, twins: dict[int, Array | None]
         direction, move = dense.direction, dense.move
         if (found := _support(part)) is not None:
             _set_support(leg, part, *found)
-            direction, move = sparse.along_row if is_plain(part) else sparse.direction, sparse.move
+            direction = sparse.along_row if is_plain(part) else sparse.direction
+            move = sparse.move
         leg.direction, leg.move = direction.address, move.address
         if (limits := twins.get(part.group)) is not None:
             twin = twin_of(part, limits)

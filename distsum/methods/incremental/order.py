@@ -6,7 +6,7 @@ from distsum.compiled.structs import call
 from distsum.methods.incremental.token import Token
 from distsum.methods.incremental.walk import Walk, draw
 
-CYCLIC, SHIFT, RESHUFFLE = map(ORDERS.index, ("cyclic", "shift", "reshuffle"))
+SHIFT, RESHUFFLE = ORDERS.index("shift"), ORDERS.index("reshuffle")
 
 
 def positions(m: int, order: int) -> int:

@@ -46,11 +46,8 @@ def _try_step(w: Walk, t: Token, leg: Leg, i: int) -> None:
         w.memo_x[0] = 0.0
     # A component of a sum whose step goes nowhere is at its own minimum: inactive.
     if active and (t.moved or choice.count):
-        t.iteration, t.longest, choice.rejections = (
-            t.iteration + 1,
-            max(t.longest, t.lap_longest),
-            0,
-        )
+        t.iteration, t.longest = t.iteration + 1, max(t.longest, t.lap_longest)
+        choice.rejections = 0
     else:
         choice.rejections += 1
 

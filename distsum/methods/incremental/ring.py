@@ -35,7 +35,7 @@ from distsum.methods.incremental.walk import (
 from distsum.prepared.component import part_at
 
 ROWS_AHEAD = 3  # at which the loading of a row is asked for
-_COMPLETE = -3.0
+_COMPLETE = -3.0  # of a lap; returned in place of a component, as PARKED and RECORDED are
 _VISIBLE = 1e-7  # of the size of x: a shorter step tests nothing, as it may be lost to rounding
 
 
@@ -111,7 +111,9 @@ def _follow_lap(w: Walk, t: Token) -> float:
 
 @helper
 def _end_cycle(w: Walk, t: Token) -> None:
-    x, z, weight, n, t.lap.stepping = w.x, w.z, w.weight, w.block.n, 0
+    """x becomes z; or the start ends, if the cycle has come back to x."""
+    x, z, weight, n = w.x, w.z, w.weight, w.block.n
+    t.lap.stepping = 0
     shrinking = w.rule.kind == SCHEDULE and w.rule.decay > 0.0 and t.moved  # may end the circling
     if w.block.tolerance > 0.0 and not shrinking and not differs(z, x, weight, n, 0.0):
         if t.survey.surveyed < t.iteration:  # x may be a solution

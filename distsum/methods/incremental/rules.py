@@ -4,12 +4,13 @@ import numpy as np
 
 from distsum._errors import InputError
 from distsum._options import Constant, Diminishing, Dynamic, Options, Polyak, Step
-from distsum._types import Array
+from distsum._types import TINY, Array
 from distsum.methods.incremental.walk import DYNAMIC, POLYAK, SCHEDULE, Rule
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_holder, find_optima
 
-_DECAY = 0.1
+_DECAY = 0.1  # of the paper's diminishing step, v/(1 + 0.1k)
+_FIRST_STEP = 0.1  # by default, of the size of x, or of X if that is smaller
 
 
 def set_rule(
@@ -17,10 +18,9 @@ def set_rule(
 ) -> Step:
     """Collective: fill in `rule`, for a run that starts from x and has this metric."""
     m, step = instance.m, options.step
-    # A tenth of the size of x, or of X if that is smaller.
-    lb, ub = instance.ranger.region.enclosure.lb, instance.ranger.region.enclosure.ub
+    lb, ub = instance.region.enclosure.lb, instance.region.enclosure.ub
     sizes = np.minimum(np.maximum(np.abs(x), instance.scale), ub - lb)
-    rule.fallback = float(f"{0.1 * np.sqrt((sizes**2 / weight).sum()) or 1.0:.2g}")
+    rule.fallback = rounded(_FIRST_STEP * np.sqrt((sizes**2 / weight).sum()) or 1.0)
     rule.decay = _DECAY / m if method == "random" else _DECAY  # by default, per pass over the data
     holder = None
     if isinstance(step, Dynamic) or (step is None and method == "sgpm"):
@@ -31,10 +31,8 @@ def set_rule(
             step = Dynamic()
         elif instance.feasibility and instance.differentiable:
             step = Polyak()
-    name = "sgpm" if method == "sgpm" else ""
-    if isinstance(step, Dynamic | Polyak):
-        name = name or f"the {step._name} step"
-    find_optima(instance, needed_by=name)
+    needed_by = f"the {step._name} step" if isinstance(step, Dynamic | Polyak) else ""
+    find_optima(instance, needed_by="sgpm" if method == "sgpm" else needed_by)
 
     if step is None:
         rule.kind, rule.length = SCHEDULE, rule.fallback
@@ -56,8 +54,8 @@ def set_rule(
         )
     else:
         p, moduli = holder
-        rule.kind, rule.exponent, rule.moduli = DYNAMIC, 1 / p, np.maximum(moduli, 1e-300)
-        largest = max(*instance.team.allgather(moduli.max(initial=0.0)), 1e-300)
+        rule.kind, rule.exponent, rule.moduli = DYNAMIC, 1 / p, np.maximum(moduli, TINY)
+        largest = max(*instance.team.allgather(moduli.max(initial=0.0)), TINY)
         if method == "sgpm":
             rule.varying = 1
         elif method == "ring":
@@ -65,6 +63,11 @@ def set_rule(
         else:
             rule.length *= largest ** (-1 / p) * min(1.0, m ** (1 - 1 / p)) / m
     return step
+
+
+def rounded(length: float) -> float:
+    """To two digits, so that the step in the log can be typed in again."""
+    return float(f"{length:.2g}")
 
 
 def _holder(instance: Instance, options: Options) -> tuple[float, Array] | None:

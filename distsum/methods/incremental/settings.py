@@ -10,14 +10,14 @@ from distsum.compiled.structs import scratch
 from distsum.methods.base import Plan
 from distsum.methods.incremental import order
 from distsum.methods.incremental.legs import lay_legs
-from distsum.methods.incremental.rules import set_rule
+from distsum.methods.incremental.rules import rounded, set_rule
 from distsum.methods.incremental.step import step
 from distsum.methods.incremental.twins import find_twins
 from distsum.methods.incremental.walk import DYNAMIC, POLYAK, SCHEDULE, Records, Rule, Walk
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
-_CYCLES, _FEWEST_STEPS, _PASSES = 1000, 10_000, 100  # the default limits
+_CYCLES, _FEWEST_STEPS, _PASSES = 1000, 10_000, 100  # default limits: the ring's; the others'
 _RECORDED_NUMBERS = 2**16  # that a kernel may write before it returns them
 # In a feasibility problem, the excess must fall to a share of itself within so many passes: in a
 # method that was asked for; and in the scout of `auto`, which has other methods to turn to.
@@ -51,8 +51,7 @@ def new_walk(instance: Instance, plan: Plan, name: str, x: Array, scouting: bool
     rule = Rule()
     chosen = set_rule(rule, instance, name, options, x, w.weight)
     if scaled and not instance.feasibility:
-        length = rule.fallback * min(1.0, _SCOUT_STEPS / instance.m)
-        rule.length = rule.fallback = float(f"{length:.2g}")
+        rule.length = rule.fallback = rounded(rule.fallback * min(1.0, _SCOUT_STEPS / instance.m))
         chosen = Diminishing(rule.length)
     a_pass = _pass_length(name, instance.m)
     if instance.feasibility and options.tol > 0:
@@ -61,11 +60,11 @@ def new_walk(instance: Instance, plan: Plan, name: str, x: Array, scouting: bool
         w.progress = _SCOUT_PROGRESS if scouting else _PROGRESS
         rule.halve_after = _HALVE_AFTER * a_pass * (options.step is None and rule.kind == SCHEDULE)
     w.rule, w.bound = rule, instance.bound
-    papers = not scouting and options.strings == 1
+    as_in_paper = not scouting and options.strings == 1
     w.survey_every = options.record_every or a_pass if name == "random" else 1
     if rule.kind == DYNAMIC:
         w.survey_every = 1
-    elif not papers and rule.kind == POLYAK and is_large(instance) and not options.record_every:
+    elif rule.kind == POLYAK and is_large(instance) and not (as_in_paper or options.record_every):
         w.survey_every = _SELDOM
     w.fused = rule.kind != DYNAMIC and not rule.halve_after and not plan.watched
 

@@ -71,9 +71,8 @@ def _step(w: Walk, t: Token, leg: Leg, i: int) -> None:
     part, rule = part_at(leg.part), w.rule
     excess = evaluate(part, i, w.z, w.memo_z, 1) - part.least[i]
     if rule.kind == DYNAMIC and excess < math.inf:
-        t.step = (
-            rule.length * (excess / rule.moduli[leg.first + i - w.block.first]) ** rule.exponent
-        )
+        modulus = rule.moduli[leg.first + i - w.block.first]
+        t.step = rule.length * (excess / modulus) ** rule.exponent
     t.moved, t.lap_longest = 1, 0.0
     call(w.step, w, t, leg, part, i)
     w.memo_x[0], t.longest, t.iteration = 0.0, t.lap_longest, t.iteration + 1

@@ -28,6 +28,7 @@ log = logging.getLogger("distsum")
 _FEWEST_VARIABLES = 500  # for a scout to turn to cuts: with fewer, Newton steps are quicker
 _PATIENCE = 100  # with cuts, a scout's excess must halve in this many cycles, and as many as so far
 _VECTORS = 4  # of n numbers for each string, while they are joined
+# What a string takes from its start's token when a lap begins, and what it counts afresh.
 _FROM_START = ("iteration", "step", "surveying", "stepping")
 _FROM_ZERO = ("total", "size", "unmet", "stepped", "moved", "lap_longest", "gain")
 

@@ -9,7 +9,7 @@ from distsum._types import Array
 from distsum.methods.base import Plan, State
 from distsum.methods.incremental.survey import RECORD
 
-_COLUMNS = ("start", "iteration", "fun", "best", "step", "seconds")
+_COLUMNS = ("start", "iteration", "fun", "best", "step", "seconds")  # of a record, before its x
 _START, _ITERATION, _FUN, _BEST, _, _SECONDS = range(RECORD)
 
 

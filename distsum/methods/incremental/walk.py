@@ -18,7 +18,7 @@ from distsum.prepared.component import BlockData
 from distsum.sets.watch import TRAVELLED
 
 PARKED, RECORDED = -1.0, -2.0
-SCHEDULE, DYNAMIC, POLYAK = range(3)
+SCHEDULE, DYNAMIC, POLYAK = range(3)  # kinds of step rule; the first is constant or diminishing
 
 
 class Leg(Struct):
@@ -101,7 +101,7 @@ class Walk(Struct):
     records: Records
     limit: int
     patience: int  # iterations allowed without improving by the factor `progress`; 0 for no limit
-    patience_grows: int
+    patience_grows: int  # whether as many are added as it took to reach the last improvement
     progress: float
     clock: Clock
     unclocked: int  # rows since the last look at the clock
@@ -117,7 +117,7 @@ class Walk(Struct):
     direction: Doubles
     zeros: Doubles
     before: Doubles
-    memo_x: Doubles
+    memo_x: Doubles  # what the terms remember of each point; a 0 in front forgets it
     memo_z: Doubles
 
 

@@ -46,7 +46,7 @@ class Walker:
         options = plan.options
         starts = 1 if scouting else options.starts or 1
         kind = token_type(instance.n, len(instance.project.new_warm()))
-        watch = len(instance.project.new_watch())
+        watch = len(instance.project.new_watch())  # numbers, before those of the clearances
         station, notes = clearance.new_station(instance, watch)
         watch += notes * (instance.feasibility and name == "ring")
         require(starts * (kind.itemsize + 8 * watch), f"{starts} starts", "use fewer starts")

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from distsum._types import Array
-from distsum.methods.base import State
+from distsum.methods.base import State, unboxed
 from distsum.methods.interior import settings
 
 
@@ -26,7 +26,7 @@ class Saved:
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(**{key: value if value.ndim else value.item() for key, value in state.items()})
+        return cls(**unboxed(state))
 
 
 @dataclass(frozen=True, eq=False)

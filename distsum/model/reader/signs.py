@@ -105,7 +105,7 @@ class Signs:
         region = intersect(linear.polyhedron(), self._width)
         ones = np.ones(self._width)
         try:
-            return Ranger(Space(region, ones, None, Callbacks()), ones, lambda: None)
+            return Ranger(Space(region, ones, None, Callbacks()), ones)
         except EmptySet:
             return None
 

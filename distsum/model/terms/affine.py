@@ -3,6 +3,7 @@
 import numpy as np
 
 from distsum._arrays import dense
+from distsum._control import heed
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot, row_norms
@@ -46,7 +47,7 @@ class AffineRows(SingleIndexRows):
         if not by_lp or not isinstance(bottom, AffineRows):
             return least
         for i in range(self.m):
-            ranger.check_stop()
+            heed()
             (a, a0), (c, c0) = self.zero_set(i), bottom.zero_set(i)
             solution = least_ratio(
                 ranger.program,
