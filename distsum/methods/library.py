@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 
 from distsum._arrays import nonzeros
-from distsum._control import Stopped, now
-from distsum._result import STAGES, row_type
+from distsum._control import Stopped
 from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
 from distsum.methods.evidence import Evidence
+from distsum.methods.recorder import Recorder
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Evaluation, Objective
 from distsum.sets import cones
@@ -31,6 +31,7 @@ class OneCall:
 
     def __init__(self, instance: Instance, plan: Plan) -> None:
         self._instance, self._plan = instance, plan
+        self._recorder = Recorder(instance, plan, self.stage)
         self._found: State = {}
 
     def _call(self, at_guess: Evaluation) -> State:
@@ -76,12 +77,10 @@ class OneCall:
         self._found = state
 
     def _rows(self) -> Array:
-        kind, found = row_type(self._instance.n * self._plan.keeps_x), self._found
-        if "x" not in found:
-            return np.empty(0, kind)
-        seconds, x = now() - self._instance.control.epoch, [found["x"]] * self._plan.keeps_x
-        row = 0, found["fun"], found["fun"], -math.inf, 0.0, seconds, STAGES.index(self.stage), 0
-        return np.array([(*row, *x)], kind)
+        if "x" not in self._found:
+            return self._recorder.table()
+        x, fun = self._found["x"], float(self._found["fun"])
+        return self._recorder.table(self._recorder.row(0, fun, fun, -math.inf, 0.0, 0, x))
 
 
 class Simplex(OneCall):

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import highspy
 
-TOLERANCE = 1e-9  # HiGHS's own, primal and dual
+_TOLERANCE = 1e-9  # HiGHS's own, primal and dual
+_SMALLEST_ENTRY = 1e-12  # the least that HiGHS can be told to keep; it drops smaller ones
 _pool = threading.local()  # `is_ours` once a run has succeeded with one thread
 
 
@@ -18,10 +19,11 @@ def new_highs(**options: bool | float | str) -> "highspy.Highs":
     import highspy
 
     highs = highspy.Highs()
-    usual: dict[str, bool | float | str] = {"output_flag": False, "small_matrix_value": 1e-12}
+    usual: dict[str, bool | float | str] = {"output_flag": False, "threads": 1}
+    usual |= {"small_matrix_value": _SMALLEST_ENTRY}
     usual |= {"presolve": "off"}  # it cannot tell empty from unbounded, and loses basis and rays
-    usual |= {f"{side}_feasibility_tolerance": TOLERANCE for side in ("primal", "dual")}
-    for name, value in (usual | {"threads": 1} | options).items():
+    usual |= {f"{side}_feasibility_tolerance": _TOLERANCE for side in ("primal", "dual")}
+    for name, value in (usual | options).items():
         highs.setOptionValue(name, value)
     return highs
 

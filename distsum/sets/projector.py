@@ -13,7 +13,7 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_norms, rows_of
 from distsum.compiled.structs import Doubles, address_of, call, scratch
-from distsum.sets import qp
+from distsum.sets import library_projection
 from distsum.sets.ball import project_ball
 from distsum.sets.polyhedron import project_box, project_polyhedron
 from distsum.sets.projection_data import FAILED, PROJECTED, Projection, Workspace
@@ -125,7 +125,7 @@ class Projector:
         if not np.isfinite(data.target).all():
             return FAILED
         region = replace(self.region, lb=data.lb, ub=data.ub)
-        solved = qp.nearest_point(region, data.target, data.weight)
+        solved = library_projection.nearest_point(region, data.target, data.weight)
         if solved is None:
             return self._project_nearly(self._callbacks.view(x_address, region.n))
         self._callbacks.view(x_address, region.n)[:], multipliers = solved

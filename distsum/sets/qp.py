@@ -10,40 +10,14 @@ from distsum._arrays import dense
 from distsum._control import heed, heeding, must_abandon
 from distsum._types import Array, Matrix
 from distsum.compiled.linear import row_norms
-from distsum.sets.region import Region, stack
 
-_MOST_DENSE_VARIABLES = 1500
 FAR = 1e5  # a limit this many units of length away is taken to be idle, until a point misses it
-_EQUALITY = 5  # DAQP's code
 QUICK = 200  # variables: so small a program ends in a moment, and need not be watched
-
-
-def nearest_point(region: Region, y: Array, weight: Array) -> tuple[Array, Array] | None:
-    """The projection of y onto a polyhedron and its row multipliers, checked; None on failure."""
-    unit = np.sqrt(weight)
-    inside = np.clip(y, region.lb, region.ub)
-    A, norms = unit_rows(stack([region.A_eq, region.A_ub]), unit)
-    equalities = len(region.b_eq)
-    limit = np.concatenate([region.b_eq, region.b_ub]) / norms
-    room = limit - A @ (inside / unit)
-    # Lengths are measured in the worst violation, so that the libraries' tolerances are relative;
-    # but not so finely that rounding makes degenerate rows contradict each other.
-    worst = max(np.abs(room[:equalities]).max(initial=0), -room.min(), 1e-300)
-    length = max(worst, 1e-3 * np.abs(inside / unit).max())
-    g = (inside - y) / (unit * length)
-    lower, upper = ((bound - inside) / (unit * length) for bound in (region.lb, region.ub))
-    solvers = [_sparse_projection]
-    if region.n <= _MOST_DENSE_VARIABLES:
-        solvers.insert(0, _dense_projection)
-    for solver in solvers:
-        solved = solver(g, A, room / length, equalities, lower, upper)
-        if solved is not None:
-            x = np.clip(inside + solved[0] * unit * length, region.lb, region.ub)
-            miss = A @ (x / unit) - limit
-            miss[:equalities] = np.abs(miss[:equalities])
-            if (miss <= 1e-9 * (abs(A) @ np.abs(x / unit) + np.abs(limit) + 1e-3 * length)).all():
-                return x, solved[1] * length / norms
-    return None
+_EQUALITY, _NO_LIMIT = 5, 1e30  # DAQP's code, and its infinity
+# Tried in turn: on a degenerate vertex, rounding can make a tight tolerance look infeasible.
+_TOLERANCES = 1e-11, 1e-9, 1e-7
+_STEPS, _STEPS_A_LIMIT = 1000, 10  # more than these, and these for each bound and row, is a cycle
+_SPARE_ROWS, _ROUNDS = 100, 50  # a round adds this many rows beyond the n that can bind
 
 
 def unit_rows(A: Matrix, unit: Array) -> tuple[Matrix, Array]:
@@ -67,20 +41,19 @@ def solve_dense(
     import daqp
 
     n, rows = len(g), len(room)
-    chosen = np.ones(rows, bool)
-    if rows > 200 + 2 * n + equalities:
-        chosen[equalities + np.argsort(room[equalities:], kind="stable")[100 + n :]] = False
-    for _ in range(50):
+    chosen, batch = np.ones(rows, bool), _SPARE_ROWS + n
+    if rows > 2 * batch + equalities:
+        chosen[equalities + np.argsort(room[equalities:], kind="stable")[batch:]] = False
+    for _ in range(_ROUNDS):
         index = np.flatnonzero(chosen)
         sense = np.zeros(n + len(index), np.intc)
         sense[n : n + equalities] = _EQUALITY
         floor = np.full(len(index), -np.inf)
         floor[:equalities] = room[:equalities]
         sides = np.concatenate([upper, room[index]]), np.concatenate([lower, floor])
-        data = np.ascontiguousarray(dense(A[index])), *np.clip(sides, -1e30, 1e30)
-        # On a degenerate vertex, rounding can make a tight tolerance look infeasible.
-        for tolerance in (1e-11, 1e-9, 1e-7):
-            settings = {"primal_tol": tolerance, "iter_limit": 1000 + 10 * len(sense)}
+        data = np.ascontiguousarray(dense(A[index])), *np.clip(sides, -_NO_LIMIT, _NO_LIMIT)
+        for tolerance in _TOLERANCES:
+            settings = {"primal_tol": tolerance, "iter_limit": _STEPS + _STEPS_A_LIMIT * len(sense)}
             solve = partial(daqp.solve, H, g, *data, sense.copy(), **settings)
             d, _, flag, info = heeding(solve) if n > QUICK else solve()
             if flag > 0 and np.isfinite(d).all():
@@ -88,40 +61,23 @@ def solve_dense(
         else:
             return None
         miss = np.where(chosen, 0.0, A @ d - room)
-        if not (miss > 1e-11).any():
+        if not (miss > _TOLERANCES[0]).any():
             multipliers = np.zeros(rows)
             multipliers[index] = info["lam"][n:]
             return d, multipliers
-        worst = np.argsort(-miss, kind="stable")[: 100 + n]
+        worst = np.argsort(-miss, kind="stable")[:batch]
         chosen[worst[miss[worst] > 0]] = True
     return None
 
 
-def _dense_projection(
-    g: Array, A: Matrix, room: Array, equalities: int, lower: Array, upper: Array
-) -> tuple[Array, Array] | None:
-    return solve_dense(np.eye(len(g)), g, A, room, equalities, lower, upper)
+def least_nonnegative(H: Array, g: Array) -> Array | None:
+    """Minimise g·d + ½dᵀHd over d ≥ 0, in a few variables."""
+    import daqp
 
-
-def _sparse_projection(
-    g: Array, A: Matrix, room: Array, equalities: int, lower: Array, upper: Array
-) -> tuple[Array, Array] | None:
-    identity = scipy.sparse.eye_array(len(g), format="csr")
-    limits = np.concatenate([room, upper, -lower])
-    # An idle limit would swamp the solver's tolerances. The caller checks the point against all.
-    reach = FAR + 10 * np.linalg.norm(g)
-    kept = np.flatnonzero((limits < reach) | (np.arange(len(limits)) < equalities))
-    rows, limits = stack([scipy.sparse.csr_array(A), identity, -identity])[kept], limits[kept]
-    solution = solve_conic(np.ones(len(g)), g, rows, limits, equalities, [], 1e-12)
-    if str(solution.status) not in ("Solved", "AlmostSolved"):
-        return None
-    multipliers = np.array(solution.z)
-    tight = multipliers > np.array(solution.s)
-    tight[:equalities] = True
-    d = _polish(g, rows, limits, tight, multipliers, equalities)
-    every = np.zeros(len(room) + 2 * len(g))
-    every[kept] = multipliers * tight
-    return np.array(solution.x) if d is None else d, every[: len(room)]
+    n = len(g)
+    limits = np.full(n, _NO_LIMIT), np.zeros(n), np.zeros(n, np.intc)
+    d, _, flag, _ = daqp.solve(H, g, np.empty((0, n)), *limits)
+    return d if flag > 0 else None
 
 
 def solve_conic(
@@ -156,24 +112,3 @@ def solve_conic(
     solution = solver.solve()
     heed()
     return solution
-
-
-def _polish(
-    g: Array, rows: Matrix, limits: Array, tight: Array, multipliers: Array, equalities: int
-) -> Array | None:
-    """An interior-point answer stops short of its tight rows: put it on them, if that is right."""
-    from scipy.sparse.linalg import splu
-
-    n, index = len(g), np.flatnonzero(tight)
-    B, identity = rows[index], scipy.sparse.eye_array
-    system = scipy.sparse.block_array([[identity(n), B.T], [B, -1e-10 * identity(len(index))]])
-    symmetric = {"SymmetricMode": True}
-    factor = heeding(partial(splu, system.tocsc(), "MMD_AT_PLUS_A", 0.0, options=symmetric))
-    signed = multipliers[index]
-    d = -g - B.T @ signed
-    for _ in range(4):
-        change = factor.solve(np.concatenate([-g - d - B.T @ signed, limits[index] - B @ d]))
-        d, signed = d + change[:n], signed + change[n:]
-    tolerance = 1e-11 * (1 + np.abs(d).max())
-    holds = (rows @ d - limits <= tolerance).all() and (B @ d - limits[index] >= -tolerance).all()
-    return d if holds and (signed[equalities:] >= -1e2 * tolerance).all() else None

@@ -17,7 +17,7 @@ from sparse_problems import packing
 import distsum as ds
 from distsum._control import Control, Stopped
 from distsum.parallel.team import Team
-from distsum.sets import qp
+from distsum.sets import library_projection
 from distsum.sets.lp import LinearProgram
 
 
@@ -186,7 +186,7 @@ def test_library_calls_are_abandoned_only_where_the_other_ranks_will_hear_of_it(
             program.minimise(-ones)
         assert program._highs.getModelStatus().name == "kInterrupt"
         with pytest.raises(Stopped), Team().together():
-            qp.nearest_point(region, ones, ones)
+            library_projection.nearest_point(region, ones, ones)
         assert program.minimise(-ones).x is not None
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import distsum as ds
 from distsum.compiled.callbacks import Callbacks
-from distsum.sets import qp
+from distsum.sets import library_projection
 from distsum.sets.fractional import least_ratio
 from distsum.sets.intersection import intersect
 from distsum.sets.lp import LinearProgram
@@ -50,11 +50,13 @@ def test_least_ratio_on_the_quadrant(top, bottom, least, attained):
 
 @pytest.mark.parametrize("far", [1e9, 1e20])
 def test_an_idle_bound_does_not_break_the_sparse_projection(far, monkeypatch):
-    monkeypatch.setattr(qp, "_MOST_DENSE_VARIABLES", 0)
+    monkeypatch.setattr(library_projection, "_MOST_DENSE_VARIABLES", 0)
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(8, 5)), 5 * rng.normal(size=5)
     plain, idle = (
         intersect(ds.Polyhedron(A, 1, lb=-limit, ub=limit), 5) for limit in (np.inf, far)
     )
     expected = Projector(plain, Callbacks())(y, 1.0)
-    np.testing.assert_allclose(qp.nearest_point(idle, y, np.ones(5))[0], expected, atol=1e-9)
+    np.testing.assert_allclose(
+        library_projection.nearest_point(idle, y, np.ones(5))[0], expected, atol=1e-9
+    )

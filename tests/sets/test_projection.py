@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 import distsum as ds
 from distsum.compiled.callbacks import Callbacks
-from distsum.sets import qp
+from distsum.sets import library_projection
 from distsum.sets.intersection import intersect
 from distsum.sets.projector import Projector
 
@@ -79,7 +79,7 @@ def assert_nearest(region, x, y, weight):
 
 @pytest.mark.parametrize("shape", [*SHAPES, "ball", "two balls", "ball and rows"])
 def test_projection_is_the_nearest_point(shape, monkeypatch):
-    monkeypatch.setattr(qp, "nearest_point", lambda *_: None)
+    monkeypatch.setattr(library_projection, "nearest_point", lambda *_: None)
     rng = np.random.default_rng(1)
     for n in (3, 7, 25):
         project = projector(random_sets(rng, shape, n), n)
@@ -93,11 +93,11 @@ def test_projection_is_the_nearest_point(shape, monkeypatch):
 @pytest.mark.parametrize("shape", SHAPES[1:])
 @pytest.mark.parametrize("most_dense", [0, 1000])
 def test_the_library_fallbacks_agree(shape, most_dense, monkeypatch):
-    monkeypatch.setattr(qp, "_MOST_DENSE_VARIABLES", most_dense)
+    monkeypatch.setattr(library_projection, "_MOST_DENSE_VARIABLES", most_dense)
     rng = np.random.default_rng(2)
     region = intersect(random_sets(rng, shape, 9), 9)
     y, weight = 3 * rng.normal(size=9), rng.uniform(0.1, 10, 9)
-    assert_nearest(region, qp.nearest_point(region, y, weight)[0], y, weight)
+    assert_nearest(region, library_projection.nearest_point(region, y, weight)[0], y, weight)
 
 
 def test_more_binding_rows_than_the_working_set_holds():

@@ -11,16 +11,15 @@ from a solution, and follows a thin set far faster than the sweeps do, which cro
 All lengths and products here are in the walk's metric.
 """
 
-import daqp
 import numpy as np
 
 from distsum._types import Array
 from distsum.methods.base import State
+from distsum.sets.qp import least_nonnegative
 
 _REMEMBERED = 24  # cuts of earlier cycles; more hardly save a cycle
 _RELAXED = 1.5  # times the way to the cuts, as for the steps; any factor below 2 comes nearer
 _RIDGE = 1e-12  # on the Gram matrix of unit normals: cuts at an angle below 1e-6 count as parallel
-_NO_LIMIT = 1e30  # DAQP's infinity
 _MISSED = 0.5  # of the deepest cut; a point that misses one by more shows that they contradict
 
 
@@ -47,12 +46,9 @@ class Cuts:
         self._gram[slots] = self._normals[slots] @ self._normals.T
         self._gram[:, slots] = self._gram[slots].T
         # The dual: max λ·depths − ½λᵀGλ over λ ≥ 0.
-        deepest, count = self._depths.max(), len(self._depths)
-        limits = np.full(count, _NO_LIMIT), np.zeros(count), np.zeros(count, np.intc)
-        multipliers, _, flag, _ = daqp.solve(
-            self._gram + self._ridge, -self._depths / deepest, np.empty((0, count)), *limits
-        )
-        if flag <= 0:
+        deepest = self._depths.max()
+        multipliers = least_nonnegative(self._gram + self._ridge, -self._depths / deepest)
+        if multipliers is None:
             return None
         if not (self._depths / deepest - self._gram @ multipliers).max() < _MISSED:
             self._normals[:], self._depths[:], self._gram[:] = 0.0, 0.0, 0.0
