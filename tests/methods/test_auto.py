@@ -25,7 +25,8 @@ def rates(rows, limit):
     """Σ log(1 + xⱼ) under rows of two entries each, all of which bind if the limit is low."""
     pairs = scipy.sparse.kron(scipy.sparse.eye_array(rows), [[1, 2]], format="csr")
     terms = ds.Log(scipy.sparse.eye_array(2 * rows), 1)
-    padding = ds.Affine(np.zeros((8, 2 * rows)))  # so that the problem is not a small one
+    # Dense rows that cancel, so that the problem is not a small one.
+    padding = ds.Affine(np.outer([1e-6, -1e-6] * 4, np.ones(2 * rows)))
     return ds.maximize([terms, padding], ds.Polyhedron(pairs, limit, lb=0, ub=3))
 
 
