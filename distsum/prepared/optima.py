@@ -10,6 +10,7 @@ from distsum.prepared.part import Part
 
 _CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000  # so few LPs, so small, are worth their bound
 _CHEAP_PIVOTS = 1e6  # programs times rows², as the time of each grows: about half a second
+_FEW_PROGRAMS = 8  # on any rows, so few cost no more than the starts that their bound may spare
 _FORM_ENTRIES = 4_000_000  # beyond these a closed form costs many cycles, for a bound unasked for
 _ROUNDING = 1e-14  # of fᵢ*: a component so near to it is at its best
 
@@ -24,7 +25,7 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
         return
     block, region = instance.block, instance.region
     cheap = instance.m <= _CHEAP_PROGRAMS and region.entries + block.entries <= _CHEAP_ENTRIES
-    cheap &= instance.m * region.rows**2 <= _CHEAP_PIVOTS
+    cheap &= instance.m <= _FEW_PROGRAMS or instance.m * region.rows**2 <= _CHEAP_PIVOTS
     with instance.team.together():
         for part in block.parts:
             _fill(part, instance, by_lp or cheap or bool(needed_by))

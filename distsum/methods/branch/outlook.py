@@ -62,8 +62,14 @@ def branches_on_variables(whole: Instance) -> bool:
 
 
 def outlook(instance: Instance) -> str:
-    """Collective: a sentence on whether `global` would finish; empty if it refuses the problem."""
-    if instance.feasibility or instance.block.custom or instance.region.customs:
+    """Collective: a sentence on whether `global` would finish; empty if it is needless, or would
+    refuse the problem."""
+    if (
+        instance.unimodal
+        or instance.feasibility
+        or instance.block.custom
+        or instance.region.customs
+    ):
         return ""
     n, entries = dimension(instance), instance.block.entries + instance.region.entries
     unlikely = "A proof by --method global is unlikely to finish at this size"

@@ -105,10 +105,9 @@ class System:
             data[own] += damping * natural
         # δ is a share of what its variables would make the row's pivot.
         primal, stiffness = caution * settings.PRIMAL_SHIFT * natural, np.abs(data[own])
-        yielding = np.zeros(program.width)
+        usual, yielding = stiffness + natural, np.zeros(program.width)
         yielding[self._free] = caution * (
-            settings.DUAL_SHIFT / (stiffness + natural)
-            + settings.PIVOT_SHIFT / (stiffness + primal)
+            settings.DUAL_SHIFT / usual + settings.PIVOT_SHIFT / (stiffness + primal)
         )
         dual = self._squares @ yielding
         if len(slopes):
@@ -118,9 +117,7 @@ class System:
         self._shift = np.concatenate([primal, -dual])
         self._shift[self._exact] = 0.0
         self._weights = np.concatenate([lengths / sizes.value, 1 / sizes.rows])
-        self._equilibration = np.concatenate(
-            [1 / np.sqrt(stiffness + natural), np.sqrt(settings.DUAL_SHIFT / dual)]
-        )
+        self._pivot_sizes = usual, dual
         self._pivoted: Solve | None = None
         self._sizes, self._may_pivot = sizes, self._pivots_cheaply
         data[self._diagonal] += self._shift
@@ -174,7 +171,9 @@ class System:
         own, rows = np.split(self._diagonal, [self._count])
         matrix.data[own] -= (1 - settings.PIVOTED_SHIFTS[0]) * self._shift[: self._count]
         matrix.data[rows] = -settings.PIVOTED_SHIFTS[1] * self._sizes.rows**2 / self._sizes.value
-        return pivoted_solver(matrix, self._equilibration)
+        stiffness, dual = self._pivot_sizes
+        scale = np.sqrt(np.concatenate([1 / stiffness, settings.DUAL_SHIFT / dual]))
+        return pivoted_solver(matrix, scale)
 
     def least_change(self, lengths: Array, miss: Array, accuracy: float) -> Array:
         """The shortest step, in these lengths, that changes E·w by `miss`; 0 if none is found."""
