@@ -27,7 +27,12 @@ def method_names(instance: Instance, options: Options) -> list[str]:
     """Collective: the methods to try, in order."""
     if options.method == "global":
         return _global_order(instance)
-    return auto_order(instance) if options.method == "auto" else [options.method]
+    if options.method != "auto":
+        return [options.method]
+    order = auto_order(instance)
+    if options.tol == 0 and DESCENT in order:  # it is then meant to run to its limit
+        return order[: order.index(DESCENT) + 1]
+    return order
 
 
 def _global_order(instance: Instance) -> list[str]:

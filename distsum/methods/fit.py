@@ -51,8 +51,11 @@ def check_fit(method: str, instance: Instance) -> None:
 
 def _check_global(instance: Instance) -> None:
     if instance.feasibility:
-        reason = "this is a feasibility problem"
-    elif instance.region.customs:
+        raise InputError(
+            "global is not for feasibility problems; use --method auto, which looks for a solution "
+            "and for a proof that there is none"
+        )
+    if instance.region.customs:
         reason = "the constraints include a CustomSet"
     elif instance.block.custom:
         parts = instance.block.parts

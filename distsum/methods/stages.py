@@ -8,9 +8,8 @@ from distsum._types import Array
 from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.evidence import Evidence
-from distsum.methods.gradient import MultiStart
+from distsum.methods.gradient import MultiStart, settings
 from distsum.methods.gradient.infeasibility import EarlyProof
-from distsum.methods.gradient.settings import ITERATIONS_A_START
 from distsum.methods.gradient.state import Point
 from distsum.methods.incremental import Ring
 from distsum.methods.starts import usual_starts
@@ -62,7 +61,7 @@ class Stages:
         self._starts = plan.options.starts or usual_starts(instance)
         self._ring = Ring(instance, plan, scouting=True)
         limit = plan.options.max_iter
-        self.limit = ITERATIONS_A_START * self._starts if limit is None else limit
+        self.limit = settings.ITERATIONS_A_START * self._starts if limit is None else limit
         self._ring.limit = min(
             self.limit, _MOST_CYCLES if instance.feasibility else _SCOUTING_CYCLES
         )

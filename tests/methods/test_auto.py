@@ -118,3 +118,10 @@ def test_a_descent_gives_up_only_for_a_method_that_is_yet_to_be_tried():
     creeping = SimpleNamespace(iteration=401, second_order=1)
     assert new_method("descent", instance, plan, ["interior"])._failing(creeping)
     assert not new_method("descent", instance, plan, [])._failing(creeping)
+
+
+def test_without_a_tolerance_the_descent_runs_to_its_limit(monkeypatch):
+    monkeypatch.setattr("distsum.methods.gradient.settings.ITERATIONS_A_START", 50)
+    ratios = ds.Affine([[1, 2], [3, 1]], 1) / ds.Affine([[2, 1], [1, 4]], 1)
+    result, seen = stages(ds.minimize(ratios, ds.Box(0, 1)), tol=0, starts=1)
+    assert (result.status, result.iterations, seen[-1]) == ("iteration_limit", 50, "gradient")
