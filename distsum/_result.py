@@ -41,8 +41,10 @@ class Details(NamedTuple):
     limits: Mapping[str, Array] = {}
     values: Mapping[str, Array] = {}
     negated: Array | None = None  # whether each row of A_ub was written as a lower limit
-    # Of the inequalities among the constraints: whether each limit is a lower one, and the labels.
+    # Of the inequalities among the constraints: whether each limit is a lower one; the variable
+    # that it is a bound of, or −1; and the labels.
     lower: Array | None = None
+    bounded: Array | None = None
     labels: RowLabels | None = None
 
 

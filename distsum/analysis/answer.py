@@ -47,12 +47,22 @@ def variables(result: Result, most: int | None = None) -> list[Line]:
     """A variable that is at a bound, to rounding, has that bound's value."""
     if result.x is None:
         return []
-    details, x = result._details, result.x[: variable_count(result)][:most].copy()
-    for kind in ("lb", "ub"):
+    details, x = result._details, result.x.copy()
+    for kind in ("inequalities", "lb", "ub"):
         if kind in details.limits and kind in details.binding:
-            held = details.binding[kind][details.binding[kind] < len(x)]
-            x[held] = details.limits[kind][held]
-    return [Line("variable", variable_name(result, j), value) for j, value in enumerate(x.tolist())]
+            rows = details.binding[kind]
+            held = _variables_of(result, kind, rows)
+            x[held[held >= 0]] = details.limits[kind][rows[held >= 0]]
+    shown = x[: variable_count(result)][:most].tolist()
+    return [Line("variable", variable_name(result, j), value) for j, value in enumerate(shown)]
+
+
+def _variables_of(result: Result, kind: str, rows: Any) -> Any:
+    """The variables that these constraints are bounds of; −1 for those that are none."""
+    if kind in ("lb", "ub"):
+        return rows
+    bounded = result._details.bounded
+    return bounded[rows] if kind == "inequalities" and bounded is not None else 0 * rows - 1
 
 
 def components(result: Result, most: int | None = None) -> list[Line]:
@@ -112,11 +122,11 @@ def _slacks(result: Result, kind: str, rows: int | slice = slice(None)) -> Any:
 
 
 def _constraint(result: Result, kind: str, i: int, binding: bool) -> Line:
-    details = result._details
-    if kind in ("lb", "ub"):
-        name = variable_name(result, i)
+    details, labels = result._details, _labels(result, kind)
+    if (j := _variables_of(result, kind, i)) >= 0 and not (labels and labels[i]):
+        name = variable_name(result, j)
     else:
-        name = _name(_labels(result, kind), kind, i)
+        name = _name(labels, kind, i)
     # A row that was written as a lower limit is shown as it was written.
     sign = -1.0 if kind == "A_ub" and details.negated is not None and details.negated[i] else 1.0
     price = sign * result.multipliers[kind][i] if result.multipliers else math.nan

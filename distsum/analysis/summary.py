@@ -80,7 +80,7 @@ def _components(result: Result) -> Lines:
     lines = [("components", spread(result.components))]
     if result.status != "feasible":
         worst = answer.components(result, _MOST_LISTED)
-        failing = [line for line in worst if line.fails]
+        failing = sorted((line for line in worst if line.fails), key=lambda line: line.slack)
         lines += _listed("worst", list(map(_component, failing)))
     return lines
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from distsum._arrays import whole
 from distsum._result import Details, Result
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.linear import product, product_size, row_norms
 from distsum.driver.audit.findings import Verdict
 from distsum.driver.marginals import marginals
 from distsum.methods.base import Outcome
@@ -17,11 +18,12 @@ from distsum.model.evaluation import group_values
 from distsum.model.group import Group
 from distsum.model.labels import labels_of
 from distsum.model.problem import Problem
+from distsum.model.terms import Affine
 from distsum.prepared.stated import Stated
 from distsum.sets.region import Region
 
 _BINDING = 1e-7  # relative to the size of a row's terms
-_PRICED = 1e-6  # of the limit or of x: within this, a constraint with a shadow price binds
+_PRICED = 1e-5  # of the limit or of x: within this, a constraint with a shadow price binds
 _RESIDUE = 1e-5  # of the objective: a price that is worth less, on a slack constraint, is 0
 _ROUNDING = 1e-7  # the share of an offset that counts toward that size, for its rounding
 
@@ -139,6 +141,7 @@ def _constraints(
         limits["inequalities"], lower = _levels(groups)
         values["inequalities"] = np.concatenate([group_values(group, x) for group in groups])
         facts |= {"lower": lower, "labels": labels_of(groups)}
+        facts["bounded"] = np.concatenate([_bounded_variables(group) for group in groups])
         slack = (limits["inequalities"] - values["inequalities"]) * (1 - 2.0 * lower)
         binding = binding | {
             "inequalities": np.flatnonzero(slack <= _BINDING * np.abs(limits["inequalities"]))
@@ -152,6 +155,22 @@ def _constraints(
     limits = {kind: own for kind, own in limits.items() if np.isfinite(own).any()}
     values = {kind: own for kind, own in values.items() if len(own)}
     return facts | {"binding": binding, "limits": limits, "values": values}
+
+
+def _bounded_variables(group: Group) -> Array:
+    """For each row, j if it is just xⱼ, as in `x >= 0`; else −1."""
+    top, (m, n) = group._numerator, (group.m, group.n)
+    plain = group._denominator is None and not group._outers and group._weight is None
+    if not (plain and isinstance(top, Affine)):
+        return np.full(m, -1)
+    A, b = whole("A", top.A), whole("b", top.b)
+    # Only a lone 1 makes the length, the sum and the sum of sizes all 1.
+    rows, found = np.flatnonzero((b == 0) & (row_norms(A) == 1)), np.full(m, -1)
+    if len(rows):
+        A = A[rows]
+        lone = (product(A, np.ones(n)) == 1) & (product_size(A, np.ones(n)) == 1)
+        found[rows[lone]] = product(A, np.arange(n, dtype=float))[lone].round()
+    return found
 
 
 def _binding(region: Region, x: Array, scale: Array) -> dict[str, Array]:

@@ -18,7 +18,8 @@ from distsum._version import VERSION
 
 FORMAT_VERSION = 2  # 1 differs only in its checkpoint, which driver/resume.py migrates
 _ARRAYS = ("x", "x_last", "start_values", "components")
-_ROW_FACTS, _BY_KIND = ("levels", "at_least", "lower", "negated"), ("binding", "limits", "values")
+_ROW_FACTS = ("levels", "at_least", "lower", "bounded", "negated")
+_BY_KIND = ("binding", "limits", "values")
 _OPTIONAL = ("bound", "gap", "violation")  # NaN in the file stands for None
 
 

@@ -205,6 +205,18 @@ def test_what_a_summary_shows(runs):
     assert not any(line.startswith("violation") for line in lines)
 
 
+def test_an_inequality_on_one_variable_is_shown_as_its_bound(tmp_path):
+    x = ds.Affine(np.eye(3))
+    over = [x >= 0, x[0] + x[1] <= 3, 2 * x[1] <= 4]
+    problem = ds.minimize(ds.Quadratic(np.eye(3), [-9, -9, 1]), over, names=["a", "b", "c"])
+    ds.solve(problem, "interior", out=tmp_path / "run.h5")
+    run = ds.open_run(tmp_path / "run.h5")
+    assert run._details.bounded.tolist() == [0, 1, 2, -1, -1]
+    lines = [" ".join(line.split()) for line in summary(run).splitlines()]
+    assert "c = 0" in lines and "binding c >= 0 shadow price 2" in lines
+    assert "inequalities[3] <= 3 shadow price -15" in lines
+
+
 def test_a_missed_constraint_does_not_pass_for_binding(tmp_path):
     far = ds.Norm(np.eye(4), [-9, 0, 0, 0]) <= 1
     over = [ds.Polyhedron([[1, 1, 1, 1]], [4], lb=0), far]
