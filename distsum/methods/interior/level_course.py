@@ -141,9 +141,15 @@ class LevelCourse(Course):
         for bound in (region.lb, region.ub):
             pole = np.where(np.abs(x - bound) < near, bound, pole)
         nearer = self._gauge.reading(pole + (x - pole) / settings.STEEPER).fun
+        best = self._at_best(here)  # as the iterate itself may lie on the pole
         if nearer < fun / settings.SMALL < 0 and self._gauge.meets_limits(pole):
-            return here.having(pole=pole, ending=position.UNBOUNDED)
-        return super()._at_a_pole(here)
+            return best.having(pole=pole, ending=position.UNBOUNDED)
+        found = super()._at_a_pole(best)
+        return here if found.progress.ending == RUNNING else found
+
+    def _at_best(self, here: Position) -> Position:
+        p = replace(here.p, w=self._lifted_best(here.progress))
+        return replace(here, p=p).having(fun=here.progress.least)
 
     def _exhausted(self, here: Position) -> Position:
         p, progress = here.p, here.progress
@@ -217,9 +223,7 @@ class LevelCourse(Course):
         return self._proved(here) if error + idle / settings.SMALL <= enough else here
 
     def _proved(self, here: Position) -> Position:
-        ray, limit = self._ray_from_far_out(
-            replace(here, p=replace(here.p, w=self._lifted_best(here.progress)))
-        )
+        ray, limit = self._ray_from_far_out(self._at_best(here))
         here = here.having(ray=ray if limit < here.progress.least else position.nothing())
         return here.having(passes=True, error=0.0, ending=position.SETTLED)
 

@@ -39,7 +39,9 @@ class Route:
 
     def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
         self._instance, self._gauge, self._tol, self._seed = instance, gauge, tol, seed
-        self._goal = WORST if structure.wants_a_level(instance) else TOTAL
+        self._goal = (
+            WORST if structure.wants_a_level(instance) or _lacks_its_program(instance) else TOTAL
+        )
         self._goal = EXCESS if instance.feasibility else self._goal
         # One ratio is also a sum; but if its numerator changes sign, only where that is right.
         (self._improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
@@ -126,3 +128,11 @@ class Route:
             course = LevelCourse(*given, chosen)
         self._built[goal] = course
         return course
+
+
+def _lacks_its_program(instance: Instance) -> bool:
+    """Whether it is one linear ratio that no LP has bounded. Far out on one ray, the slope along a
+    better one is lost in rounding, so first-order conditions say little; a level finds that ray."""
+    if instance.m > 1 or not instance.linear_ratios or instance.convex:
+        return False
+    return instance.bound == -np.inf or not structure.suits_simplex(instance.region)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import distsum as ds
+from distsum.methods import structure
 
 
 @pytest.mark.parametrize("bounds", [(0, 5), (0, None), (None, None)])
@@ -27,3 +28,15 @@ def test_a_minimax_of_many_norms_in_a_ball(solve):
     over = [ds.Polyhedron(**rows, lb=0, ub=5), ds.Ball(x + 1, 1.05 * 800**0.5)]
     result = solve(ds.minimax(ratios, over))
     assert result.status == "optimal" and result.iterations <= 40
+
+
+def test_one_linear_ratio_is_proved_without_its_linear_program(solve, monkeypatch):
+    rng = np.random.default_rng(0)
+    rows, (top, bottom) = banded.polyhedron(rng, 400)[0], rng.random((2, 400))
+    ratio = ds.Affine(top - 0.5, 1) / ds.Affine(bottom, 1)
+    problem = ds.minimize(ratio, ds.Polyhedron(**rows, lb=0, ub=5))
+    by_program = solve(problem)
+    monkeypatch.setattr(structure, "_FLOWS", 0)
+    by_level = solve(problem)
+    assert by_level.status == by_program.status == "optimal"
+    assert by_level.bound <= by_program.fun == pytest.approx(by_level.fun, abs=1e-6)
