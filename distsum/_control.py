@@ -23,6 +23,7 @@ _ECHO = 1.0  # seconds within which a launcher may pass on a Ctrl-C that this ra
 # would end every invocation before it had taken a step.
 _GRACE = 0.8
 _SILENCE = 2.0  # seconds without news, after which the user is told what is going on
+_HEEDING = "distsum library call"
 _POLL = 0.05  # seconds between two looks at a call that runs in a thread
 
 
@@ -170,8 +171,11 @@ def heed() -> None:
         raise Stopped("stopped")
 
 
-def heeding(call: Callable[[], Value]) -> Value:
-    """For a long call that has no callback but lets other threads run. Abandoned, it runs on."""
+def heeding(call: Callable[[], Value], *, blas: bool = False) -> Value:
+    """For a long call that has no callback but lets other threads run. Abandoned, it runs on.
+
+    BLAS frees its buffers when the process exits, so Python must wait for a call that uses it.
+    """
     ends: list[tuple[Any, BaseException | None]] = []
 
     def run() -> None:
@@ -180,7 +184,7 @@ def heeding(call: Callable[[], Value]) -> Value:
         except BaseException as error:
             ends.append((None, error))
 
-    thread = threading.Thread(target=run, daemon=True)
+    thread = threading.Thread(target=run, name=_HEEDING, daemon=not blas)
     thread.start()
     while thread.is_alive():
         heed()
@@ -189,3 +193,8 @@ def heeding(call: Callable[[], Value]) -> Value:
     if error is not None:
         raise error
     return value
+
+
+def would_linger() -> bool:
+    """Whether an abandoned call would keep the process from exiting."""
+    return any(thread.name == _HEEDING and not thread.daemon for thread in threading.enumerate())

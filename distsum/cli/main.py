@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 
-from distsum._control import SIGNALS, Control
+from distsum._control import SIGNALS, Control, would_linger
 from distsum._errors import DistsumError
 from distsum._launch import has_twin, launcher_rank
 from distsum.cli.arguments import parse
@@ -37,7 +37,12 @@ def main(arguments: list[str] | None = None) -> int:
 
             gc.freeze()
             gc.enable()
-            return run(parsed, control)
+            code = run(parsed, control)
+            if would_linger():
+                from distsum.parallel.team import leave
+
+                leave(code)
+            return code
         if not speaks:
             return 0
         if parsed.command == "report":

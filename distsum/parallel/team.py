@@ -223,3 +223,13 @@ def _abort_on_uncaught_exceptions(world: Any) -> None:
             world.Abort(1)
 
     sys.excepthook = hook
+
+
+def leave(code: int) -> NoReturn:
+    """Exit in good order, but without waiting for threads."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    if (MPI := sys.modules.get("mpi4py.MPI")) and MPI.Is_initialized() and not MPI.Is_finalized():
+        MPI.Finalize()
+    os._exit(code)

@@ -18,6 +18,7 @@ from distsum.compiled.linear import Rows, row_columns, row_entries, rows_of
 from distsum.compiled.structs import Doubles, Struct, scratch
 from distsum.parallel.team import Team
 from distsum.sets import ldl
+from distsum.sets.dense import Dense
 
 DENSE = 0.1  # the share of T's places that are filled, from which BLAS is the quicker
 _QUICK = 1e9  # multiply-adds, which need not be stoppable
@@ -117,7 +118,7 @@ class Condensed:
             for rows, own in zip(self._rows, self._own, strict=True)
         ]
         self._products: list[Product] = []
-        self._factors: ldl.Dense | ldl.Small | ldl.Whole | ldl.Bordered
+        self._factors: Dense | ldl.Small | ldl.Whole | ldl.Bordered
         self.cheap = True  # as far as the factor goes
         if basis.nnz >= DENSE * basis.shape[0] * width:
             return
@@ -147,18 +148,19 @@ class Condensed:
         if not self._products:
             with self._team.together():
                 quick = self._basis.shape[0] * self._basis.shape[1] ** 2 < _QUICK
-                self._factors = self._dense_factors() if quick else heeding(self._dense_factors)
+                factors = self._dense_factors
+                self._factors = factors() if quick else heeding(factors, blas=True)
             return
         for product in self._products:
             _multiply.run(product.address)
         self._reduced.data[self._diagonal] *= 1 + _ROUNDING
         self._sparse.factor(self._reduced.data)
 
-    def _dense_factors(self) -> ldl.Dense:
+    def _dense_factors(self) -> Dense:
         basis = self._basis.toarray()
         reduced = basis.T @ (self._inner.matrix @ basis)
         reduced.flat[:: len(reduced) + 1] *= 1 + _ROUNDING
-        return ldl.Dense(reduced)
+        return Dense(reduced)
 
     def positive(self) -> int:
         return self._factors.positive() + sum(len(stage.rows) for stage in self._stages)

@@ -4,27 +4,26 @@ QDLDL never pivots, so the matrices should be quasi-definite, or nearly so.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from functools import partial
 
 import numpy as np
 import qdldl
 import scipy.sparse
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
-from distsum._control import heeding
+from distsum._control import Stopped, abandonable, heed, heeding
 from distsum._types import Array
 from distsum.compiled.structs import scratch
 from distsum.parallel.layout import Layout
 from distsum.parallel.team import Team
 from distsum.sets import border
+from distsum.sets.dense import LARGE, Dense
 from distsum.sets.schur import Complement
 
 _ALL_DENSE = 100  # rows up to which LAPACK is as quick, and pivots too
 _CHEAP_FACTOR = 300_000  # entries
 _QUICK = 1000  # rows: even if all fills in, so few are factored in a moment
-_CHEAP_PIVOTING = 5e6  # the sum of the rows' squared lengths, each of which pivoting may fill in
-_PIVOT_THRESHOLD = 0.01  # of a column's largest entry, for a pivot to stay on the diagonal
+_SLOW_SHARE = 2e8  # multiply-adds, from which a share is eliminated in a thread that can be left
 _MOST_SHARES = 64
 _SHARE_WORK = 12  # a share's least work, for each entry of the border that it has to send
 
@@ -71,39 +70,16 @@ class Whole(Sparse):
             heeding(partial(super().factor, data))
 
 
-class Dense:
-    """Takes the lower triangle, and overwrites it."""
-
-    def __init__(self, lower: Array) -> None:
-        matrix, diagonal = lower.T, lower.diagonal()
-        self._sign = 1.0 if (diagonal > 0).all() else -1.0 if (diagonal < 0).all() else 0.0
-        if self._sign:
-            self._factor, failed = lapack.dpotrf(self._sign * matrix, clean=0, overwrite_a=1)
-            if not failed:
-                return
-        self._sign, work = 0.0, 64 * len(lower)
-        self._factor, self._pivots, _ = lapack.dsytrf(matrix, lwork=work, overwrite_a=1)
-
-    def positive(self) -> int:
-        if self._sign:
-            return len(self._factor) * (self._sign > 0)
-        single = self._pivots > 0  # each 2×2 pivot has one eigenvalue of either sign
-        return int((self._factor.diagonal()[single] > 0).sum() + (~single).sum() // 2)
-
-    def solve(self, rhs: Array) -> Array:
-        if self._sign:
-            return self._sign * lapack.dpotrs(self._factor, rhs)[0]
-        return lapack.dsytrs(self._factor, self._pivots, rhs)[0]
-
-
 class _Share:
     """Some blocks, which one rank eliminates."""
 
     def __init__(self, places: scipy.sparse.csr_array, rows: Array, labels: Array) -> None:
+        heed()
         self.rows, own = rows, places[rows]
         self.blocks, self.joining = Sparse(own[:, rows]), own[:, np.flatnonzero(labels < 0)]
         self._places, self.transposed = self.joining.data.astype(np.intp) - 1, self.joining.T
         L, _, order = self.blocks.factors()
+        heed()
         self._complement = Complement(L, order, labels[rows], self.joining)
 
     def eliminate(self, data: Array, out: Array) -> int:
@@ -136,7 +112,9 @@ class Bordered:
         self._rows = [np.flatnonzero(share == k) for k in range(dealt.max(initial=-1) + 1)]
         self._layout = layout = Layout(team, len(self._rows), len(self._rows))
         own = self._rows[layout.first : layout.end]
-        self._shares = [_Share(places, rows, labels) for rows in own]
+        with team.together():
+            self._shares = [_Share(places, rows, labels) for rows in own]
+        self._slow = work.sum() / count > _SLOW_SHARE
 
     def factor(self, data: Array) -> None:
         width, positive = len(self._border), []
@@ -144,13 +122,18 @@ class Bordered:
         def parts() -> Iterator[Array]:
             for share in self._shares:
                 out = scratch(width * width)
-                if not self._check():
-                    positive.append(share.eliminate(data, out))
+                eliminate = partial(share.eliminate, data, out)
+                # This rank must still take part in the sum. It is stopped with the others later.
+                with abandonable(), suppress(Stopped):
+                    if not self._check():
+                        positive.append(heeding(eliminate) if self._slow else eliminate())
                 yield out
 
         lower = self._added(parts(), width * width).reshape(width, width)
         lower[self._corner] += data[self._places]
-        self._dense, self._positive = Dense(lower), sum(self._team.allgather(sum(positive)))
+        with self._team.together() if width >= LARGE else nullcontext():
+            self._dense = Dense(lower)
+        self._positive = sum(self._team.allgather(sum(positive)))
 
     def positive(self) -> int:
         return self._positive + self._dense.positive()
@@ -202,26 +185,10 @@ def factoriser(
     places = scipy.sparse.csr_array(numbered, pattern.shape)
     if (split := border.by_degree(places)) is None:
         whole = Whole(places, team)
-        L, _, order = whole.factors()
+        with team.together():
+            L, _, order = whole.factors()
+            heed()
         if (split := border.by_fill(places, np.diff(L.indptr), order)) is None:
             whole.cheap = L.nnz <= _CHEAP_FACTOR
             return whole
     return Bordered(places, split, team, must_stop)
-
-
-def pivots_cheaply(pattern: scipy.sparse.csr_array) -> bool:
-    """Whether `pivoted_solver` is affordable, for a matrix whose own factor is `cheap`."""
-    return bool((np.diff(pattern.indptr).astype(float) ** 2).sum() <= _CHEAP_PIVOTING)
-
-
-def pivoted_solver(matrix: scipy.sparse.csr_array, scale: Array) -> Solve | None:
-    """By SuperLU, with rows and columns scaled: far slower, and stable. None if it is singular."""
-    scaled = matrix.data * scale[matrix.indices] * np.repeat(scale, np.diff(matrix.indptr))
-    if not np.isfinite(scaled).all():
-        return None
-    columns = scipy.sparse.csc_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
-    try:
-        factors = splu(columns, diag_pivot_thresh=_PIVOT_THRESHOLD)
-    except RuntimeError:
-        return None
-    return lambda rhs: scale * factors.solve(scale * rhs)

@@ -87,7 +87,9 @@ def _polish(
     B, identity = rows[index], scipy.sparse.eye_array
     system = scipy.sparse.block_array([[identity(n), B.T], [B, -_RIDGE * identity(len(index))]])
     symmetric = {"SymmetricMode": True}
-    factor = heeding(partial(splu, system.tocsc(), "MMD_AT_PLUS_A", 0.0, options=symmetric))
+    factor = heeding(
+        partial(splu, system.tocsc(), "MMD_AT_PLUS_A", 0.0, options=symmetric), blas=True
+    )
     signed = multipliers[index]
     d = -g - B.T @ signed
     for _ in range(_REFINEMENTS):

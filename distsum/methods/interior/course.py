@@ -164,7 +164,8 @@ class Course:
         needed = progress.records * settings.PROGRESS
         needed[2] = progress.records[2] - p.gap - self._wanted(here)
         # Far out, where rounding has taken an iterate off the rows, its value means nothing.
-        if progress.footed and missed > settings.ENTERED and p.pivoted:
+        astray = progress.footed and missed > settings.ENTERED and p.pivoted
+        if astray and np.abs(p.y) @ np.abs(at.residual) > p.gap:
             return here.having(patience=progress.patience - settings.JAM[1])
         if progress.error < math.inf or not (broken := now < needed).any():
             jammed = p.step < settings.JAM[0] and (self.lifting.constrained or here.level)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distsum._control import heed
 from distsum._types import Array
 from distsum.methods.interior import groups as kinds
 from distsum.methods.interior.assembly import Assembly
@@ -32,7 +33,9 @@ class Lifting:
     ) -> None:
         self.n, self.region, self.scale = instance.n, instance.region, instance.scale
         everything = groups + constraints
-        distinct, forms = self._lift_forms(everything, by_level)
+        with instance.team.together():
+            distinct, forms = self._lift_forms(everything, by_level)
+            heed()
         self.forms = len(distinct.counts)
         self.form_variables = slice(self.n + 1, self.n + 1 + self.forms)
         of_forms = np.bincount(distinct.owners(), np.abs(distinct.values), self.forms)

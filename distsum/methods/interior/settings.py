@@ -25,6 +25,7 @@ REFINEMENTS = 6
 SLOWEST_REFINEMENT = 0.5  # a refinement that leaves more of the error is the last
 ACCELERATION = (8, 3)  # its most steps, and those in which the error must fall by as much
 POOR = (100.0, 1e-10)  # an error above this many times what is asked, and this, calls for pivoting
+PIVOT_THRESHOLDS = (1e-6, 1e-2)  # which is tried with these in turn; the first is far the quicker
 PIVOTED_SHIFTS = (1e-6, 1e-18)  # then this share of ρ is enough, and this δ for a row's own size
 ACCURACY = (1e-13, 1e-6)  # the range of the relative error that is asked of a solve
 ACCURACY_LEAD = 1e-4  # within that range, it is this share of the relative gap

@@ -22,7 +22,8 @@ from distsum.methods.interior.refinement import accelerated, refined
 from distsum.methods.interior.substitution import substitutions
 from distsum.parallel.team import Team
 from distsum.sets.condensed import Condensed, Stage, compact
-from distsum.sets.ldl import Solve, factoriser, pivoted_solver, pivots_cheaply
+from distsum.sets.ldl import Solve, factoriser
+from distsum.sets.pivoting import Pivoting
 
 _SLOW = 1_000_000  # entries, from which the run may be stopped between two solves
 
@@ -60,7 +61,7 @@ class System:
             if stages
             else factoriser(self._matrix, team, control.must_stop)
         )
-        self._pivots_cheaply = self._factors.cheap and pivots_cheaply(self._matrix)
+        self._pivoting = Pivoting(self._matrix)
 
     def _lay_out(self, number: Array) -> None:
         """The matrix, and where entries go in its data. `number` is each variable's, or −1."""
@@ -119,7 +120,8 @@ class System:
         self._weights = np.concatenate([lengths / sizes.value, 1 / sizes.rows])
         self._pivot_sizes = usual, dual
         self._pivoted: Solve | None = None
-        self._sizes, self._may_pivot = sizes, self._pivots_cheaply
+        affordable = self._factors.cheap and self._pivoting.affordable
+        self._sizes, self._untried = sizes, list(settings.PIVOT_THRESHOLDS) * affordable
         data[self._diagonal] += self._shift
         self._factors.factor(data[:-1])
         self._heed()
@@ -146,8 +148,9 @@ class System:
             solution = (self._pivoted or self._factors.solve)(rhs)
         else:
             solution, error = self._refined(self._pivoted or self._factors.solve, rhs, accuracy)
-            poor = error > max(settings.POOR[0] * accuracy, settings.POOR[1])
-            if poor and self._may_pivot and (pivoted := self._with_pivoting()) is not None:
+            while self._untried and error > max(settings.POOR[0] * accuracy, settings.POOR[1]):
+                if (pivoted := self._with_pivoting(self._untried.pop(0))) is None:
+                    continue
                 other, other_error = self._refined(pivoted, rhs, accuracy)
                 if other_error < settings.SLOWEST_REFINEMENT * error:
                     solution, error, self._pivoted = other, other_error, pivoted
@@ -164,16 +167,16 @@ class System:
         improved = accelerated if self._exact.size else refined
         return improved(solve, apply, rhs, self._weights, accuracy)
 
-    def _with_pivoting(self) -> Solve | None:
+    def _with_pivoting(self, threshold: float) -> Solve | None:
         """A fixed ordering squares the ratio of the variables' sizes, and far along a ray that
         leaves no digits. Pivoting does not, and needs next to no ρ and δ."""
-        self._may_pivot, matrix = False, self._matrix.copy()
+        data = self._matrix.data.copy()
         own, rows = np.split(self._diagonal, [self._count])
-        matrix.data[own] -= (1 - settings.PIVOTED_SHIFTS[0]) * self._shift[: self._count]
-        matrix.data[rows] = -settings.PIVOTED_SHIFTS[1] * self._sizes.rows**2 / self._sizes.value
+        data[own] -= (1 - settings.PIVOTED_SHIFTS[0]) * self._shift[: self._count]
+        data[rows] = -settings.PIVOTED_SHIFTS[1] * self._sizes.rows**2 / self._sizes.value
         stiffness, dual = self._pivot_sizes
         scale = np.sqrt(np.concatenate([1 / stiffness, settings.DUAL_SHIFT / dual]))
-        return pivoted_solver(matrix, scale)
+        return self._pivoting.solver(data, scale, threshold)
 
     def least_change(self, lengths: Array, miss: Array, accuracy: float) -> Array:
         """The shortest step, in these lengths, that changes E·w by `miss`; 0 if none is found."""
