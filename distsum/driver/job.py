@@ -94,8 +94,7 @@ class Job:
         check_combination(options)
         expect_kernels(options.method)
         with located(problem._source):
-            problem = self._in_its_best_form(problem)
-            block = Block(problem, self._team)
+            problem, block = self._in_its_best_form(problem)
         digests = fingerprint(problem, block) if self._out else {}
         if checkpoint:
             resume.check_same_problem(checkpoint, digests)
@@ -128,15 +127,14 @@ class Job:
                     self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
             raise
 
-    def _in_its_best_form(self, problem: Problem) -> Problem:
+    def _in_its_best_form(self, problem: Problem) -> tuple[Problem, Block]:
         """A run that was begun on dense matrices goes on with them, as its state fits those."""
-        if self._checkpoint and "thinned" not in self._checkpoint.state:
-            return problem
-        with self._team.together():
-            thin = thinned(problem)
-        if thin is not problem:
-            self._fixed["thinned"] = np.array(True)
-        return thin
+        block, begun = Block(problem, self._team), self._checkpoint
+        if (begun and "thinned" not in begun.state) or (thin := thinned(problem, block)) is problem:
+            return problem, block
+        self._fixed["thinned"] = np.array(True)
+        del block  # before its rows are read again
+        return thin, Block(thin, self._team)
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
         """Ranks that were asked different things would wait for each other for ever."""

@@ -111,13 +111,14 @@ class Stages:
             self._gradient.restore(later)
 
     def _new_gradient(self) -> MultiStart:
-        plan = finer(self._instance, self._plan)
-        return MultiStart(self._instance, plan, self._starts, self._failing)
+        instance, plan = self._instance, finer(self._instance, self._plan)
+        proving = instance.convex and not instance.region.customs and plan.options.tol > 0
+        return MultiStart(instance, plan, self._starts, self._failing, proving=proving)
 
     def _failing(self, p: Point) -> bool:
         """Whether the gradient steps should end here, unfinished."""
         if not self._instance.feasibility:
-            return self._relieved and _is_slow(self._instance.region, p)
+            return self._relieved and not p.polishing and _is_slow(self._instance.region, p)
         if self._relieved and (most := gradient_steps(self._instance.n)) < math.inf:
             return p.iteration >= most
         return self._plan.options.tol > 0 and self._proof(p)

@@ -38,14 +38,14 @@ class Block:
         self.layout = layout = Layout(team, problem.m, leaves)
         self._check_memory(problem, sum(term._entries(unread=True) for term in terms))
         self.parts: list[Part] = []
-        taken: dict[Any, Any] = {}
+        self.taken: dict[Any, Any] = {}  # rows, by their array's id, the first and the end
         with team.together():
             for k, group in enumerate(problem._groups):
                 offset = problem._offsets[k]
                 span = max(layout.first - offset, 0), min(layout.end - offset, group.m)
                 goal = -1 if problem._maximised or group._at_least else 1
                 if span[0] < span[1]:
-                    self.parts += parts_of(group, k, offset, span, goal, taken)
+                    self.parts += parts_of(group, k, offset, span, goal, self.taken)
         for part in self.parts:
             part.labels = lambda: problem._labels["components"]
         if problem._by_worst:

@@ -7,7 +7,13 @@ from launch import cli, summary
 
 import distsum as ds
 from distsum.driver import job
-from distsum.prepared.thinning import thinned
+from distsum.parallel.team import Team
+from distsum.prepared import thinning
+from distsum.prepared.block import Block
+
+
+def thinned(problem):
+    return thinning.thinned(problem, Block(problem, Team()))
 
 
 def transport(stored, k=30):
@@ -52,7 +58,7 @@ def test_a_dense_matrix_stays_as_it_is():
 
 def test_rows_that_the_glance_misses_are_kept():
     A = np.eye(200)
-    A[100], A[150] = 1.0, 0.0
+    A[101], A[150] = 1.0, 0.0
     problem = ds.minimize(ds.Affine(A), ds.Box(1, 2))
     assert thinned(problem) is not problem
     assert ds.solve(problem).fun == pytest.approx(A.sum())
@@ -71,7 +77,7 @@ def test_a_run_resumes_in_the_form_that_it_began_with(tmp_path, monkeypatch, beg
     problem, out = transport(dense), tmp_path / "run.h5"
     with monkeypatch.context() as patch:
         if began_dense:
-            patch.setattr(job, "thinned", lambda problem: problem)
+            patch.setattr(job, "thinned", lambda problem, block: problem)
         whole = ds.solve(problem, "ring", max_iter=6)
         ds.solve(problem, "ring", max_iter=6, out=out, callback=lambda p: p.iteration == 2)
     resumed = ds.solve(problem, out=out, resume=True)

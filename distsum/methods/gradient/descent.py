@@ -22,9 +22,10 @@ from distsum.prepared.objective import Objective
 
 
 class Descent:
-    """Collective throughout."""
+    """Collective throughout. When `proving`, it goes on until its tangent gives a bound."""
 
-    def __init__(self, instance: Instance, tol: float) -> None:
+    def __init__(self, instance: Instance, tol: float, *, proving: bool = False) -> None:
+        self._proving = proving
         self._instance, self.gauge = instance, Gauge(instance, tol)
         instance.block.bind_curvature()
         self.objective = Objective(instance)
@@ -54,6 +55,8 @@ class Descent:
         p.iteration, p.step = p.iteration + 1, 0.0
         if p.iteration > self._directions.patience:
             p.second_order = 1
+        if p.polishing:
+            return self._polished(p)
         gap = abs(p.at.true - self._instance.bound)
         if not feasibility and gap <= settings.AT_BOUND * self.gauge.slack(p):
             self._conclude(p, True)
@@ -145,6 +148,22 @@ class Descent:
             return
         if not stationary:
             self._ends_in_pole(p)
+        elif self._proving and p.at.true - self._instance.bound > self.gauge.slack(p):
+            newton = p.second_order and self._directions.exact
+            p.polishing = settings.NEWTON_POLISHES if newton else settings.POLISHES
+            p.ending, p.recent, p.damping = endings.RUNNING, np.empty(0), settings.DAMPING[0]
+
+    def _polished(self, p: Point) -> Point:
+        """The value has all but stopped falling, and no step raises it beyond rounding."""
+        directions, gauge = self._directions, self.gauge
+        measure = directions.measure(p, gauge.reach(p.x), gauge.size(p))
+        d, moved = directions.spectral(p, measure), False
+        if d is not None and not gauge.is_level(p, measure.metric * d / p.spectral):
+            d = directions.second_order(p, measure) if p.second_order else d
+            moved = d is not None and self._search.along(p, d, measure)
+        p.polishing = p.polishing - 1 if moved else 0
+        p.ending = endings.RUNNING if p.polishing else endings.STATIONARY
+        return p
 
     def _ends_in_pole(self, p: Point) -> bool:
         if (pole := self.escape.pole_near(p.x)) is not None:

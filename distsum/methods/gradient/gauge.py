@@ -48,6 +48,14 @@ class Gauge:
         growth = min(max((size / scale).sum() / len(x), 1.0), settings.MOST_GROWTH)
         return np.maximum(size, scale * growth)
 
+    def is_level(self, p: Point, remainder: Array) -> bool:
+        """Whether what the constraints leave of the gradient is too little to spoil a bound."""
+        lb, ub = self._instance.region.implied_box
+        none = settings.LEVEL * self.size(p) / math.sqrt(self._instance.m)
+        slopes = np.abs(remainder)
+        counted = slopes * self.reach(p.x) > none
+        return bool(slopes[counted] @ (ub - lb)[counted] <= settings.LEVEL_GAIN * self.slack(p))
+
     def is_stationary(self, p: Point) -> bool:
         """The first-order check, by one long projected gradient step d of its own.
 

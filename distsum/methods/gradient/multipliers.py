@@ -5,7 +5,8 @@ import numpy as np
 from distsum._arrays import dense
 from distsum._types import Array
 from distsum.methods.structure import CROWD, ball_normals, binding_rows
-from distsum.sets.multipliers import Multipliers
+from distsum.prepared.part import Part
+from distsum.sets.multipliers import Kinks, Multipliers
 from distsum.sets.region import Region, stack
 
 
@@ -27,6 +28,17 @@ def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Mult
     rows[np.append(np.arange(equalities), equalities + tight)] = y[:count]
     balls = (max(own, 0.0) * normal for own, normal in zip(y[count:], outward, strict=True))
     return Multipliers(rows, tuple(balls))
+
+
+def smoothed_kinks(parts: list[Part], x: Array, smoothing: float) -> Kinks:
+    """The slopes of smoothed norms by their residuals, which are subgradients near the kinks."""
+    kinks = Kinks()
+    for part in parts:
+        if smoothing and part.kinked and part.bottom is None and part.atoms[0][1].term is part.top:
+            local = part.top.local(part.top.arguments(x))
+            value = part.curve(local.value)[0]
+            kinks[part.first, 0] = local.slope * (value / np.hypot(value, smoothing))[:, None]
+    return kinks
 
 
 def _pseudo_inverse(gram: Array) -> Array:

@@ -23,10 +23,11 @@ from distsum.methods.gradient import endings, settings
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.ends import Ends
 from distsum.methods.gradient.infeasibility import find_conflict
-from distsum.methods.gradient.multipliers import fitted_multipliers
+from distsum.methods.gradient.multipliers import fitted_multipliers, smoothed_kinks
 from distsum.methods.gradient.state import Point
 from distsum.methods.starts import UNMET, FromStarts, not_begun
 from distsum.prepared.instance import Instance
+from distsum.sets.multipliers import Kinks
 
 _SAVED = (
     *("first", "values", "start", "iteration", "best_x", "best"),
@@ -47,13 +48,15 @@ class MultiStart(FromStarts):
         plan: Plan,
         starts: int,
         failing: Callable[[Point], bool] | None = None,
+        *,
+        proving: bool = False,
     ) -> None:
         if not instance.differentiable:
             raise InputError(
                 "gradient needs true gradients: give Custom its gradient=, or use --method ring"
             )
         self._tol, self._failing, limit = plan.options.tol, failing, plan.options.max_iter
-        self._descent, self._first = Descent(instance, self._tol), instance.centre
+        self._descent, self._first = Descent(instance, self._tol, proving=proving), instance.centre
         super().__init__("gradient", instance, plan, self._descent.objective, starts, self._first)
         self.limit = settings.ITERATIONS_A_START * starts if limit is None else limit
         self._weighed = not instance.feasibility
@@ -117,8 +120,10 @@ class MultiStart(FromStarts):
         multipliers, g = None, self._end_gradient
         if ending == endings.STATIONARY and g.size:
             multipliers = fitted_multipliers(instance.region, instance.scale, self._end_x, g)
-        settled = ending != endings.UNBOUNDED
-        return Evidence(settled, instance.bound, multipliers, ray=ray, pole=pole)
+        settled, kinks = ending != endings.UNBOUNDED, Kinks()
+        if multipliers is not None and instance.convex and p and np.array_equal(p.x, self._end_x):
+            kinks = smoothed_kinks(instance.block.parts, p.x, p.smoothing)
+        return Evidence(settled, instance.bound, multipliers, kinks, ray, pole=pole)
 
     def state(self) -> State:
         state = saved_fields(self, _SAVED) | {"unit": np.array(self._descent.gauge.unit)}

@@ -25,6 +25,11 @@ CHECK_BLIND = 100.0  # slacks: with more rounding than this, one slope could hid
 # the slack, stands for the check; unless the slopes are so many slacks that no digit is left.
 UNDAMPED, NEGLIGIBLE, NO_DIGITS = 1e-2, 1e-3, 1e13
 
+# A convex sum's bound is its tangent's least value on X, so it needs slopes that are all but level.
+LEVEL = 1e-9  # of the size over a reach, and over √m: a remainder that counts as none
+LEVEL_GAIN = 0.3  # of the slack, that the other remainders may gain between their bounds
+POLISHES, NEWTON_POLISHES = 100, 20  # iterations that may follow a stationary point, for that
+
 # Kinks.
 FIRST_SMOOTHING = 0.1  # of the mean component
 SHARPENING = 5.0  # each stage smooths this much less; with more, Newton steps lose their way

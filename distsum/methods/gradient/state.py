@@ -35,6 +35,7 @@ class Point:
     probed_size: float = 0.0  # of x, at the last look
     mark: float = math.inf  # the value at the last real progress
     mark_iteration: int = 0
+    polishing: int = 0  # iterations left for making a stationary point one that proves a bound
     # The way on, if no point is the best.
     ray: Array = field(default_factory=lambda: np.empty(0))
     pole: Array = field(default_factory=lambda: np.empty(0))
