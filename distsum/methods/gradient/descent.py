@@ -159,6 +159,8 @@ class Descent:
         measure = directions.measure(p, gauge.reach(p.x), gauge.size(p))
         d, moved = directions.spectral(p, measure), False
         if d is not None and not gauge.is_level(p, measure.metric * d / p.spectral):
+            if directions.exact and p.polishing <= settings.NEWTON_POLISHES:
+                p.second_order = 1
             d = directions.second_order(p, measure) if p.second_order else d
             moved = d is not None and self._search.along(p, d, measure)
         p.polishing = p.polishing - 1 if moved else 0

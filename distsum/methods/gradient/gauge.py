@@ -6,6 +6,7 @@ import numpy as np
 
 from distsum._types import TINY, Array
 from distsum.methods.gradient import settings
+from distsum.methods.gradient.multipliers import unbalanced
 from distsum.methods.gradient.state import Point
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Evaluation, Objective
@@ -48,8 +49,17 @@ class Gauge:
         growth = min(max((size / scale).sum() / len(x), 1.0), settings.MOST_GROWTH)
         return np.maximum(size, scale * growth)
 
-    def is_level(self, p: Point, remainder: Array) -> bool:
-        """Whether what the constraints leave of the gradient is too little to spoil a bound."""
+    def is_level(self, p: Point, rough: Array) -> bool:
+        """Whether what the constraints leave of the gradient is too little to spoil a bound.
+
+        A `rough` value of that usually shows otherwise, and spares the fit of the multipliers.
+        """
+        region, scale = self._instance.region, self._instance.scale
+        return self._is_slight(p, rough) and self._is_slight(
+            p, unbalanced(region, scale, p.x, p.at.gradient)
+        )
+
+    def _is_slight(self, p: Point, remainder: Array) -> bool:
         lb, ub = self._instance.region.implied_box
         none = settings.LEVEL * self.size(p) / math.sqrt(self._instance.m)
         slopes = np.abs(remainder)

@@ -9,6 +9,8 @@ from distsum.prepared.part import Part
 from distsum.sets.multipliers import Kinks, Multipliers
 from distsum.sets.region import Region, stack
 
+_AT_BOUND = 1e-11  # of a variable's size, by which the step from a QP may miss its bound
+
 
 def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Multipliers | None:
     """Those of the binding constraints that best cancel g along the variables off their bounds."""
@@ -17,7 +19,8 @@ def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Mult
         return None
     outward = ball_normals(region, x)
     normals = stack([region.A_eq, region.A_ub[tight], np.reshape(outward, (-1, len(x)))])
-    weight, y = scale**2 * ((region.lb < x) & (x < region.ub)), np.zeros(normals.shape[0])
+    loose = np.minimum(x - region.lb, region.ub - x) > _AT_BOUND * scale
+    weight, y = scale**2 * loose, np.zeros(normals.shape[0])
     if y.size:
         gram = dense((normals * weight) @ normals.T)
         sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
@@ -28,6 +31,15 @@ def fitted_multipliers(region: Region, scale: Array, x: Array, g: Array) -> Mult
     rows[np.append(np.arange(equalities), equalities + tight)] = y[:count]
     balls = (max(own, 0.0) * normal for own, normal in zip(y[count:], outward, strict=True))
     return Multipliers(rows, tuple(balls))
+
+
+def unbalanced(region: Region, scale: Array, x: Array, g: Array) -> Array:
+    """What those multipliers and the bounds leave of g; 0 if there are none to improve."""
+    if (found := fitted_multipliers(region, scale, x, g)) is None:
+        return 0 * g
+    equal, below = np.split(found.rows, [len(region.b_eq)])
+    left = g + equal @ region.A_eq + np.maximum(below, 0) @ region.A_ub + sum(found.balls)
+    return left * (np.where(left > 0, x - region.lb, region.ub - x) > _AT_BOUND * scale)
 
 
 def smoothed_kinks(parts: list[Part], x: Array, smoothing: float) -> Kinks:
