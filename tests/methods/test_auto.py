@@ -115,7 +115,7 @@ def test_a_descent_gives_up_only_for_a_method_that_is_yet_to_be_tried():
     instance = instance_of(made.total_variation(120)[0].problem())
     plan = Plan(Options(), watched=False)
     assert method_names(instance, plan.options) == ["conic", "interior", "descent"]
-    creeping = SimpleNamespace(iteration=401, second_order=1)
+    creeping = SimpleNamespace(iteration=401, second_order=1, polishing=0)
     assert new_method("descent", instance, plan, ["interior"])._failing(creeping)
     assert not new_method("descent", instance, plan, [])._failing(creeping)
 

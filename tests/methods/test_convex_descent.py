@@ -1,11 +1,13 @@
 """A convex sum that is too dense for the interior method is proved by the descent itself."""
 
-import h5py
+from contextlib import closing
+
 import numpy as np
 import pytest
 import scipy.optimize
 
 import distsum as ds
+from distsum.runs.access import RunWriter
 
 M, N = 800, 30
 RNG = np.random.default_rng(0)
@@ -46,10 +48,8 @@ def test_a_run_that_is_stopped_while_it_polishes_resumes_to_the_same_bits(tmp_pa
     problem, out = ds.minimize(SUMS["norms"], SETS["simplex"]), tmp_path / "run.h5"
     whole = ds.solve(problem)
     ds.solve(problem, out=out, callback=lambda p: p.iteration == whole.iterations - 1)
-    with h5py.File(out) as file:
-        names = []
-        file.visit(names.append)
-        assert [file[name][()] > 0 for name in names if name.endswith("polishing")] == [True]
+    with closing(RunWriter(out, resume=True, overwrite=False, numbered=False)) as writer:
+        assert writer.checkpoint.state["method/gradient/point/polishing"] > 0
     resumed = ds.solve(problem, out=out, resume=True)
     assert (resumed.status, resumed.bound) == ("optimal", whole.bound)
     assert np.array_equal(resumed.x, whole.x)

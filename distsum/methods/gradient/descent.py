@@ -25,7 +25,7 @@ class Descent:
     """Collective throughout. When `proving`, it goes on until its tangent gives a bound."""
 
     def __init__(self, instance: Instance, tol: float, *, proving: bool = False) -> None:
-        self._proving = proving
+        self.proving = proving
         self._instance, self.gauge = instance, Gauge(instance, tol)
         instance.block.bind_curvature()
         self.objective = Objective(instance)
@@ -148,7 +148,7 @@ class Descent:
             return
         if not stationary:
             self._ends_in_pole(p)
-        elif self._proving and p.at.true - self._instance.bound > self.gauge.slack(p):
+        elif self.proving and p.at.true - self._instance.bound > self.gauge.slack(p):
             newton = p.second_order and self._directions.exact
             p.polishing = settings.NEWTON_POLISHES if newton else settings.POLISHES
             p.ending, p.recent, p.damping = endings.RUNNING, np.empty(0), settings.DAMPING[0]

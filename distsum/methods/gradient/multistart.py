@@ -121,7 +121,12 @@ class MultiStart(FromStarts):
         if ending == endings.STATIONARY and g.size:
             multipliers = fitted_multipliers(instance.region, instance.scale, self._end_x, g)
         settled, kinks = ending != endings.UNBOUNDED, Kinks()
-        if multipliers is not None and instance.convex and p and np.array_equal(p.x, self._end_x):
+        if (
+            multipliers is not None
+            and self._descent.proving
+            and p
+            and np.array_equal(p.x, self._end_x)
+        ):
             kinks = smoothed_kinks(instance.block.parts, p.x, p.smoothing)
         return Evidence(settled, instance.bound, multipliers, kinks, ray, pole=pole)
 
