@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from distsum._types import Array
+from distsum.prepared.incidence import Incidence
 from distsum.prepared.sample import INEQUALITY, Sample
 from distsum.sets.region import Region
 
@@ -128,29 +129,21 @@ def _linked(sample: Sample, n: int) -> Array:
     """A number for each variable, shared by those that a chain of rows joins."""
     if sample.even or np.bincount(sample.rows).max(initial=0) == n:
         return np.zeros(n, int)
-    from scipy.sparse import coo_array, csgraph
-
-    along = np.flatnonzero(sample.rows[1:] == sample.rows[:-1])
-    links = np.ones(len(along)), (sample.columns[along], sample.columns[along + 1])
-    return csgraph.connected_components(coo_array(links, shape=(n, n)), directed=False)[1]
+    return Incidence(sample, n).groups()
 
 
 def _fit(sample: Sample, n: int) -> Array:
     """Least squares for c in ln|a| + r[rows] + c[columns] ≈ 0: conjugate gradients, r left out."""
     rows, columns = sample.rows, sample.columns
     in_row = np.maximum(np.bincount(rows, minlength=len(sample.constants)), 1)
-    in_column = np.maximum(np.bincount(columns, minlength=n), 1)
-
-    def centred_sums(values: Array) -> Array:
-        return np.bincount(columns, values - (sample.total(values) / in_row)[rows], n).astype(float)
-
-    c = np.zeros(n)
-    residual = -centred_sums(np.log(np.abs(sample.values)))
+    in_column, incidence = np.maximum(np.bincount(columns, minlength=n), 1), Incidence(sample, n)
+    c, logs = np.zeros(n), np.log(np.abs(sample.values))
+    residual = np.bincount(columns, (sample.total(logs) / in_row)[rows] - logs, n).astype(float)
     direction = preconditioned = residual / in_column
     for _ in range(_MOST_STEPS):
         if np.abs(residual).max() < _BALANCED or np.abs(preconditioned).max() < _STILL:
             break
-        image, energy = centred_sums(direction[columns]), residual @ preconditioned
+        image, energy = incidence.centred_sums(direction), residual @ preconditioned
         length = energy / (direction @ image)
         c, residual = c + length * direction, residual - length * image
         preconditioned = residual / in_column

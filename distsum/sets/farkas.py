@@ -13,7 +13,7 @@ import scipy.sparse
 
 from distsum._control import heed, heeding
 from distsum._types import Array
-from distsum.compiled.linear import product_size
+from distsum.compiled.linear import column_sums, product_size
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import Region, stack
 
@@ -91,7 +91,8 @@ def _plane(region: Region, proof: Multipliers) -> tuple[float, float, Array, Arr
     (slope, force), value, size = np.zeros((2, region.n)), 0.0, 0.0
     rows = (region.A_eq, region.b_eq), (region.A_ub, region.b_ub)
     for (A, b), y in zip(rows, np.split(proof.rows, [len(region.b_eq)]), strict=True):
-        slope, force = slope + y @ A, force + np.abs(y) @ abs(A)
+        sums, sizes = column_sums(A, y)
+        slope, force = slope + sums, force + sizes
         value, size = value - y @ b, size + np.abs(y * b).sum()
     for (center, radius), normal in zip(region.balls, proof.balls, strict=False):
         slope, force = slope + normal, force + np.abs(normal)

@@ -52,8 +52,11 @@ def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
         if not len(b):
             continue
         missed = np.abs if name == "A_eq" else np.positive
-        rows = np.flatnonzero(missed(product(A, x) - b) > ROUNDING * np.abs(b) + residue(x))
-        if not rows.size:
+        # Most rows are met well enough to need neither a copy nor extended precision.
+        misses = missed(product(A, x) - b)
+        if not (misses > ROUNDING * np.abs(b) + residue(x)).any():
+            continue
+        if not (rows := np.flatnonzero(misses > allowance(A, b, x, extent) / 2)).size:
             continue
         A, b = rows_at(A, rows), b[rows]
         misses = missed(values_at(A, -b, x))
