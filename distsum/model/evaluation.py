@@ -14,6 +14,10 @@ from distsum.model.expression import Expression
 from distsum.model.group import Group, Total
 from distsum.model.outer.chain import Chain
 from distsum.model.terms.base import Term
+from distsum.sets.multipliers import EmptySet
+from distsum.sets.ranges import Ranger
+from distsum.sets.region import Region
+from distsum.sets.space import Space
 
 
 def values(e: Expression, x: Any) -> Array:
@@ -38,6 +42,33 @@ def excesses(group: Group, x: Array) -> Array:
     """Of a group with a level; infinite outside its domain."""
     over = (group_values(group, x) - group._level) * (-1.0 if group._at_least else 1.0)
     return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
+
+
+def is_behind(group: Group, x: Array, region: Region) -> bool:
+    """Whether a ratio that is read as N ≤ level·D, with D > 0, has a negative denominator at x.
+
+    A group without a level is one of a minimax. A denominator that is negative on all of the
+    region is not read so.
+    """
+    if group._denominator is None or group._outers:
+        return False
+    top, bottom = (term._take(0, term.m) for term in group._terms)
+    weight = np.ones(group.m) if group._weight is None else group._weight
+    if group._level is None:
+        kept_small = (weight > 0) & top.kinked
+    else:
+        kept_small = ((weight < 0) == group._at_least) & (weight * group._level > 0)
+    if (form := bottom.sign_form()) is None:
+        return False
+    wrong = kept_small & top.known_nonnegative() & (form.A @ x + form.b < 0)
+    if not wrong.any() or group._level is None:
+        return bool(wrong.any())
+    rows, scale = np.flatnonzero(wrong) % bottom.m, np.maximum(np.abs(x), 1.0)
+    try:
+        ranger = Ranger(Space(region, scale, None, Callbacks()), scale)
+        return not ranger.negative_throughout(form.A[rows], form.b[rows]).all()
+    except EmptySet:
+        return False
 
 
 def point(name: str, x: Any, n: int, variables: Axis) -> Array:

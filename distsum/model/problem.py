@@ -16,7 +16,7 @@ from distsum._names import Axis, Names, RowLabels, joined_labels
 from distsum._types import Array
 from distsum.model.algebra import as_one_group, groups_of
 from distsum.model.constraints import sorted_constraints
-from distsum.model.evaluation import excesses, group_values, point
+from distsum.model.evaluation import excesses, group_values, is_behind, point
 from distsum.model.group import Group, Total
 from distsum.model.labels import axis_of, by_kind, checked_labels, labels_of
 from distsum.model.sharing import with_shared_matrices
@@ -87,6 +87,10 @@ class Problem:
     def value(self, x: Any) -> float:
         """The objective at x, as `solve` reports it; NaN outside a term's domain."""
         x = point("x", x, self.n, Axis(self._variable_names))
+        if self.sense in ("feasible", "minimax") and any(
+            is_behind(group, x, self._region) for group in self._groups
+        ):
+            return np.inf
         each = excesses if self.sense == "feasible" else group_values
         values = np.concatenate([each(group, x) for group in self._groups])
         join: Any = {"minimax": np.max, "maximin": np.min}.get(self.sense, np.sum)
