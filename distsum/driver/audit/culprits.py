@@ -33,9 +33,16 @@ def failing(at: Point, tol: float) -> str:
     return f"At x, {count:,} of {stated.layout.m:,} inequalities {verb}{colon} {'; '.join(words)}."
 
 
-def conflicting(at: Point, weights: Array) -> str:
-    """A sentence on those with the largest shares in Σ weights × shortfalls, at its point."""
+def conflicting(at: Point, weights: Array, whole: Stated | None = None) -> str:
+    """A sentence on those with the largest shares in Σ weights × shortfalls, at its point.
+
+    They may be the curved constraints of a `whole` problem.
+    """
     stated = at.stated
+
+    def name(i: int) -> str:
+        return _name(stated, i, "" if whole is None else _among_constraints(whole, i))
+
     missing = [
         p.part.sense * p.part.side * (p.N - level * p.D)
         for p in at.parts
@@ -47,8 +54,8 @@ def conflicting(at: Point, weights: Array) -> str:
     shares = np.where(shares > _SLIGHT * total, shares / total, 0.0)
     count, largest = sum(stated.team.allgather(int((shares > 0).sum()))), _largest(stated, shares)
     if count == 1:
-        return f"This one cannot be met there: {_name(stated, largest[0][0])}."
-    words = "; ".join(f"{_name(stated, i)} ({100 * share:.2g}%)" for i, share in largest)
+        return f"This one cannot be met there: {name(largest[0][0])}."
+    words = "; ".join(f"{name(i)} ({100 * share:.2g}%)" for i, share in largest)
     if count <= _NAMED:
         return f"These conflict, with their shares: {words}."
     return f"Of the {count:,} that conflict, these have the largest shares: {words}."
@@ -107,6 +114,16 @@ def _inequalities_of(stated: Stated, multipliers: Array) -> list[tuple[float, st
                 found.append((own[i - part.first], name))
         first += placed.alone.layout.m
     return found
+
+
+def _among_constraints(stated: Stated, limit: int) -> str:
+    """The place among all the inequalities of the curved one that has this number."""
+    first = 0
+    for placed in stated.inequalities:
+        if placed.curved is not None and 0 <= limit - placed.curved < placed.alone.layout.m:
+            return f"inequalities[{first + limit - placed.curved}]"
+        first += placed.alone.layout.m
+    return ""
 
 
 def _is_positive(part: Part, at: Point) -> Array | np.bool_:

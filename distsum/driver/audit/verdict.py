@@ -113,8 +113,14 @@ class Audit:
         at = Point(self._literal, self.calls, conflict.point)
         if not duality.proves_conflict(at, conflict):
             return ""
-        said = (culprits.conflicting, culprits.reading) if self._stated.feasibility else ()
-        details = [sentence(at, conflict.weights) for sentence in said]
+        weights, limits = conflict.weights, self._literal.limits
+        if self._stated.feasibility:
+            details = [culprits.conflicting(at, weights), culprits.reading(at, weights)]
+        elif limits is not None and (held := conflict.multipliers.limits) is not None:
+            own = Point(limits, self.calls, conflict.point)
+            details = [culprits.conflicting(own, held, self._literal), culprits.reading(own, held)]
+        else:
+            details = []
         advice = "Loosen the levels; x is the nearest miss found."
         return " ".join(filter(None, [_CONFLICT, *details, advice]))
 
