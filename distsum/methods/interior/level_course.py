@@ -10,7 +10,15 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.methods.evidence import Evidence
-from distsum.methods.interior import convergence, groups, position, proofs, settings, working_set
+from distsum.methods.interior import (
+    convergence,
+    corners,
+    groups,
+    position,
+    proofs,
+    settings,
+    working_set,
+)
 from distsum.methods.interior.course import Check, Course
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.level import Level, Levels
@@ -51,6 +59,7 @@ class LevelCourse(Course):
     def evidence(self, end: Position) -> Evidence:
         level, progress = _level(end), end.progress
         self._levels.in_force(level)
+        end = replace(end, p=replace(end.p, y=end.p.y + corners.extra_weights(self.lifting, end)))
         shown = proofs.shown(self._instance, self.lifting, end, level.exact)
         ray = progress.ray if progress.ray.size else None
         evidence = Evidence(True, self._bound, shown.multipliers, shown.kinks, ray)
@@ -215,7 +224,10 @@ class LevelCourse(Course):
             enough, gap = settings.GAP * allowed, (abs(excess) + p.gap) / settings.SMALL
         if not (self._stands(here) and gap < enough):
             return here
-        found = convergence.exact_duals(self.lifting, p, here.at)
+        extra = corners.extra_weights(self.lifting, here)
+        found = convergence.exact_duals(self.lifting, replace(p, y=p.y + extra), here.at)
+        added = slice(len(self.lifting.limits.lower), None)  # on heads and the excess, it cancels
+        found.reduced[added] -= self._program.pulled(found.at, extra)[added]
         size = max(abs(level.value), settings.SMALL * progress.unit)
         error = convergence.unproved(self.lifting, p, found, True, size, self._levels.felt(level))
         # Rows that stand in for a shortfall have no part in the proof, so they must not matter.

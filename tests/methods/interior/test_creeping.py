@@ -40,3 +40,20 @@ def test_one_linear_ratio_is_proved_without_its_linear_program(solve, monkeypatc
     by_level = solve(problem)
     assert by_level.status == by_program.status == "optimal"
     assert by_level.bound <= by_program.fun == pytest.approx(by_level.fun, abs=1e-6)
+
+
+def test_a_minimax_whose_best_point_is_a_corner_of_zero_over_zero(solve):
+    """The first ratio keeps x within a cone, whose tip is the best place for the second."""
+    first = ds.Norm([[[1, -1]]], 0) / ds.Affine([[1, 1]])
+    second = ds.Norm([np.eye(2)], [[3, 4]])
+    result = solve(ds.minimax([first, second / 10]))
+    assert (result.status, result.fun) == ("optimal", pytest.approx(0.5, rel=1e-5))
+
+
+def test_curved_constraints_that_conflict_are_named(solve):
+    x = ds.Affine(np.eye(2))
+    discs = ds.Norm([np.eye(2)] * 3, [[0, 0], [-1, 0], [-5, 0]]) <= [1, 9, 2]
+    result = solve(ds.minimize(x.sum(), [x >= -9, discs]))
+    assert result.status == "infeasible"
+    assert "inequalities[2] ≤ 1" in result.message and "inequalities[4] ≤ 2" in result.message
+    assert "inequalities[3]" not in result.message
