@@ -29,7 +29,9 @@ def watched(lifting: Lifting, here: Position, team: Team) -> Position:
     miss = float(np.abs(here.at.residual[: lifting.inequalities.start]).max(initial=0.0))
     if miss <= progress.miss / 2 or convergence.meets_rows(lifting, here.p.w):
         return here.having(miss=miss, stuck=0)
-    stuck = progress.stuck + (settings.JAM[1] if step < settings.JAM[0] else 1)
+    # The first steps from a poor start are as short, but grow.
+    jammed = step < settings.JAM[0] and progress.iterations > settings.DOUBTFUL
+    stuck = progress.stuck + (settings.JAM[1] if jammed else 1)
     if is_proof(lifting.region, rough := farkas(lifting, here)):
         return here.having(ending=EMPTY)
     if progress.stuck < settings.DOUBTFUL <= stuck:
