@@ -5,25 +5,24 @@ matrix of all the data in every iteration, which is quick while that is small or
 """
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from distsum._arrays import entries
-from distsum._types import Array, Matrix
+from distsum._types import Array
 from distsum.compiled.linear import product, product_size
+from distsum.methods.envelope import is_banded
 from distsum.prepared.instance import Instance
 from distsum.sets.region import Region
 
 CROWD = 300  # binding rows, beyond which one projection costs more than a factorisation
 _SMALL = 20_000  # entries, which the interior method solves in milliseconds
 _PROVABLE = 100_000  # entries of one ratio, up to which its proof is worth some more time
+_MODEST = 300_000  # entries of a banded convex sum, which it solves in about a second
 _AFFORDABLE = 5_000_000  # entries, which every rank can hold several times over
 _MANY_VARIABLES = 200
 _SPARSE = 0.1  # of a matrix's places
 _EQUALITIES = 20  # on many variables: with their bounds, these make gradient steps zigzag
 _INEQUALITIES = range(200, 1500)  # enough to bind, and few enough even if the factor fills in
 _TALL = 20  # inequalities for each variable, beyond which few of them are likely to bind
-_BORDER, _NARROW = 50, 500  # long rows and columns; and the mean width of an envelope without them
 _FLOWS = 3000  # equalities, beyond which the simplex method is the slower one
 _CONIC = 20_000  # norms and rows' entries, beyond which interior keeps up with Clarabel
 _LOCAL = 4  # entries in each of a norm's rows, as in differences of neighbours
@@ -50,40 +49,25 @@ def suits_interior(instance: Instance) -> bool:
         return True
     if instance.convex and block.entries + region.entries <= _SMALL:  # for the sake of its bound
         return True
-    return projections_are_slow(instance)
+    modest = region.n >= _MANY_VARIABLES and block.entries + region.entries <= _MODEST
+    return projections_are_slow(instance) or (instance.convex and modest and is_banded(instance))
 
 
 def projections_are_slow(instance: Instance) -> bool:
+    """Whether many rows are likely to bind, and a factorisation of all the data is quick."""
     region, block = instance.region, instance.block
     if len(region.b_eq) >= CROWD:
         return True
     sparse = region.entries <= _SPARSE * region.rows * region.n or region.entries <= _SMALL
-    light = block.entries <= _SMALL + 2 * region.entries
-    if not (region.n >= _MANY_VARIABLES and sparse and light):
-        return False
-    if len(region.b_eq) >= _EQUALITIES or len(region.b_ub) in _INEQUALITIES:
-        return True
-    if len(region.b_ub) < _INEQUALITIES.start or len(region.b_ub) > _TALL * region.n:
-        return False
-    return region.n < _INEQUALITIES.stop or _is_banded(region.A_ub)
-
-
-def _is_banded(A: Matrix) -> bool:
-    """Whether some order of the rows and columns keeps a factor within a narrow envelope. A few
-    long ones can come last in any order, and are left out."""
-    if entries(A) > _AFFORDABLE:
-        return False
-    pattern = scipy.sparse.csr_array(A).astype(bool)
-    graph = scipy.sparse.block_array([[None, pattern], [pattern.T, None]], format="csr")
-    lengths = np.diff(graph.indptr)
-    kept = np.flatnonzero(lengths <= np.sort(lengths)[-_BORDER])
-    graph = graph[kept][:, kept]
-    place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first = place.copy()
-    np.minimum.at(
-        first, np.repeat(np.arange(len(kept)), np.diff(graph.indptr)), place[graph.indices]
+    equal = len(region.b_eq) >= _EQUALITIES
+    many = equal or _INEQUALITIES.start <= len(region.b_ub) <= max(
+        _TALL * region.n, _INEQUALITIES[-1]
     )
-    return bool(np.mean((place - first) ** 2.0) <= _NARROW**2)
+    if not (region.n >= _MANY_VARIABLES and sparse and many):
+        return False
+    light = block.entries <= _SMALL + 2 * region.entries
+    small = equal or min(len(region.b_ub), region.n) < _INEQUALITIES.stop
+    return (light and small) or is_banded(instance)
 
 
 def wants_a_level(instance: Instance) -> bool:

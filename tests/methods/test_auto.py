@@ -10,6 +10,7 @@ from inside import instance_of
 
 import distsum as ds
 from distsum._options import Options
+from distsum.methods import structure
 from distsum.methods.base import Plan
 from distsum.methods.choose import method_names, new_method
 from distsum.methods.stages import Stages
@@ -47,12 +48,20 @@ def test_the_structure_decides(made_up, used, status):
     assert result.fun == pytest.approx(made_up.value(result.x), rel=1e-12)
 
 
+@pytest.fixture
+def unbanded(monkeypatch):
+    """As if nothing showed beforehand that the factor is small."""
+    monkeypatch.setattr(structure, "is_banded", lambda _: False)
+
+
+@pytest.mark.usefixtures("unbanded")
 def test_few_binding_rows_stay_with_gradient_steps_which_then_prove_a_convex_sum():
     result, seen = stages(rates(1600, np.r_[np.full(5, 3.0), np.full(1595, 10.0)]))
     assert (seen[-1], result.status) == ("gradient", "optimal")
     assert result.fun == pytest.approx(5 * np.log(3 * 1.5) + 1595 * np.log(16), rel=1e-6)
 
 
+@pytest.mark.usefixtures("unbanded")
 def test_many_binding_rows_go_over_to_interior():
     result, seen = stages(rates(1600, 3.0))
     assert (seen[-2:], result.status) == (["gradient", "interior"], "optimal")

@@ -3,8 +3,11 @@
 import banded_problems as banded
 import numpy as np
 import pytest
+import scipy.sparse
+from inside import instance_of
 
 import distsum as ds
+from distsum.methods.auto import auto_order
 
 
 def stages_of(problem):
@@ -29,3 +32,24 @@ def test_thousands_of_inequalities_with_a_small_factor(n):
     over = ds.Polyhedron(A, A @ x, lb=0)
     result, stages = stages_of(ds.feasible(ds.Affine(wanted) >= 0.99 * wanted @ x, over))
     assert (result.status, stages) == ("feasible", {"interior"})
+
+
+@pytest.mark.parametrize(("scattered", "first"), [(False, "interior"), (True, "descent")])
+def test_many_sparse_terms_go_to_interior_if_their_factor_is_small(scattered, first):
+    rng, n = np.random.default_rng(0), 4000
+    A = banded.band(rng, 3 * n, n)
+    A.indices = rng.permutation(A.indices) if scattered else A.indices
+    budgets = scipy.sparse.kron(scipy.sparse.eye_array(100), np.ones((1, 40)))
+    over = ds.Polyhedron(A_eq=budgets, b_eq=1, lb=0)
+    problem = ds.minimize(ds.Quadratic(A, np.ones((3 * n, 1))), over)
+    assert auto_order(instance_of(problem))[0] == first
+
+
+def test_a_banded_convex_sum_without_rows():
+    """Smoothing by second differences, on which gradient steps creep."""
+    n, seen = 3000, np.random.default_rng(0).normal(size=(3000, 1))
+    D = scipy.sparse.diags_array([100, -200, 100.0], offsets=[0, 1, 2], shape=(n - 2, n))
+    fit, bends = ds.Quadratic(scipy.sparse.eye_array(n), -seen), ds.Quadratic(D, 0 * seen[2:])
+    result, stages = stages_of(ds.minimize([fit, bends]))
+    assert (result.status, stages) == ("optimal", {"interior"})
+    assert result.x + D.T @ (D @ result.x) == pytest.approx(seen[:, 0], abs=1e-6)
