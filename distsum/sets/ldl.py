@@ -79,6 +79,7 @@ class _Share:
         self.blocks, self.joining = Sparse(own[:, rows]), own[:, np.flatnonzero(labels < 0)]
         self._places, self.transposed = self.joining.data.astype(np.intp) - 1, self.joining.T
         L, _, order = self.blocks.factors()
+        self.large = L.nnz > _CHEAP_FACTOR
         heed()
         self._complement = Complement(L, order, labels[rows], self.joining)
 
@@ -126,7 +127,9 @@ class Bordered:
                 # This rank must still take part in the sum. It is stopped with the others later.
                 with abandonable(), suppress(Stopped):
                     if not self._check():
-                        positive.append(heeding(eliminate) if self._slow else eliminate())
+                        positive.append(
+                            heeding(eliminate) if self._slow or share.large else eliminate()
+                        )
                 yield out
 
         lower = self._added(parts(), width * width).reshape(width, width)

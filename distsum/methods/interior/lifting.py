@@ -65,6 +65,8 @@ class Lifting:
         self.inequalities = slice(first, build.height)
         self.soft = sum(len(group.side) for group in groups) * as_rows  # rows with the excess
         self.constrained, self.of_limits = bool(constraints), groups[0].everywhere
+        with instance.team.together():
+            heed()
         self.program = build.program(instance.team, self.inequalities)
 
     def all_norms(self) -> list[Norms]:
