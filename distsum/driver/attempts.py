@@ -19,7 +19,7 @@ from distsum.driver.audit.verdict import Audit
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.branch.outlook import outlook
-from distsum.methods.choose import PAPER, method_names, new_method
+from distsum.methods.choose import PAPER, method_names, new_method, spares_projections
 from distsum.methods.evidence import Evidence
 from distsum.methods.fit import check_fit
 from distsum.prepared.instance import Instance
@@ -111,7 +111,8 @@ class Attempts:
         with self._stated.team.together():
             self._control.check()
         try:
-            instance = Instance(preparation, options.tol, self._control)
+            hasty = attempt.first and spares_projections(preparation.region, options)
+            instance = Instance(preparation, options.tol, self._control, hasty=hasty)
             check_fit(options.method, instance)
             names = method_names(instance, options)
             attempt = replace(attempt, method=attempt.method or names[0])

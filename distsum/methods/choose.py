@@ -13,6 +13,7 @@ from distsum.methods.starts import usual_starts
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import find_optima
 from distsum.prepared.sums import accumulate
+from distsum.sets.region import Region
 
 PAPER = tuple(KERNELS)  # these follow their statements, in the user's units, and are never retried
 _FEW_VARIABLES = 20  # up to which a local method that was asked for gets auto's starts
@@ -21,6 +22,11 @@ _FEW_RATIOS = 6  # linear ones, that global proves at once whether or not their 
 
 def expect_kernels(method: str) -> None:
     expect(accumulate, *expected_kernels("ring" if method == "auto" else method))
+
+
+def spares_projections(region: Region, options: Options) -> bool:
+    """Whether a first attempt may do without them. One can cost more than all of `interior`."""
+    return options.method in ("auto", "interior") and region.rows >= structure.CROWD
 
 
 def method_names(instance: Instance, options: Options) -> list[str]:
@@ -49,6 +55,8 @@ def _global_order(instance: Instance) -> list[str]:
 def new_method(name: str, instance: Instance, plan: Plan, later: list[str]) -> Method:
     """Collective. `later` names the methods that are left if this one fails."""
     options = plan.options
+    if name != "interior":
+        instance.pin_factors()
     if name in (DESCENT, "gradient"):
         instance.flatten_pinned_rows()
     if name == DESCENT:

@@ -39,7 +39,10 @@ class Instance:
     raises EmptySet if there seems to be none.
     """
 
-    def __init__(self, preparation: Preparation, tol: float, control: Control) -> None:
+    def __init__(
+        self, preparation: Preparation, tol: float, control: Control, *, hasty: bool = False
+    ) -> None:
+        """When `hasty`, it is left to the caller to `pin_factors`, which takes projections."""
         stated, block = preparation.stated, preparation.block
         self.preparation, self.problem, self.block = preparation, stated.problem, block
         self.layout, self.team, self.control = stated.layout, stated.team, control
@@ -50,7 +53,9 @@ class Instance:
         self.by_worst = self.problem._by_worst  # the objective is the largest component
         self.callbacks = Callbacks(self.team.rank)
         self._use(preparation.region)
-        self._pin_factors()
+        self._pinned = False
+        if not hasty:
+            self.pin_factors()
         with self.team.together():
             for part in block.parts:
                 check_part(part, self.ranger, by_level=self.m == 1 or self.by_worst)
@@ -153,15 +158,16 @@ class Instance:
         magnitude = self.scale + np.abs(self.preparation.origin)
         self.ranger = Ranger(self.space, magnitude)
 
-    def _pin_factors(self) -> None:
+    def pin_factors(self) -> None:
         """Give a bound of 0 to each Cobb-Douglas variable that the rows hold at 0.
 
         Rows hold only to rounding, and a small power of 1e-17 is far from 0.
         """
         region = self.region
         open_factors = np.flatnonzero(self.positive & (region.ub > 0))
-        if not region.rows or not open_factors.size:
+        if self._pinned or not region.rows or not open_factors.size:
             return
+        self._pinned = True
         with self.team.together():
             if (self.space.point > _OFF_AXIS * self.scale)[open_factors].all():
                 return

@@ -53,3 +53,31 @@ def test_a_banded_convex_sum_without_rows():
     result, stages = stages_of(ds.minimize([fit, bends]))
     assert (result.status, stages) == ("optimal", {"interior"})
     assert result.x + D.T @ (D @ result.x) == pytest.approx(seen[:, 0], abs=1e-6)
+
+
+def chained_factors(held, n=640):
+    """The greatest Σ (xᵢ·xᵢ₊₁)^p over pairs that are equal and add up to at most 1. If `held`, the
+    first pair must also differ by a factor, which takes two rows together to hold it at 0."""
+    pairs, p = scipy.sparse.eye_array(n // 2), 0.05
+    equal = scipy.sparse.kron(pairs, [[1.0, -1.0]], format="csr")
+    if held:
+        equal = scipy.sparse.vstack(
+            [equal, scipy.sparse.csr_array(([1.0, -2.0], [0, 1], [0, 2]), (1, n))]
+        )
+    over = ds.Polyhedron(scipy.sparse.kron(pairs, [[1.0, 1.0]]), 1, equal, 0, lb=0)
+    products = ds.CobbDouglas(1, scipy.sparse.kron(pairs, [[p, p]], format="csr"))
+    return ds.maximize(products, over), (n // 2 - held) * 0.25**p
+
+
+def test_cobb_douglas_on_many_rows_needs_no_projection(monkeypatch):
+    monkeypatch.delattr("distsum.sets.projector.Projector.attempt")
+    problem, best = chained_factors(held=False)
+    result = ds.solve(problem)
+    assert result.status == "optimal" and result.fun == pytest.approx(best, rel=1e-6)
+
+
+def test_a_factor_that_many_rows_hold_at_zero_adds_nothing():
+    problem, best = chained_factors(held=True)
+    result = ds.solve(problem)
+    assert result.status in ("optimal", "stationary")  # an infinite slope gives no bound
+    assert result.fun == pytest.approx(best, rel=1e-6) and not result.x[:2].any()
