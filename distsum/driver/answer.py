@@ -10,7 +10,7 @@ import numpy as np
 from distsum._arrays import whole
 from distsum._result import Details, Result
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size, row_norms
+from distsum.compiled.products import product, product_size, row_norms
 from distsum.driver.audit.findings import Verdict
 from distsum.driver.marginals import marginals
 from distsum.methods.base import Outcome

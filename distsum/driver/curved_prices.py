@@ -7,7 +7,7 @@ step that the binding rows allow.
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.products import product, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.point import Point
 from distsum.methods.structure import ball_normals

@@ -10,7 +10,7 @@ import numpy as np
 
 from distsum._arrays import entries
 from distsum._types import Array
-from distsum.compiled.linear import column_sums, product, product_size
+from distsum.compiled.products import column_sums, product, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.duality import Plane
 from distsum.driver.audit.findings import Verdict

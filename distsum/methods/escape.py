@@ -13,7 +13,7 @@ import numpy as np
 
 from distsum._arrays import dense
 from distsum._types import Array
-from distsum.compiled.linear import least_on_box, product, product_size
+from distsum.compiled.products import least_on_box, product, product_size
 from distsum.model.terms.rows import Form, Leading, Path
 from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Objective

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._arrays import entries
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.products import product, product_size
 from distsum.methods.envelope import is_banded
 from distsum.prepared.instance import Instance
 from distsum.sets.region import Region

@@ -8,7 +8,7 @@ import numpy as np
 from distsum._arrays import are_multiples, generic_vector, rows_at
 from distsum._errors import InputError
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size, row_norms
+from distsum.compiled.products import product, product_size, row_norms
 from distsum.model.terms.rows import Form, TermRows
 from distsum.prepared.part import Part
 from distsum.sets.ranges import Ranger

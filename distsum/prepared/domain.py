@@ -11,7 +11,7 @@ from distsum._arrays import dense, entries
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import least_on_box, product, product_size
+from distsum.compiled.products import least_on_box, product, product_size
 from distsum.model.terms.rows import Form
 from distsum.prepared.block import Block
 from distsum.prepared.part import Part

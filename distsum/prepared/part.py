@@ -11,7 +11,7 @@ import scipy.sparse
 from distsum._errors import located
 from distsum._names import RowLabels
 from distsum._types import Array
-from distsum.compiled.linear import least_on_box
+from distsum.compiled.products import least_on_box
 from distsum.model.group import Group
 from distsum.model.outer.chain import Chain
 from distsum.model.terms.base import Term

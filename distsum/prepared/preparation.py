@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import values_at
+from distsum.compiled.products import values_at
 from distsum.prepared.block import Block
 from distsum.prepared.origin import find_origin, nearest_in_box
 from distsum.prepared.presolve import Presolved

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from distsum._arrays import are_multiples, generic_vector, rows_at
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import least_on_box, product, product_size
+from distsum.compiled.products import least_on_box, product, product_size
 from distsum.sets.region import Region, stack
 
 _ROUNDS = 8  # no more than `Region.implied_box` follows, which must find these bounds again

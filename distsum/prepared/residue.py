@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import product_size
+from distsum.compiled.products import product_size
 from distsum.model.terms.rows import TermRows
 from distsum.prepared.sample import Sample
 from distsum.prepared.stated import Stated

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import product_size, row_norms
+from distsum.compiled.products import product_size, row_norms
 from distsum.sets import cones
 from distsum.sets.farkas import exact_proof
 from distsum.sets.lp import LinearProgram, Solution

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from distsum._control import heed, heeding
 from distsum._types import Array
-from distsum.compiled.linear import column_sums, product_size
+from distsum.compiled.products import column_sums, product_size
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import Region, stack
 

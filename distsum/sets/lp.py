@@ -15,7 +15,7 @@ import scipy.sparse
 
 from distsum._control import heed, must_abandon
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import row_norms
+from distsum.compiled.products import row_norms
 from distsum.sets.highs import new_highs, run_highs
 from distsum.sets.region import Region, stack
 

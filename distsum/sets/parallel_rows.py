@@ -4,7 +4,7 @@ import numpy as np
 
 from distsum._arrays import are_multiples, chunks, entries, generic_vector, rows_at, scaled_rows
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.products import product, product_size
 from distsum.sets.region import Region
 
 _SAME = 1e-13  # of its terms, by which a row may differ from an inequality that bounds it

@@ -11,7 +11,8 @@ from distsum._errors import DistsumError
 from distsum._types import TINY, Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import row_norms, rows_of
+from distsum.compiled.linear import rows_of
+from distsum.compiled.products import row_norms
 from distsum.compiled.structs import Doubles, address_of, call, scratch
 from distsum.sets import library_projection
 from distsum.sets.ball import project_ball

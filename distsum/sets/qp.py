@@ -9,7 +9,7 @@ import scipy.sparse
 from distsum._arrays import dense
 from distsum._control import heed, heeding, must_abandon
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import row_norms
+from distsum.compiled.products import row_norms
 
 FAR = 1e5  # a limit this many units of length away is taken to be idle, until a point misses it
 QUICK = 200  # variables: so small a program ends in a moment, and need not be watched

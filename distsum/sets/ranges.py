@@ -7,7 +7,7 @@ import numpy as np
 from distsum._arrays import chunks, dense
 from distsum._control import heed
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import least_on_box, product, product_size, row_norms
+from distsum.compiled.products import least_on_box, product, product_size, row_norms
 from distsum.sets.lp import LinearProgram, Solution
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.parallel_rows import ParallelRows

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import product_size
+from distsum.compiled.products import product_size
 from distsum.sets.intervals import implied_bounds
 
 _ROUNDING = 1e-12  # of a row's terms, by which the solution of an LP may miss it

@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import least_on_box, row_norms
+from distsum.compiled.products import least_on_box, row_norms
 from distsum.driver.audit.inequalities import unmet
 from distsum.driver.audit.point import Point
 from distsum.prepared.curvature import keeps_to_positive_side

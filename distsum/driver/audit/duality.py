@@ -7,7 +7,7 @@ import numpy as np
 from distsum._arrays import rows_at
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import column_sums, row_norms, values_at
+from distsum.compiled.products import column_sums, row_norms, values_at
 from distsum.driver.audit.membership import residue
 from distsum.driver.audit.point import PartAt, Point
 from distsum.methods.evidence import Conflict

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from distsum._arrays import entries
 from distsum._types import Array
-from distsum.compiled.linear import column_sums, product_size
+from distsum.compiled.products import column_sums, product_size
 from distsum.driver.audit import duality
 from distsum.driver.audit.inequalities import outside
 from distsum.driver.audit.point import Point, Slopes, Tangent

@@ -4,7 +4,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import product_size
+from distsum.compiled.products import product_size
 from distsum.driver.audit.membership import ROUNDING, VANISHED, first_miss, residue
 from distsum.driver.audit.point import PartAt, Point
 from distsum.prepared.stated import Stated

@@ -5,7 +5,7 @@ import numpy as np
 from distsum._arrays import rows_at
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import product, product_size, values_at
+from distsum.compiled.products import product, product_size, values_at
 from distsum.sets.region import Region
 
 ROUNDING = 16 * np.finfo(float).eps  # of the terms of a sum

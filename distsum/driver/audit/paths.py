@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.products import product, product_size
 from distsum.driver.audit.inequalities import outside
 from distsum.driver.audit.point import LEVEL, Point
 from distsum.sets.region import Region

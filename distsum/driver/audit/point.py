@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.products import product, product_size
 from distsum.driver.audit.membership import ROUNDING, allowance
 from distsum.model.terms.custom import CustomRows
 from distsum.model.terms.rows import Atom, Local, TermRows

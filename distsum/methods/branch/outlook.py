@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distsum._arrays import generic_vector
-from distsum.compiled.linear import product, row_norms
+from distsum.compiled.products import product, row_norms
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part
 

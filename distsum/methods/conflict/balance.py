@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from distsum._control import heed
 from distsum._types import Array
-from distsum.compiled.linear import row_norms, values_at
+from distsum.compiled.products import row_norms, values_at
 from distsum.methods.conflict.tangent import Normals, Piece, Tangent, by_rows, scaled
 from distsum.prepared.instance import Instance
 from distsum.sets.multipliers import Multipliers

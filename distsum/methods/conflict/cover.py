@@ -7,7 +7,7 @@ leads that way, at the price of their slack. That takes one pass over the data, 
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import least_on_box
+from distsum.compiled.products import least_on_box
 from distsum.methods.conflict.subset import shortfalls
 from distsum.prepared.instance import Instance
 

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from distsum._arrays import dense
 from distsum._types import Array
-from distsum.compiled.linear import product, row_norms
+from distsum.compiled.products import product, row_norms
 from distsum.model.terms.rows import KINK, Atom, TermRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.part import Part

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import product_size
+from distsum.compiled.products import product_size
 from distsum.methods.escape import Escape
 from distsum.methods.interior import settings
 from distsum.model.terms.exp import ExpRows

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum._control import heed
 from distsum._types import Array
-from distsum.compiled.linear import product, product_size
+from distsum.compiled.products import product, product_size
 from distsum.methods.interior.compression import compressed, is_compressed
 from distsum.methods.interior.forms import Rows
 from distsum.methods.interior.functions import Function

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.linear import values_at
+from distsum.compiled.products import values_at
 from distsum.methods.conflict.subset import shortfalls
 from distsum.methods.evidence import Conflict
 from distsum.methods.interior import convergence

@@ -15,7 +15,7 @@ from distsum._arrays import dense
 from distsum._control import Control
 from distsum._options import Options
 from distsum._types import Array
-from distsum.compiled.linear import least_on_box, product_size, values_at
+from distsum.compiled.products import least_on_box, product_size, values_at
 from distsum.methods.base import Plan
 from distsum.methods.interior.method import InteriorPoint
 from distsum.model.senses import minimize

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.linear import least_on_box
+from distsum.compiled.products import least_on_box
 from distsum.model.reader.linear_rows import LinearRows
 from distsum.model.reader.nodes import Reducible, Termwise
 from distsum.model.reader.program import Program, Rows, Where

@@ -6,7 +6,8 @@ from distsum._arrays import dense
 from distsum._control import heed
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import row_dot, row_norms
+from distsum.compiled.linear import row_dot
+from distsum.compiled.products import row_norms
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.rows import Form, Leading, Local, Path, TermData, TermRows
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope

@@ -10,16 +10,8 @@ from distsum._arrays import LazyRows, chunks, dense, finite, vector
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import (
-    add_outer,
-    column_moments,
-    column_sums,
-    dot,
-    product,
-    row_columns,
-    row_entries,
-    rows_of,
-)
+from distsum.compiled.linear import add_outer, dot, row_columns, row_entries, rows_of
+from distsum.compiled.products import column_moments, column_sums, product
 from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
 from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term

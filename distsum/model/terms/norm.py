@@ -6,7 +6,8 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import add_outer, clear, row_norms
+from distsum.compiled.linear import add_outer, clear
+from distsum.compiled.products import row_norms
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.residuals import (
     ResidualRows,

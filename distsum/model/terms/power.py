@@ -9,7 +9,8 @@ from distsum._arrays import scalar
 from distsum._errors import InputError
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import product_size, row_dot, row_norms, row_size
+from distsum.compiled.linear import row_dot, row_size
+from distsum.compiled.products import product_size, row_norms
 from distsum.compiled.structs import Doubles
 from distsum.model.terms.rows import Form, Leading, Local, Mask, Path, TermData
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope

@@ -28,7 +28,8 @@ import numpy as np
 from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
-from distsum.compiled.linear import Rows, column_moments, values_at
+from distsum.compiled.linear import Rows
+from distsum.compiled.products import column_moments, values_at
 from distsum.compiled.structs import Doubles, Struct
 from distsum.sets.ranges import Ranger
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsum._arrays import dense
 from distsum._types import Array, Matrix
-from distsum.compiled.linear import least_on_box, product_size, values_at
+from distsum.compiled.products import least_on_box, product_size, values_at
 from distsum.methods.branch.mending import FEASIBLE
 from distsum.prepared.instance import Instance
 
