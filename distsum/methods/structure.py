@@ -60,9 +60,8 @@ def projections_are_slow(instance: Instance) -> bool:
         return True
     sparse = region.entries <= _SPARSE * region.rows * region.n or region.entries <= _SMALL
     equal = len(region.b_eq) >= _EQUALITIES
-    many = equal or _INEQUALITIES.start <= len(region.b_ub) <= max(
-        _TALL * region.n, _INEQUALITIES[-1]
-    )
+    most = max(_TALL * region.n, _INEQUALITIES[-1])
+    many = equal or _INEQUALITIES.start <= len(region.b_ub) <= most
     if not (region.n >= _MANY_VARIABLES and sparse and many):
         return False
     light = block.entries <= _SMALL + 2 * region.entries

@@ -54,10 +54,10 @@ class Gauge:
 
         A `rough` value of that usually shows otherwise, and spares the fit of the multipliers.
         """
-        region, scale = self._instance.region, self._instance.scale
-        return self._is_slight(p, rough) and self._is_slight(
-            p, unbalanced(region, scale, p.x, p.at.gradient)
-        )
+        if not self._is_slight(p, rough):
+            return False
+        instance = self._instance
+        return self._is_slight(p, unbalanced(instance.region, instance.scale, p.x, p.at.gradient))
 
     def _is_slight(self, p: Point, remainder: Array) -> bool:
         lb, ub = self._instance.region.implied_box

@@ -39,9 +39,8 @@ class Route:
 
     def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
         self._instance, self._gauge, self._tol, self._seed = instance, gauge, tol, seed
-        self._goal = (
-            WORST if structure.wants_a_level(instance) or _lacks_its_program(instance) else TOTAL
-        )
+        by_level = structure.wants_a_level(instance) or _lacks_its_program(instance)
+        self._goal = WORST if by_level else TOTAL
         self._goal = EXCESS if instance.feasibility else self._goal
         # One ratio is also a sum; but if its numerator changes sign, only where that is right.
         (self._improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
@@ -60,11 +59,8 @@ class Route:
         """Raises EmptySet, unless a point of X has been `seen`."""
         progress, detours = here.progress, here.progress.detours
         if progress.ending == RUNNING:
-            if (
-                progress.stuck >= settings.DOUBTFUL
-                and progress.aim in (ENTRY, FOOTHOLD)
-                and not seen
-            ):
+            entering = progress.aim in (ENTRY, FOOTHOLD) and not seen
+            if entering and progress.stuck >= settings.DOUBTFUL:
                 self._ask_a_library()
             here = self._of(progress).following(here)
         elif progress.ending == OUTGROWN:

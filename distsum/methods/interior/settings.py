@@ -61,12 +61,8 @@ ROW_AGREEMENT = 1.0  # of its terms, by which a curved row may rise above its ta
 BACK_FROM_BOUNDS = 0.7  # shortens a step along which the barrier misses it
 BACKTRACKS = 40
 CUT = 0.05  # a step that the functions cut below this share raises the damping
-DAMPING = (
-    1e-6,
-    1.0,
-    100.0,
-    0.1,
-)  # its least and most; its factors after such a cut, and after none
+# Its least and most; its factors after such a cut, and after none.
+DAMPING = (1e-6, 1.0, 100.0, 0.1)
 REST_DAMPING = 1e-3  # once nothing is left to gain along a ray
 
 # The moving level
@@ -75,11 +71,8 @@ LEVEL_BEND = 0.2  # by which, as a logarithm, an outer function may miss its sec
 LEVEL_WEIGHT = 0.75  # the power of a row's multiplier by which its part of the gap grows
 MANY_LEVEL_ROWS = 200  # from which that, and correctors, save time
 LEVEL_STEP = 0.1  # after a shorter step it stays, so that the iterates can centre themselves
-LEVEL_RANGE = (
-    0.15,
-    0.5,
-    0.9,
-)  # of the tolerance: its least, usual and greatest distance at the end
+# Of the tolerance: its least, usual and greatest distance at the end.
+LEVEL_RANGE = (0.15, 0.5, 0.9)
 LEVEL_UNIT = 0.1  # as UNIT, for that tolerance
 FAR_LEVEL = 1e4  # times a ratio's size: a level beyond this is moved in to it
 TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value that a move leaves
@@ -96,9 +89,8 @@ PROVED = 0.5  # of the excess over the level: the error of multipliers that prov
 ENOUGH = 0.5  # of the tolerance: the error that will do
 GAP = 0.2  # of the tolerance: the wanted error
 FINEST = 1e-12  # the least tolerance that is worked to
-UNIT = (
-    1e-2  # of the value's first size, or of 1: the least value that the wanted error is a share of
-)
+# Of the value's first size, or of 1: the least value that the wanted error is a share of.
+UNIT = 1e-2
 ROWS = 1e-9  # of its terms, by which a row may be missed
 LIMITS = 2e-8  # the same for a curved constraint, whose terms count as at most 1
 VANISHED = (2e-12, 3e-9)  # a row of zeros may be missed by this share, and at most by this much
@@ -119,8 +111,7 @@ STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
 STRAINED = 100.0  # an error that grows by this factor while rows are unmet calls for X to be found
 WIDE = 30.0  # by itself, from margins that are this much wider
 STUCK = 10  # so do this many iterations that do not halve the rows' miss
-DOUBTFUL = (
-    5  # after so many, the multipliers are made exact; then, with no objective, an LP is asked
-)
+# After so many, the multipliers are made exact; then, with no objective, an LP is asked.
+DOUBTFUL = 5
 CANCELLED = 1e-12  # of its terms: a smaller reduced cost counts as zero in a proof of emptiness
 EXPLODED = 1e12  # a gap that has grown by this factor, with rows unmet, says that X is empty

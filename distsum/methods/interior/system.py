@@ -73,11 +73,9 @@ class System:
         rows, columns = map(np.concatenate, zip(*pairs, across, across[::-1], strict=True))
         used = (rows >= 0) & (columns >= 0)
         places = rows[used], columns[used]
-        marks = compact(
-            scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), (size, size))
-        )
+        marks = scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), (size, size))
         entries, constant.data = constant.data, np.full(constant.nnz, 2, np.int8)
-        self._matrix = matrix = compact(marks + constant)  # odd where it varies; over 1 in E
+        self._matrix = matrix = compact(compact(marks) + constant)  # odd if it varies; > 1 in E
         matrix.sort_indices()
         # One more place, after the matrix's own, takes the entries of fixed variables.
         self._data = np.zeros(matrix.nnz + 1)
