@@ -222,7 +222,9 @@ def test_a_missed_constraint_does_not_pass_for_binding(tmp_path):
     over = [ds.Polyhedron([[1, 1, 1, 1]], [4], lb=0), far]
     result = ds.solve(ds.maximize(RATIOS, over), out=tmp_path / "far.h5")
     assert result.status == "infeasible" and "inequalities" not in ds.open_run(result.out).binding
-    (line,) = [line for line in summary(result).splitlines() if "inequalities[0]" in line]
+    table, message = summary(result).split("\n\n")
+    (line,) = [line for line in table.splitlines() if "inequalities[0]" in line]
+    assert "inequalities[0]" in message
     assert line.startswith("failing") and "= 5  (must be <= 1, off by 4)" in line
     page.write_page(read_entries([result.out]), file := io.BytesIO())
     assert "fails" in Page(file.getvalue().decode()).texts

@@ -5,12 +5,12 @@ import launch
 SCRIPT = """
 import numba, numpy as np, scipy.sparse
 {change}
-from distsum.compiled import compiler, linear
+from distsum.compiled import compiler, products
 assert compiler.shortcuts() is None
 A, x = np.arange(6.0).reshape(2, 3), np.array([1.0, -2, 3])
 for matrix in (A, scipy.sparse.csr_array(A)):
-    assert linear.product(matrix, x).tolist() == [4, 10]
-print(linear._product._compiled.cache_hits)
+    assert products.product(matrix, x).tolist() == [4, 10]
+print(products._product._compiled.cache_hits)
 """
 CHANGES = {
     "an untested release": "numba.__version__ = '1.0.0'",
