@@ -48,8 +48,11 @@ def row_range(name: str, matrix: Any, first: int, end: int) -> scipy.sparse.csr_
     return canonical(name, _holding(matrix.data[low:high], indices, indptr, shape))
 
 
-def entries_of_rows(matrix: scipy.sparse.csr_array, rows: Array) -> tuple[Array, Array]:
-    """Where these rows' entries are in the data, and the indptr of a matrix of those rows."""
+def entries_of_rows(matrix: Any, rows: Array) -> tuple[Array, Array]:
+    """Where these rows' entries are in the data, and the indptr of a matrix of those rows.
+
+    Of a CSC matrix, the same for columns.
+    """
     first = matrix.indptr[rows]
     counts, starts = matrix.indptr[rows + 1] - first, np.zeros(len(rows) + 1, np.intp)
     np.cumsum(counts, out=starts[1:])
