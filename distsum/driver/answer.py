@@ -148,10 +148,9 @@ def _constraints(
         }
     for kind, prices in multipliers.items() if multipliers else ():
         if len(prices):  # an interior-point method stops a little short of what binds
-            near = _near(values.get(kind, x), limits[kind], x)
-            binding = binding | {
-                kind: np.union1d(binding[kind], np.flatnonzero(near & (prices != 0)))
-            }
+            binds = _near(values.get(kind, x), limits[kind], x) & (prices != 0)
+            binds[binding[kind]] = True
+            binding = binding | {kind: np.flatnonzero(binds)}
     limits = {kind: own for kind, own in limits.items() if np.isfinite(own).any()}
     values = {kind: own for kind, own in values.items() if len(own)}
     return facts | {"binding": binding, "limits": limits, "values": values}

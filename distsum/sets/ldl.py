@@ -22,7 +22,7 @@ from distsum.sets.schur import Complement
 
 _ALL_DENSE = 100  # rows up to which LAPACK is as quick, and pivots too
 _CHEAP_FACTOR = 300_000  # entries
-_QUICK = 1000  # rows: even if all fills in, so few are factored in a moment
+_QUICK, _QUICK_ENTRIES = 1000, 20_000  # so few rows, or entries, fill in too little to take long
 _SLOW_SHARE = 2e8  # multiply-adds, from which a share is eliminated in a thread that can be left
 _MOST_SHARES = 64
 _SHARE_WORK = 12  # a share's least work, for each entry of the border that it has to send
@@ -43,7 +43,8 @@ class Sparse:
         dominant = np.where(rows == columns, float(size), 1.0)
         self._upper = scipy.sparse.csc_matrix((dominant, columns, starts), places.shape)
         analyse = partial(qdldl.Solver, self._upper, upper=True)
-        self._solver = heeding(analyse) if size > _QUICK else analyse()
+        quick = size <= _QUICK or places.nnz <= _QUICK_ENTRIES
+        self._solver = analyse() if quick else heeding(analyse)
         self.solve, self.factors = self._solver.solve, self._solver.factors
 
     def factor(self, data: Array) -> None:

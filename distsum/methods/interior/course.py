@@ -71,7 +71,9 @@ class Course:
             proving=here.level is not None,
             shares=self._shares(here),
         )
-        taken = iteration.taken(self._convex or aim in (ENTRY, FOOTHOLD))
+        plain = self._convex and self.goal == position.TOTAL and not self._program.cones.count
+        share = settings.TO_BOUNDS if plain and aim == SUM else settings.TO_BOUNDARY
+        taken = iteration.taken(self._convex or aim in (ENTRY, FOOTHOLD), share)
         here = here.having(iterations=here.progress.iterations + 1)
         if taken is None:
             return self._given_up(here)

@@ -27,7 +27,11 @@ def watched(lifting: Lifting, here: Position, team: Team) -> Position:
     if progress.footed or progress.inside:
         return here
     miss = float(np.abs(here.at.residual[: lifting.inequalities.start]).max(initial=0.0))
-    if miss <= progress.miss / 2 or convergence.meets_rows(lifting, here.p.w):
+    if miss <= progress.miss / 2:
+        return here.having(miss=miss, stuck=0)
+    if not progress.stuck and step >= settings.BLOCKED:  # one such step is usual on any set
+        return here.having(stuck=1)
+    if convergence.meets_rows(lifting, here.p.w):
         return here.having(miss=miss, stuck=0)
     # The first steps from a poor start are as short, but grow.
     jammed = step < settings.JAM[0] and progress.iterations > settings.DOUBTFUL

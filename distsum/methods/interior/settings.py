@@ -50,6 +50,7 @@ LAST_FALL = 0.2  # it keeps this share of itself in each iteration
 
 # The step
 TO_BOUNDARY = 0.99
+TO_BOUNDS = 0.999  # for a convex sum with no cones, which centres itself again at once
 SECOND_ORDER = 0.25  # the share of the gap that Mehrotra's correction may add to it
 CORRECTED = 0.5  # a corrector that goes less far than this share of the predictor is weakened
 CORRECTORS = 3  # for centrality, among the many rows of a minimax

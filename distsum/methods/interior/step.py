@@ -65,11 +65,11 @@ class Iteration:
         # Rows that leave no interior would take some slacks, and so 1/z, toward 0 without end.
         self._missing = np.where(np.abs(at.residual) > settings.ROUNDING, -at.residual, 0.0)
 
-    def taken(self, convex: bool) -> tuple[Point, Values] | None:
-        """None if no step could be made."""
+    def taken(self, convex: bool, share: float) -> tuple[Point, Values] | None:
+        """At most this share of the way to the boundary. None if no step could be made."""
         for caution in settings.CAUTIONS:
             try:
-                return self._moved(self._downhill(convex and not self._p.damping, caution))
+                return self._moved(self._downhill(convex and not self._p.damping, caution), share)
             except Breakdown:
                 continue
         return None
@@ -185,9 +185,9 @@ class Iteration:
         steps = cones.longest_step(p.s, ds), cones.longest_step(p.z, dz)
         return Direction(dw, dy, ds, dz, *steps, mu, float(ds @ resisted))
 
-    def _moved(self, d: Direction) -> tuple[Point, Values] | None:
+    def _moved(self, d: Direction, share: float) -> tuple[Point, Values] | None:
         program, p, damping = self._program, self._p, self._p.damping
-        step, dual = (min(1.0, settings.TO_BOUNDARY * step) for step in (d.primal, d.dual))
+        step, dual = (min(1.0, share * step) for step in (d.primal, d.dual))
         if self._cones.count:  # unequal steps would turn s and z apart, and jam them on the cone
             step = dual = min(step, dual)
         if program.linear:
