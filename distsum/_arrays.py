@@ -161,6 +161,14 @@ def nonzeros(matrix: Matrix) -> tuple[Array, Array, Array]:
     return counts, places % n, matrix.ravel()[places]
 
 
+def as_csr(matrix: Matrix) -> scipy.sparse.csr_array:
+    """Without its zeros, and to be read only: it may share the matrix's arrays."""
+    counts, columns, values = nonzeros(matrix)
+    index = np.int32 if len(values) < 2**31 else np.int64
+    starts = np.append(0, counts.cumsum()).astype(index)
+    return scipy.sparse.csr_array((values, columns.astype(index), starts), matrix.shape)
+
+
 def generic_vector(n: int) -> Array:
     """Numbers without a pattern, whose products with two rows agree only if the rows do."""
     return np.cos(np.arange(1, n + 1) ** 2.0)

@@ -4,9 +4,8 @@ import math
 from typing import ClassVar
 
 import numpy as np
-import scipy.sparse
 
-from distsum._arrays import nonzeros
+from distsum._arrays import as_csr
 from distsum._control import Stopped
 from distsum._types import Array
 from distsum.methods.base import Outcome, Plan, State, nested, unnested
@@ -134,11 +133,8 @@ class Conic(OneCall):
             form, m = part.top.inner(), part.top.m
             assert form is not None
             weights = part.curve(np.ones(m))[1] / unit
-            counts, columns, values = nonzeros(form.A)
-            values = values * np.repeat(np.repeat(weights, len(form.b) // m), counts)
-            A = scipy.sparse.csr_array(
-                (values, columns, np.append(0, counts.cumsum())), form.A.shape
-            )
+            A = as_csr(form.A)
+            A.data = A.data * np.repeat(np.repeat(weights, len(form.b) // m), np.diff(A.indptr))
             own.append((part.group, part.top.kinked, A, form.b.reshape(m, -1) * weights[:, None]))
         pieces = self._instance.team.pooled(own)
         for group in dict.fromkeys(piece[0] for piece in pieces):

@@ -4,6 +4,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.compiled.kernels import Kernel, helper
+from distsum.compiled.linear import clear
 from distsum.compiled.structs import Doubles, Integers, Struct, address_of, scratch
 from distsum.prepared.sample import Sample
 
@@ -40,8 +41,7 @@ class Incidence:
 
 @Kernel
 def _centred_sums(e: Entries, c: Doubles, sums: Doubles) -> float:
-    for j in range(e.n):
-        sums[j] = 0.0
+    clear(sums, e.n)
     for i in range(e.rows):
         first, end, total = e.starts[i], e.starts[i + 1], 0.0
         for k in range(first, end):

@@ -10,9 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from distsum._arrays import LazyRows, nonzeros, take_rows
+from distsum._arrays import LazyRows, as_csr, take_rows
 from distsum._types import Array, Matrix
 from distsum.model.group import Group
 from distsum.model.problem import Problem
@@ -53,7 +52,7 @@ def thinned(problem: Problem, block: Block) -> Problem:
     thin._groups = [thin_group(group) for group in problem._groups]
     thin._inequalities = [thin_group(group) for group in problem._inequalities]
     names = [name for name in ("A_ub", "A_eq") if _as_sparse(name, getattr(region, name), block)]
-    rows: dict[str, Any] = {name: _sparse(getattr(region, name)) for name in names}
+    rows: dict[str, Any] = {name: as_csr(getattr(region, name)) for name in names}
     thin._region = replace(region, **rows)
     return thin if rows or any(found.values()) else problem
 
@@ -76,7 +75,7 @@ def _as_sparse(name: str, matrix: Any, block: Block) -> LazyRows | None:
 
     def read(first: int, end: int) -> Matrix:
         rows = take_rows(name, matrix, first // k, -(-end // k)).reshape(-1, n)
-        return _sparse(rows[first % k :][: end - first])
+        return as_csr(rows[first % k :][: end - first])
 
     return LazyRows((m * k, n), read, max(filled * m // count, m * k))
 
@@ -89,10 +88,3 @@ def _counts_in_block(matrix: LazyRows, chosen: Array, block: Block) -> list[tupl
         if identity == id(matrix)
         for i in chosen[(first <= chosen) & (chosen < end)].tolist()
     ]
-
-
-def _sparse(matrix: Array) -> scipy.sparse.csr_array:
-    counts, columns, values = nonzeros(matrix)
-    index = np.int32 if len(values) < 2**31 else np.int64
-    starts = np.append(0, counts.cumsum()).astype(index)
-    return scipy.sparse.csr_array((values, columns.astype(index), starts), matrix.shape)

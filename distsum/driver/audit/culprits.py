@@ -4,7 +4,7 @@ import bisect
 
 import numpy as np
 
-from distsum._types import Array
+from distsum._types import TINY, Array
 from distsum.compiled.products import least_on_box, row_norms
 from distsum.driver.audit.inequalities import unmet
 from distsum.driver.audit.point import Point
@@ -92,7 +92,7 @@ def _rows_of(stated: Stated, proof: Multipliers) -> str:
     both = zip(("A_eq", "A_ub"), np.split(proof.rows, [len(region.b_eq)]), strict=True)
     for kind, multipliers in both:
         A, labels = getattr(problem._region, kind), problem._labels.get(kind)
-        weights = np.abs(multipliers[: A.shape[0]]) * np.maximum(row_norms(A), 1e-300)
+        weights = np.abs(multipliers[: A.shape[0]]) * np.maximum(row_norms(A), TINY)
         rows = np.flatnonzero(weights).tolist()
         found += [(weights[i], (labels and labels[i]) or f"{kind}[{i}]") for i in rows]
     found += _inequalities_of(stated, proof.rows[len(region.b_eq) :])
@@ -104,7 +104,7 @@ def _rows_of(stated: Stated, proof: Multipliers) -> str:
 
 def _inequalities_of(stated: Stated, multipliers: Array) -> list[tuple[float, str]]:
     """The weights and names of those among the constraints that are stated as rows of A_ub."""
-    weights = np.abs(multipliers) * np.maximum(row_norms(stated.region.A_ub), 1e-300)
+    weights = np.abs(multipliers) * np.maximum(row_norms(stated.region.A_ub), TINY)
     found, first = [], 0
     for placed in stated.inequalities:
         for part, rows in zip(placed.alone.block.parts, placed.rows, strict=True):
