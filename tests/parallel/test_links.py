@@ -4,6 +4,8 @@ The test runs this file as a script in new network and process namespaces. So th
 makes inside those, can reach nothing but each other, and nothing outlives the test.
 """
 
+import errno
+import itertools
 import shutil
 import subprocess
 import sys
@@ -19,6 +21,7 @@ import distsum as ds
 
 HOSTS = ["192.0.2.1", "192.0.2.2", "192.0.2.3"]  # of the range that is kept for documentation
 SILENCE = 4
+CLOSED_PORT = 9  # nothing listens on it in the new namespaces, so a host that is reached refuses
 ISOLATED = ["unshare", "--map-root-user", "--net", "--pid", "--mount-proc", "--kill-child"]
 
 
@@ -44,6 +47,24 @@ def test_a_cut_link_ends_the_job_which_then_resumes(tmp_path):
 
 def shell(commands):
     subprocess.run(["sh", "-ec", commands], check=True)
+
+
+def wait_for_links():
+    """Wait until each host gets an answer from each other one.
+
+    A link that is up may not carry yet: a lookup of a neighbour that sent its last request during
+    the cut fails up to a second later, and with it every connection that has joined its queue.
+    """
+    give_up = time.monotonic() + launch.TIMEOUT
+    for source, target in itertools.permutations(HOSTS, 2):
+        knock = f"import socket; exit(socket.socket().connect_ex(({target!r}, {CLOSED_PORT})))"
+        command = [*on_host(source), sys.executable, "-c", knock]
+        while subprocess.run(command, timeout=launch.TIMEOUT).returncode != errno.ECONNREFUSED:
+            assert time.monotonic() < give_up, f"{source} does not reach {target}"
+
+
+def on_host(address):
+    return ["nsenter", "-t", Path(address).read_text(), "-n", "-u"]
 
 
 def make_hosts():
@@ -83,9 +104,9 @@ def job(remote, limit):
         env |= {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "eth0"}
     flags = "--method", "ring", "--tol", 0, "--max-iter", limit, "--checkpoint-every", 0.2
     solver = "-m", "distsum.run", MCDPE, *flags, "--out", "run.h5", "--resume"
-    on_first_host = ["nsenter", "-t", Path(HOSTS[0]).read_text(), "-n", "-u"]
+    wait_for_links()
     return launch.started(
-        [*on_first_host, *launch.command(3, *solver, launcher_args=options)], env=env
+        [*on_host(HOSTS[0]), *launch.command(3, *solver, launcher_args=options)], env=env
     )
 
 
