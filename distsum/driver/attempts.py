@@ -20,6 +20,7 @@ from distsum.driver.ladder import Attempt
 from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
 from distsum.methods.branch.outlook import outlook
 from distsum.methods.choose import PAPER, method_names, new_method, spares_projections
+from distsum.methods.endless import endless_paths
 from distsum.methods.evidence import Evidence
 from distsum.methods.fit import check_fit
 from distsum.prepared.instance import Instance
@@ -32,6 +33,7 @@ from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")
 _FAILURES = EmptySet, ProjectionError, InputError
+_LOCAL = "stationary", "not_attained", "stalled"  # statuses that leave room for far better points
 
 
 class Attempts:
@@ -75,7 +77,7 @@ class Attempts:
         """Audit an attempt that has ended, and either conclude or begin the next."""
         while self.verdict is None and (self._method is None or self._method.done):
             with self._control.in_one_piece("checking the answer"):
-                verdict, outcome = self._audited()
+                verdict, outcome = self._unless_unbounded(*self._audited())
                 ended = ladder.Ended(self._attempt, self._preparation, verdict, outcome, self.audit)
                 following = ladder.next_attempt(
                     ended, self._plan.options, self._later, self._stated
@@ -124,7 +126,7 @@ class Attempts:
         except _FAILURES as error:
             self._fail(error, attempt)
         else:
-            self._method, self._failure = method, None
+            self._method, self._failure, self._instance = method, None, instance
             self._facts = Facts(instance.convex, instance.unimodal, outlook(instance))
             for stated in {self._stated, preparation.stated}:
                 stated.adopt(instance.block)
@@ -167,6 +169,16 @@ class Attempts:
         evidence = Evidence(bound=max(outcome.evidence.bound, earlier.bound))
         outcome = replace(outcome, x=earlier.x, fun=earlier.fun, evidence=evidence)
         return self.audit.judge(replace(outcome, remark=earlier.message), self._facts), outcome
+
+    def _unless_unbounded(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
+        """Try the paths that a local method may never have come near."""
+        local = verdict.status in _LOCAL and verdict.inside and verdict.bound == -np.inf
+        for path, start in endless_paths(self._instance) if local and self._method else ():
+            x = outcome.x if start is None else self._preparation.stated_point(start)
+            other = replace(outcome, x=x, evidence=restate.evidence(path, self._preparation))
+            if (found := self.audit.judge(other, self._facts)).status == "unbounded":
+                return found, other
+        return verdict, outcome
 
     def _audited_emptiness(self) -> Verdict:
         preparation, failure, region = self._preparation, self._failure, self._stated.region

@@ -7,6 +7,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Outcome
+from distsum.methods.evidence import Evidence
 from distsum.prepared.preparation import Preparation
 
 
@@ -20,21 +21,24 @@ def rows(new: Array, preparation: Preparation, attempt: Attempt) -> Array:
 
 
 def outcome(own: Outcome, preparation: Preparation, attempt: Attempt) -> Outcome:
-    def point(y: Array | None) -> Array | None:
-        return None if y is None else preparation.stated_point(y)
-
-    evidence, stated = own.evidence, preparation.stated_multipliers
-    if (conflict := evidence.conflict) is not None:
-        at = preparation.stated_point(conflict.point)
-        conflict = replace(conflict, point=at, multipliers=stated(conflict.multipliers))
-    multipliers = evidence.multipliers and stated(evidence.multipliers)
     return replace(
         own,
-        x=point(own.x),
-        x_last=point(own.x_last),
+        x=_point(own.x, preparation),
+        x_last=_point(own.x_last, preparation),
         iterations=own.iterations + attempt.iterations,
-        evidence=replace(
-            evidence, multipliers=multipliers, pole=point(evidence.pole), conflict=conflict
-        ),
+        evidence=evidence(own.evidence, preparation),
         last_row=None if own.last_row is None else rows(own.last_row, preparation, attempt),
     )
+
+
+def evidence(own: Evidence, preparation: Preparation) -> Evidence:
+    stated = preparation.stated_multipliers
+    if (conflict := own.conflict) is not None:
+        at = preparation.stated_point(conflict.point)
+        conflict = replace(conflict, point=at, multipliers=stated(conflict.multipliers))
+    multipliers, pole = own.multipliers and stated(own.multipliers), _point(own.pole, preparation)
+    return replace(own, multipliers=multipliers, pole=pole, conflict=conflict)
+
+
+def _point(y: Array | None, preparation: Preparation) -> Array | None:
+    return None if y is None else preparation.stated_point(y)

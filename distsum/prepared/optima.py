@@ -23,9 +23,7 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
     """
     if instance.feasibility:
         return
-    block, region = instance.block, instance.region
-    cheap = instance.m <= _CHEAP_PROGRAMS and region.entries + block.entries <= _CHEAP_ENTRIES
-    cheap &= instance.m <= _FEW_PROGRAMS or instance.m * region.rows**2 <= _CHEAP_PIVOTS
+    block, cheap = instance.block, programs_are_cheap(instance)
     with instance.team.together():
         for part in block.parts:
             _fill(part, instance, by_lp or cheap or bool(needed_by))
@@ -47,6 +45,13 @@ def find_optima(instance: Instance, *, needed_by: str = "", by_lp: bool = False)
         instance.bound = max(instance.team.allgather(float(least.max(initial=-np.inf))))
     else:
         instance.bound = instance.layout.total(least)
+
+
+def programs_are_cheap(instance: Instance) -> bool:
+    """Whether a few LPs for each component cost little beside the solve."""
+    m, region = instance.m, instance.region
+    small = m <= _CHEAP_PROGRAMS and region.entries + instance.block.entries <= _CHEAP_ENTRIES
+    return small and (m <= _FEW_PROGRAMS or m * region.rows**2 <= _CHEAP_PIVOTS)
 
 
 def _fill(part: Part, instance: Instance, by_lp: bool) -> None:

@@ -71,6 +71,9 @@ def digests():
     jobs["sides"] = ds.feasible(squares / depths <= 2, ds.Box(0, 5)), "auto", {}
     cubes = ds.Power([[1], [1], [-1]], [1, -9, 9], 3) / ds.Affine([[1], [1], [1]], [1, -9, 1])
     jobs["cubes"] = ds.minimize(cubes, ds.Box(0, 5)), "auto", {"starts": 2}
+    # Only the last rank's ratio has a ray, and no start comes near it.
+    trapped = ds.Affine([[0, 0], [0, 1], [1, 0]], [20, 0, 0]) / ds.Affine(np.eye(3, 2), 1)
+    jobs["far ray"] = ds.maximize(trapped, ds.Box(0, [None, 1]), x0=[0, 1]), "auto", {"starts": 1}
     found = {}
     for name, (problem, method, options) in jobs.items():
         result = ds.solve(problem, method, out="run.h5", overwrite=True, record_x=True, **options)
