@@ -37,13 +37,3 @@ def largest(matrix: Matrix, axis: int) -> Array:
     if 0 in matrix.shape:
         return np.zeros(matrix.shape[1 - axis])
     return dense(abs(matrix).max(axis=axis)).ravel()
-
-
-def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
-    """Rows, columns and values of the entries that are not zero, row after row."""
-    if sp.issparse(matrix):
-        listed = sp.csr_array(matrix).tocoo()
-        kept = listed.data != 0
-        return listed.row[kept], listed.col[kept], listed.data[kept]
-    rows, columns = np.nonzero(matrix)
-    return rows, columns, matrix[rows, columns]

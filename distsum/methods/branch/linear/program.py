@@ -5,9 +5,9 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
+from distsum._arrays import nonzeros
 from distsum._control import now
 from distsum._types import Array, Matrix
-from distsum.methods.branch.matrices import triplets
 from distsum.sets.highs import new_highs, run_highs
 from distsum.sets.intervals import implied_bounds
 
@@ -249,8 +249,8 @@ def proof_bounds(
 
 def _packed(block: Matrix) -> tuple[int, Array, Array, Array]:
     """The rows of a block as HiGHS takes them: count, starts, indices, values."""
-    rows, columns, values = triplets(block)
-    starts = np.searchsorted(rows, np.arange(block.shape[0]))
+    counts, columns, values = nonzeros(block if isinstance(block, np.ndarray) else block.tocsr())
+    starts = counts.cumsum() - counts
     return len(values), starts.astype(np.int32), columns.astype(np.int32), values
 
 
