@@ -148,6 +148,24 @@ def test_a_path_with_a_limit_is_not_called_unbounded(top, bottom, over, value):
     assert (result.status, result.fun) == ("stationary", pytest.approx(value, rel=1e-6))
 
 
+@pytest.mark.parametrize("gain", [1, 37, 1e4])
+@pytest.mark.parametrize("method", ["auto", "gradient"])
+def test_rate_over_power_is_best_at_zero_over_zero(method, gain):
+    gains = gain * np.array([1.0, 2.0])
+    rates, powers = ds.Log(np.diag(gains), 1), ds.Affine(np.eye(2))
+    for ratios, best in [(rates / powers, 3 * gain), (rates.sum() / powers.sum(), 2 * gain)]:
+        result = ds.solve(ds.maximize(ratios, ds.Box(0, 1)), method)
+        assert result.status in ("optimal", "stationary")
+        assert result.fun == pytest.approx(best, rel=2e-6)
+    assert (rates / powers)([1e-16 / gain, 1e-30]) == pytest.approx(gains, rel=1e-15)
+
+
+@pytest.mark.parametrize("method", ["auto", "interior"])
+def test_the_pole_of_a_logarithm_of_one_plus(method):
+    falling = ds.minimize(ds.Log([[-0.1, -0.2]], 1), ds.Polyhedron([[1, 2]], 10, lb=0))
+    assert ds.solve(falling, method).status == "unbounded"
+
+
 def test_a_distant_optimum_is_not_called_unbounded():
     result = ds.solve(ds.minimize([ds.Affine([[-1]]), ds.Power([[1e-6]], 0, 2)], ds.Box(0)))
     assert (result.status, result.fun) == ("optimal", pytest.approx(-2.5e11, rel=1e-6))

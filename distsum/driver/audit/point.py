@@ -16,6 +16,7 @@ from distsum.prepared.part import Part
 from distsum.prepared.stated import Stated
 
 LEVEL = 1e-11  # a direction leaves a function level if it changes by this share of its terms
+Given = tuple[Atom, Array]  # a term, and its arguments
 
 
 class Piece(NamedTuple):
@@ -77,15 +78,15 @@ class Point:
     """Collective to build, and so is every method here."""
 
     def __init__(
-        self, stated: Stated, calls: Callbacks, x: Array, arguments: list[list[Array]] | None = None
+        self, stated: Stated, calls: Callbacks, x: Array, given: list[list[Given]] | None = None
     ) -> None:
         self.stated, self.calls, self.x = stated, calls, x
         self.parts = []
         with stated.team.together():
             for k, part in enumerate(stated.block.parts):
                 pieces = []
-                for j, (position, atom) in enumerate(part.atoms):
-                    z = _arguments(atom.term, x) if arguments is None else arguments[k][j]
+                for j, (position, own) in enumerate(part.atoms):
+                    atom, z = (own, _arguments(own.term, x)) if given is None else given[k][j]
                     pieces.append(Piece(position, atom, z, self._local(atom.term, z)))
                 self.parts.append(PartAt(part, pieces))
         values = stated.block.joined([at.f for at in self.parts])
@@ -108,20 +109,22 @@ class Point:
             on_edge = term.domain() is not None and not term.open_domain
             return np.where(on_edge & (moved < 0) & (moved >= -LEVEL * z), 0.0, moved)
 
-        arguments = [[further(p.atom.term, p.z) for p in at.pieces] for at in self.parts]
-        return Point(self.stated, self.calls, self.x + step, arguments)
+        given = [[(p.atom, further(p.atom.term, p.z)) for p in at.pieces] for at in self.parts]
+        return Point(self.stated, self.calls, self.x + step, given)
 
     def with_exact_zeros(self) -> "Point":
-        """The same point, with every inner value that is only rounding set to 0."""
+        """The same point to move from, with every inner value that is only rounding set to 0."""
 
-        def exact(term: TermRows, z: Array) -> Array:
-            if (form := term.inner()) is None:
-                return z
-            size = product_size(form.A, self.x) + np.abs(form.b)
-            return z * (np.abs(z) > ROUNDING * size.reshape(z.shape))
+        def exact(atom: Atom, z: Array) -> Given:
+            if (form := atom.term.inner()) is None:
+                return atom, z
+            inner, size = z.ravel() + atom.term.base, product_size(form.A, self.x) + np.abs(form.b)
+            inner *= np.abs(inner) > ROUNDING * size
+            term = atom.term.with_inner(form.A, inner)  # whose `base` suits this point
+            return atom._replace(term=term), (inner - term.base).reshape(z.shape)
 
-        arguments = [[exact(p.atom.term, p.z) for p in at.pieces] for at in self.parts]
-        return Point(self.stated, self.calls, self.x, arguments)
+        given = [[exact(p.atom, p.z) for p in at.pieces] for at in self.parts]
+        return Point(self.stated, self.calls, self.x, given)
 
     def slopes(self, tangents: list[Tangent]) -> Slopes:
         """These added up, by variable."""

@@ -171,7 +171,7 @@ def _term(position: int, atom: Atom, rows: Array, instance: Instance, *, sized: 
         return Term(position, atom.summed, LOGARITHMS, Rows.of(exponents), weights, offsets, sizes)
     form, sizes = term.inner(), _NONE
     assert form is not None
-    A, b = form
+    A, b = form.A, form.b - term.base
     if not whole:
         k = len(b) // term.m
         inner = (rows[:, None] * k + np.arange(k)).ravel()

@@ -17,12 +17,13 @@ _LOG_POWER = 1e-7  # ln t is ranked as this power of t: above constants, below a
 
 @Kernel
 def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
-    z = row_dot(t.A, i, x) + t.b[i]
+    change = row_dot(t.A, i, x)
+    z = change + t.b[i]
     if not z > 0.0:
         t.first_derivative, t.second_derivative = 1.0, 0.0
         return math.nan
     t.first_derivative, t.second_derivative = 1.0 / z, -1.0 / (z * z)
-    return math.log(z)
+    return math.log1p(change) if t.b[i] == 1.0 else math.log(z)
 
 
 class LogRows(SingleIndexRows):
@@ -30,9 +31,18 @@ class LogRows(SingleIndexRows):
     kernels = (_value, slope, bend)
     open_domain = never_flat = True
 
+    @property
+    def base(self) -> Array:
+        """ln(1 + gx)/x is near g for small x, where 1 + gx has rounded gx away."""
+        return 1.0 * (self.form.b == 1)
+
     def local(self, z: Array) -> Local:
-        z = np.where(z > 0, z, np.nan)
-        return Local(np.log(z[:, 0]), 1 / z, -1 / z**2)
+        base = self.base
+        whole = z + base[:, None]
+        whole[~(whole > 0)] = np.nan
+        value = np.log(whole[:, 0])
+        np.log1p(z[:, 0], out=value, where=(base > 0) & ~np.isnan(value))
+        return Local(value, 1 / whole, -1 / whole**2)
 
     def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
         return False, True

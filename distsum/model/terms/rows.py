@@ -154,9 +154,15 @@ class TermRows:
         raise NotImplementedError
 
     def arguments(self, x: Array) -> Array:
-        """What `local` takes: the m×k values of `inner`."""
-        form = self.inner()
-        return np.empty((self.m, 0)) if form is None else values_at(*form, x).reshape(self.m, -1)
+        """What `local` takes: the m×k values of `inner`, less `base`."""
+        if (form := self.inner()) is None:
+            return np.empty((self.m, 0))
+        return values_at(form.A, form.b - self.base, x).reshape(self.m, -1)
+
+    @property
+    def base(self) -> Array | float:
+        """The part of each inner constant that `local` adds itself, so that no digits are lost."""
+        return 0.0
 
     def pull_back(self, x: Array, slopes: Array, squares: Array, bends: Array) -> Array:
         """By variable, with z the arguments: Σ slopes·∂z, Σ squares·(∂z)² and Σ bends·(∂z)²."""
