@@ -23,6 +23,7 @@ from distsum.methods.choose import PAPER, method_names, new_method, spares_proje
 from distsum.methods.endless import endless_paths
 from distsum.methods.evidence import Evidence
 from distsum.methods.fit import check_fit
+from distsum.methods.library import OneCall
 from distsum.prepared.instance import Instance
 from distsum.prepared.preparation import Preparation, moved_region
 from distsum.prepared.stated import Stated
@@ -87,6 +88,8 @@ class Attempts:
                 return
             slow = verdict.status == "iteration_limit"  # the method's own, as the user's is final
             reason = "These steps are slow." if slow else verdict.message
+            if isinstance(self._method, OneCall) and outcome.x_last is None:
+                reason = "That gave no answer."
             log.info("%s Going on with %s.", reason, following.method or "other sizes")
             with self._control.in_one_piece("setting up"):
                 self._begin(following, {})

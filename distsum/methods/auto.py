@@ -3,16 +3,25 @@
 import logging
 
 from distsum.methods import structure
+from distsum.methods.scale_free import find_apex
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
 # The methods that only auto chooses.
 DESCENT = "descent"  # the ring, and then gradient steps: see stages.py
 SIMPLEX, CONIC = "simplex", "conic"  # see library.py
+SCALE_FREE = "directions"  # see scale_free.py
 
 
 def auto_order(instance: Instance) -> list[str]:
     """The methods to try: each takes over if the audit rejects the answer of the one before."""
+    order = _by_structure(instance)
+    # The interior method's iterates would be drawn into an apex, and lose their digits there.
+    drawn = order[0] == "interior" and find_apex(instance) is not None
+    return [SCALE_FREE] * drawn + order
+
+
+def _by_structure(instance: Instance) -> list[str]:
     if structure.needs_interior(instance):
         return ["interior"]
     if not instance.differentiable:

@@ -34,7 +34,7 @@ class OneCall:
         self._found: State = {}
 
     def _call(self, at_guess: Evaluation) -> State:
-        """`x`, the rows' multipliers `y`, and each group's `kinks`; nothing if there is no x."""
+        """`x`, and what `_evidence` reads; nothing if there is no x."""
         raise NotImplementedError
 
     @property
@@ -54,20 +54,16 @@ class OneCall:
         instance, found = self._instance, self._found
         if "x" not in found:  # the next method finds the ray of an unbounded program
             return Outcome(instance.space.guess if self.done else None, at_limit=True)
-        x, fun, of_group, kinks = found["x"], float(found["fun"]), unnested("kinks", found), {}
-        for part in instance.block.parts:
+        x, fun, unit = found["x"], float(found["fun"]), float(found["unit"])
+        values, row = np.array([fun]), self._rows()
+        return Outcome(x, fun, x, 0, self._evidence(), unit=unit, start_values=values, last_row=row)
+
+    def _evidence(self) -> Evidence:
+        of_group, kinks = unnested("kinks", self._found), {}
+        for part in self._instance.block.parts:
             if (u := of_group.get(str(part.group))) is not None:
                 kinks[part.first, 0] = u[part.top.first :][: part.top.m]
-        return Outcome(
-            x,
-            fun,
-            x,
-            0,
-            Evidence(True, multipliers=Multipliers(found["y"]), kinks=kinks),
-            unit=float(found["unit"]),
-            start_values=np.array([fun]),
-            last_row=self._rows(),
-        )
+        return Evidence(True, multipliers=Multipliers(self._found["y"]), kinks=kinks)
 
     def state(self) -> State:
         return self._found

@@ -187,6 +187,6 @@ def _add_derivatives(
     add_slopes(part, i, s.x, s.memo, top, bottom, shifted(out, HEADER))
     if part.top.bend:
         call(part.top.bend, part.top, i, s.x, s.memo, top, curvature, full)
-    if part.ratio:
+    if part.ratio and part.bottom.bend:
         call(part.bottom.bend, part.bottom, i, s.x, s.memo, bottom, curvature, full)
     return curvature

@@ -71,6 +71,18 @@ def least_change(region: Region, x: Array, plane: Plane, lengths: Array) -> floa
     return plane.value - float(np.abs(plane.slope) @ distance)
 
 
+def rises_in_every_direction(
+    region: Region, x: Array, plane: Plane, lengths: Array, allowed: float
+) -> bool:
+    """Whether the plane passes through x, and no step within the bounds lowers it, however short.
+
+    Balanced slopes may take what is `allowed` over their lengths.
+    """
+    slope = np.abs(plane.slope) * (room(region, x, plane.slope) > 0)
+    balanced = (slope <= _BALANCED * plane.force).all() and slope @ lengths <= allowed
+    return bool(balanced and plane.value >= -_CANCELLED * plane.size)
+
+
 def is_contradiction(region: Region, x: Array, plane: Plane) -> bool:
     """Whether a plane that is ≤ 0 at every solution is positive on all of the bounds."""
     if np.any(np.greater(*region.implied_box)):

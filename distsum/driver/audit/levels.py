@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum._types import Array
+from distsum.compiled.products import product_size
 from distsum.driver.audit import duality
-from distsum.driver.audit.point import Point
+from distsum.driver.audit.point import LEVEL, Point
 from distsum.methods.evidence import Conflict
+from distsum.model.terms.rows import TermRows
 
 _ROUNDING = 2 * np.finfo(float).eps  # of the terms of the weighted shortfalls
+_DOUBT = 1e-2  # of the way from the level to the value: what slopes that count as zero may take
 
 
 class Exclusion(NamedTuple):
@@ -41,5 +44,21 @@ def exclusion(answer: Point, conflict: Conflict, level: float, lengths: Array) -
     if unit < np.inf:  # as for a convex sum, the lengths say what the forces are nearby
         plane = plane._replace(force=plane.force + unit * abs(level) / lengths)
     # Below the level every shortfall is negative, so 0 will do; at a 0/0 corner nothing more can.
-    proved = duality.least_change(stated.region, at.x, plane, lengths) >= _ROUNDING * plane.size
-    return Exclusion(bool(proved), duality.constraints(answer, conflict.multipliers).value / unit)
+    least = duality.least_change(stated.region, at.x, plane, lengths)
+    proved = bool(least >= _ROUNDING * plane.size)
+    if not proved and _is_apex(at):
+        allowed = _DOUBT * (answer.fun - level) * unit
+        proved = duality.rises_in_every_direction(stated.region, at.x, plane, lengths, allowed)
+    return Exclusion(proved, duality.constraints(answer, conflict.multipliers).value / unit)
+
+
+def _is_apex(at: Point) -> bool:
+    """Collective: whether every term is affine or a norm, and is 0 there but for rounding."""
+
+    def vanishes(term: TermRows, z: Array) -> bool:
+        if not (term.affine or term.kinked) or (form := term.inner()) is None:
+            return False
+        return bool((np.abs(z.ravel()) <= LEVEL * product_size(form.A, at.x)).all())
+
+    own = all(vanishes(piece.atom.term, piece.z) for rows in at.parts for piece in rows.pieces)
+    return not at.stated.team.any(not own)[0]

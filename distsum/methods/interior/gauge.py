@@ -29,6 +29,8 @@ class Gauge:
         self._limits = [] if instance.limits is None else instance.limits.parts
         atoms = [atom for part in instance.block.parts + self._limits for _, atom in part.atoms]
         (self.decays,) = instance.team.any(any(isinstance(atom.term, ExpRows) for atom in atoms))
+        # One ratio is also a sum; but if its numerator changes sign, only where that is right.
+        (self.improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
 
     def x(self, w: Array) -> Array:
         instance = self._instance

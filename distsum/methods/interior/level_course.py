@@ -11,6 +11,7 @@ import numpy as np
 from distsum._types import Array
 from distsum.methods.evidence import Evidence
 from distsum.methods.interior import (
+    apex,
     convergence,
     corners,
     groups,
@@ -44,8 +45,9 @@ class LevelCourse(Course):
         # The share of a component's terms below which it counts as zero. An offset costs digits.
         offset = np.abs(instance.preparation.origin / instance.scale).max()
         self._resolution = max(settings.SMALL, settings.OFFSET_UNIT * offset)
-        apex = proofs.apex(instance, lifting)
-        self._apex = apex if apex is not None and gauge.meets_limits(apex) else None
+        tip = apex.at_origin(instance, lifting)
+        self._apex = tip if tip is not None and gauge.meets_limits(tip) else None
+        self._collapse = apex.Collapse(instance, self._apex)
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         assert level is not None
@@ -67,7 +69,7 @@ class LevelCourse(Course):
         if progress.least - self._bound <= self._allowed(end):
             return evidence
         if self._apex is not None:
-            shown = proofs.at_apex(self._instance, shown, self._apex)
+            shown = apex.proof_at(self._instance, shown, self._apex)
         return replace(evidence, bound=level.value, conflict=shown)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
@@ -135,6 +137,10 @@ class LevelCourse(Course):
     def _valued(self, here: Position) -> Position:
         here = super()._valued(here)
         progress = here.progress
+        if progress.inside and self._collapse.at(self._gauge.x(here.p.w)):
+            # The ratio goes on as a sum, once a point has shown the sign that this needs.
+            ready = progress.least < (0 if self._gauge.improper else np.inf)
+            return here.having(inside=False, ending=position.STALLED if ready else progress.ending)
         far = np.abs(here.p.w[: self.lifting.n]).max() > progress.reach
         gain = settings.FAR_GAIN * self._allowed(here) * far  # which costs x its digits
         if progress.inside and progress.footed and progress.fun < progress.least - gain:

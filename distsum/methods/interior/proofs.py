@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from distsum._types import Array
-from distsum.compiled.products import values_at
-from distsum.methods.conflict.subset import shortfalls
 from distsum.methods.evidence import Conflict
 from distsum.methods.interior import convergence
 from distsum.methods.interior.compression import expanded, is_compressed
@@ -56,31 +54,3 @@ def _kinks(lifting: Lifting, found: convergence.Duals, end: Position) -> tuple[K
                     expanded(term, own) if is_compressed(term) else own
                 )
     return kinks
-
-
-def apex(instance: Instance, lifting: Lifting) -> Array | None:
-    """The user's origin, if it is in X and makes every ratio 0/0, as where only x's direction
-    counts. Every shortfall is 0 there, so no proof that a level is out of reach can be strict."""
-    x, region = -instance.preparation.origin, instance.region
-    if (x < region.lb).any() or (x > region.ub).any():
-        return None
-    terms = [term for part in instance.block.parts for term in part.terms]
-    ratios = all(part.bottom is not None for part in instance.block.parts)
-    other = not ratios or any(term.values(x, instance.callbacks).any() for term in terms)
-    if instance.team.any(other)[0] or not convergence.meets_rows(lifting, lifting.lifted(x)):
-        return None
-    return x
-
-
-def at_apex(instance: Instance, conflict: Conflict, x: Array) -> Conflict:
-    """Without the multipliers of the constraints that have room there."""
-    region, rows = instance.region, conflict.multipliers.rows.copy()
-    rows[len(region.b_eq) :] *= values_at(region.A_ub, -region.b_ub, x) >= 0
-    limits = conflict.multipliers.limits
-    if limits is not None and instance.limits is not None:
-        limits = limits * (shortfalls(instance.limits, x) >= 0)
-    return replace(
-        conflict,
-        point=x,
-        multipliers=replace(conflict.multipliers, rows=rows, balls=(), limits=limits),
-    )

@@ -42,8 +42,6 @@ class Route:
         by_level = structure.wants_a_level(instance) or _lacks_its_program(instance)
         self._goal = WORST if by_level else TOTAL
         self._goal = EXCESS if instance.feasibility else self._goal
-        # One ratio is also a sum; but if its numerator changes sign, only where that is right.
-        (self._improper,) = instance.team.any(any(p.proper.any() for p in instance.block.parts))
         self._built: dict[int, Course] = {}
         self._asked = False  # whether X is empty
         self._first = working_set.first_chosen(instance) if instance.by_worst else nothing()
@@ -71,7 +69,7 @@ class Route:
             goal, detours = self._next_goal(progress), detours + 1
             assert goal is not None
             near = self._gauge.x(here.p.w) if progress.ending == FEASIBLE else None
-            near = self._gauge.x(progress.best) if goal == TOTAL and self._improper else near
+            near = self._gauge.x(progress.best) if goal == TOTAL and self._gauge.improper else near
             here = self._course(goal, self._first).begin(progress.start, near)
         here = here.having(detours=detours)
         lifting = self._of(here.progress).lifting
@@ -110,7 +108,7 @@ class Route:
         if failed and self._instance.limits and not progress.footed and not progress.detours:
             return EXCESS
         if progress.ending == STALLED and progress.goal == WORST and not self._instance.by_worst:
-            return TOTAL if progress.best.size or not self._improper else None
+            return TOTAL if progress.best.size or not self._gauge.improper else None
         return None
 
     def _of(self, progress: Progress) -> Course:

@@ -80,6 +80,7 @@ TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value t
 OFFSET_UNIT = 1e-6  # of the offsets in x: the least size of a value, for that tolerance
 FAR_GAIN = 0.05  # of the tolerance: by which a point far out must be better, to be kept
 LEFT_OUT = 0.03  # of the excess of other components: the error at which a working set grows
+COLLAPSED = 1e-5  # of their terms: with N and D below this, a row that is missed shows in N/D
 ASTRAY = 1e3  # an error that grows by this factor ends the moves, and calls for rounds
 ROUNDS = 30
 ROUND_GAP = 0.1  # of what a round gains: the error at which it ends

@@ -1,0 +1,77 @@
+"""Ratios of affine terms and norms are constant along rays from a point where they are 0/0.
+
+Every shortfall is 0 at such an *apex*. So once a level is out of reach, the iterates are drawn to
+it, and lose their digits there. Everything here is collective.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distsum._types import Array
+from distsum.compiled.products import product_size, values_at
+from distsum.methods.conflict.subset import shortfalls
+from distsum.methods.evidence import Conflict
+from distsum.methods.interior import convergence, settings
+from distsum.methods.interior.lifting import Lifting
+from distsum.model.terms.rows import TermRows
+from distsum.prepared.instance import Instance
+
+
+class Collapse:
+    """Tells when a lone ratio has come too near to an apex, wherever that is.
+
+    `known` is exempt if it is a corner of the bounds, since a level can be proved there.
+    """
+
+    def __init__(self, instance: Instance, known: Array | None) -> None:
+        region, self._instance = instance.region, instance
+        corner = known is not None and ((known == region.lb) | (known == region.ub)).all()
+        self._watched = not instance.by_worst and not corner
+        terms = [term for part in instance.block.parts for term in part.terms]
+        straight = all(a.term.affine or a.term.kinked for term in terms for a in term.atoms)
+        reach = instance.scale + np.abs(instance.preparation.origin)
+        self._floors = [(t, _floor(t, reach)) for t in terms] if self._watched and straight else []
+
+    def at(self, x: Array) -> bool:
+        calls = self._instance.callbacks
+        lost = (abs(term.values(x, calls)[0]) < floor for term, floor in self._floors)
+        return self._watched and self._instance.team.any(bool(self._floors) and all(lost))[0]
+
+
+def _floor(term: TermRows, reach: Array) -> float:
+    size = 0.0
+    for atom in term.atoms:
+        form = atom.term.inner()
+        assert form is not None
+        inner = product_size(form.A, reach).reshape(atom.term.m, -1)
+        size += np.abs(atom.weights) @ np.linalg.norm(inner, axis=1)
+    return settings.COLLAPSED * size
+
+
+def at_origin(instance: Instance, lifting: Lifting) -> Array | None:
+    """The user's origin, if it is in X and makes every ratio 0/0, as where only x's direction
+    counts. Every shortfall is 0 there, so no proof that a level is out of reach can be strict."""
+    x, region = -instance.preparation.origin, instance.region
+    if (x < region.lb).any() or (x > region.ub).any():
+        return None
+    terms = [term for part in instance.block.parts for term in part.terms]
+    ratios = all(part.bottom is not None for part in instance.block.parts)
+    other = not ratios or any(term.values(x, instance.callbacks).any() for term in terms)
+    if instance.team.any(other)[0] or not convergence.meets_rows(lifting, lifting.lifted(x)):
+        return None
+    return x
+
+
+def proof_at(instance: Instance, conflict: Conflict, x: Array) -> Conflict:
+    """Without the multipliers of the constraints that have room there."""
+    region, rows = instance.region, conflict.multipliers.rows.copy()
+    rows[len(region.b_eq) :] *= values_at(region.A_ub, -region.b_ub, x) >= 0
+    limits = conflict.multipliers.limits
+    if limits is not None and instance.limits is not None:
+        limits = limits * (shortfalls(instance.limits, x) >= 0)
+    return replace(
+        conflict,
+        point=x,
+        multipliers=replace(conflict.multipliers, rows=rows, balls=(), limits=limits),
+    )

@@ -1,0 +1,119 @@
+"""One ratio that is 0/0 at a point of the set, so that only the direction from there counts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+import distsum as ds
+from distsum.methods import scale_free
+
+
+class Fund:
+    """Active return over tracking error, with `unheld` assets outside the benchmark."""
+
+    def __init__(self, n, seed=0, unheld=0, factors=None):
+        rng = np.random.default_rng(seed)
+        self.n, self.alpha = n, 0.01 * rng.normal(size=n)
+        self.risk = 0.05 * rng.normal(size=(factors or n + 3, n))
+        if factors:
+            own = scipy.sparse.diags_array(rng.uniform(0.02, 0.1, n))
+            self.risk = scipy.sparse.vstack([self.risk, own], format="csr")
+        self.benchmark = np.append(np.zeros(unheld), rng.dirichlet(np.full(n - unheld, 3)))
+        self.gain = ds.Affine(self.alpha, -self.alpha @ self.benchmark)
+        self.error = ds.Norm(self.risk, -(self.risk @ self.benchmark))
+        self.invested = ds.Polyhedron(A_eq=np.ones(n), b_eq=1, lb=0)
+
+    def problem(self, *more):
+        return ds.maximize(self.gain / self.error, [self.invested, *more])
+
+    def best(self):
+        """The length of the returns' projection on the cone of bets, where risk is the norm."""
+        bets = np.vstack([np.eye(self.n - 1), -np.ones(self.n - 1)])
+        R = np.linalg.qr(self.risk @ bets, mode="r")
+        least = np.where(self.benchmark[:-1] > 0, -np.inf, 0)
+        target = np.linalg.solve(R.T, bets.T @ self.alpha)
+        found = scipy.optimize.lsq_linear(R, target, (least, np.inf), "bvls", tol=1e-14)
+        return np.linalg.norm(R @ found.x)
+
+
+def assert_proved(result, best):
+    assert (result.status, result.fun) == ("optimal", pytest.approx(best, rel=1e-6))
+    assert min(result.fun, result.bound) - 1e-9 <= best <= max(result.fun, result.bound) + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("n", "unheld"), [(3, 0), (10, 0), (10, 3), (60, 0), (60, 20)])
+def test_an_information_ratio(n, unheld, seed):
+    fund = Fund(n, seed, unheld)
+    result = ds.solve(fund.problem())
+    assert_proved(result, fund.best())
+    assert np.abs(result.x - fund.benchmark).max() > 0.01 / n
+
+
+def test_a_sparse_factor_model_too_large_for_a_dense_solve(monkeypatch):
+    monkeypatch.setattr(scale_free, "_DENSE", 0)
+    fund = Fund(80, unheld=20, factors=4)
+    assert_proved(ds.solve(fund.problem()), fund.best())
+
+
+def test_curved_constraints_only_shorten_the_step():
+    fund = Fund(30)
+    result = ds.solve(fund.problem(fund.error <= 1e-4, ds.Ball(fund.benchmark, 0.01)))
+    assert_proved(result, fund.best())
+    assert fund.error(result.x)[0] <= 1e-4
+
+
+def test_either_way_up_and_with_a_weight():
+    fund = Fund(10, unheld=3)
+    inverse = ds.minimize(fund.error / fund.gain, [fund.invested, fund.gain >= 0])
+    assert_proved(ds.solve(inverse), 1 / fund.best())
+    assert_proved(
+        ds.solve(ds.minimize(-3 * fund.gain / fund.error, fund.invested)), -3 * fund.best()
+    )
+
+
+@pytest.mark.parametrize(
+    ("over", "best"),
+    [(None, 107), (ds.Box(0), 25), (ds.Box(-1, 1), 107), (ds.Polyhedron(np.ones(4), 1, lb=0), 25)],
+)
+def test_a_cosine_is_attained(over, best):
+    cosine = ds.Affine([3, -1, 4, -9]) / ds.Norm(np.eye(4), np.zeros(4))
+    assert_proved(ds.solve(ds.maximize(cosine, over)), best**0.5)
+
+
+def test_a_sharpe_ratio_with_cash():
+    sharpe = ds.Affine([0, 0.1, 0.2]) / ds.Norm(np.eye(3)[1:], [0, 0])
+    over = ds.Polyhedron(A_eq=np.ones(3), b_eq=1, lb=0)
+    assert_proved(ds.solve(ds.maximize(sharpe, over)), 0.05**0.5)
+
+
+def test_a_riskless_gain_is_unbounded():
+    fund = Fund(12)
+    fund.error = ds.Norm(fund.risk[:4], -(fund.risk[:4] @ fund.benchmark))
+    assert ds.solve(fund.problem()).status == "unbounded"
+
+
+@pytest.mark.parametrize(("n", "seed"), [(3, 2), (5, 0), (10, 1), (30, 1)])
+def test_the_interior_method_alone_keeps_off_the_apex(n, seed):
+    fund = Fund(n, seed)
+    result = ds.solve(fund.problem(), "interior")
+    assert result.status in ("optimal", "stationary")
+    assert result.fun == pytest.approx(fund.best(), rel=1e-6)
+
+
+def test_the_audit_refuses_a_proof_that_forgets_a_short_direction(monkeypatch):
+    """Selling the 1e-7 of the second asset is the best bet, however soon it is used up."""
+    benchmark = np.array([0.5, 1e-7])
+    ratio = ds.Affine([3, -4], -benchmark @ [3, -4]) / ds.Norm(np.eye(2), -benchmark)
+    least_norm = scale_free.ScaleFree._least_norm
+
+    def without_selling(method, cone, A):
+        return least_norm(method, replace(cone, lb=np.array([-np.inf, 0])), A)
+
+    monkeypatch.setattr(scale_free.ScaleFree, "_least_norm", without_selling)
+    result = ds.solve(ds.maximize(ratio, ds.Box(0, 1)))
+    assert result.fun > 3.1
+    assert result.bound is None or result.bound >= 5
