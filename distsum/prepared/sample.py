@@ -7,6 +7,7 @@ import scipy.sparse
 
 from distsum._arrays import entries, nonzeros, rows_at
 from distsum._types import Array, Matrix
+from distsum.model.terms.exp import ExpRows
 from distsum.model.terms.rows import TermRows
 from distsum.prepared.block import Block
 from distsum.prepared.stated import Stated
@@ -18,8 +19,9 @@ _FEWEST_ROWS = 16
 _PER_VARIABLE, _EVEN, _STRAY, _MANY = 8, 30.0, 0.02, 100_000
 _CANCELLED = 1e-12  # a value this much smaller than its terms is their rounding
 
-# What a row is. The constant of a COST, an affine objective, changes no answer.
-TERM, COST, INEQUALITY, EQUALITY = range(4)
+# What a row is. The constant of a COST, an affine objective, changes no answer. An EXPONENT
+# has a size of 1 without any constant.
+EXPONENT, TERM, COST, INEQUALITY, EQUALITY = range(5)
 Piece = tuple[Array, ...]  # each row's count of entries; their columns and values; constants; kinds
 
 
@@ -125,8 +127,8 @@ def _of_terms(block: Block, budget: int, offset: int = 0) -> list[tuple[tuple[in
             # What all rows share is sampled by the rank that holds the first.
             if (form := term.inner()) is None or (summed and part.top.first):
                 continue
-            rows, kind = _own_rows(term, _spaced(*term.whole, budget)), TERM
-            constants = form.b[rows]
+            rows = _own_rows(term, _spaced(*term.whole, budget))
+            constants, kind = form.b[rows], EXPONENT if isinstance(term, ExpRows) else TERM
             if part.bottom is None and term.affine and part.level is None:
                 kind = TERM if part.chain and part.chain.outers else COST
             elif (

@@ -14,7 +14,7 @@ import numpy as np
 
 from distsum._types import Array
 from distsum.prepared.incidence import Incidence
-from distsum.prepared.sample import INEQUALITY, Sample
+from distsum.prepared.sample import EXPONENT, INEQUALITY, Sample
 from distsum.sets.region import Region
 
 # An entry that is this much smaller than the largest of its row and of its column says nothing:
@@ -54,6 +54,7 @@ class Scaling:
         """The size of each x − origin, and a mask of those for which the data gave one."""
         box = region.enclosure
         constants = self.sample.at(origin)
+        constants[(self.sample.kinds == EXPONENT) & (np.abs(constants) < 1)] = 1.0
         factors, counted = self._vote(constants, box.lb - origin, box.ub - origin)
         logs, known = self.relative + factors[self._groups], ~np.isnan(factors[self._groups])
         if counted.any() and not self.sample.even:
