@@ -31,6 +31,11 @@ def sorted_constraints(given: Sequence[Any]) -> tuple[list[Any], list[Group]]:
     return sets, inequalities
 
 
+def is_linear(group: Group) -> bool:
+    """Whether it is an Affine term by itself."""
+    return not group._outers and group._denominator is None and isinstance(group._numerator, Affine)
+
+
 def _equalities(group: Group) -> Polyhedron:
     """N − level·D = 0, which is convex only if it is linear."""
     if group._outers or not all(isinstance(term, Affine) for term in group._terms):

@@ -15,7 +15,7 @@ from distsum._memory import require
 from distsum._names import Axis, Names, RowLabels, joined_labels
 from distsum._types import Array
 from distsum.model.algebra import as_one_group, groups_of
-from distsum.model.constraints import sorted_constraints
+from distsum.model.constraints import is_linear, sorted_constraints
 from distsum.model.evaluation import excesses, group_values, is_behind, point
 from distsum.model.group import Group, Total
 from distsum.model.labels import axis_of, by_kind, checked_labels, labels_of
@@ -47,8 +47,10 @@ class Problem:
         self._maximised = sense in ("max", "maximin")
         with located("constraints"):
             over, inequalities = sorted_constraints([] if over is None else _flat(over))
-        if sense == "feasible":  # where an inequality is written makes no difference
-            listed, inequalities = [*listed, *inequalities], []
+        if sense == "feasible":  # linear ones stay in X, where they can give a denominator its sign
+            moved = [group for group in inequalities if not (listed and is_linear(group))]
+            inequalities = [group for group in inequalities if listed and is_linear(group)]
+            listed = [*listed, *moved]
         if not listed:
             raise InputError("components is empty: a problem needs at least one group")
         parts = [_groups(sense, k, one) for k, one in enumerate(listed)]
