@@ -162,9 +162,11 @@ class Course:
         """Patience lasts while the error, the rows' residual or the value keeps falling."""
         p, at, progress = here.p, here.at, here.progress
         missed = np.abs(at.residual).max(initial=0.0) * (not progress.inside)
-        now = np.array([p.gap + p.lag, missed or math.inf, at.objective])
+        wanted = self._wanted(here)  # far below which a smaller error is no progress
+        error = max(p.gap + p.lag, settings.FINEST * wanted)
+        now = np.array([error, missed or math.inf, at.objective])
         needed = progress.records * settings.PROGRESS
-        needed[2] = progress.records[2] - p.gap - self._wanted(here)
+        needed[2] = progress.records[2] - p.gap - wanted
         # Far out, where rounding has taken an iterate off the rows, its value means nothing.
         astray = progress.footed and missed > settings.ENTERED and p.pivoted
         if astray and np.abs(p.y) @ np.abs(at.residual) > p.gap:

@@ -18,7 +18,7 @@ from distsum._types import Array
 from distsum.compiled.products import least_on_box, product_size, values_at
 from distsum.methods.base import Plan
 from distsum.methods.interior.method import InteriorPoint
-from distsum.model.senses import minimize
+from distsum.model.senses import feasible, minimize
 from distsum.model.terms import Affine
 from distsum.model.terms.rows import Form
 from distsum.prepared.curvature import keeps_to_positive_side
@@ -80,7 +80,8 @@ class _Prober:
 
     def rows(self, A: csr_array, b: Array) -> list[Form]:
         """Functions that are ≥ 0 on the whole set, and give those of Ax + b their signs."""
-        instance = alone(minimize(Affine(A, b)), None, Frame(), 0.0, self._control, self._stated)
+        signed = feasible(Affine(A, b) >= 0)  # as a cost, it would not show the variables' sizes
+        instance = alone(signed, None, Frame(), 0.0, self._control, self._stated)
         moved, ranger = values_at(A, b, instance.preparation.origin), instance.ranger
         self._frame = instance.preparation.frame
         if ranger.first_negative(A, moved, signs := ranger.signs(A, moved)) is None:

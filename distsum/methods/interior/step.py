@@ -104,6 +104,8 @@ class Iteration:
         none, accuracy = np.zeros(len(self._p.s)), self._accuracy
         if not self._cones.degree:
             return self._direction(none, 0.0, settings.ACCURACY[0])
+        if not self._gap > 0:  # it has underflowed
+            raise Breakdown
         affine = self._direction(none, 0.0, self._rough)
         gap, held = self._next_gap(affine)
         mu = gap / self._degree
