@@ -5,6 +5,7 @@ Whether the other components let the whole sum fall there is for the audit to sa
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -14,13 +15,15 @@ from distsum._arrays import dense
 from distsum._control import heed
 from distsum._types import Array
 from distsum.methods.evidence import Evidence
-from distsum.model.terms.rows import Form
+from distsum.model.terms.rows import Form, TermRows
 from distsum.model.terms.single_index import SingleIndexRows
 from distsum.prepared.instance import Instance
 from distsum.prepared.optima import programs_are_cheap
 from distsum.prepared.part import Part
 from distsum.sets.fractional import Linear
 from distsum.sets.lp import LinearProgram
+from distsum.sets.multipliers import EmptySet
+from distsum.sets.projector import ProjectionError
 from distsum.sets.region import Region
 
 _RESIDUE = 1e-13  # of a ray's longest entry: what an LP leaves of a zero
@@ -34,61 +37,76 @@ class Candidate(NamedTuple):
 
 def endless_paths(instance: Instance) -> list[Candidate]:
     """Collective: rays and poles, in the order of their components."""
-    if instance.unimodal or instance.by_worst or instance.feasibility or instance.block.custom:
+    if instance.convex or instance.by_worst or instance.feasibility or instance.block.custom:
         return []
     if not instance.region.polyhedral or not programs_are_cheap(instance):
         return []
     with instance.team.together():
-        own = [found for part in instance.block.parts for found in _paths(part, instance)]
-    return [found for _, found in sorted(instance.team.pooled(own), key=itemgetter(0))]
+        own = [
+            (part.first + i, found)
+            for part in instance.block.parts
+            for i in np.flatnonzero(part.least == -np.inf).tolist()
+            for found in _paths(instance, part, i)
+        ]
+    paths = [found for _, found in sorted(instance.team.pooled(own), key=itemgetter(0))]
+    # The method's own point may lie on a pole, to within rounding, and so show no way there.
+    poles = [path for path, _ in paths if path.pole is not None]
+    with suppress(EmptySet, ProjectionError):
+        paths += [Candidate(path, instance.start(1, 0)) for path in poles]
+    return paths
 
 
-def _paths(part: Part, instance: Instance) -> Iterator[tuple[int, Candidate]]:
-    region, scale = instance.region, instance.scale
-    forms = [_form(term) for term in part.terms if isinstance(term, SingleIndexRows)]
-    if len(forms) < len(part.terms):
+def _paths(instance: Instance, part: Part, i: int) -> Iterator[Candidate]:
+    heed()
+    region, scale, bottom = instance.region, instance.scale, part.bottom
+    if not isinstance(part.top, SingleIndexRows):
         return
-    is_open = not np.isfinite(region.implied_box).all()
-    for i in np.flatnonzero(part.least == -np.inf).tolist():
-        heed()
-        top = _row(forms[0], i, part.sense * part.side[i])
-        bottom = [_row(form, i, part.side[i]) for form in forms[1:]]
-        if is_open and (ray := _ray(region, scale, top, bottom)) is not None:
-            yield part.first + i, Candidate(Evidence(ray=ray))
-            # Where its denominator is least, it outruns the most of the others' losses.
-            x = instance.ranger.program.minimise(bottom[0][0], cold=True).x if bottom else None
-            if x is not None:
-                start = np.clip(x, region.lb, region.ub)
-                yield part.first + i, Candidate(Evidence(ray=ray), start)
-        if not bottom or part.clear_of_zero[i] or instance.ranger.program.clearance(*bottom[0]):
-            continue
-        if (pole := _negative_point(region, scale, top, bottom)) is not None:
-            yield part.first + i, Candidate(Evidence(pole=pole))
+    top = _rising(part.top, i, part.sense * part.side[i])
+    zeros = Form(np.empty((0, region.n)), np.empty(0)) if bottom is None else _zeros(bottom, i)
+    if zeros is None:
+        return
+    linear = _rising(bottom, i, part.side[i]) if isinstance(bottom, SingleIndexRows) else None
+    if (
+        not np.isfinite(region.implied_box).all()
+        and (ray := _ray(instance, top, zeros)) is not None
+    ):
+        yield Candidate(Evidence(ray=ray))
+        # Where its denominator is least, it outruns the most of the others' losses.
+        if linear and (x := instance.ranger.program.minimise(linear[0], cold=True).x) is not None:
+            yield Candidate(Evidence(ray=ray), np.clip(x, region.lb, region.ub))
+    if bottom is None or part.clear_of_zero[i]:
+        return
+    if linear and instance.ranger.program.clearance(*linear):
+        return
+    if (pole := _negative_point(region, scale, top, zeros)) is not None:
+        yield Candidate(Evidence(pole=pole))
 
 
-def _form(term: SingleIndexRows) -> Form:
-    """What the term rises with, and if possible what has its sign."""
-    return term.sign_form() or term.form
+def _rising(term: SingleIndexRows, i: int, sign: float) -> Linear:
+    """What sign × row i rises with, and if possible what has its sign."""
+    A, b = term.sign_form() or term.form
+    return sign * dense(A[i : i + 1])[0], sign * b[i]
 
 
-def _row(form: Form, i: int, sign: float) -> Linear:
-    return sign * dense(form.A[i : i + 1])[0], sign * form.b[i]
+def _zeros(term: TermRows, i: int) -> Form | None:
+    """Functions that keep row i level if they are level, and may make it 0 where they are 0."""
+    if isinstance(term, SingleIndexRows):
+        a, b = _rising(term, i, 1.0)
+        return Form(a[None], np.array([b]))
+    return term.zero_set(i)
 
 
-def _ray(region: Region, scale: Array, top: Linear, level: list[Linear]) -> Array | None:
-    slopes = [(c, 0.0) for c, _ in level]
-    ray = _negative_point(region.recession_cone(), scale, (top[0], 0.0), slopes)
-    if ray is None:
+def _ray(instance: Instance, top: Linear, level: Form) -> Array | None:
+    cone, scale = instance.region.recession_cone(), instance.scale
+    if (ray := _negative_point(cone, scale, (top[0], 0.0), Form(level.A, 0 * level.b))) is None:
         return None
     return np.where(np.abs(ray / scale) > _RESIDUE * np.abs(ray / scale).max(), ray, 0.0)
 
 
-def _negative_point(region: Region, scale: Array, top: Linear, zero: list[Linear]) -> Array | None:
+def _negative_point(region: Region, scale: Array, top: Linear, zeros: Form) -> Array | None:
     """A point at which the first function is negative, and the others vanish."""
-    (a, a0), face = top, region
+    (a, a0), face = top, region.with_rows(zeros.A, -zeros.b, equal=True)
     size = float(np.abs(a) @ scale + abs(a0))
-    for c, c0 in zero:
-        face = face.with_rows(c[None], np.array([-c0]), equal=True)
     if (found := LinearProgram(face, scale).minimise(a)).value == -np.inf:
         floored = face.with_rows(-a[None], np.array([size + a0]))
         found = LinearProgram(floored, scale).minimise(a)

@@ -166,6 +166,38 @@ def test_the_pole_of_a_logarithm_of_one_plus(method):
     assert ds.solve(falling, method).status == "unbounded"
 
 
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e4])
+def test_a_riskless_gain_where_the_first_point_lies(unit):
+    x = ds.Affine(unit * np.eye(2))
+    sharpe = x.sum() / ds.Norm([[unit, -unit]], [0])
+    assert ds.solve(ds.maximize(sharpe, [x >= 0, x.sum() == 1])).status == "unbounded"
+
+
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e4])
+def test_an_exponent_gives_its_variable_a_size(unit):
+    x = ds.Affine([[unit]])
+    for problem, best in [
+        (ds.minimize(np.exp(x) / x, x >= 0), np.e),
+        (ds.maximize(x / np.exp(x), x >= 0), 1 / np.e),
+    ]:
+        result = ds.solve(problem)
+        assert (result.status, result.fun) == ("optimal", pytest.approx(best, rel=1e-6))
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_a_denominator_that_only_a_curved_constraint_keeps_positive(unit):
+    x = ds.Affine(unit * np.eye(2))
+    result = ds.solve(ds.maximize(x[0] / (x[1] + 1), x[0] ** 2 <= x[1]))
+    assert (result.status, result.fun) == ("optimal", pytest.approx(0.5, rel=1e-6))
+
+
+@pytest.mark.parametrize(("level", "status"), [(0.49, "feasible"), (0.5, "infeasible")])
+def test_linear_constraints_give_the_denominators_of_inequalities_their_sign(level, status):
+    power = ds.Affine(np.eye(3))
+    signal = power / ((1 - np.eye(3)) @ power + 1)
+    assert ds.solve(ds.feasible(signal >= level, over=power >= 0)).status == status
+
+
 def test_a_distant_optimum_is_not_called_unbounded():
     result = ds.solve(ds.minimize([ds.Affine([[-1]]), ds.Power([[1e-6]], 0, 2)], ds.Box(0)))
     assert (result.status, result.fun) == ("optimal", pytest.approx(-2.5e11, rel=1e-6))

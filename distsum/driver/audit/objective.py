@@ -26,6 +26,11 @@ _STOLEN = (
     "No answer: x misses the constraints by little, but its value depends on that. Keep "
     "denominators further from zero, or rescale the variables."
 )
+_NO_VALUE = "No start has a finite value. Give an x0 inside every function's domain."
+_ONLY_ROUNDING = (
+    "No answer: at the best point found, a denominator is 0 or a term leaves its domain, to within "
+    "rounding. Keep denominators further from zero."
+)
 _OPTIMAL = "No point can beat the bound, and the value is within the tolerance of it."
 _WRONG_OPTIMA = (
     "x is better than the sum of the `optimal` values allows, so some of those are wrong and "
@@ -56,10 +61,7 @@ class ObjectiveAudit:
         if at.fun == math.inf:
             if outcome.at_limit:
                 return unproved(outcome)
-            return (
-                "stalled",
-                "No start has a finite value. Give an x0 inside every function's domain.",
-            )
+            return "stalled", _ONLY_ROUNDING if outcome.fun < math.inf else _NO_VALUE
         limit = math.nan if evidence.ray is None else paths.limit_along(at, evidence.ray)
         if limit == -math.inf or (evidence.pole is not None and paths.is_pole(at, evidence.pole)):
             verdict.bound = -math.inf
