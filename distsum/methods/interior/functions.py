@@ -51,7 +51,9 @@ class Terms:
         for where, (value, first, second) in pooled + found[True]:
             table[0, where], table[1, where] = value, first[:, 0] * slope[where]
             table[2, where] = second[:, 0] * slope[where] ** 2
-        table[1:, self._constant] = 0.0  # which may be infinite there
+        if self._constant.size:  # such a slope counts only in the multipliers, and may be infinite
+            slopes = np.nan_to_num(table[1, self._constant], posinf=0.0, neginf=0.0)
+            table[1, self._constant], table[2, self._constant] = slopes, 0.0
         return table if self._factors is None else table * self._factors
 
 

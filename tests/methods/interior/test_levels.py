@@ -129,3 +129,12 @@ def test_every_kind_resumes_to_the_same_bits(name, tmp_path):
     assert unbroken.status in ("optimal", "stationary", "not_attained", "infeasible")
     assert (result.status, result.iterations) == (unbroken.status, unbroken.iterations)
     assert (result.x.tolist(), result.bound) == (unbroken.x.tolist(), unbroken.bound)
+
+
+@pytest.mark.parametrize("outer", [lambda total: total + 1, lambda total: 2 * np.log2(total + 1)])
+def test_a_denominator_that_an_equality_holds_constant(solve, outer):
+    """It is 2, and the larger distance from two corners of the simplex is least between them."""
+    x = ds.Affine(np.eye(3))
+    distances = ds.Norm([np.eye(3)] * 2, -np.eye(3)[:2])
+    result = solve(ds.minimax(distances / outer(x.sum()), [x >= 0, x.sum() == 1]))
+    assert (result.status, result.fun) == ("optimal", pytest.approx(0.5**0.5 / 2, rel=1e-6))
