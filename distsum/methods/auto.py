@@ -3,7 +3,7 @@
 import logging
 
 from distsum.methods import structure
-from distsum.methods.scale_free import find_apex
+from distsum.methods.apex import find_apex
 from distsum.prepared.instance import Instance
 
 log = logging.getLogger("distsum")
@@ -15,8 +15,11 @@ SCALE_FREE = "directions"  # see scale_free.py
 
 def auto_order(instance: Instance) -> list[str]:
     """The methods to try: each takes over if the audit rejects the answer of the one before."""
-    order = _by_structure(instance)
-    # The interior method's iterates would be drawn into an apex, and lose their digits there.
+    return led_by_directions(instance, _by_structure(instance))
+
+
+def led_by_directions(instance: Instance, order: list[str]) -> list[str]:
+    """The interior method's iterates would be drawn into an apex, and lose their digits there."""
     drawn = order[0] == "interior" and find_apex(instance) is not None
     return [SCALE_FREE] * drawn + order
 

@@ -3,12 +3,11 @@
 from distsum._options import Options
 from distsum.compiled.kernels import expect
 from distsum.methods import structure
-from distsum.methods.auto import CONIC, DESCENT, SCALE_FREE, SIMPLEX, auto_order
+from distsum.methods.auto import CONIC, DESCENT, SCALE_FREE, SIMPLEX, auto_order, led_by_directions
 from distsum.methods.base import Method, Plan
 from distsum.methods.gradient import MultiStart
 from distsum.methods.incremental import KERNELS, Ring, Walker, expected_kernels
 from distsum.methods.library import Conic, Simplex
-from distsum.methods.scale_free import ScaleFree
 from distsum.methods.stages import RingOnly, descent
 from distsum.methods.starts import usual_starts
 from distsum.prepared.instance import Instance
@@ -17,7 +16,6 @@ from distsum.prepared.sums import accumulate
 from distsum.sets.region import Region
 
 PAPER = tuple(KERNELS)  # these follow their statements, in the user's units, and are never retried
-_LIBRARIES = {SIMPLEX: Simplex, CONIC: Conic, SCALE_FREE: ScaleFree}
 _FEW_VARIABLES = 20  # up to which a local method that was asked for gets auto's starts
 _FEW_RATIOS = 6  # linear ones, that global proves at once whether or not their sum is convex
 
@@ -36,7 +34,7 @@ def method_names(instance: Instance, options: Options) -> list[str]:
     if options.method == "global":
         return _global_order(instance)
     if options.method != "auto":
-        return [options.method]
+        return led_by_directions(instance, [options.method])
     order = auto_order(instance)
     if options.tol == 0 and DESCENT in order:  # it is then meant to run to its limit
         return order[: order.index(DESCENT) + 1]
@@ -63,8 +61,12 @@ def new_method(name: str, instance: Instance, plan: Plan, later: list[str]) -> M
         instance.flatten_pinned_rows()
     if name == DESCENT:
         return descent(instance, plan, relieved="interior" in later)
-    if name in _LIBRARIES:
-        return _LIBRARIES[name](instance, plan)
+    if name in (SIMPLEX, CONIC):
+        return (Simplex if name == SIMPLEX else Conic)(instance, plan)
+    if name == SCALE_FREE:
+        from distsum.methods.scale_free import ScaleFree
+
+        return ScaleFree(instance, plan)
     if name == "global":
         from distsum.methods.branch.method import BranchAndBound
 

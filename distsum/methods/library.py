@@ -15,7 +15,7 @@ from distsum.prepared.instance import Instance
 from distsum.prepared.objective import Evaluation, Objective
 from distsum.sets import cones
 from distsum.sets.lp import LinearProgram
-from distsum.sets.multipliers import EmptySet, Multipliers
+from distsum.sets.multipliers import EmptySet, Kinks, Multipliers
 from distsum.sets.region import stack
 
 _FINER = 1e-3  # of the tolerance, for Clarabel: the audit wants rows and slopes met more closely
@@ -31,23 +31,27 @@ class OneCall:
     def __init__(self, instance: Instance, plan: Plan) -> None:
         self._instance, self._plan = instance, plan
         self._recorder = Recorder(instance, plan, self.stage)
+        self._objective = Objective(instance, stoppable=False)
         self._found: State = {}
 
     def _call(self, at_guess: Evaluation) -> State:
         """`x`, and what `_evidence` reads; nothing if there is no x."""
         raise NotImplementedError
 
+    def _value(self, x: Array) -> float:
+        return self._objective.value(x).true
+
     @property
     def done(self) -> bool:
         return bool(self._found)
 
     def advance(self, until: float) -> Array:
-        instance, objective = self._instance, Objective(self._instance, stoppable=False)
-        at_guess = objective.gradient(instance.space.guess, 0.0)
+        instance = self._instance
+        at_guess = self._objective.gradient(instance.space.guess, 0.0)
         if found := self._call(at_guess):
             x = np.clip(found["x"], instance.region.lb, instance.region.ub)
-            found |= {"x": x, "fun": np.array(objective.value(x).true)}
-        self._found = found | {"unit": np.array(min(at_guess.size, 1.0) or 1.0)}
+            found |= {"x": x, "fun": np.array(self._value(x))}
+        self._found = {"unit": np.array(min(at_guess.size, 1.0) or 1.0)} | found
         return self._rows()
 
     def outcome(self) -> Outcome:
@@ -59,11 +63,15 @@ class OneCall:
         return Outcome(x, fun, x, 0, self._evidence(), unit=unit, start_values=values, last_row=row)
 
     def _evidence(self) -> Evidence:
-        of_group, kinks = unnested("kinks", self._found), {}
+        return Evidence(True, multipliers=Multipliers(self._found["y"]), kinks=self._kinks())
+
+    def _kinks(self) -> Kinks:
+        """Of this rank's parts, each of which has at most one norm."""
+        of_group, kinks = unnested("kinks", self._found), Kinks()
         for part in self._instance.block.parts:
             if (u := of_group.get(str(part.group))) is not None:
-                kinks[part.first, 0] = u[part.top.first :][: part.top.m]
-        return Evidence(True, multipliers=Multipliers(self._found["y"]), kinks=kinks)
+                kinks[part.first, int(not part.top.kinked)] = u[part.top.first :][: part.top.m]
+        return kinks
 
     def state(self) -> State:
         return self._found

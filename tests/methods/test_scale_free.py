@@ -1,4 +1,4 @@
-"""One ratio that is 0/0 at a point of the set, so that only the direction from there counts."""
+"""Ratios that are 0/0 at a point of the set, so that only the direction from there counts."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.sparse
 
 import distsum as ds
-from distsum.methods import scale_free
+from distsum.methods import apex, scale_free
 
 
 class Fund:
@@ -54,7 +54,7 @@ def test_an_information_ratio(n, unheld, seed):
 
 
 def test_a_sparse_factor_model_too_large_for_a_dense_solve(monkeypatch):
-    monkeypatch.setattr(scale_free, "_DENSE", 0)
+    monkeypatch.setattr(apex, "_DENSE", 0)
     fund = Fund(80, unheld=20, factors=4)
     assert_proved(ds.solve(fund.problem()), fund.best())
 
@@ -97,23 +97,62 @@ def test_a_riskless_gain_is_unbounded():
 
 
 @pytest.mark.parametrize(("n", "seed"), [(3, 2), (5, 0), (10, 1), (30, 1)])
-def test_the_interior_method_alone_keeps_off_the_apex(n, seed):
+def test_a_sum_of_norms_keeps_off_the_apex(n, seed):
     fund = Fund(n, seed)
-    result = ds.solve(fund.problem(), "interior")
+    halves = 0.5 * fund.error + 0.5 * ds.Norm(-fund.risk, fund.risk @ fund.benchmark)
+    result = ds.solve(ds.maximize(fund.gain / halves, fund.invested))
     assert result.status in ("optimal", "stationary")
     assert result.fun == pytest.approx(fund.best(), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "interior"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_homography_with_nine_free_entries(seed, method):
+    rng = np.random.default_rng(seed)
+    points = np.c_[rng.uniform(0, 640, (20, 2)), np.ones(20)]
+    seen, none = 1.1 * points[:, :2] + 30 + rng.normal(size=(20, 2)), 0 * points
+    rows = np.c_[points, none, -seen[:, :1] * points], np.c_[none, points, -seen[:, 1:] * points]
+    errors = ds.Norm(np.stack(rows, axis=1)) / ds.Affine(np.c_[none, none, points])
+    scaled = ds.solve(ds.minimax(errors, ds.Affine(np.eye(9)[8]) == 1), tol=1e-8)
+    assert_proved(ds.solve(ds.minimax(errors), method), scaled.fun)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_signal_over_interference_is_balanced_at_the_perron_root(seed):
+    gains = np.random.default_rng(seed).uniform(100, 1000, (8, 8)) ** -3.5 * (1 - np.eye(8))
+    power = ds.Affine(np.eye(8))
+    result = ds.solve(ds.maximin(1e-6 * power / (gains @ power), ds.Box(0, 1)))
+    assert_proved(result, 1e-6 / np.abs(np.linalg.eigvals(gains)).max())
+
+
+def test_the_worst_of_two_information_ratios():
+    """Two cosines are equal, and greatest, half-way between their directions."""
+    bets = ds.Affine(np.eye(3), -1 / 3)
+    gains = np.array([[1, -1, 0], [1, 0, -1]]) @ bets
+    errors = ds.Norm([np.eye(3)] * 2, np.full((2, 3), -1 / 3))
+    result = ds.solve(ds.maximin(gains / errors, [bets.sum() == 0, ds.Box(0)]))
+    assert_proved(result, 1.5**0.5)
+
+
+def test_a_finished_solve_resumes_to_the_same_answer(tmp_path):
+    problem, out = Fund(10).problem(), tmp_path / "run.h5"
+    first = ds.solve(problem, out=out, time_limit=0)
+    while first.status == "time_limit":
+        first = ds.solve(problem, out=out, resume=True)
+    assert_proved(first, Fund(10).best())
+    assert ds.solve(problem, out=out, resume=True).x.tobytes() == first.x.tobytes()
 
 
 def test_the_audit_refuses_a_proof_that_forgets_a_short_direction(monkeypatch):
     """Selling the 1e-7 of the second asset is the best bet, however soon it is used up."""
     benchmark = np.array([0.5, 1e-7])
     ratio = ds.Affine([3, -4], -benchmark @ [3, -4]) / ds.Norm(np.eye(2), -benchmark)
-    least_norm = scale_free.ScaleFree._least_norm
+    on_the_plane = scale_free.ScaleFree._on_the_plane
 
-    def without_selling(method, cone, A):
-        return least_norm(method, replace(cone, lb=np.array([-np.inf, 0])), A)
+    def without_selling(method, cone, tip):
+        return on_the_plane(method, replace(cone, lb=np.array([-np.inf, 0])), tip)
 
-    monkeypatch.setattr(scale_free.ScaleFree, "_least_norm", without_selling)
+    monkeypatch.setattr(scale_free.ScaleFree, "_on_the_plane", without_selling)
     result = ds.solve(ds.maximize(ratio, ds.Box(0, 1)))
     assert result.fun > 3.1
     assert result.bound is None or result.bound >= 5

@@ -74,9 +74,9 @@ def digests():
     # Only the last rank's ratio has a ray, and no start comes near it.
     trapped = ds.Affine([[0, 0], [0, 1], [1, 0]], [20, 0, 0]) / ds.Affine(np.eye(3, 2), 1)
     jobs["far ray"] = ds.maximize(trapped, ds.Box(0, [None, 1]), x0=[0, 1]), "auto", {"starts": 1}
-    benchmark = ds.Affine(np.eye(4), -0.25)
-    active = (centre @ benchmark) / ds.Norm(rows, -rows.sum(axis=1) / 4)
-    jobs["scale-free"] = ds.maximize(active, [benchmark.sum() == 0, ds.Box(0)]), "auto", {}
+    bets = ds.Affine(np.eye(4), -0.25)
+    active = (np.abs(A[:5, 0]) @ bets) / ds.Norm(A[:5], -A[:5].sum(axis=2) / 4)
+    jobs["scale-free"] = ds.maximin(active, ds.Box(0)), "auto", {}
     found = {}
     for name, (problem, method, options) in jobs.items():
         result = ds.solve(problem, method, out="run.h5", overwrite=True, record_x=True, **options)

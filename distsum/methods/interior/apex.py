@@ -1,7 +1,7 @@
-"""Ratios of affine terms and norms are constant along rays from a point where they are 0/0.
+"""An apex that `scale_free` has not taken away: of sums of terms, say, or in a large problem.
 
-Every shortfall is 0 at such an *apex*. So once a level is out of reach, the iterates are drawn to
-it, and lose their digits there. Everything here is collective.
+Every ratio is 0/0 there, and every shortfall 0. So once a level is out of reach, the iterates are
+drawn to it, and lose their digits. Everything here is collective.
 """
 
 from dataclasses import replace
@@ -19,15 +19,13 @@ from distsum.prepared.instance import Instance
 
 
 class Collapse:
-    """Tells when a lone ratio has come too near to an apex, wherever that is.
+    """Tells when a lone ratio of affine terms and norms has come too near to an apex.
 
-    `known` is exempt if it is a corner of the bounds, since a level can be proved there.
+    One that is `known` is exempt, since a level can be proved there.
     """
 
-    def __init__(self, instance: Instance, known: Array | None) -> None:
-        region, self._instance = instance.region, instance
-        corner = known is not None and ((known == region.lb) | (known == region.ub)).all()
-        self._watched = not instance.by_worst and not corner
+    def __init__(self, instance: Instance, *, known: bool) -> None:
+        self._instance, self._watched = instance, not instance.by_worst and not known
         terms = [term for part in instance.block.parts for term in part.terms]
         straight = all(a.term.affine or a.term.kinked for term in terms for a in term.atoms)
         reach = instance.scale + np.abs(instance.preparation.origin)

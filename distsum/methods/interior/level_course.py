@@ -47,7 +47,7 @@ class LevelCourse(Course):
         self._resolution = max(settings.SMALL, settings.OFFSET_UNIT * offset)
         tip = apex.at_origin(instance, lifting)
         self._apex = tip if tip is not None and gauge.meets_limits(tip) else None
-        self._collapse = apex.Collapse(instance, self._apex)
+        self._collapse = apex.Collapse(instance, known=self._apex is not None)
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         assert level is not None
