@@ -16,8 +16,9 @@ from distsum.compiled.products import product_size, row_norms, values_at
 from distsum.methods.conflict.subset import shortfalls
 from distsum.model.terms.rows import Form
 from distsum.prepared.instance import Instance
+from distsum.prepared.optima import programs_are_cheap
 from distsum.prepared.part import Part
-from distsum.sets.projector import Projector
+from distsum.sets.lp import LinearProgram
 from distsum.sets.region import Region, stack
 
 _MOST_ENTRIES = 1_000_000  # beyond which a solve takes too long to do without checkpoints
@@ -45,9 +46,12 @@ def find_apex(instance: Instance) -> Array | None:
     if _misses(instance, face, x) and (alone or face.rows * face.n <= _DENSE):
         with instance.team.together():
             x = _snapped(instance, _solution(face.A_eq, face.b_eq, scale))
-    if alone and not _misses(instance, face, x) and not _is_in(instance, face, x):
-        nearest = instance.nearest(x, scale**2, onto=Projector(face, instance.callbacks))
-        x = x if nearest is None else _snapped(instance, nearest)
+    # Where many points solve the equalities, another may meet the rest.
+    elsewhere = not _misses(instance, face, x) and not _is_in(instance, face, x)
+    if alone and elsewhere and programs_are_cheap(instance):
+        with instance.team.together():
+            vertex = LinearProgram(face, scale).minimise(0 * scale).x
+        x = x if vertex is None else _snapped(instance, vertex)
     return x if _is_in(instance, face, x) and clears_curves(instance, x) else None
 
 

@@ -90,6 +90,15 @@ def test_a_sharpe_ratio_with_cash():
     assert_proved(ds.solve(ds.maximize(sharpe, over)), 0.05**0.5)
 
 
+def test_an_apex_among_many_solutions_of_the_equalities():
+    """Two kinds of cash, of which the rows allow only an uneven mix."""
+    x = ds.Affine(np.eye(4))
+    sharpe = ds.Affine([0, 0, 0.1, 0.2]) / ds.Norm(np.eye(4)[2:], [0, 0])
+    result = ds.solve(ds.maximize(sharpe, [x >= 0, x.sum() == 1, x[0] >= 9 * x[1]]))
+    assert_proved(result, 0.05**0.5)
+    assert result.iterations == 0
+
+
 def test_a_riskless_gain_is_unbounded():
     fund = Fund(12)
     fund.error = ds.Norm(fund.risk[:4], -(fund.risk[:4] @ fund.benchmark))
