@@ -44,7 +44,8 @@ class Control:
     def __init__(self) -> None:
         self.began = now()
         self.start_timing(0.0)
-        self.deadline = math.inf
+        self.time_limit = math.inf  # counted from `began`
+        self._assured = -math.inf  # the solving time before which the limit does not apply
         self.signalled = False
         self._first_ctrl_c = math.inf
         self._finishing = self._patient = False
@@ -58,6 +59,14 @@ class Control:
     def epoch(self) -> float:
         """now() − epoch is the run's solving time, across resumes."""
         return self._epoch + Control._overhead
+
+    @property
+    def deadline(self) -> float:
+        return max(self.began + self.time_limit, self._assured + Control._overhead)
+
+    def assure(self, seconds: float) -> None:
+        """Allow this much solving from now on, whatever the time limit, and compiling besides."""
+        self._assured = max(self._assured, now() - Control._overhead + seconds)
 
     @staticmethod
     @contextlib.contextmanager

@@ -32,6 +32,7 @@ from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Header
 
 log = logging.getLogger("distsum")
+_ASSURED = 0.5  # seconds of a time limit that compiling cannot take, so that a first run can finish
 _SLICE = 0.1  # seconds between two chances to stop
 _CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
 _AFTER_ERROR = "This is the last checkpoint before it; put that right and use --resume."
@@ -111,7 +112,8 @@ class Job:
         self._priced = options.method not in PAPER  # whose points are too rough for multipliers
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
         plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
-        control.deadline = control.began + self._asked.time_limit
+        control.time_limit = self._asked.time_limit
+        control.assure(min(control.time_limit, _ASSURED))
         try:
             with located(problem._source), control.in_one_piece("setting up"):
                 self._stated = with_signs(limits.state(problem, block, control), control)
@@ -157,7 +159,7 @@ class Job:
         if asked.on_start is not None:
             asked.on_start()
         # However long the set-up took, every invocation gets a moment to make progress.
-        control.deadline = max(control.began + asked.time_limit, now() + _SLICE / 2)
+        control.assure(_SLICE / 2)
         next_checkpoint = now() + asked.checkpoint_every
         while not method.done:
             wanted = False

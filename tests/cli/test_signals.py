@@ -126,6 +126,21 @@ def test_solve_returns_and_puts_the_handlers_back(method):
     assert [signal.getsignal(number) for number in (SIGUSR1, SIGTERM, SIGINT)] == handlers
 
 
+def test_compiling_does_not_use_up_the_assured_time(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("distsum._control.now", lambda: clock[0])
+    monkeypatch.setattr(Control, "_overhead", 0.0)
+    control = Control()
+    control.time_limit = 1.0
+    control.assure(0.5)
+    with control.not_solving():
+        clock[0] += 10
+    clock[0] += 0.4
+    assert not control.must_stop()
+    clock[0] += 0.2
+    assert control.must_stop()
+
+
 def test_a_time_limit_outside_the_main_thread(tmp_path):
     options = {"tol": 0, "max_iter": FOREVER, "time_limit": 0, "out": tmp_path / "run.h5"}
     thread = threading.Thread(target=ds.solve, args=(production(), "ring"), kwargs=options)
