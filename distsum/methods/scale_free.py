@@ -12,7 +12,7 @@ import numpy as np
 from distsum._errors import InputError
 from distsum._options import Options
 from distsum._types import Array
-from distsum.compiled.products import column_sums, product, row_norms
+from distsum.compiled.products import column_sums, product, product_size
 from distsum.methods.apex import clears_curves, find_apex, sides, slacks
 from distsum.methods.base import Outcome, Plan, State, nested
 from distsum.methods.evidence import Conflict, Evidence
@@ -38,7 +38,7 @@ class ScaleFree(OneCall):
             return {}
         room, linear = slacks(instance, region.A_ub, region.b_ub, apex), found.linear.A
         tight, equalities = np.flatnonzero(room == 0), len(region.b_eq)
-        shares = 1 / np.where((norms := row_norms(linear * instance.scale)) > 0, norms, np.inf)
+        shares = 1 / np.where((sizes := product_size(linear, instance.scale)) > 0, sizes, np.inf)
         cone = Region(
             np.where(apex == region.lb, 0.0, -np.inf),
             np.where(apex == region.ub, 0.0, np.inf),

@@ -59,6 +59,15 @@ def test_a_sparse_factor_model_too_large_for_a_dense_solve(monkeypatch):
     assert_proved(ds.solve(fund.problem()), fund.best())
 
 
+def test_every_matrix_sparse():
+    fund, sparse = Fund(10, unheld=3), scipy.sparse.csr_array
+    gain = ds.Affine(sparse(fund.alpha[None]), fund.gain.b)
+    error = ds.Norm(sparse(fund.risk), fund.error.b)
+    over = ds.Polyhedron(sparse(-np.eye(10)), 0, sparse(np.ones((1, 10))), 1)
+    assert_proved(ds.solve(ds.maximize(gain / error, over)), fund.best())
+    assert_proved(ds.solve(ds.minimax(error / gain, over)), 1 / fund.best())
+
+
 def test_curved_constraints_only_shorten_the_step():
     fund = Fund(30)
     result = ds.solve(fund.problem(fund.error <= 1e-4, ds.Ball(fund.benchmark, 0.01)))
