@@ -19,18 +19,19 @@ _ZERO = 1e-13  # relative to its terms: a value that an LP's solution cannot tel
 # rounding would choose between a large denominator and a small one.
 _MARGIN = 1e-12
 _MOST_ITERATIONS = 60  # it converges faster than linearly, so this only ends a numerical cycle
+_SHORT = 1e-7  # of a limit along a ray: by how much the point that stands for it falls short
 
 
 def least_ratio(program: LinearProgram, top: Linear, bottom: Linear) -> Solution:
-    """For a denominator that is ≥ 0. There is an `x` only if the least value is attained."""
+    """For a denominator that is ≥ 0. If the least value is a limit along a ray, `x` is far out."""
     (a, _), (c, _) = top, bottom
     clearance = functools.cache(lambda: program.clearance(*bottom))
     widest = program.minimise(-c, cold=True)
-    x = widest.x
+    x, ray = widest.x, None
     if x is not None:
         level = _value(top, x) / (_value(bottom, x) or clearance())
     elif widest.value == -math.inf:
-        level = np.float64(_least_along_rays(program, a, c))
+        level, ray = _best_ray(program, a, c)
     else:
         return Solution(math.nan)
     for _ in range(_MOST_ITERATIONS):
@@ -49,6 +50,8 @@ def least_ratio(program: LinearProgram, top: Linear, bottom: Linear) -> Solution
             continue
         if x is None and D > 0 and 2 * level - beaten >= N / D:
             x = found.x
+        elif x is None and ray is not None and level:
+            x = found.x + ray * (N - level * D) / (_SHORT * abs(level) * (c @ ray))
         doubt = found.value - found.bound
         least_bottom = clearance() if doubt else 1.0
         return Solution(
@@ -63,8 +66,9 @@ def _value(linear: Linear, x: Array) -> np.float64:
     return total * (abs(total) > _ZERO * np.abs(terms).sum())
 
 
-def _least_along_rays(program: LinearProgram, a: Array, c: Array) -> float:
-    """The least limit of the ratio along the rays on which the denominator grows."""
+def _best_ray(program: LinearProgram, a: Array, c: Array) -> tuple[np.float64, Array | None]:
+    """The least limit of the ratio along the rays on which the denominator grows, and its ray."""
     size = float(np.abs(c) @ program.scale)
     rays = program.region.recession_cone().with_rows(c[None], np.array([size]), equal=True)
-    return LinearProgram(rays, program.scale).minimise(a).value / size
+    found = LinearProgram(rays, program.scale).minimise(a)
+    return np.float64(found.value / size), found.x

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import distsum as ds
 
@@ -196,6 +197,20 @@ def test_linear_constraints_give_the_denominators_of_inequalities_their_sign(lev
     power = ds.Affine(np.eye(3))
     signal = power / ((1 - np.eye(3)) @ power + 1)
     assert ds.solve(ds.feasible(signal >= level, over=power >= 0)).status == status
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_an_efficiency_whose_weights_are_kept_above_an_epsilon(seed):
+    """Weights can grow until the epsilon counts for nothing, so the score is that without it."""
+    rng, weights = np.random.default_rng(seed), ds.Affine(np.eye(5))
+    inputs = rng.lognormal(0, 0.5, (25, 3)) * [1e2, 1e6, 1]
+    outputs = rng.lognormal(0, 0.5, (25, 2)) * [1e4, 10]
+    scores = (outputs @ weights[3:]) / (inputs @ weights[:3])
+    rows, own = np.c_[-inputs / inputs[0], outputs / outputs[0]], [[1, 1, 1, 0, 0]]
+    best = -scipy.optimize.linprog([0, 0, 0, -1, -1], rows, np.zeros(25), own, 1).fun
+    result = ds.solve(ds.maximize(scores[0], [weights >= 1e-6, scores <= 1]))
+    assert result.status in ("optimal", "not_attained")
+    assert result.fun == pytest.approx(best, rel=1e-6)
 
 
 def test_a_distant_optimum_is_not_called_unbounded():
