@@ -355,3 +355,14 @@ def test_scripts_files_and_resuming(suffix, tmp_path):
 def test_cvxpy_is_imported_only_when_it_is_used():
     script = "import sys, distsum as ds; ds.solve, ds.save; assert 'cvxpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_a_risk_that_is_least_at_the_empty_portfolio():
+    """The budget need not be spent, and the best ratio is that of the portfolios that spend it."""
+    rng, w = np.random.default_rng(2), cp.Variable(30)
+    returns = rng.normal(0.004, 0.03, (500, 30)) + rng.normal(0, 0.02, (500, 1))
+    ratio = cp.Maximize(returns.mean(axis=0) @ w / (cp.sum_largest(-returns @ w, 50) / 50))
+    spent = ds.solve(cp.Problem(ratio, [w >= 0, cp.sum(w) == 1]))
+    result = ds.solve(cp.Problem(ratio, [w >= 0, cp.sum(w) <= 1]))
+    assert result.status in ("optimal", "stationary")
+    assert result.fun == pytest.approx(spent.fun, rel=2e-6)

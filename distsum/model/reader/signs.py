@@ -20,6 +20,7 @@ from distsum.sets.ranges import Ranger
 from distsum.sets.space import Space
 
 _CONIC_ZERO = 1e-7  # of a row's terms: CVXPY's solver cannot tell a least value from 0 within this
+_CONIC_GAP = 1e-8  # nor within its absolute tolerance, which is all there is where the terms are 0
 _MOST_LPS = 2000  # that one node's arguments may take
 _EVEN = (cp.abs, cp.norm1, cp.norm_inf, cp.huber)
 
@@ -209,4 +210,5 @@ class Signs:
         if z.value is None:
             return least
         sizes = abs(linear.widened(width)) @ (np.abs(z.value) + np.abs(z.value).mean())
-        return 0.0 if abs(least) <= _CONIC_ZERO * (sizes + np.abs(linear.b)).max() else least
+        doubt = max(_CONIC_ZERO * (sizes + np.abs(linear.b)).max(), _CONIC_GAP)
+        return 0.0 if abs(least) <= doubt else least
