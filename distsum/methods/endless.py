@@ -66,10 +66,8 @@ def _paths(instance: Instance, part: Part, i: int) -> Iterator[Candidate]:
     if zeros is None:
         return
     linear = _rising(bottom, i, part.side[i]) if isinstance(bottom, SingleIndexRows) else None
-    if (
-        not np.isfinite(region.implied_box).all()
-        and (ray := _ray(instance, top, zeros)) is not None
-    ):
+    is_open = not np.isfinite(region.implied_box).all()
+    if is_open and (ray := _ray(instance, top, zeros)) is not None:
         yield Candidate(Evidence(ray=ray))
         # Where its denominator is least, it outruns the most of the others' losses.
         if linear and (x := instance.ranger.program.minimise(linear[0], cold=True).x) is not None:

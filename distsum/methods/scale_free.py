@@ -77,7 +77,12 @@ class ScaleFree(OneCall):
         except (EmptySet, InputError):  # no direction gives the ratios the sign that they need
             return None
         end = method.outcome()
-        return (inner, end) if end.evidence.settled and end.evidence.bound > -math.inf else None
+        # The plane leaves out directions of a wrong sign, which only a conflict can speak for.
+        signed = any(part.bottom is not None and part.bottom.kinked for part in inner.block.parts)
+        proved = end.evidence.conflict is not None or (
+            end.evidence.bound > -math.inf and not signed
+        )
+        return (inner, end) if end.evidence.settled and proved else None
 
     def _value(self, x: Array) -> float:
         return Gauge(self._instance).reading(x).fun

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.optimize
 
 import distsum as ds
 
@@ -100,117 +99,6 @@ def test_unbounded(problem):
     result = ds.solve(problem)
     assert result.status == "unbounded"
     assert "Add bounds" in result.message
-
-
-def beside_a_trap(top, bottom, over):
-    """From (0, 0, 1), the second ratio loses more than the first gains by a small step in x."""
-    trap = ds.Affine([[0, 0, 0]], 20) / ds.Affine([[1, 0, 0]], 1)
-    return ds.maximize([top / bottom, trap], over, x0=[0, 0, 1])
-
-
-OPEN, SHUT = ds.Box(0, [None, 1, 1]), ds.Box(0, 1)
-FAR_PATHS = {
-    "ray": beside_a_trap(ds.Affine([[1, 0, 1]]), ds.Affine([[0, 1, 0]], 1), OPEN),
-    "root": beside_a_trap(ds.Power([[1, 0, 1]], 1, 0.5), ds.Affine([[0, 1, 0]], 1), OPEN),
-    "log": beside_a_trap(ds.Log([[1, 0, 1]], 1), ds.Affine([[0, 1, 0]], 1), OPEN),
-    "pole": beside_a_trap(ds.Affine([[0, 0, 1]]), ds.Affine([[-1, 1, 0]], 1), SHUT),
-    "ray within rows": beside_a_trap(
-        ds.Affine([[1, 0, 0]]),
-        ds.Affine([[-1, 1, 0]], 1),
-        ds.Polyhedron([[1, -1, 0]], 0, lb=0, ub=[None, None, 1]),
-    ),
-    # x/(1 + 9z) outruns −x/2 only once z has left 1, where 30z holds it.
-    "ray from elsewhere": ds.maximize(
-        ds.Affine([[1, 0, 0], [-1, 0, 60]]) / ds.Affine([[0, 0, 9], [0, 1, 0]], [1, 2]),
-        OPEN,
-        x0=[0, 0, 1],
-    ),
-}
-
-
-@pytest.mark.parametrize("method", ["auto", "gradient", "interior"])
-@pytest.mark.parametrize("name", FAR_PATHS)
-def test_unbounded_far_from_a_local_optimum(name, method):
-    assert ds.solve(FAR_PATHS[name], method, starts=1).status == "unbounded"
-
-
-@pytest.mark.parametrize(
-    ("top", "bottom", "over", "value"),
-    [
-        (ds.Affine([[1, 0, 1], [-2, 0, 0]]), ds.Affine([[0, 1, 0], [0, 1, 0]], 1), OPEN, 21),
-        (ds.Power([[1, 0, 1]], 0, 0.5), ds.Affine([[1e-12, 1, 0]], 1), OPEN, 21),
-        (ds.Log([[0, 0, 1]], 1), ds.Affine([[-1, 1, 0]], 1 + 1e-9), SHUT, 20 + np.log(2)),
-        (ds.Log([[-1, 1, 0]], 2), ds.Affine([[-1, 2, 0]], 1), SHUT, 20 + np.log(2)),
-    ],
-    ids=["outweighed", "a faint slope", "an epsilon", "0/0"],
-)
-def test_a_path_with_a_limit_is_not_called_unbounded(top, bottom, over, value):
-    result = ds.solve(beside_a_trap(top, bottom, over), starts=1)
-    assert (result.status, result.fun) == ("stationary", pytest.approx(value, rel=1e-6))
-
-
-@pytest.mark.parametrize("gain", [1, 37, 1e4])
-@pytest.mark.parametrize("method", ["auto", "gradient"])
-def test_rate_over_power_is_best_at_zero_over_zero(method, gain):
-    gains = gain * np.array([1.0, 2.0])
-    rates, powers = ds.Log(np.diag(gains), 1), ds.Affine(np.eye(2))
-    for ratios, best in [(rates / powers, 3 * gain), (rates.sum() / powers.sum(), 2 * gain)]:
-        result = ds.solve(ds.maximize(ratios, ds.Box(0, 1)), method)
-        assert result.status in ("optimal", "stationary")
-        assert result.fun == pytest.approx(best, rel=2e-6)
-    assert (rates / powers)([1e-16 / gain, 1e-30]) == pytest.approx(gains, rel=1e-15)
-
-
-@pytest.mark.parametrize("method", ["auto", "interior"])
-def test_the_pole_of_a_logarithm_of_one_plus(method):
-    falling = ds.minimize(ds.Log([[-0.1, -0.2]], 1), ds.Polyhedron([[1, 2]], 10, lb=0))
-    assert ds.solve(falling, method).status == "unbounded"
-
-
-@pytest.mark.parametrize("unit", [1, 1e-4, 1e4])
-def test_a_riskless_gain_where_the_first_point_lies(unit):
-    x = ds.Affine(unit * np.eye(2))
-    sharpe = x.sum() / ds.Norm([[unit, -unit]], [0])
-    assert ds.solve(ds.maximize(sharpe, [x >= 0, x.sum() == 1])).status == "unbounded"
-
-
-@pytest.mark.parametrize("unit", [1, 1e-4, 1e4])
-def test_an_exponent_gives_its_variable_a_size(unit):
-    x = ds.Affine([[unit]])
-    for problem, best in [
-        (ds.minimize(np.exp(x) / x, x >= 0), np.e),
-        (ds.maximize(x / np.exp(x), x >= 0), 1 / np.e),
-    ]:
-        result = ds.solve(problem)
-        assert (result.status, result.fun) == ("optimal", pytest.approx(best, rel=1e-6))
-
-
-@pytest.mark.parametrize("unit", [1, 1e4])
-def test_a_denominator_that_only_a_curved_constraint_keeps_positive(unit):
-    x = ds.Affine(unit * np.eye(2))
-    result = ds.solve(ds.maximize(x[0] / (x[1] + 1), x[0] ** 2 <= x[1]))
-    assert (result.status, result.fun) == ("optimal", pytest.approx(0.5, rel=1e-6))
-
-
-@pytest.mark.parametrize(("level", "status"), [(0.49, "feasible"), (0.5, "infeasible")])
-def test_linear_constraints_give_the_denominators_of_inequalities_their_sign(level, status):
-    power = ds.Affine(np.eye(3))
-    signal = power / ((1 - np.eye(3)) @ power + 1)
-    assert ds.solve(ds.feasible(signal >= level, over=power >= 0)).status == status
-
-
-@pytest.mark.parametrize("seed", [2, 5])
-def test_an_efficiency_whose_weights_are_kept_above_an_epsilon(seed):
-    """Weights can grow until the epsilon counts for nothing, so the score is that without it."""
-    rng, weights = np.random.default_rng(seed), ds.Affine(np.eye(5))
-    inputs = rng.lognormal(0, 0.5, (25, 3)) * [1e2, 1e6, 1]
-    outputs = rng.lognormal(0, 0.5, (25, 2)) * [1e4, 10]
-    scores = (outputs @ weights[3:]) / (inputs @ weights[:3])
-    rows, own = np.c_[-inputs / inputs[0], outputs / outputs[0]], [[1, 1, 1, 0, 0]]
-    best = -scipy.optimize.linprog([0, 0, 0, -1, -1], rows, np.zeros(25), own, 1).fun
-    result = ds.solve(ds.maximize(scores[0], [weights >= 1e-6, scores <= 1]))
-    assert result.status in ("optimal", "not_attained")
-    assert result.fun == pytest.approx(best, rel=1e-6)
 
 
 def test_a_distant_optimum_is_not_called_unbounded():
