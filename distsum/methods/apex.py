@@ -34,6 +34,7 @@ class Sides(NamedTuple):
 
     linear: Form  # an affine side of each, which is positive where the ratio is of interest
     others: Form
+    numerators: Array  # a mask of the affine sides that are numerators
 
 
 def find_apex(instance: Instance) -> Array | None:
@@ -41,14 +42,14 @@ def find_apex(instance: Instance) -> Array | None:
     if (found := sides(instance)) is None:
         return None
     region, scale, alone = instance.region, instance.scale, instance.m == 1
-    A, b = stack([form.A for form in found]), np.concatenate([form.b for form in found])
+    A, b = _stacked(found[:2])
     face, x = region.with_rows(A, -b, equal=True), -instance.preparation.origin
     if _misses(instance, face, x) and (alone or face.rows * face.n <= _DENSE):
         with instance.team.together():
             x = _snapped(instance, _solution(face.A_eq, face.b_eq, scale))
     # Where many points solve the equalities, another may meet the rest.
     elsewhere = not _misses(instance, face, x) and not _is_in(instance, face, x)
-    if alone and elsewhere and programs_are_cheap(instance):
+    if elsewhere and programs_are_cheap(instance):
         with instance.team.together():
             vertex = LinearProgram(face, scale).minimise(0 * scale).x
         x = x if vertex is None else _snapped(instance, vertex)
@@ -63,7 +64,8 @@ def sides(instance: Instance) -> Sides | None:
     own = [_sides_of(part) for part in instance.block.parts]
     if instance.team.any(any(one is None for one in own))[0]:
         return None
-    return Sides(*map(_stacked, zip(*instance.team.pooled(list(filter(None, own))), strict=True)))
+    linear, others, masks = zip(*instance.team.pooled(list(filter(None, own))), strict=True)
+    return Sides(_stacked(linear), _stacked(others), np.concatenate(masks))
 
 
 def slacks(instance: Instance, A: Matrix, b: Array, x: Array) -> Array:
@@ -86,9 +88,10 @@ def _sides_of(part: Part) -> Sides | None:
         return None
     if bottom.affine and (top.affine or (top.kinked and (part.sense * part.side > 0).all())):
         signed = scipy.sparse.diags_array(part.side) @ below.A
-        return Sides(Form(signed, part.side * below.b), above)
+        return Sides(Form(signed, part.side * below.b), above, np.zeros(top.m, bool))
     if top.affine and bottom.kinked:
-        return Sides(Form(-part.sense * above.A, -part.sense * above.b), below)
+        favoured = Form(-part.sense * above.A, -part.sense * above.b)
+        return Sides(favoured, below, np.ones(top.m, bool))
     return None
 
 

@@ -25,6 +25,9 @@ from distsum.prepared.preparation import Frame, moved_region
 from distsum.sets.multipliers import EmptySet, Multipliers
 from distsum.sets.region import Region
 
+# Of the tolerance: what the direction is found to, and how far below its value the proved level is.
+# The room between them pays for what is left of the slopes.
+_FINER, _BELOW = 0.02, 0.5
 _HALVINGS = 40  # of the step from the apex, to meet the curved constraints
 
 
@@ -39,6 +42,8 @@ class ScaleFree(OneCall):
         room, linear = slacks(instance, region.A_ub, region.b_ub, apex), found.linear.A
         tight, equalities = np.flatnonzero(room == 0), len(region.b_eq)
         shares = 1 / np.where((sizes := product_size(linear, instance.scale)) > 0, sizes, np.inf)
+        # Beside other ratios, a numerator over a norm need not have its sign at the optimum.
+        shares *= found.numerators.all() | ~found.numerators
         cone = Region(
             np.where(apex == region.lb, 0.0, -np.inf),
             np.where(apex == region.ub, 0.0, np.inf),
@@ -60,15 +65,17 @@ class ScaleFree(OneCall):
         y = inner.preparation.stated_multipliers(conflict.multipliers).rows
         rows[:equalities] = y[:equalities]
         rows[equalities + tight] = y[equalities + 1 :][: len(tight)]
-        proof = _without_the_plane(inner, conflict, end.evidence.bound, -y[equalities] * shares)
-        return state | proof | {"apex": apex, "y": rows}
+        below = _BELOW * self._plan.options.tol * abs(end.fun)
+        levels = end.evidence.bound, min(end.evidence.bound, end.fun - below)
+        proof = _without_the_plane(inner, conflict, levels, -y[equalities] * shares)
+        return state | proof | {"apex": apex, "y": rows, "bound": np.array(levels[1])}
 
     def _on_the_plane(self, cone: Region, apex: Array) -> tuple[Instance, Outcome] | None:
         """On this rank alone, with the apex as the origin."""
-        instance, tol = self._instance, self._plan.options.tol
+        instance, tol = self._instance, _FINER * self._plan.options.tol
         origin, within = instance.preparation.origin + apex, copy.copy(instance.preparation.stated)
         within.constraints, within.limits = moved_region(cone, -origin), None
-        frame = Frame(origin, instance.scale)
+        frame = Frame(origin, instance.scale, presolved=False)
         try:
             inner = alone(instance.problem, None, frame, tol, instance.control, within)
             method = InteriorPoint(inner, Plan(Options("interior", tol=tol), False), 1)
@@ -97,16 +104,22 @@ class ScaleFree(OneCall):
         return Evidence(True, bound, multipliers, conflict=conflict, weights=weights)
 
 
-def _without_the_plane(inner: Instance, conflict: Conflict, level: float, pulls: Array) -> State:
-    """The plane pulls on each ratio's affine side. More weight on the ratio, with a shorter slope
-    of its norm, has the same force. Without a norm, the bounds are left to take it up."""
+def _without_the_plane(
+    inner: Instance, conflict: Conflict, levels: tuple[float, float], pulls: Array
+) -> State:
+    """A proof for the first level, made one for the second, lower level without the plane.
+
+    The plane pulls on each ratio's affine side. More weight on the ratio, with a shorter slope of
+    its norm, has the same force. Without a norm, the bounds are left to take it up.
+    """
     weights, slopes = conflict.weights.copy(), dict[str, list[Array]]()
     for part in inner.block.parts:
         own, on_top = slice(part.first, part.first + part.top.m), part.top.kinked
         if (u := conflict.kinks.get((part.first, int(not on_top)))) is not None:
-            factor = np.abs(part.ratio_at(np.full(part.top.m, level))) if on_top else 1.0
-            weights[own] += np.maximum(pulls[own], 0) / factor
-            share = np.nan_to_num(conflict.weights[own] / weights[own])
+            old, new = (np.abs(part.ratio_at(np.full(part.top.m, level))) for level in levels)
+            w, pull = conflict.weights[own], np.maximum(pulls[own], 0)
+            weights[own] = (w * old + pull) / new if on_top else w + pull
+            share = np.nan_to_num(w / weights[own] * (1.0 if on_top else old / new))
             slopes.setdefault(str(part.group), []).append(share[:, None] * u)
     kinks = {group: np.vstack(pieces) for group, pieces in slopes.items()}
     return {"weights": weights} | nested("kinks", kinks)

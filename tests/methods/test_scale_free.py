@@ -152,6 +152,22 @@ def test_the_worst_of_two_information_ratios():
     assert_proved(result, 1.5**0.5)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_ratios_of_both_kinds_agree_with_a_fixed_scale(seed):
+    rng = np.random.default_rng(seed)
+    step = ds.Affine(np.eye(4), -(tip := rng.integers(-3, 9, 4)))
+    tops, bottoms = (ds.Norm(A, -A @ tip) for A in rng.integers(-3, 4, (2, 3, 5, 4)))
+    depths, gains = rng.integers(1, 4, (2, 3, 4))
+    ratios = [tops / (depths @ step), -(gains @ step) / bottoms]
+    scaled = ds.solve(ds.minimax(ratios, depths[0] @ step == 1), tol=1e-8)
+    assert_proved(ds.solve(ds.minimax(ratios)), scaled.fun)
+
+
+def test_a_denominator_that_is_one_variable():
+    ratio = ds.Norm([[1, 2, 0], [0, 1, 1], [3, 0, 1]], np.zeros(3)) / ds.Affine([1, 0, 0])
+    assert_proved(ds.solve(ds.minimax(ratio)), 7 / 3)
+
+
 def test_a_finished_solve_resumes_to_the_same_answer(tmp_path):
     problem, out = Fund(10).problem(), tmp_path / "run.h5"
     first = ds.solve(problem, out=out, time_limit=0)
