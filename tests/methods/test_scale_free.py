@@ -143,6 +143,12 @@ def test_signal_over_interference_is_balanced_at_the_perron_root(seed):
     assert_proved(result, 1e-6 / np.abs(np.linalg.eigvals(gains)).max())
 
 
+@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (1, -7), (-1, 100)])
+def test_the_growth_rate_above_a_floor_that_rows_state(sign, offset):
+    x, growth = ds.Affine(sign * np.eye(3), offset), np.array([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
+    assert_proved(ds.solve(ds.maximin((growth @ x) / x, x >= 0)), 2 + 2**0.5)
+
+
 def test_the_worst_of_two_information_ratios():
     """Two cosines are equal, and greatest, half-way between their directions."""
     bets = ds.Affine(np.eye(3), -1 / 3)

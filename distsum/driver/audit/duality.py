@@ -78,7 +78,7 @@ def rises_in_every_direction(
 
     Balanced slopes may take what is `allowed` over their lengths.
     """
-    slope = np.abs(plane.slope) * (room(region, x, plane.slope) > 0)
+    slope = np.abs(plane.slope) * (room(region, x, plane.slope) > _MARGIN * np.abs(x))
     balanced = (slope <= _BALANCED * plane.force).all() and slope @ lengths <= allowed
     return bool(balanced and plane.value >= -_CANCELLED * plane.size)
 
