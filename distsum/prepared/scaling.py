@@ -55,7 +55,9 @@ class Scaling:
         box = region.enclosure
         constants = self.sample.at(origin)
         constants[(self.sample.kinds == EXPONENT) & (np.abs(constants) < 1)] = 1.0
-        factors, counted = self._vote(constants, box.lb - origin, box.ub - origin)
+        bounds = np.array([box.lb, box.ub]) - origin
+        bounds[np.abs(bounds) < _RESIDUE * np.abs(origin)] = 0.0  # a fitted origin's rounding
+        factors, counted = self._vote(constants, *bounds)
         logs, known = self.relative + factors[self._groups], ~np.isnan(factors[self._groups])
         if counted.any() and not self.sample.even:
             anchored = np.bincount(self._row_groups, counted, len(factors))[self._groups] > 0
