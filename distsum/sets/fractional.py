@@ -51,7 +51,7 @@ def least_ratio(program: LinearProgram, top: Linear, bottom: Linear) -> Solution
         if x is None and D > 0 and 2 * level - beaten >= N / D:
             x = found.x
         elif x is None and ray is not None and level:
-            x = found.x + ray * (N - level * D) / (_SHORT * abs(level) * (c @ ray))
+            x = found.x + ray * max((N - level * D) / (_SHORT * abs(level) * (c @ ray)), 1.0)
         doubt = found.value - found.bound
         least_bottom = clearance() if doubt else 1.0
         return Solution(

@@ -45,7 +45,11 @@ def test_least_ratio_on_the_quadrant(top, bottom, least, attained):
     found = least_ratio(program(ds.Box(0), 2), *linear)
     assert found.bound == pytest.approx(least)
     assert found.bound <= least
-    assert found.x is None or attained
+    if least == -np.inf:
+        assert found.x is None
+        return
+    N, D = (a @ found.x + b for a, b in linear)
+    assert N / D - least == pytest.approx(0 if attained else 1e-7, abs=1e-12)
 
 
 @pytest.mark.parametrize("far", [1e9, 1e20])
