@@ -52,8 +52,8 @@ class Terms:
             table[0, where], table[1, where] = value, first[:, 0] * slope[where]
             table[2, where] = second[:, 0] * slope[where] ** 2
         if self._constant.size:  # such a slope counts only in the multipliers, and may be infinite
-            slopes = np.nan_to_num(table[1, self._constant], posinf=0.0, neginf=0.0)
-            table[1, self._constant], table[2, self._constant] = slopes, 0.0
+            table[1, self._constant[~np.isfinite(table[1, self._constant])]] = 0.0
+            table[2, self._constant] = 0.0
         return table if self._factors is None else table * self._factors
 
 
