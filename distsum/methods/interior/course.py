@@ -256,7 +256,9 @@ class Course:
     def _best_ray(self, here: Position) -> tuple[Array, float]:
         gauge, best = self._gauge, (position.nothing(), math.inf)
         x = gauge.x(here.p.w)
-        for ray in rays(self.lifting, self._system, here.p.w) if not self.lifting.balls else ():
+        if self.lifting.balls or np.isfinite(self._instance.region.implied_box).all():
+            return best
+        for ray in rays(self.lifting, self._system, here.p.w):
             limit = gauge.escape.limit_along(x, ray)
             if limit < best[1] and gauge.stays_within_limits(x, ray):
                 best = ray, limit
