@@ -67,7 +67,7 @@ def trials(runs: int, seed: str) -> Counter[str]:
                     finished(folder / "run.h5", CASES[k] | {"max_iter": head_start})
             killed, seen = launch_and_kill(folder, CASES[k], chance)
             counts["killed" if killed else "ended before the kill"] += 1
-            counts["with a half-written file"] += any(folder.rglob(".*.tmp"))
+            counts["with a half-written file"] += bool(half_written(folder))
             counts["with segments"] += any(folder.glob("*.parts/*.h5"))
             counts["before the first checkpoint"] += not (folder / "run.h5").exists()
             shutil.copytree(folder, copy)
@@ -116,8 +116,8 @@ def launch_and_kill(folder: Path, case: dict[str, Any], chance: random.Random) -
             seen, litter = iterations(out), shared_memory(everyone)
             # The temporary file lives for a moment only, so some kills wait for one.
             if not early and chance.random() < 0.3:
-                old = set(folder.rglob(".*.tmp"))
-                while job.poll() is None and set(folder.rglob(".*.tmp")) <= old:
+                old = half_written(folder)
+                while job.poll() is None and half_written(folder) <= old:
                     pass
             if job.poll() is not None:
                 return False, seen
@@ -130,6 +130,11 @@ def launch_and_kill(folder: Path, case: dict[str, Any], chance: random.Random) -
             return code != 0, seen
         finally:
             job.kill()
+
+
+def half_written(folder: Path) -> set[str]:
+    """Unlike `rglob`, `os.walk` passes over a folder of segments that a live run removes."""
+    return {name for _, _, names in os.walk(folder) for name in names if name.endswith(".tmp")}
 
 
 def shared_memory(pids: list[int]) -> set[Path]:
