@@ -14,6 +14,7 @@ import numpy as np
 from distsum._arrays import dense
 from distsum._control import heed
 from distsum._types import Array
+from distsum.methods.escape import without_residue
 from distsum.methods.evidence import Evidence
 from distsum.model.terms.rows import Form, TermRows
 from distsum.model.terms.single_index import SingleIndexRows
@@ -26,7 +27,6 @@ from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
 from distsum.sets.region import Region
 
-_RESIDUE = 1e-13  # of a ray's longest entry: what an LP leaves of a zero
 _NEGATIVE = 1e-9  # of its terms: a numerator nearer to zero makes a corner of 0/0, and no pole
 
 
@@ -66,8 +66,7 @@ def _paths(instance: Instance, part: Part, i: int) -> Iterator[Candidate]:
     if zeros is None:
         return
     linear = _rising(bottom, i, part.side[i]) if isinstance(bottom, SingleIndexRows) else None
-    is_open = not np.isfinite(region.implied_box).all()
-    if is_open and (ray := _ray(instance, top, zeros)) is not None:
+    if not region.boxed and (ray := _ray(instance, top, zeros)) is not None:
         yield Candidate(Evidence(ray=ray))
         # Where its denominator is least, it outruns the most of the others' losses.
         if linear and (x := instance.ranger.program.minimise(linear[0], cold=True).x) is not None:
@@ -98,7 +97,7 @@ def _ray(instance: Instance, top: Linear, level: Form) -> Array | None:
     cone, scale = instance.region.recession_cone(), instance.scale
     if (ray := _negative_point(cone, scale, (top[0], 0.0), Form(level.A, 0 * level.b))) is None:
         return None
-    return np.where(np.abs(ray / scale) > _RESIDUE * np.abs(ray / scale).max(), ray, 0.0)
+    return without_residue(ray, scale, np.abs(ray / scale).max())
 
 
 def _negative_point(region: Region, scale: Array, top: Linear, zeros: Form) -> Array | None:

@@ -191,4 +191,9 @@ class Escape:
         exact, size = self._instance.nearest(d, scale**2, onto=cone), np.abs(d / scale).max()
         if exact is None or np.abs(exact / scale).max() < _KEPT * size:
             return None
-        return np.where(np.abs(exact / scale) > _RESIDUE * size, exact, 0.0)
+        return without_residue(exact, scale, size)
+
+
+def without_residue(d: Array, scale: Array, size: float) -> Array:
+    """A direction of this scaled size, with 0 for what a projection or an LP leaves of a zero."""
+    return np.where(np.abs(d / scale) > _RESIDUE * size, d, 0.0)

@@ -10,14 +10,13 @@ import math
 import numpy as np
 
 from distsum._errors import InputError
-from distsum._options import Options
 from distsum._types import Array
 from distsum.compiled.products import column_sums, product, product_size
 from distsum.methods.apex import clears_curves, find_apex, sides, slacks
-from distsum.methods.base import Outcome, Plan, State, nested
+from distsum.methods.base import Outcome, State, nested
 from distsum.methods.evidence import Conflict, Evidence
-from distsum.methods.interior import InteriorPoint
 from distsum.methods.interior.gauge import Gauge
+from distsum.methods.interior.method import solve_once
 from distsum.methods.library import OneCall
 from distsum.prepared.instance import Instance, alone
 from distsum.prepared.objective import Evaluation
@@ -78,12 +77,9 @@ class ScaleFree(OneCall):
         frame = Frame(origin, instance.scale, presolved=False)
         try:
             inner = alone(instance.problem, None, frame, tol, instance.control, within)
-            method = InteriorPoint(inner, Plan(Options("interior", tol=tol), False), 1)
-            while not method.done:
-                method.advance(math.inf)
+            end = solve_once(inner, tol)
         except (EmptySet, InputError):  # no direction gives the ratios the sign that they need
             return None
-        end = method.outcome()
         # The plane leaves out directions of a wrong sign, which only a conflict can speak for.
         signed = any(part.bottom is not None and part.bottom.kinked for part in inner.block.parts)
         proved = end.evidence.conflict is not None or (

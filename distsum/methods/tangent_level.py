@@ -18,7 +18,7 @@ _FINER = 1e-2  # of it: what a descent must work to, for its tangent to be level
 
 def finer(instance: Instance, plan: Plan) -> Plan:
     """For a descent that is to end in this proof, which needs a bounded set."""
-    if not wants_a_level(instance) or not np.isfinite(instance.region.implied_box).all():
+    if not wants_a_level(instance) or not instance.region.boxed:
         return plan
     return replace(plan, options=replace(plan.options, tol=_FINER * plan.options.tol))
 

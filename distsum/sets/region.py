@@ -58,6 +58,11 @@ class Region:
         ranges = (self.A_eq, self.b_eq, self.b_eq), (self.A_ub, unlimited, self.b_ub)
         return implied_bounds(ranges, self.enclosure.lb, self.enclosure.ub)
 
+    @property
+    def boxed(self) -> bool:
+        """Whether `implied_box` limits every variable on both sides, so that X has no ray."""
+        return bool(np.isfinite(self.implied_box).all())
+
     def with_rows(self, A: Matrix, b: Array, *, equal: bool = False) -> "Region":
         """X with the further rows Ax ≤ b, or Ax = b."""
         if equal:

@@ -256,7 +256,7 @@ class Course:
     def _best_ray(self, here: Position) -> tuple[Array, float]:
         gauge, best = self._gauge, (position.nothing(), math.inf)
         x = gauge.x(here.p.w)
-        if self.lifting.balls or np.isfinite(self._instance.region.implied_box).all():
+        if self.lifting.balls or self._instance.region.boxed:
             return best
         for ray in rays(self.lifting, self._system, here.p.w):
             limit = gauge.escape.limit_along(x, ray)

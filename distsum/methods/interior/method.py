@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from distsum._options import Options
 from distsum.methods.base import (
     Outcome,
     Plan,
@@ -159,3 +160,11 @@ class InteriorPoint(FromStarts):
         assert self._here is not None
         p, progress = self._here.p, self._here.progress
         return self._row_at(self._gauge.x(p.w), progress.fun, p.step, progress.start)
+
+
+def solve_once(instance: Instance, tol: float) -> Outcome:
+    """One start, run to its end, for a problem that is a step of some other work."""
+    method = InteriorPoint(instance, Plan(Options("interior", tol=tol), False), 1)
+    while not method.done:
+        method.advance(math.inf)
+    return method.outcome()

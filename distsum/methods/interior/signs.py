@@ -13,11 +13,9 @@ from scipy.sparse import csr_array
 
 from distsum._arrays import dense
 from distsum._control import Control
-from distsum._options import Options
 from distsum._types import Array
 from distsum.compiled.products import least_on_box, product_size, values_at
-from distsum.methods.base import Plan
-from distsum.methods.interior.method import InteriorPoint
+from distsum.methods.interior.method import solve_once
 from distsum.model.senses import feasible, minimize
 from distsum.model.terms import Affine
 from distsum.model.terms.rows import Form
@@ -124,10 +122,7 @@ class _Prober:
             instance = alone(
                 minimize(Affine(a, b)), None, self._frame, tol, self._control, self._stated
             )
-            method = InteriorPoint(instance, Plan(Options("interior", tol=tol), False), 1)
-            while not method.done:
-                method.advance(math.inf)
-            outcome, size = method.outcome(), product_size(a, instance.scale)[0]
+            outcome, size = solve_once(instance, tol), product_size(a, instance.scale)[0]
             self._empty = outcome.evidence.conflict is not None
             if not outcome.evidence.settled:
                 return 0.0 if self._empty else -math.inf
