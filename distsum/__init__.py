@@ -7,21 +7,21 @@ imported on first use, so that `--help` and reports do not wait for the solver's
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from distsum._launch import claim_rank as _claim_rank
 from distsum._version import VERSION as __version__
+from distsum.process.launch import claim_rank as _claim_rank
 
 if _TYPE_CHECKING:
-    from distsum._errors import DistsumError, FunctionError, InputError, StorageError
-    from distsum._options import Constant, Diminishing, Dynamic, Polyak
-    from distsum._result import Progress, Result
+    from distsum.core.errors import DistsumError, FunctionError, InputError, StorageError
     from distsum.driver.solve import solve
     from distsum.files.problems import load, save
+    from distsum.interface.options import Constant, Diminishing, Dynamic, Polyak
+    from distsum.interface.result import Progress, Result
     from distsum.model.functions import log, log1p
     from distsum.model.problem import Problem
     from distsum.model.senses import feasible, maximin, maximize, minimax, minimize
     from distsum.model.terms import Affine, CobbDouglas, Exp, Log, Norm, Power, Quadratic
     from distsum.model.terms.custom import Custom
-    from distsum.prepared.subgradient_check import check_subgradients
+    from distsum.prepare.subgradient_check import check_subgradients
     from distsum.runs.access import Run, open_run
     from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron
 
@@ -34,14 +34,14 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "_errors": "DistsumError FunctionError InputError StorageError",
-    "_options": "Constant Diminishing Dynamic Polyak",
-    "_result": "Progress Result",
+    "core.errors": "DistsumError FunctionError InputError StorageError",
+    "interface.options": "Constant Diminishing Dynamic Polyak",
+    "interface.result": "Progress Result",
     "driver.solve": "solve",
     "model.functions": "log log1p",
     "model.problem": "Problem",
     "model.senses": "feasible maximin maximize minimax minimize",
-    "prepared.subgradient_check": "check_subgradients",
+    "prepare.subgradient_check": "check_subgradients",
     "model.terms": "Affine CobbDouglas Exp Log Norm Power Quadratic",
     "model.terms.custom": "Custom",
     "sets.shapes": "Ball Box CustomSet Polyhedron",

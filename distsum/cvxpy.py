@@ -8,8 +8,8 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"{error}; run: pip install 'distsum[cvxpy]'") from None
 
-from distsum._errors import InputError, unknown
 from distsum.analysis.summary import summary
+from distsum.core.errors import InputError, unknown
 from distsum.driver.solve import solve
 
 __all__: list[str] = []

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsum._names import LIFTED, RowLabels
-from distsum._result import Result
+from distsum.inputs.names import LIFTED, RowLabels
+from distsum.interface.result import Result
 
 KINDS = ("A_ub", "A_eq", "inequalities", "ball", "lb", "ub")
 _RELATIONS = {"A_ub": "<=", "A_eq": "=", "ball": "<=", "lb": ">=", "ub": "<="}

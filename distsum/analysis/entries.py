@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.runs.access import Run, read_run
 
 

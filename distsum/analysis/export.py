@@ -7,10 +7,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.analysis import answer
 from distsum.analysis.entries import Entry
 from distsum.analysis.summary import printable
+from distsum.core.types import Array
 
 _COLUMNS = ("iteration", "fun", "best", "bound", "step", "seconds", "stage", "start")
 _ANSWER = ("kind", "name", "value", "relation", "limit", "slack", "shadow_price")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.analysis.entries import Entry, same_problem
 from distsum.analysis.summary import number, spread
+from distsum.core.types import Array
 from distsum.runs.access import Run
 
 _ROUNDING = 1e-13  # relative: a value this close to the best is the best

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from distsum._types import Array
 from distsum.analysis import facts
 from distsum.analysis.entries import Entry
-from distsum.analysis.series import drawable, thinned
+from distsum.analysis.series import drawable, sparsified
 from distsum.analysis.style import colours, count_axis, literal, size_axis, whole_ticks
+from distsum.core.types import Array
 from distsum.runs.access import Run
 
 _MOST_DOTS = 300
@@ -107,7 +107,7 @@ def _convergence(axes: Axes, runs: Coloured, against: str) -> None:
     bests, bounds = [], []
     for entry, colour in runs:
         rows = entry.run.trajectory
-        axes.plot(*thinned(rows[against], rows.fun), color=colour, lw=0.7, alpha=0.3)
+        axes.plot(*sparsified(rows[against], rows.fun), color=colour, lw=0.7, alpha=0.3)
         bests.append(_curve(axes, rows[against], rows.best, colour, "steps-post"))
         bounds.append(_finite(rows.bound)[-1:])
     values, bound = _finite(np.concatenate(bests)), np.concatenate(bounds)
@@ -121,7 +121,7 @@ def _convergence(axes: Axes, runs: Coloured, against: str) -> None:
         key["bound"] = {"ls": "--"}
         for entry, colour in runs:
             rows = entry.run.trajectory
-            axes.plot(*thinned(rows[against], rows.bound), color=colour, ls="--", lw=1)
+            axes.plot(*sparsified(rows[against], rows.bound), color=colour, ls="--", lw=1)
     elif len(bound):
         key[f"bound {bound[abs(bound - values[-1]).argmin()]:.4g} (off scale)"] = {"ls": "--"}
     shown = np.concatenate([values, near])
@@ -206,7 +206,7 @@ def _widen(axes: Axes) -> None:
 
 def _curve(axes: Axes, x: Array, y: Array, colour: str, joins: str = "default") -> Array:
     """A line with a dot at its end, and at each point that has no neighbour to join."""
-    x, y = thinned(x, y)
+    x, y = sparsified(x, y)
     known = np.pad(np.isfinite(y), 1)
     dots = np.flatnonzero(known[1:-1] & ~known[:-2] & ~known[2:]).tolist()
     dots += np.flatnonzero(known[1:-1])[-1:].tolist()

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 
 _LARGEST = 1e150  # an axis that reaches much further overflows when its ticks are placed
 _BUCKETS = 300
@@ -15,7 +15,7 @@ def drawable(values: Array) -> Array:
     return np.where(np.abs(values) <= _LARGEST, values, np.nan)
 
 
-def thinned(x: Array, y: Array) -> tuple[Array, Array]:
+def sparsified(x: Array, y: Array) -> tuple[Array, Array]:
     """A few thousand points that look like all of them, on a linear or a logarithmic x axis.
 
     Each bucket keeps its first, lowest and highest point, so that no spike is lost.

@@ -11,8 +11,8 @@ from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
-from distsum._types import Array
 from distsum.analysis.summary import printable
+from distsum.core.types import Array
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")

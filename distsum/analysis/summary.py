@@ -5,10 +5,10 @@ import textwrap
 
 import numpy as np
 
-from distsum._result import STATUSES, Result
-from distsum._types import Array
 from distsum.analysis import answer
 from distsum.analysis.answer import Line
+from distsum.core.types import Array
+from distsum.interface.result import STATUSES, Result
 
 _SHORT = 20  # variables or components
 _MOST_LISTED = 10  # constraints

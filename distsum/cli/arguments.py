@@ -4,8 +4,8 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from distsum._errors import InputError, unknown
 from distsum._version import VERSION
+from distsum.core.errors import InputError, unknown
 
 STARTERS = {
     "slurm": "job.slurm",
@@ -82,6 +82,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
             ("--record-every", "N", "iterations between rows of the trajectory"),
             ("--record-x", None, "keep the iterates in the trajectory"),
             ("--json", None, "print the summary as one JSON object"),
+            ("--verbose", None, "also print the presolve, the choice of method and each iteration"),
         ],
     }
     for title, flags in groups.items():

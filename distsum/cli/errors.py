@@ -5,7 +5,7 @@ import os
 import sys
 from typing import TextIO
 
-from distsum._errors import DistsumError, StorageError
+from distsum.core.errors import DistsumError, StorageError
 
 
 def complain(error: DistsumError, speaks: bool) -> int:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from distsum._errors import located
+from distsum.core.errors import located
 from distsum.files.inputs import refuse_input
 from distsum.files.kinds import Kind, require_kind
 from distsum.files.problems import load, save

@@ -5,8 +5,8 @@ import re
 from importlib import resources
 from pathlib import Path
 
-from distsum._errors import InputError, located, unknown
 from distsum.cli.arguments import STARTERS
+from distsum.core.errors import InputError, located, unknown
 from distsum.files.atomic import replacing
 from distsum.files.kinds import Kind, kind_of, require_kind
 

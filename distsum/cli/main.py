@@ -9,11 +9,11 @@ import signal
 import sys
 import time
 
-from distsum._control import SIGNALS, Control, would_linger
-from distsum._errors import DistsumError
-from distsum._launch import has_twin, launcher_rank
 from distsum.cli.arguments import parse
 from distsum.cli.errors import complain
+from distsum.core.errors import DistsumError
+from distsum.process.control import SIGNALS, Control, would_linger
+from distsum.process.launch import has_twin, launcher_rank
 
 
 def main(arguments: list[str] | None = None) -> int:

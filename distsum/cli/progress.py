@@ -7,13 +7,13 @@ import os
 import sys
 from typing import Any
 
-from distsum._control import now
-from distsum._launch import launchers_terminal
-from distsum._result import STAGES
-from distsum._types import Array
 from distsum.cli.errors import say
 from distsum.cli.estimate import Estimate
+from distsum.core.types import Array
+from distsum.interface.result import STAGES
 from distsum.model.problem import Problem
+from distsum.process.control import now
+from distsum.process.launch import launchers_terminal
 
 log = logging.getLogger("distsum")
 
@@ -21,14 +21,15 @@ log = logging.getLogger("distsum")
 class Display(logging.Handler):
     """Also prints the solver's log, so that its lines and the bar do not overwrite each other."""
 
-    def __init__(self, speaks: bool) -> None:
+    def __init__(self, speaks: bool, verbose: bool = False) -> None:
         super().__init__()
-        self._speaks, self._terminal = speaks, _terminal() if speaks else None
+        self._speaks, self._verbose = speaks, verbose
+        self._terminal = _terminal() if speaks and not verbose else None
         self._began, self._next = now(), now() + (0.5 if self._terminal else 1.0)
         self._bar: Any = None
         self._estimate = Estimate()
         self._level, self._propagate = log.level, log.propagate
-        log.setLevel(logging.INFO)
+        log.setLevel(logging.DEBUG if verbose else logging.INFO)
         log.addHandler(self)
         log.propagate = False
 

@@ -7,11 +7,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from distsum._errors import InputError
 from distsum.analysis import export, terminal
 from distsum.analysis.entries import Entry, read_entries
 from distsum.analysis.summary import printable
 from distsum.cli.targets import REPORTS, refuse_inputs, report_targets
+from distsum.core.errors import InputError
 from distsum.files.atomic import replacing
 
 

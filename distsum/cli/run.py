@@ -12,21 +12,21 @@ from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 
-from distsum._control import Control
-from distsum._errors import DistsumError, InputError, located
-from distsum._options import Options, checked_options
-from distsum._result import STATUSES, Result
 from distsum.analysis.summary import summary
 from distsum.cli.errors import complain, say
 from distsum.cli.progress import Display
 from distsum.cli.watchdog import Watchdog
+from distsum.core.errors import DistsumError, InputError, located
 from distsum.driver.job import STOPPED_EARLY, Invocation, Job
 from distsum.driver.solve import durations, surroundings
 from distsum.files.kinds import Kind, require_kind
 from distsum.files.problems import load
+from distsum.interface.options import Options, checked_options
+from distsum.interface.result import STATUSES, Result
 from distsum.model.generators import DEMONSTRATION
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
+from distsum.process.control import Control
 
 _JSON = ("status", "message", "fun", "bound", "gap", "violation", "iterations", "seconds", "ranks")
 
@@ -43,7 +43,7 @@ def run(flags: argparse.Namespace, control: Control) -> int:
             options = checked_options(
                 {one.name: getattr(flags, one.name) for one in fields(Options)}
             )
-            display = stack.enter_context(contextlib.closing(Display(speaks)))
+            display = stack.enter_context(contextlib.closing(Display(speaks, bool(flags.verbose))))
             out = Path("run.h5" if flags.out is None else flags.out)
             invocation = Invocation(
                 out=out,

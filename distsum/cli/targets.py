@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from distsum._errors import InputError, located
 from distsum.analysis.entries import Entry
 from distsum.analysis.summary import printable
+from distsum.core.errors import InputError, located
 from distsum.files.inputs import probable_inputs, refuse_input
 from distsum.files.kinds import Kind, require_kind
 

@@ -9,7 +9,7 @@ import signal
 import threading
 from collections.abc import Callable
 
-from distsum._control import SIGNALS, Control
+from distsum.process.control import SIGNALS, Control
 
 _GRACE = 0.7  # seconds in which the ranks may still stop together, which launchers like better
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import DistsumError, FunctionError
-from distsum._types import Array
 from distsum.compiled.structs import c_type
+from distsum.core.errors import DistsumError, FunctionError
+from distsum.core.types import Array
 
 
 class Callbacks:

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 
 # Reordering lets sums vectorise; the order still depends on the length alone. NaN and infinity
 # keep their meaning, and division never raises.

@@ -9,10 +9,10 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from distsum._control import Control
 from distsum.compiled.cache import cache_root, entry, holding, load_or_compile
 from distsum.compiled.compiler import compile_helper, compile_kernel, require_compiler
 from distsum.compiled.structs import c_type, numba_type
+from distsum.process.control import Control
 
 log = logging.getLogger("distsum")
 Function = TypeVar("Function", bound=Callable[..., Any])

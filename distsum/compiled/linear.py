@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from distsum._types import Matrix
 from distsum.compiled.kernels import helper
 from distsum.compiled.structs import (
     Doubles,
@@ -15,6 +14,7 @@ from distsum.compiled.structs import (
     prefetch,
     shifted,
 )
+from distsum.core.types import Matrix
 
 
 class Rows(Struct):

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from distsum._sparse import entries_of_rows
-from distsum._types import Array, Matrix
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import Rows, row_dot
 from distsum.compiled.structs import (
@@ -13,6 +11,8 @@ from distsum.compiled.structs import (
     scratch,
     shifted,
 )
+from distsum.core.types import Array, Matrix
+from distsum.inputs.sparse import entries_of_rows
 
 _CANCELLED = 1e-4  # a sum this much smaller than its constant has lost a quarter of its digits
 _APART = 128  # numbers between two results of one kernel, for the reason that `scratch` gives

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import whole
-from distsum._result import Details, Result
-from distsum._types import Array
 from distsum.compiled.products import product, product_size, row_norms
+from distsum.core.types import Array
 from distsum.driver.audit.findings import Verdict
-from distsum.driver.marginals import marginals
+from distsum.driver.shadow_prices import shadow_prices
+from distsum.inputs.arrays import whole
+from distsum.interface.result import Details, Result
 from distsum.methods.base import Outcome
 from distsum.model.evaluation import group_values
 from distsum.model.group import Group
 from distsum.model.labels import labels_of
 from distsum.model.problem import Problem
 from distsum.model.terms import Affine
-from distsum.prepared.stated import Stated
-from distsum.sets.region import Region
+from distsum.prepare.original import OriginalProblem
+from distsum.sets.region import FeasibleRegion
 
 _BINDING = 1e-7  # relative to the size of a row's terms
 _PRICED = 1e-5  # of the limit or of x: within this, a constraint with a shadow price binds
@@ -63,35 +63,40 @@ def to_result(
     )
 
 
-def in_users_sense(rows: Array, stated: Stated) -> Array:
-    known = np.isfinite(rows["bound"]) & (not stated.feasibility)
+def in_users_sense(rows: Array, original: OriginalProblem) -> Array:
+    known = np.isfinite(rows["bound"]) & (not original.feasibility)
     rows["bound"] = np.where(known, rows["bound"], np.nan)
     for name in ("fun", "best", "bound"):
-        rows[name] *= stated.sign
+        rows[name] *= original.sign
     return rows
 
 
 def explained(
-    result: Result, stated: Stated, outcome: Outcome, verdict: Verdict, scale: Array, priced: bool
+    result: Result,
+    original: OriginalProblem,
+    outcome: Outcome,
+    verdict: Verdict,
+    scale: Array,
+    priced: bool,
 ) -> Result:
     """Collective: with the components, the multipliers and the state of each constraint."""
-    problem, x, at = stated.problem, outcome.x, verdict.at
+    problem, x, at = original.problem, outcome.x, verdict.at
     if x is None:
         return result
     components = multipliers = None
     facts: dict[str, Any] = {"binding": _binding(problem._region, x, scale)}
     facts["negated"] = problem._negated
     if at is not None:
-        own = stated.block.joined([rows.value for rows in at.parts])
-        components = np.concatenate([[], *stated.team.allgather(own)])
-        if stated.feasibility:
+        own = original.block.joined([rows.value for rows in at.parts])
+        components = np.concatenate([[], *original.team.allgather(own)])
+        if original.feasibility:
             facts["levels"], facts["at_least"] = _levels(problem._groups)
         elif priced and result.status in ("optimal", "stationary"):
-            multipliers = marginals(
-                stated, verdict, outcome.evidence, scale, min(outcome.unit, 1.0)
+            multipliers = shadow_prices(
+                original, verdict, outcome.certificate, scale, min(outcome.unit, 1.0)
             )
     if result.status != "running":  # checkpoints are kept quick
-        with stated.team.together():
+        with original.team.together():
             facts |= _constraints(problem, x, facts["binding"], multipliers)
         if not verdict.inside:
             _drop_missed(facts, x)
@@ -158,11 +163,11 @@ def _constraints(
 
 def _bounded_variables(group: Group) -> Array:
     """For each row, j if it is just xⱼ, as in `x >= 0`; else −1."""
-    top, (m, n) = group._numerator, (group.m, group.n)
+    numerator, (m, n) = group._numerator, (group.m, group.n)
     plain = group._denominator is None and not group._outers and group._weight is None
-    if not (plain and isinstance(top, Affine)):
+    if not (plain and isinstance(numerator, Affine)):
         return np.full(m, -1)
-    A, b = whole("A", top.A), whole("b", top.b)
+    A, b = whole("A", numerator.A), whole("b", numerator.b)
     # Only a lone 1 makes the length, the sum and the sum of sizes all 1.
     rows, found = np.flatnonzero((b == 0) & (row_norms(A) == 1)), np.full(m, -1)
     if len(rows):
@@ -172,7 +177,7 @@ def _bounded_variables(group: Group) -> Array:
     return found
 
 
-def _binding(region: Region, x: Array, scale: Array) -> dict[str, Array]:
+def _binding(region: FeasibleRegion, x: Array, scale: Array) -> dict[str, Array]:
     size = np.abs(x - np.clip(0.0, region.lb, region.ub)) + 1e-3 * scale + _ROUNDING * np.abs(x)
     row_sizes = product_size(region.A_ub, size)
     masks = {

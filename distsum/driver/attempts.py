@@ -8,27 +8,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum._control import Control
-from distsum._errors import InputError
-from distsum._result import row_type
-from distsum._types import Array
+from distsum.certificates.certificate import Certificate
+from distsum.certificates.infeasibility.empty_region import find_proof, mended
+from distsum.certificates.infeasibility.farkas import exact_proof
+from distsum.certificates.unbounded import unboundedness_candidates
+from distsum.core.errors import InputError
+from distsum.core.types import Array
 from distsum.driver import ladder, restate
 from distsum.driver.audit.findings import Facts, Verdict
 from distsum.driver.audit.membership import needs_its_size
 from distsum.driver.audit.verdict import Audit
 from distsum.driver.ladder import Attempt
-from distsum.methods.base import Method, Outcome, Plan, State, nested, unnested
+from distsum.interface.result import row_type
+from distsum.methods.base import Method, Outcome, Plan
 from distsum.methods.branch.outlook import outlook
 from distsum.methods.choose import PAPER, method_names, new_method, spares_projections
-from distsum.methods.endless import endless_paths
-from distsum.methods.evidence import Evidence
+from distsum.methods.external import OneCall
 from distsum.methods.fit import check_fit
-from distsum.methods.library import OneCall
-from distsum.prepared.instance import Instance
-from distsum.prepared.preparation import Preparation, moved_region
-from distsum.prepared.stated import Stated
-from distsum.sets.emptiness import find_proof, mended
-from distsum.sets.farkas import exact_proof
+from distsum.methods.state import State, nested, unnested
+from distsum.prepare.original import OriginalProblem
+from distsum.prepare.preparation import Preparation, moved_region
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
 
@@ -41,9 +42,14 @@ class Attempts:
     """Collective throughout. It is driven like a method; `verdict` is set once it is done."""
 
     def __init__(
-        self, stated: Stated, x0: Array | None, plan: Plan, control: Control, state: State
+        self,
+        original: OriginalProblem,
+        x0: Array | None,
+        plan: Plan,
+        control: Control,
+        state: State,
     ) -> None:
-        self._stated, self._x0, self._plan, self._control = stated, x0, plan, control
+        self._stated, self._x0, self._plan, self._control = original, x0, plan, control
         self.verdict: Verdict | None = None
         self._final: Outcome | None = None
         self._method: Method | None = None
@@ -112,30 +118,32 @@ class Attempts:
         if options.max_iter is not None:
             options = replace(options, max_iter=max(options.max_iter - attempt.iterations, 0))
         preparation = Preparation(self._stated, x0, attempt.frame)
-        attempt, later = replace(attempt, frame=preparation.frame), self._later
+        attempt, later = replace(attempt, frame=preparation.settings), self._later
         with self._stated.team.together():
             self._control.check()
         try:
-            hasty = attempt.first and spares_projections(preparation.region, options)
-            instance = Instance(preparation, options.tol, self._control, hasty=hasty)
-            check_fit(options.method, instance)
-            names = method_names(instance, options)
+            defer_projections = attempt.first and spares_projections(preparation.region, options)
+            presolved = PresolvedProblem(
+                preparation, options.tol, self._control, defer_projections=defer_projections
+            )
+            check_fit(options.method, presolved)
+            names = method_names(presolved, options)
             attempt = replace(attempt, method=attempt.method or names[0])
             later = names[names.index(attempt.method) + 1 :] if attempt.method in names else []
             plan = replace(self._plan, options=options)
-            method = new_method(attempt.method, instance, plan, later)
+            method = new_method(attempt.method, presolved, plan, later)
             if state:
                 method.restore(state)
         except _FAILURES as error:
             self._fail(error, attempt)
         else:
-            self._method, self._failure, self._instance = method, None, instance
-            self._facts = Facts(instance.convex, instance.unimodal, outlook(instance))
-            for stated in {self._stated, preparation.stated}:
-                stated.adopt(instance.block)
+            self._method, self._failure, self._instance = method, None, presolved
+            self._facts = Facts(presolved.convex, presolved.pseudoconvex, outlook(presolved))
+            for original in {self._stated, preparation.original}:
+                original.adopt(presolved.block)
         self._attempt, self._preparation = attempt, preparation
         self._later = [name for name in later if name != attempt.method]
-        self.audit = Audit(self._stated, preparation.stated, options.tol)
+        self.audit = Audit(self._stated, preparation.original, options.tol)
 
     def _fail(self, error: Exception, attempt: Attempt) -> None:
         """Only the first attempt can refuse the problem; the paper's methods need projections."""
@@ -169,16 +177,18 @@ class Attempts:
             if verdict.status in ("infeasible", "unbounded") or earlier.x is None or no_worse:
                 return verdict, outcome
         # An earlier attempt's point is the best. Of this one's evidence, only a bound applies.
-        evidence = Evidence(bound=max(outcome.evidence.bound, earlier.bound))
-        outcome = replace(outcome, x=earlier.x, fun=earlier.fun, evidence=evidence)
+        certificate = Certificate(bound=max(outcome.certificate.bound, earlier.bound))
+        outcome = replace(outcome, x=earlier.x, fun=earlier.fun, certificate=certificate)
         return self.audit.judge(replace(outcome, remark=earlier.message), self._facts), outcome
 
     def _unless_unbounded(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
         """Try the paths that a local method may never have come near."""
         local = verdict.status in _LOCAL and verdict.inside and verdict.bound == -np.inf
-        for path, start in endless_paths(self._instance) if local and self._method else ():
-            x = outcome.x if start is None else self._preparation.stated_point(start)
-            other = replace(outcome, x=x, evidence=restate.evidence(path, self._preparation))
+        for path, start in (
+            unboundedness_candidates(self._instance) if local and self._method else ()
+        ):
+            x = outcome.x if start is None else self._preparation.original_point(start)
+            other = replace(outcome, x=x, certificate=restate.certificate(path, self._preparation))
             if (found := self.audit.judge(other, self._facts)).status == "unbounded":
                 return found, other
         return verdict, outcome
@@ -186,7 +196,7 @@ class Attempts:
     def _audited_emptiness(self) -> Verdict:
         preparation, failure, region = self._preparation, self._failure, self._stated.region
         if isinstance(failure, EmptySet) and failure.proof is not None:
-            rough = preparation.stated_multipliers(failure.proof)
+            rough = preparation.original_multipliers(failure.proof)
             verdict = self.audit.judge_empty(rough)
             if verdict.status != "infeasible":
                 with self._stated.team.together():

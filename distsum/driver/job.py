@@ -10,24 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from distsum._control import Control, Stopped, now
-from distsum._errors import FunctionError, InputError, StorageError, located
-from distsum._options import Options, check_combination
-from distsum._result import STAGES, Progress, Result
-from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
+from distsum.core.errors import FunctionError, InputError, StorageError, located
+from distsum.core.types import Array
 from distsum.driver import answer, resume
 from distsum.driver.attempts import Attempts
 from distsum.driver.audit.findings import Verdict
-from distsum.methods.base import Outcome, Plan, State
+from distsum.interface.options import Options, check_combination
+from distsum.interface.result import STAGES, Progress, Result
+from distsum.methods.base import Outcome, Plan
 from distsum.methods.choose import PAPER, expect_kernels
 from distsum.methods.fit import with_signs
+from distsum.methods.state import State
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
-from distsum.prepared import limits
-from distsum.prepared.block import Block
-from distsum.prepared.fingerprint import fingerprint
-from distsum.prepared.thinning import thinned
+from distsum.prepare import constraints
+from distsum.prepare.block import ComponentBlock
+from distsum.prepare.fingerprint import fingerprint
+from distsum.prepare.sparsify import sparsified
+from distsum.process.control import Control, Stopped, now
 from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Header
 
@@ -116,7 +117,7 @@ class Job:
         control.assure(min(control.time_limit, _ASSURED))
         try:
             with located(problem._source), control.in_one_piece("setting up"):
-                self._stated = with_signs(limits.state(problem, block, control), control)
+                self._stated = with_signs(constraints.state(problem, block, control), control)
                 attempts = Attempts(self._stated, x0, plan, control, state)
         except Stopped:
             return self._stopped_early(checkpoint)
@@ -129,14 +130,16 @@ class Job:
                     self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
             raise
 
-    def _in_its_best_form(self, problem: Problem) -> tuple[Problem, Block]:
+    def _in_its_best_form(self, problem: Problem) -> tuple[Problem, ComponentBlock]:
         """A run that was begun on dense matrices goes on with them, as its state fits those."""
-        block, begun = Block(problem, self._team), self._checkpoint
-        if (begun and "thinned" not in begun.state) or (thin := thinned(problem, block)) is problem:
+        block, begun = ComponentBlock(problem, self._team), self._checkpoint
+        if (begun and "thinned" not in begun.state) or (
+            thin := sparsified(problem, block)
+        ) is problem:
             return problem, block
         self._fixed["thinned"] = np.array(True)
         del block  # before its rows are read again
-        return thin, Block(thin, self._team)
+        return thin, ComponentBlock(thin, self._team)
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
         """Ranks that were asked different things would wait for each other for ever."""

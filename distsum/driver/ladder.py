@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._options import Options
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.driver.audit.findings import Verdict
 from distsum.driver.audit.verdict import Audit
-from distsum.methods.base import Outcome, State, unboxed
+from distsum.interface.options import Options
+from distsum.methods.base import Outcome
 from distsum.methods.choose import PAPER
-from distsum.prepared.preparation import Frame, Preparation, literal_frame
-from distsum.prepared.stated import Stated
+from distsum.methods.state import Fields, State
+from distsum.prepare.original import OriginalProblem
+from distsum.prepare.preparation import Preparation, PresolveSettings, literal_settings
 
 _MOST_FRAMES = 4  # for one method; one after the second must have improved the value
 _IMPROVED = 1e-6  # relative to the value
@@ -30,7 +31,7 @@ _RUN_OFF = 1e4
 class Attempt:
     """Which attempt this is, and what the earlier ones have left."""
 
-    frame: Frame = field(default_factory=Frame)
+    frame: PresolveSettings = field(default_factory=PresolveSettings)
     method: str = ""  # empty until the prepared problem has chosen
     first: bool = True
     number: int = 0  # among the frames of this method
@@ -42,14 +43,17 @@ class Attempt:
     message: str = ""
 
     def state(self) -> State:
-        values = vars(self.frame) | {k: v for k, v in vars(self).items() if k != "frame"}
-        return {name: np.asarray(value) for name, value in values.items() if value is not None}
+        return _SETTINGS.save(self.frame) | _ATTEMPT.save(self)
 
     @classmethod
     def from_state(cls, state: State) -> "Attempt":
-        values = unboxed(state)
-        frame = Frame(**{name: values.pop(name) for name in vars(Frame()) if name in values})
-        return cls(frame, **values)
+        return cls(PresolveSettings(**_SETTINGS.load(state)), **_ATTEMPT.load(state))
+
+
+_SETTINGS = Fields(origin="origin", scale="scale", cleaned="cleaned", presolved="presolve")
+_ATTEMPT = Fields(
+    **{k: k for k in ("method", "first", "number", "iterations", "x", "fun", "bound", "message")}
+)
 
 
 class Ended(NamedTuple):
@@ -61,7 +65,7 @@ class Ended(NamedTuple):
 
 
 def next_attempt(
-    ended: Ended, options: Options, later: list[str], stated: Stated
+    ended: Ended, options: Options, later: list[str], original: OriginalProblem
 ) -> Attempt | None:
     """Collective. `later` names the methods that are left."""
     earlier, _, verdict, outcome, _ = ended
@@ -78,29 +82,31 @@ def next_attempt(
         after = replace(after, x=outcome.x, fun=verdict.fun, bound=verdict.bound)
         after = replace(after, message=verdict.message)
     if unproved:
-        return replace(after, frame=Frame(), method="global", number=0)
-    if outcome.x is None and earlier.frame.presolved:
-        return replace(after, frame=literal_frame(stated))
+        return replace(after, frame=PresolveSettings(), method="global", number=0)
+    if outcome.x is None and earlier.frame.presolve:
+        return replace(after, frame=literal_settings(original))
     improved = after.fun < earlier.fun - _IMPROVED * abs(after.fun)
     worthwhile = earlier.number == 0 or (improved and after.number < _MOST_FRAMES)
     worthwhile &= outcome.x_last is not None  # a library that gave up has shown no point
     if worthwhile and not own_limit and earlier.method not in PAPER and (frame := _around(ended)):
         return replace(after, frame=frame)
-    return replace(after, frame=Frame(), method=later[0], number=0) if later else None
+    return replace(after, frame=PresolveSettings(), method=later[0], number=0) if later else None
 
 
-def _around(ended: Ended) -> Frame | None:
+def _around(ended: Ended) -> PresolveSettings | None:
     attempt, preparation, verdict, outcome, audit = ended
-    stated, x = preparation.stated, outcome.x
+    original, x = preparation.original, outcome.x
     if x is None or verdict.at is None:
         return None
-    free = np.isinf(stated.region.implied_box).any(axis=0) & (not outcome.evidence.settled)
+    free = np.isinf(original.region.implied_box).any(axis=0) & (not outcome.certificate.converged)
     reach = np.where(free, _RUN_OFF * preparation.scale, np.inf)
     if not (np.abs(x - preparation.origin) < reach).all():
         return None
     lengths = None
-    if verdict.inside and not stated.region.customs:
+    if verdict.inside and not original.region.customs:
         lengths = audit.lengths(verdict.at, outcome)
     if lengths is not None:  # rounded, since their last bits depend on the number of ranks
         lengths = np.exp2(np.round(np.log2(lengths)))
-    return Frame(np.where(stated.positive, 0.0, x), lengths, cleaned=attempt.frame.cleaned)
+    return PresolveSettings(
+        np.where(original.positive, 0.0, x), lengths, cleaned=attempt.frame.cleaned
+    )

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.certificates.certificate import Certificate
+from distsum.core.types import Array
 from distsum.driver.ladder import Attempt
 from distsum.methods.base import Outcome
-from distsum.methods.evidence import Evidence
-from distsum.prepared.preparation import Preparation
+from distsum.prepare.preparation import Preparation
 
 
 def rows(new: Array, preparation: Preparation, attempt: Attempt) -> Array:
@@ -16,7 +16,7 @@ def rows(new: Array, preparation: Preparation, attempt: Attempt) -> Array:
     new["iteration"] += attempt.iterations
     new["best"] = np.minimum(new["best"], attempt.fun)
     if "x" in (new.dtype.names or ()):
-        new["x"] = preparation.stated_point(new["x"])
+        new["x"] = preparation.original_point(new["x"])
     return new
 
 
@@ -26,19 +26,19 @@ def outcome(own: Outcome, preparation: Preparation, attempt: Attempt) -> Outcome
         x=_point(own.x, preparation),
         x_last=_point(own.x_last, preparation),
         iterations=own.iterations + attempt.iterations,
-        evidence=evidence(own.evidence, preparation),
+        certificate=certificate(own.certificate, preparation),
         last_row=None if own.last_row is None else rows(own.last_row, preparation, attempt),
     )
 
 
-def evidence(own: Evidence, preparation: Preparation) -> Evidence:
-    stated = preparation.stated_multipliers
-    if (conflict := own.conflict) is not None:
-        at = preparation.stated_point(conflict.point)
-        conflict = replace(conflict, point=at, multipliers=stated(conflict.multipliers))
-    multipliers, pole = own.multipliers and stated(own.multipliers), _point(own.pole, preparation)
-    return replace(own, multipliers=multipliers, pole=pole, conflict=conflict)
+def certificate(own: Certificate, preparation: Preparation) -> Certificate:
+    original = preparation.original_multipliers
+    if (conflict := own.farkas) is not None:
+        at = preparation.original_point(conflict.point)
+        conflict = replace(conflict, point=at, multipliers=original(conflict.multipliers))
+    multipliers, pole = own.multipliers and original(own.multipliers), _point(own.pole, preparation)
+    return replace(own, multipliers=multipliers, pole=pole, farkas=conflict)
 
 
 def _point(y: Array | None, preparation: Preparation) -> Array | None:
-    return None if y is None else preparation.stated_point(y)
+    return None if y is None else preparation.original_point(y)

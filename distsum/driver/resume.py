@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._options import Options, checked_options
-from distsum._types import Array
+from distsum.core.errors import InputError
+from distsum.core.types import Array
 from distsum.driver.ladder import Attempt
+from distsum.interface.options import Options, checked_options
 from distsum.methods.auto import DESCENT
-from distsum.methods.base import State, nested, unnested
-from distsum.prepared.preparation import Frame
+from distsum.methods.state import State, nested, unnested
+from distsum.prepare.preparation import PresolveSettings
 from distsum.runs.access import UNFINISHED, Checkpoint
 
 _REMEDY = "To start afresh, use --overwrite or another --out"
@@ -56,7 +56,7 @@ def resumed_state(checkpoint: Checkpoint | None, n: int) -> State:
     state, method = checkpoint.state, checkpoint.header.options["method"]
     if method == "auto":
         method = "ring" if "method/odometer" in state else DESCENT
-    frame = Frame(np.zeros(n), cleaned=False, presolved=False)
+    frame = PresolveSettings(np.zeros(n), cleaned=False, presolve=False)
     return state | nested("attempt", Attempt(frame, method).state())
 
 

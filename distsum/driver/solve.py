@@ -13,15 +13,15 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loaded now, so that its BLAS is found and limited too)
 from threadpoolctl import ThreadpoolController
 
-from distsum._control import Control
-from distsum._errors import FunctionError, InputError
-from distsum._launch import threads_chosen
-from distsum._options import Step, checked_options, seconds
-from distsum._result import Progress, Result
+from distsum.core.errors import FunctionError, InputError
 from distsum.driver.job import Invocation, Job
+from distsum.interface.options import Step, checked_options, seconds
+from distsum.interface.result import Progress, Result
 from distsum.model.foreign import translation_of
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
+from distsum.process.control import Control
+from distsum.process.launch import threads_chosen
 from distsum.sets.highs import release_highs
 
 
@@ -47,6 +47,7 @@ def solve(
     x0: Any = None,
     callback: Callable[[Progress], Any] | None = None,
     comm: Any = None,
+    verbose: bool = False,
 ) -> Result:
     """Solve a problem. Under mpirun every rank makes this call, and gets the same result.
 
@@ -54,13 +55,19 @@ def solve(
     on a resume what the run was started with. No file is written without `out`. `callback` is
     called on every rank with a `Progress` for each recorded iteration; returning True stops the
     run as `interrupted`. `comm` is an mpi4py communicator; the default is all launched processes.
+    `verbose` prints the presolve, the choice of method and the iterations to standard error.
     A cvxpy.Problem also gets its status, and its variables their values.
     """
     given = {"method": method, "step": step, "order": order, "holder": holder, "starts": starts}
     options = given | {"strings": strings, "seed": seed, "tol": tol, "max_iter": max_iter}
     options |= {"record_every": record_every, "record_x": record_x}
     team, control = connect(comm), Control()
-    with contextlib.closing(team), control.catching_signals(), surroundings(team):
+    with (
+        contextlib.closing(team),
+        control.catching_signals(),
+        surroundings(team),
+        _printing(verbose),
+    ):
         with team.together():
             translation = translation_of(problem)
         if translation is not None:
@@ -122,6 +129,21 @@ def surroundings(team: Team) -> Iterator[None]:
             if isinstance(error.__cause__, KeyboardInterrupt):  # which is not the function's fault
                 raise error.__cause__ from None
             raise
+
+
+@contextlib.contextmanager
+def _printing(verbose: bool) -> Iterator[None]:
+    """Send the whole log to standard error, if asked to, whatever the program's logging does."""
+    log, handler = logging.getLogger("distsum"), logging.StreamHandler()
+    with contextlib.ExitStack() as stack:
+        if verbose:
+            stack.callback(log.setLevel, log.level)
+            stack.callback(setattr, log, "propagate", log.propagate)
+            stack.callback(log.removeHandler, handler)
+            log.setLevel(logging.DEBUG)
+            log.addHandler(handler)
+            log.propagate = False
+        yield
 
 
 @functools.cache

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from distsum._errors import InputError, located
-from distsum._labelled import Labelled
-from distsum._memory import require
-from distsum._sparse import check_compressed
+from distsum.core.errors import InputError, located
 from distsum.files.tables.reader import read_table, read_workbook
 from distsum.files.text import opened
+from distsum.inputs.labelled import Labelled
+from distsum.inputs.sparse import check_compressed
+from distsum.process.memory import require
 
 _WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm", ".ods"), (".xlsb", ".xls", ".numbers")
 _CORRUPT = "corrupt sparse matrix"

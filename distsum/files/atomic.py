@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import h5py
 
-from distsum._errors import InputError, StorageError, located
+from distsum.core.errors import InputError, StorageError, located
 
 # HDF5 checksums its structure, but not data or strings, and some damage makes it loop for ever.
 # So a file ends with this mark and a CRC of all its bytes. HDF5 readers never look there, and a

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from distsum._errors import InputError, located
+from distsum.core.errors import InputError, located
 from distsum.files.atomic import reading_hdf5
 from distsum.files.inputs import note
 

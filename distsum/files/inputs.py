@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 
 MOST_BYTES = 100_000_000  # of a JSON or TOML problem file, all of which every rank parses
 _noted: ContextVar[dict[str, None] | None] = ContextVar("noted", default=None)

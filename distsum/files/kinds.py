@@ -7,7 +7,7 @@ from pathlib import Path
 
 import h5py
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.files.atomic import is_checksummed, reading_hdf5
 from distsum.files.inputs import MOST_BYTES
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._errors import InputError, located, unknown
+from distsum.core.errors import InputError, located, unknown
 from distsum.files.solver_files import limit, model_text, named_polyhedron, not_continuous
 from distsum.sets.shapes import Polyhedron
 

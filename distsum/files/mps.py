@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from distsum._errors import InputError, located, unknown
+from distsum.core.errors import InputError, located, unknown
 from distsum.files.mps_fields import expected, fixed_fields, number
 from distsum.files.solver_files import limit, model_text, named_polyhedron, not_continuous, spread
 from distsum.sets.shapes import Polyhedron

@@ -3,7 +3,7 @@
 import math
 import re
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) {11}")
 _FIXED_WIDTH = 72  # beyond it, cards had their sequence numbers

@@ -9,14 +9,14 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import EAGER, LazyRows, entries, take_rows
-from distsum._errors import InputError, StorageError, located
-from distsum._memory import require
-from distsum._sparse import check_compressed
+from distsum.core.errors import InputError, StorageError, located
 from distsum.files.atomic import reading_hdf5, replacing
 from distsum.files.hdf5_sources import dataset_at, linked
 from distsum.files.inputs import note
 from distsum.files.kinds import RUN_GROUPS
+from distsum.inputs.arrays import EAGER, LazyRows, entries, take_rows
+from distsum.inputs.sparse import check_compressed
+from distsum.process.memory import require
 
 _MOST_NESTING = 12
 _CSR = {"data", "indices", "indptr"}

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import dense, entries, whole
-from distsum._errors import InputError, located
+from distsum.core.errors import InputError, located
 from distsum.files.atomic import replacing
 from distsum.files.inputs import MOST_BYTES
 from distsum.files.text import read_text
+from distsum.inputs.arrays import dense, entries, whole
 
 MOST_NESTING = 32
 _MOST_NUMBERS = MOST_BYTES // 25

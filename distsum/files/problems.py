@@ -7,7 +7,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from distsum._errors import DistsumError, InputError, located, unknown
+from distsum.core.errors import DistsumError, InputError, located, unknown
 from distsum.files import problem_hdf5, problem_text, saving, schema
 from distsum.files.inputs import note, note_what_python_opens, recording, refuse_input
 from distsum.files.kinds import HDF5_ENDINGS, Kind, kind_of

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._names import RowLabels, storable
+from distsum.core.errors import InputError
 from distsum.files.schema import FORMAT_VERSION
 from distsum.files.values import Tree
+from distsum.inputs.names import RowLabels, storable
 from distsum.model.group import Group
 from distsum.model.labels import labels_of
 from distsum.model.problem import Problem

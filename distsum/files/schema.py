@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import LazyRows, dense, whole
-from distsum._errors import InputError, located, unknown
-from distsum._labelled import Labelled, axes
+from distsum.core.errors import InputError, located, unknown
 from distsum.files.lp import read_lp
 from distsum.files.mps import read_mps
 from distsum.files.values import Tree, array_of, check_cells, checked_keys, file_path
+from distsum.inputs.arrays import LazyRows, dense, whole
+from distsum.inputs.labelled import Labelled, axes
 from distsum.model import algebra, functions
 from distsum.model.group import Group
 from distsum.model.labels import checked_labels

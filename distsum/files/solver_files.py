@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from distsum._errors import InputError, located
-from distsum._labelled import Labelled
-from distsum._memory import require
-from distsum._names import Names
-from distsum._types import Array, Matrix
+from distsum.core.errors import InputError, located
+from distsum.core.types import Array, Matrix
 from distsum.files.text import read_text
+from distsum.inputs.labelled import Labelled
+from distsum.inputs.names import Names
+from distsum.process.memory import require
 from distsum.sets.shapes import Polyhedron, from_ranges
 
 _MOST_BYTES = 2_000_000_000

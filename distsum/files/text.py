@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from distsum._errors import InputError, located
+from distsum.core.errors import InputError, located
 from distsum.files.inputs import note
 
 CODE_PAGES = (

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import EAGER, LazyRows, finite, numbers
-from distsum._errors import InputError, located, unknown
-from distsum._sparse import check_compressed
+from distsum.core.errors import InputError, located, unknown
+from distsum.inputs.arrays import EAGER, LazyRows, finite, numbers
+from distsum.inputs.sparse import check_compressed
 
 Tree = dict[str, Any]
 # JSON has no other way to write it.

@@ -2,9 +2,10 @@
 
 import logging
 
+from distsum.certificates.common_zero import find_common_zero
 from distsum.methods import structure
-from distsum.methods.apex import find_apex
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.sets.feasibility import MANY_ACTIVE_ROWS
 
 log = logging.getLogger("distsum")
 # The methods that only auto chooses.
@@ -13,36 +14,36 @@ SIMPLEX, CONIC = "simplex", "conic"  # see library.py
 SCALE_FREE = "directions"  # see scale_free.py
 
 
-def auto_order(instance: Instance) -> list[str]:
+def auto_order(presolved: PresolvedProblem) -> list[str]:
     """The methods to try: each takes over if the audit rejects the answer of the one before."""
-    return led_by_directions(instance, _by_structure(instance))
+    return led_by_directions(presolved, _by_structure(presolved))
 
 
-def led_by_directions(instance: Instance, order: list[str]) -> list[str]:
+def led_by_directions(presolved: PresolvedProblem, order: list[str]) -> list[str]:
     """The interior method's iterates would be drawn into an apex, and lose their digits there."""
-    drawn = order[0] == "interior" and find_apex(instance) is not None
+    drawn = order[0] == "interior" and find_common_zero(presolved) is not None
     return [SCALE_FREE] * drawn + order
 
 
-def _by_structure(instance: Instance) -> list[str]:
-    if structure.needs_interior(instance):
+def _by_structure(presolved: PresolvedProblem) -> list[str]:
+    if structure.needs_interior(presolved):
         return ["interior"]
-    if not instance.differentiable:
+    if not presolved.differentiable:
         log.info("auto: a Custom term has no gradient=, so the run stays with the ring")
         return ["ring"]
-    if not structure.interior_takes(instance):
+    if not structure.interior_takes(presolved):
         return [DESCENT]
-    if instance.feasibility:  # the ring projects after every step
-        return ["interior"] * structure.projections_are_slow(instance) + [DESCENT]
-    linear = structure.is_linear_program(instance)
-    if linear and not instance.region.rows:
+    if presolved.feasibility:  # the ring projects after every step
+        return ["interior"] * structure.projections_are_slow(presolved) + [DESCENT]
+    linear = structure.is_linear_program(presolved)
+    if linear and not presolved.region.rows:
         return [DESCENT]
-    crowded = len(instance.region.b_eq) >= structure.CROWD
-    order, local = [DESCENT, "interior"], instance.kinked and structure.kinks_are_local(instance)
-    if local or structure.suits_interior(instance):
+    crowded = len(presolved.region.b_eq) >= MANY_ACTIVE_ROWS
+    order, local = [DESCENT, "interior"], presolved.kinked and structure.kinks_are_local(presolved)
+    if local or structure.suits_interior(presolved):
         order = ["interior"] if crowded else ["interior", DESCENT]
-    elif not structure.interior_is_affordable(instance):
+    elif not structure.interior_is_affordable(presolved):
         order = [DESCENT]
-    if local and structure.suits_conic(instance):
+    if local and structure.suits_conic(presolved):
         return [CONIC, *order]
-    return [SIMPLEX] * (linear and structure.suits_simplex(instance.region)) + order
+    return [SIMPLEX] * (linear and structure.suits_simplex(presolved.region)) + order

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from distsum._options import Options
-from distsum._types import Array
+from distsum.certificates.certificate import Certificate
 from distsum.compiled.kernels import helper
-from distsum.methods.evidence import Evidence
+from distsum.core.types import Array
+from distsum.interface.options import Options
+from distsum.methods.state import State, unboxed
 
-State = dict[str, Array]
 _DENSE_RECORDS = 10_000  # iterations that are all recorded, by default
 
 
@@ -46,7 +46,7 @@ class Outcome:
     fun: float = math.nan
     x_last: Array | None = None
     iterations: int = 0
-    evidence: Evidence = field(default_factory=Evidence)
+    certificate: Certificate = field(default_factory=Certificate)
     at_limit: bool = False  # it ended only for want of iterations
     remark: str = ""  # why it proved nothing, and what the user can try
     unit: float = 1.0  # gaps are relative to the value, or to this if the value is smaller
@@ -77,20 +77,6 @@ class Method(Protocol):
     def restore(self, state: State) -> None: ...
 
 
-def nested(prefix: str, state: State) -> State:
-    return {f"{prefix}/{key}": value for key, value in state.items()}
-
-
-def unnested(prefix: str, state: State) -> State:
-    start = f"{prefix}/"
-    return {key.removeprefix(start): v for key, v in state.items() if key.startswith(start)}
-
-
-def unboxed(state: State) -> dict[str, Any]:
-    """With plain numbers in place of the arrays that have no axes."""
-    return {name: array if array.ndim else array.item() for name, array in state.items()}
-
-
 def saved_fields(owner: object, names: Iterable[str]) -> State:
     """The attributes that have these names after an underscore."""
     return {name: np.asarray(getattr(owner, f"_{name}")) for name in names}
@@ -100,11 +86,6 @@ def restore_fields(owner: object, names: Iterable[str], state: State) -> None:
     """Undo `saved_fields`. One that an older format lacks keeps its value."""
     for name, value in unboxed({name: state[name] for name in state.keys() & names}).items():
         setattr(owner, f"_{name}", value)
-
-
-def unless_empty(array: Array) -> Array | None:
-    """A state holds an empty array for none."""
-    return array if array.size else None
 
 
 def within(value: float, bound: float, tol: float, unit: float) -> bool:

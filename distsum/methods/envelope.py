@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 _MOST_ENTRIES = 2_000_000  # which are looked at in half a second
 _LONG = 50  # rows and columns, which can come last in any order and are left out
@@ -15,11 +15,11 @@ _NARROW = 500  # the root of the envelope's mean squared width
 _FILLED = 0.02  # of the places: with more, the ordering is not worth its time
 
 
-def is_banded(instance: Instance) -> bool:
+def is_banded(presolved: PresolvedProblem) -> bool:
     """Collective: whether some order of the rows and variables keeps a narrow envelope."""
-    if instance.block.entries + instance.region.entries > _MOST_ENTRIES:
+    if presolved.block.entries + presolved.region.entries > _MOST_ENTRIES:
         return False
-    pattern = _pattern(instance)
+    pattern = _pattern(presolved)
     if pattern.nnz > _FILLED * pattern.shape[0] * pattern.shape[1]:
         return False
     graph = scipy.sparse.block_array([[None, pattern], [pattern.T, None]], format="csr")
@@ -32,15 +32,15 @@ def is_banded(instance: Instance) -> bool:
     return bool(np.mean((place - first) ** 2.0) <= _NARROW**2)
 
 
-def _pattern(instance: Instance) -> scipy.sparse.csr_array:
+def _pattern(presolved: PresolvedProblem) -> scipy.sparse.csr_array:
     """The rows of X and of all the terms, in an order that does not depend on the ranks."""
     own = []
-    for part in instance.block.parts:
+    for part in presolved.block.parts:
         for j, (_, (term, _, summed)) in enumerate(part.atoms):
             form = term.inner()
             A = term.exponents if isinstance(term, CobbDouglasRows) else form and form.A
-            if A is not None and not (summed and part.top.first):
+            if A is not None and not (summed and part.numerator.first):
                 own.append(((part.group, j, part.first), scipy.sparse.csr_array(A != 0)))
-    terms = [A for _, A in sorted(instance.team.pooled(own), key=itemgetter(0))]
-    rows = [scipy.sparse.csr_array(A != 0) for A in (instance.region.A_eq, instance.region.A_ub)]
+    terms = [A for _, A in sorted(presolved.team.pooled(own), key=itemgetter(0))]
+    rows = [scipy.sparse.csr_array(A != 0) for A in (presolved.region.A_eq, presolved.region.A_ub)]
     return scipy.sparse.vstack([*rows, *terms], format="csr")

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from distsum._control import now
-from distsum._result import STAGES, row_type
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.interface.result import STAGES, row_type
 from distsum.methods.base import Plan
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import now
 
 
 class Recorder:
-    def __init__(self, instance: Instance, plan: Plan, stage: str) -> None:
-        self._control, self._stage = instance.control, STAGES.index(stage)
-        self._keeps_x, self._type = plan.keeps_x, row_type(instance.n * plan.keeps_x)
+    def __init__(self, presolved: PresolvedProblem, plan: Plan, stage: str) -> None:
+        self._control, self._stage = presolved.control, STAGES.index(stage)
+        self._keeps_x, self._type = plan.keeps_x, row_type(presolved.n * plan.keeps_x)
 
     def row(
         self, k: int, fun: float, best: float, bound: float, step: float, start: int, x: Array

@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from distsum._control import Stopped
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods import structure
 from distsum.methods.base import Plan
 from distsum.methods.recorder import Recorder
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+from distsum.prepare.objective import Objective
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import Stopped
 
 log = logging.getLogger("distsum")
 AGREEING = 12  # starts that end at one value, after which none is made that was not asked for
@@ -28,15 +28,15 @@ _CUSTOM_COST = 20  # of an entry that a Python function evaluates
 _MOST_ITERATIONS = 1000  # in one `advance`, since only those that evaluate f look at the clock
 
 
-def usual_starts(instance: Instance, *, interior: bool = False) -> int:
+def usual_starts(presolved: PresolvedProblem, *, interior: bool = False) -> int:
     """Several starts where they are cheap and could end in different places."""
-    if instance.unimodal or instance.feasibility or instance.by_worst:
+    if presolved.pseudoconvex or presolved.feasibility or presolved.is_minimax:
         return 1
-    if interior and (instance.n > _INTERIOR_VARIABLES or structure.wants_a_level(instance)):
+    if interior and (presolved.n > _INTERIOR_VARIABLES or structure.wants_a_level(presolved)):
         return 1
-    entries = instance.block.entries + instance.region.entries
-    entries *= _CUSTOM_COST if instance.block.custom else 1
-    if entries <= _MANY_ENTRIES and instance.n <= _MANY_VARIABLES:
+    entries = presolved.block.entries + presolved.region.entries
+    entries *= _CUSTOM_COST if presolved.block.custom else 1
+    if entries <= _MANY_ENTRIES and presolved.n <= _MANY_VARIABLES:
         return _MANY
     return _SOME if entries <= _SOME_ENTRIES else 1
 
@@ -52,14 +52,14 @@ class FromStarts(ABC):
     def __init__(
         self,
         name: str,
-        instance: Instance,
+        presolved: PresolvedProblem,
         plan: Plan,
         objective: Objective,
         starts: int,
         first: Array,
     ) -> None:
-        self._name, self._instance, self._plan, self._objective = name, instance, plan, objective
-        self._recorder = Recorder(instance, plan, name)
+        self._name, self._instance, self._plan, self._objective = name, presolved, plan, objective
+        self._recorder = Recorder(presolved, plan, name)
         self._values = np.full(starts, math.nan)  # the least that each start has reached
         self._best_x, self._best = first, math.inf  # of all the points seen in X
         self._iteration = -1  # of the current point, counted across the starts

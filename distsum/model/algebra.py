@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import describe, finite, whole
-from distsum._errors import InputError
-from distsum._labelled import in_order, matrix_names, vector_names
-from distsum._names import Axis, Names
-from distsum._types import Array
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import describe, finite, whole
+from distsum.inputs.labelled import in_order, matrix_names, vector_names
+from distsum.inputs.names import Axis, Names
 from distsum.model.expression import Expression
 from distsum.model.group import Group, Total, row_values
 from distsum.model.linear import constant, folded, like
@@ -106,31 +106,45 @@ def total(e: Expression) -> Expression:
     return Total(_total(e)._groups, _total(e)._constant.sum(keepdims=True))
 
 
-def divide(top: Any, bottom: Any) -> Expression:
-    if not isinstance(bottom, Expression):
-        divisors, names = row_values("the divisor", bottom, top.m, row_names(top))
+def divide(numerator: Any, denominator: Any) -> Expression:
+    if not isinstance(denominator, Expression):
+        divisors, names = row_values("the divisor", denominator, numerator.m, row_names(numerator))
         if not divisors.all():
             raise InputError("the divisor is 0")
-        return _scaled(checked("/", top), 1 / divisors, names)
-    if not isinstance(top, Expression):
-        m = bottom.m if bottom.m > 1 else max(np.size(whole("the numerator", top)), 1)
-        known = row_names(bottom) * (m == bottom.m)
-        numbers, names = row_values("the numerator", top, m, known)
-        top = constant(numbers, bottom.n, [*known, *names])
-        bottom = as_one_group("1 / g", bottom) if isinstance(bottom, Total) else bottom
-        if isinstance(bottom, Group) and bottom._denominator is not None and not bottom._outers:
-            bottom = bare(checked("/", bottom))
-            return _scaled(divide(bottom._denominator, bottom._numerator), numbers, names)
-    if not isinstance(top, Term) or not isinstance(bottom, Term):
+        return _scaled(checked("/", numerator), 1 / divisors, names)
+    if not isinstance(numerator, Expression):
+        m = (
+            denominator.m
+            if denominator.m > 1
+            else max(np.size(whole("the numerator", numerator)), 1)
+        )
+        known = row_names(denominator) * (m == denominator.m)
+        numbers, names = row_values("the numerator", numerator, m, known)
+        numerator = constant(numbers, denominator.n, [*known, *names])
+        denominator = (
+            as_one_group("1 / g", denominator) if isinstance(denominator, Total) else denominator
+        )
+        if (
+            isinstance(denominator, Group)
+            and denominator._denominator is not None
+            and not denominator._outers
+        ):
+            denominator = bare(checked("/", denominator))
+            return _scaled(divide(denominator._denominator, denominator._numerator), numbers, names)
+    if not isinstance(numerator, Term) or not isinstance(denominator, Term):
         raise InputError(
             "only a term can be divided by a term: a ratio of ratios, or of their sums or "
             "logarithms, is not quasi-convex in general. Bring it to one numerator and one "
             "denominator"
         )
-    if top.m == 1 < bottom.m and isinstance(top, Affine):
-        top = top._with_rows(np.zeros(bottom.m, int))
-    order = Axis(top._names.rows).place(*bottom._names.rows) if top.m == bottom.m else None
-    return Group(top, bottom._with_rows(order))
+    if numerator.m == 1 < denominator.m and isinstance(numerator, Affine):
+        numerator = numerator._with_rows(np.zeros(denominator.m, int))
+    order = (
+        Axis(numerator._names.rows).place(*denominator._names.rows)
+        if numerator.m == denominator.m
+        else None
+    )
+    return Group(numerator, denominator._with_rows(order))
 
 
 def compare(e: Expression, relation: str, other: Any) -> Group:
@@ -199,15 +213,15 @@ def as_one_group(function: str, e: Expression) -> Group:
     if not isinstance(e, Total):
         return _as_group(checked(function, e))
     group = bare(e._groups[0])
-    bottom = group._denominator
+    denominator = group._denominator
     if len(e._groups) > 1 or group.m != e.m:
         raise InputError(f"{function} {_ONE_GROUP}")
-    if group._outers or not isinstance(bottom, Affine):
+    if group._outers or not isinstance(denominator, Affine):
         raise InputError(
             f"{function} takes a ratio plus a number only if it is a plain ratio with an affine "
             "denominator; leave the number out, or write one numerator"
         )
-    spread = bottom._with_rows(np.zeros(e.m, int)) if bottom.m < e.m else bottom
+    spread = denominator._with_rows(np.zeros(e.m, int)) if denominator.m < e.m else denominator
     return replace(group, _numerator=group._numerator + scale(spread, e._constant))
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import whole
-from distsum._errors import InputError
-from distsum._names import Axis
+from distsum.core.errors import InputError
+from distsum.inputs.arrays import whole
+from distsum.inputs.names import Axis
 from distsum.model.expression import Expression
 from distsum.model.group import Group
 from distsum.model.terms import Affine
@@ -43,10 +43,10 @@ def _equalities(group: Group) -> Polyhedron:
             "only an Affine term or a ratio of two can be held equal to a level; any other set "
             "would not be convex. Use <= or >="
         )
-    bottom: Any = group._denominator
-    if bottom is not None and bottom.m < group.m:
-        bottom = bottom[np.zeros(group.m, int)]
-    rows = group._numerator - (group._level if bottom is None else bottom * group._level)
+    denominator: Any = group._denominator
+    if denominator is not None and denominator.m < group.m:
+        denominator = denominator[np.zeros(group.m, int)]
+    rows = group._numerator - (group._level if denominator is None else denominator * group._level)
     equalities = Polyhedron(A_eq=rows.A, b_eq=-whole("b", rows.b))
     equalities._columns["A_eq"] = rows._names.columns
     equalities._row_names["A_eq"] = Axis(group._row_names).names

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import dense, describe, finite, whole
-from distsum._errors import InputError
-from distsum._labelled import in_order, vector_names
-from distsum._names import Axis
-from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import dense, describe, finite, whole
+from distsum.inputs.labelled import in_order, vector_names
+from distsum.inputs.names import Axis
 from distsum.model.expression import Expression
 from distsum.model.group import Group, Total
 from distsum.model.outer.chain import Chain
 from distsum.model.terms.base import Term
+from distsum.sets.activity import ActivityBounds
 from distsum.sets.multipliers import EmptySet
-from distsum.sets.ranges import Ranger
-from distsum.sets.region import Region
+from distsum.sets.region import FeasibleRegion
 from distsum.sets.space import Space
 
 
@@ -33,9 +33,13 @@ def values(e: Expression, x: Any) -> Array:
 
 def group_values(group: Group, x: Array) -> Array:
     with np.errstate(all="ignore"):
-        top, *bottom = (term._take(0, term.m).values(x, Callbacks()) for term in group._terms)
+        numerator, *denominator = (
+            term._take(0, term.m).values(x, Callbacks()) for term in group._terms
+        )
         weight = np.ones(group.m) if group._weight is None else group._weight
-        return Chain(weight, group._outers)(top / bottom[0] if bottom else top)[0]
+        return Chain(weight, group._outers)(
+            numerator / denominator[0] if denominator else numerator
+        )[0]
 
 
 def excesses(group: Group, x: Array) -> Array:
@@ -44,7 +48,7 @@ def excesses(group: Group, x: Array) -> Array:
     return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
 
 
-def is_behind(group: Group, x: Array, region: Region) -> bool:
+def is_behind(group: Group, x: Array, region: FeasibleRegion) -> bool:
     """Whether a ratio that is read as N ≤ level·D, with D > 0, has a negative denominator at x.
 
     A group without a level is one of a minimax. A denominator that is negative on all of the
@@ -52,21 +56,21 @@ def is_behind(group: Group, x: Array, region: Region) -> bool:
     """
     if group._denominator is None or group._outers:
         return False
-    top, bottom = (term._take(0, term.m) for term in group._terms)
+    numerator, denominator = (term._take(0, term.m) for term in group._terms)
     weight = np.ones(group.m) if group._weight is None else group._weight
     if group._level is None:
-        kept_small = (weight > 0) & top.kinked
+        kept_small = (weight > 0) & numerator.kinked
     else:
         kept_small = ((weight < 0) == group._at_least) & (weight * group._level > 0)
-    if (form := bottom.sign_form()) is None:
+    if (form := denominator.sign_form()) is None:
         return False
-    wrong = kept_small & top.known_nonnegative() & (form.A @ x + form.b < 0)
+    wrong = kept_small & numerator.known_nonnegative() & (form.A @ x + form.b < 0)
     if not wrong.any() or group._level is None:
         return bool(wrong.any())
-    rows, scale = np.flatnonzero(wrong) % bottom.m, np.maximum(np.abs(x), 1.0)
+    rows, scale = np.flatnonzero(wrong) % denominator.m, np.maximum(np.abs(x), 1.0)
     try:
-        ranger = Ranger(Space(region, scale, None, Callbacks()), scale)
-        return not ranger.negative_throughout(form.A[rows], form.b[rows]).all()
+        activity = ActivityBounds(Space(region, scale, None, Callbacks()), scale)
+        return not activity.negative_throughout(form.A[rows], form.b[rows]).all()
     except EmptySet:
         return False
 

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._types import Array
+from distsum.core.errors import InputError
+from distsum.core.types import Array
 
 
 def _rules(module: str = "algebra") -> ModuleType:

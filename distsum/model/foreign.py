@@ -3,10 +3,10 @@
 import sys
 from typing import TYPE_CHECKING, Any
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 
 if TYPE_CHECKING:
-    from distsum.model.reader.translation import Translation
+    from distsum.model.cvxpy.translation import Translation
 
 _OLDEST_CVXPY = (1, 9)
 
@@ -19,7 +19,7 @@ def translation_of(given: Any) -> "Translation | None":
     version = getattr(cvxpy, "__version__", "0.0")
     if tuple(map(int, version.split(".")[:2])) < _OLDEST_CVXPY:
         raise InputError(f"CVXPY {version} is too old; run: pip install 'distsum[cvxpy]'")
-    from distsum.model.reader.translation import Translation
+    from distsum.model.cvxpy.translation import Translation
 
     return Translation(given)
 

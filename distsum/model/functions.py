@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import scalar, whole
-from distsum._errors import InputError
-from distsum._types import Array
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import scalar, whole
 from distsum.model.algebra import as_one_group, bare, checked, combine, row_names
 from distsum.model.expression import Expression
 from distsum.model.group import Total

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distsum._arrays import LazyRows
-from distsum._errors import InputError, located, unknown
-from distsum._memory import require
-from distsum._types import Array
+from distsum.core.errors import InputError, located, unknown
+from distsum.core.types import Array
+from distsum.inputs.arrays import LazyRows
 from distsum.model.problem import Problem
 from distsum.model.senses import maximize
 from distsum.model.terms import Affine, CobbDouglas
+from distsum.process.memory import require
 from distsum.sets.shapes import Polyhedron
 
 DEMONSTRATION = "mcdpe:projects=50,factors=50,productions=100,seed=0,budget=60"

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from distsum._arrays import finite, vector, whole
-from distsum._errors import InputError
-from distsum._labelled import in_order, vector_names
-from distsum._names import Axis, Names, RowLabels
-from distsum._types import Array
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import finite, vector, whole
+from distsum.inputs.labelled import in_order, vector_names
+from distsum.inputs.names import Axis, Names, RowLabels
 from distsum.model.expression import Expression
 from distsum.model.outer import OUTERS, Outer, PowerOf
 from distsum.model.terms.base import Term
@@ -29,16 +29,16 @@ class Group(Expression):
     _labels: RowLabels | None = None  # given outright, in a file
 
     def __post_init__(self) -> None:
-        top, bottom = self._numerator, self._denominator
-        vars(self).update(m=top.m, n=top.n)
-        if bottom is None:
+        numerator, denominator = self._numerator, self._denominator
+        vars(self).update(m=numerator.m, n=numerator.n)
+        if denominator is None:
             return
-        if "custom" in (top._kind, bottom._kind):
+        if "custom" in (numerator._kind, denominator._kind):
             raise InputError("a Custom term cannot be part of a ratio: divide inside its functions")
-        if top.n != bottom.n or bottom.m not in (1, top.m):
+        if numerator.n != denominator.n or denominator.m not in (1, numerator.m):
             raise InputError(
-                f"the numerator has {top.m} rows and {top.n} variables, "
-                f"but the denominator has {bottom.m} and {bottom.n}"
+                f"the numerator has {numerator.m} rows and {numerator.n} variables, "
+                f"but the denominator has {denominator.m} and {denominator.n}"
             )
 
     def __bool__(self) -> bool:
@@ -74,20 +74,22 @@ class Group(Expression):
         return [*(names for term in own for names in term._names.rows), *self._more_names]
 
     def _on(self, variables: Axis) -> "Group":
-        top, bottom = self._numerator._on(variables), self._denominator
-        return replace(self, _numerator=top, _denominator=bottom and bottom._on(variables))
+        numerator, denominator = self._numerator._on(variables), self._denominator
+        return replace(
+            self, _numerator=numerator, _denominator=denominator and denominator._on(variables)
+        )
 
     def _with_rows(self, rows: Array | None) -> "Group":
         if rows is None:
             return self
-        bottom = self._denominator
-        if bottom is not None and bottom.m == self.m:
-            bottom = bottom._with_rows(rows)
+        denominator = self._denominator
+        if denominator is not None and denominator.m == self.m:
+            denominator = denominator._with_rows(rows)
         vectors = {name: getattr(self, name) for name in ("_weight", "_level", "_optimal")}
         return replace(
             self,
             _numerator=self._numerator._with_rows(rows),
-            _denominator=bottom,
+            _denominator=denominator,
             _labels=self._labels and tuple(self._labels[i] for i in rows),
             _more_names=tuple(names.take(rows) for names in self._more_names if names.sources),
             **{name: None if given is None else given[rows] for name, given in vectors.items()},  # type: ignore[arg-type]

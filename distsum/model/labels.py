@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import InputError, unknown
-from distsum._labelled import vector_names
-from distsum._names import Axis, Names, RowLabels, joined_labels
-from distsum._result import LABELLED
+from distsum.core.errors import InputError, unknown
+from distsum.inputs.labelled import vector_names
+from distsum.inputs.names import Axis, Names, RowLabels, joined_labels
+from distsum.interface.result import LABELLED
 from distsum.model.group import Group
 
 _MISSING = ("None", "nan", "<NA>", "NaT")

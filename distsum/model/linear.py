@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import LazyRows, entries, take_rows, whole
-from distsum._names import Axis, Names
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.inputs.arrays import LazyRows, entries, take_rows, whole
+from distsum.inputs.names import Axis, Names
 from distsum.model.terms.affine import Affine
 from distsum.model.terms.base import Term
 from distsum.model.terms.naming import TermNames

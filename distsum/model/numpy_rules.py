@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.model import functions
 from distsum.model.expression import Expression
 

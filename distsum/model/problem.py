@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import finite, vector
-from distsum._errors import InputError, located
-from distsum._labelled import in_order, vector_names
-from distsum._memory import require
-from distsum._names import Axis, Names, RowLabels, joined_labels
-from distsum._types import Array
+from distsum.core.errors import InputError, located
+from distsum.core.types import Array
+from distsum.inputs.arrays import finite, vector
+from distsum.inputs.labelled import in_order, vector_names
+from distsum.inputs.names import Axis, Names, RowLabels, joined_labels
 from distsum.model.algebra import as_one_group, groups_of
 from distsum.model.constraints import is_linear, sorted_constraints
 from distsum.model.evaluation import excesses, group_values, is_behind, point
 from distsum.model.group import Group, Total
 from distsum.model.labels import axis_of, by_kind, checked_labels, labels_of
 from distsum.model.sharing import with_shared_matrices
+from distsum.process.memory import require
 from distsum.sets.intersection import intersect, listed_sets, negated_rows, row_names
 
 SENSES = ("min", "max", "feasible", "minimax", "maximin")
@@ -43,7 +43,7 @@ class Problem:
         labels: Any = None,
     ) -> None:
         listed = _flat(groups)
-        self.sense, self._by_worst = sense, sense in ("minimax", "maximin")
+        self.sense, self._is_minimax = sense, sense in ("minimax", "maximin")
         self._maximised = sense in ("max", "maximin")
         with located("constraints"):
             over, inequalities = sorted_constraints([] if over is None else _flat(over))

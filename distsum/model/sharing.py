@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import LazyRows
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import LazyRows
 from distsum.model.group import Group
 from distsum.model.terms.base import Term
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 
 SILENCE = 120.0  # seconds; a library call that holds Python's lock delays the beats as long
 _BEATS = 8  # in that time

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.parallel.team import Team
 
 MOST_LEAVES = 1024

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.parallel.team import Team
 
 PARK = -1

@@ -12,10 +12,10 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from distsum._control import abandonable
-from distsum._errors import DistsumError, InputError
-from distsum._launch import is_worker, launch
+from distsum.core.errors import DistsumError, InputError
 from distsum.parallel.heartbeat import listening
+from distsum.process.control import interruptible
+from distsum.process.launch import is_worker, launch
 
 Item = TypeVar("Item")
 
@@ -95,7 +95,7 @@ class Team:
         """
         failure = None
         try:
-            with abandonable():
+            with interruptible():
                 yield
         except DistsumError as error:
             failure = error

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import InputError, StorageError, located
-from distsum._result import STAGES, Result
-from distsum._types import Array
+from distsum.core.errors import InputError, StorageError, located
+from distsum.core.types import Array
 from distsum.files.atomic import reading_hdf5, writing_hdf5
 from distsum.files.inputs import as_seen_from, refuse_input
+from distsum.interface.result import STAGES, Result
 from distsum.runs import run_file
 from distsum.runs.claim import Claim
 from distsum.runs.run_file import Header

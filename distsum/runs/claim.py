@@ -9,7 +9,7 @@ import os
 import time
 from pathlib import Path
 
-from distsum._errors import InputError, StorageError, located
+from distsum.core.errors import InputError, StorageError, located
 from distsum.files.atomic import signature
 from distsum.files.kinds import HDF5_ENDINGS, Kind, require_kind
 

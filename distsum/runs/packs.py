@@ -13,8 +13,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from distsum._errors import InputError, StorageError
-from distsum._types import Array
+from distsum.core.errors import InputError, StorageError
+from distsum.core.types import Array
 from distsum.files.atomic import reading_hdf5, replacing
 
 _STRUCTURE = 2**16  # bytes at the start, which hold all of that

@@ -10,11 +10,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._names import storable
-from distsum._result import LABELLED, STATUSES, Details, Result
-from distsum._types import Array
 from distsum._version import VERSION
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.names import storable
+from distsum.interface.result import LABELLED, STATUSES, Details, Result
 
 FORMAT_VERSION = 2  # 1 differs only in its checkpoint, which driver/resume.py migrates
 _ARRAYS = ("x", "x_last", "start_values", "components")

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from distsum._errors import InputError, StorageError
-from distsum._memory import require
-from distsum._result import STAGES, row_type
-from distsum._types import Array
+from distsum.core.errors import InputError, StorageError
+from distsum.core.types import Array
 from distsum.files.atomic import reading_hdf5, writing_hdf5
+from distsum.interface.result import STAGES, row_type
+from distsum.process.memory import require
 from distsum.runs.packs import create_pack, write_into_pack
 
 SEGMENT_BYTES = 8_000_000

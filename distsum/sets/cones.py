@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import nonzeros
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import nonzeros
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.qp import FAR, solve_conic
-from distsum.sets.region import Region, stack
+from distsum.sets.region import FeasibleRegion, stack
 
 Norms = tuple[Matrix, Array]  # (A, b) with b of shape (m, k), for Σᵢ ‖Aᵢx + bᵢ‖
 _TOLERANCE = 1e-10
 
 
-def farkas(region: Region, scale: Array) -> Multipliers | None:
+def farkas(region: FeasibleRegion, scale: Array) -> Multipliers | None:
     """Multipliers that seem to prove the region empty."""
     solution, multipliers = _solve(region, scale, np.zeros(region.n), 0.0, [])
     return multipliers if "PrimalInfeasible" in str(solution.status) else None
 
 
 def nearest_with_norms(
-    region: Region, unit: Array, slope: Array, norms: Sequence[Norms]
+    region: FeasibleRegion, unit: Array, slope: Array, norms: Sequence[Norms]
 ) -> Array | None:
     """Roughly, the least of slope·x + ½‖x/unit‖² + the norms."""
     solution, _ = _solve(region, unit, slope, 1.0, norms)
@@ -32,10 +32,12 @@ def nearest_with_norms(
 
 
 def least_with_norms(
-    region: Region, unit: Array, slope: Array, norms: Sequence[Norms], tolerance: float
+    region: FeasibleRegion, unit: Array, slope: Array, norms: Sequence[Norms], tolerance: float
 ) -> tuple[Array, Multipliers, list[Array]] | None:
     """The least of slope·x + the norms, its multipliers, and each norm's slope by its residual."""
-    solution, multipliers = _solve(region, unit, slope, 0.0, norms, tolerance, hasty=True)
+    solution, multipliers = _solve(
+        region, unit, slope, 0.0, norms, tolerance, defer_projections=True
+    )
     if str(solution.status) not in ("Solved", "AlmostSolved"):
         return None
     sizes = [b.size + len(b) for _, b in norms]
@@ -45,13 +47,13 @@ def least_with_norms(
 
 
 def _solve(
-    region: Region,
+    region: FeasibleRegion,
     unit: Array,
     slope: Array,
     stiffness: float,
     norms: Sequence[Norms],
     tolerance: float = _TOLERANCE,
-    hasty: bool = False,
+    defer_projections: bool = False,
 ) -> tuple[Any, Multipliers]:
     """The variables are x/unit and then one for each norm. Far limits are left out."""
     n, equalities = region.n, len(region.b_eq)
@@ -83,7 +85,9 @@ def _solve(
     A = scipy.sparse.csc_matrix((value, (row, column)), (height, width))
     curvature = np.append(np.full(n, stiffness), np.zeros(width - n))
     cost, side = np.append(slope * unit, np.ones(width - n)), np.concatenate(sides)
-    solution = solve_conic(curvature, cost, A, side, equalities, cones, tolerance, hasty=hasty)
+    solution = solve_conic(
+        curvature, cost, A, side, equalities, cones, tolerance, defer_projections=defer_projections
+    )
     duals, rows = np.array(solution.z), np.zeros(len(limits))
     rows[kept] = duals[: len(kept)]
     on_balls = duals[len(kept) :][: len(region.balls) * (n + 1)].reshape(-1, n + 1)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.sets.lp import LinearProgram, Solution
 
 Linear = tuple[Array, float]  # a·x + b

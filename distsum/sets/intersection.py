@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import vector
-from distsum._errors import InputError
-from distsum._names import Names
-from distsum._types import Array
-from distsum.sets.region import Region, stack
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import vector
+from distsum.inputs.names import Names
+from distsum.sets.region import FeasibleRegion, stack
 from distsum.sets.shapes import Ball, Box, CustomSet, Polyhedron, from_ranges
 
 
-def intersect(over: Any, n: int) -> Region:
+def intersect(over: Any, n: int) -> FeasibleRegion:
     """The region that `over=` describes, in n variables."""
     sets = listed_sets(over)
     lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
@@ -34,7 +34,7 @@ def intersect(over: Any, n: int) -> Region:
         if isinstance(one, Ball)
     )
     customs = tuple(one.project for one in sets if isinstance(one, CustomSet))
-    return Region(lb, ub, rows[0], rows[1], rows[2], rows[3], balls, customs)
+    return FeasibleRegion(lb, ub, rows[0], rows[1], rows[2], rows[3], balls, customs)
 
 
 def listed_sets(over: Any) -> list[Box | Ball | Polyhedron | CustomSet]:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distsum._types import Array, Matrix
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import Rows, rows_of
 from distsum.compiled.structs import Doubles, address_of, int32s_at, scratch
+from distsum.core.types import Array, Matrix
 
 _ROUNDS = 12  # the longest chain of rows that is followed
 _MARGIN = 1e-14  # relative to the terms of a row; covers their rounding

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from distsum._control import heeding
-from distsum._types import TINY, Array, Matrix
+from distsum.core.types import TINY, Array, Matrix
+from distsum.process.control import run_interruptibly
 from distsum.sets.qp import FAR, solve_conic, solve_dense, unit_rows
-from distsum.sets.region import Region, stack
+from distsum.sets.region import FeasibleRegion, stack
 
 _MOST_DENSE_VARIABLES = 1500  # for DAQP, which is exact, and so is tried first
 # Lengths are measured in the worst violation, so that the libraries' tolerances are relative; but
@@ -23,7 +23,7 @@ _POLISHED = 1e-11  # of the step, by which a polished point may miss a row
 _WRONG_SIGN = 1e2  # times that, by which a multiplier may be negative
 
 
-def nearest_point(region: Region, y: Array, weight: Array) -> tuple[Array, Array] | None:
+def nearest_point(region: FeasibleRegion, y: Array, weight: Array) -> tuple[Array, Array] | None:
     """The projection of y onto a polyhedron and its row multipliers, checked; None on failure."""
     unit = np.sqrt(weight)
     inside = np.clip(y, region.lb, region.ub)
@@ -87,7 +87,7 @@ def _polish(
     B, identity = rows[index], scipy.sparse.eye_array
     system = scipy.sparse.block_array([[identity(n), B.T], [B, -_RIDGE * identity(len(index))]])
     symmetric = {"SymmetricMode": True}
-    factor = heeding(
+    factor = run_interruptibly(
         partial(splu, system.tocsc(), "MMD_AT_PLUS_A", 0.0, options=symmetric), blas=True
     )
     signed = multipliers[index]

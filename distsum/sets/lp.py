@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from distsum._control import heed, must_abandon
-from distsum._types import Array, Matrix
 from distsum.compiled.products import row_norms
+from distsum.core.types import Array, Matrix
+from distsum.process.control import check_interrupt, must_abandon
 from distsum.sets.highs import new_highs, run_highs
-from distsum.sets.region import Region, stack
+from distsum.sets.region import FeasibleRegion, stack
 
 _NOISE = 1e-10  # a reduced cost below this share of the terms that cancel in it is zero
 _FLOOR = 1e-14  # and so is one below this share of the largest multiplier, if there is no cost
@@ -42,7 +42,7 @@ def power_of_two(sizes: Array) -> Array:
 class LinearProgram:
     """HiGHS works in the variables x/scale, with rows of about length 1."""
 
-    def __init__(self, region: Region, scale: Array) -> None:
+    def __init__(self, region: FeasibleRegion, scale: Array) -> None:
         self.region, self.scale = region, (scale := power_of_two(scale))
         A = scipy.sparse.csr_array(stack([region.A_eq, region.A_ub]), copy=True)
         A.data *= scale[A.indices]
@@ -110,7 +110,7 @@ class LinearProgram:
                 highs.clearSolver()
             highs.setOptionValue("solver", solver)
             run_highs(highs)
-            heed()
+            check_interrupt()
             status = highs.getModelStatus().name
             if status == "kOptimal":
                 solution = highs.getSolution()

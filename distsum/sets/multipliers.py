@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 
-from distsum._errors import DistsumError
-from distsum._types import Array
+from distsum.core.errors import DistsumError
+from distsum.core.types import Array
 
 # By `Part.first`, and by the number among `Part.atoms` of a norm ‖r‖: for each of its rows, a
 # vector u with ‖u‖ ≤ 1 that stands for r/‖r‖ in a gradient. Without one, r/‖r‖ is used.
-Kinks = dict[tuple[int, int], Array]
+NormSubgradients = dict[tuple[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Multipliers:
     balls: tuple[Array, ...] = ()  # for each ball, its outward normal times its multiplier
     # (k, y, weight): the half-space of CustomSet k that its projection of y shows.
     cuts: tuple[tuple[int, Array, float], ...] = ()
-    limits: Array | None = None  # of the shortfalls of the curved constraints, and their kinks
-    kinks: Kinks = field(default_factory=dict)
+    nonlinear: Array | None = None  # of the shortfalls of the curved constraints, and their kinks
+    kinks: NormSubgradients = field(default_factory=dict)
 
     def moved(self, origin: Array) -> "Multipliers":
         """For the variables x, if these are for x − origin."""

@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from distsum._arrays import are_multiples, chunks, entries, generic_vector, rows_at, scaled_rows
-from distsum._types import Array, Matrix
 from distsum.compiled.products import product, product_size
-from distsum.sets.region import Region
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import (
+    are_multiples,
+    chunks,
+    entries,
+    generic_vector,
+    rows_at,
+    scaled_rows,
+)
+from distsum.sets.region import FeasibleRegion
 
 _SAME = 1e-13  # of its terms, by which a row may differ from an inequality that bounds it
 _DIGITS = 10  # of the keys
@@ -14,7 +21,7 @@ _DIGITS = 10  # of the keys
 class ParallelRows:
     """The inequalities of a region, sorted by a key that parallel ones share, tightest first."""
 
-    def __init__(self, region: Region, scale: Array) -> None:
+    def __init__(self, region: FeasibleRegion, scale: Array) -> None:
         self._region, self._scale, self._probe = region, scale, generic_vector(region.n) * scale
         with np.errstate(all="ignore"):
             self._sizes = product_size(region.A_ub, scale)

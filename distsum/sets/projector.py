@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from distsum._control import heed
-from distsum._errors import DistsumError
-from distsum._types import TINY, Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import rows_of
 from distsum.compiled.products import row_norms
 from distsum.compiled.structs import Doubles, address_of, call, scratch
+from distsum.core.errors import DistsumError
+from distsum.core.types import TINY, Array, Matrix
+from distsum.process.control import check_interrupt
 from distsum.sets import library_projection
 from distsum.sets.ball import project_ball
 from distsum.sets.polyhedron import project_box, project_polyhedron
 from distsum.sets.projection_data import FAILED, PROJECTED, Projection, Workspace
-from distsum.sets.region import Region
+from distsum.sets.region import FeasibleRegion
 from distsum.sets.watch import HEADER
 
 _MOST_WORKING_ROWS = 400  # beyond which their dense factorisation is slower than a library
@@ -48,7 +48,7 @@ def _dispatch(p: Projection, x: Doubles, warm: Doubles, watch: Doubles) -> float
 class Projector:
     """Projects in the distance Σ (xⱼ − yⱼ)²/weightⱼ. A `CustomSet` needs equal weights."""
 
-    def __init__(self, region: Region, callbacks: Callbacks) -> None:
+    def __init__(self, region: FeasibleRegion, callbacks: Callbacks) -> None:
         self.region, self._callbacks = region, callbacks
         n = region.n
         self._capacity = min(region.rows + 1, _MOST_WORKING_ROWS) if region.rows else 0
@@ -170,7 +170,7 @@ class Projector:
             steps.append(linear)
         corrections, point = np.zeros((len(steps), region.n)), x.copy()
         for _ in range(_MOST_CYCLES):
-            heed()
+            check_interrupt()
             before = corrections.copy()
             for step, correction in zip(steps, corrections, strict=True):
                 shifted = point + correction

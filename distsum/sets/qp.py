@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import dense
-from distsum._control import heed, heeding, must_abandon
-from distsum._types import Array, Matrix
 from distsum.compiled.products import row_norms
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense
+from distsum.process.control import check_interrupt, must_abandon, run_interruptibly
 
 FAR = 1e5  # a limit this many units of length away is taken to be idle, until a point misses it
 QUICK = 200  # variables: so small a program ends in a moment, and need not be watched
@@ -55,7 +55,7 @@ def solve_dense(
         for tolerance in _TOLERANCES:
             settings = {"primal_tol": tolerance, "iter_limit": _STEPS + _STEPS_A_LIMIT * len(sense)}
             solve = partial(daqp.solve, H, g, *data, sense.copy(), **settings)
-            d, _, flag, info = heeding(solve) if n > QUICK else solve()
+            d, _, flag, info = run_interruptibly(solve) if n > QUICK else solve()
             if flag > 0 and np.isfinite(d).all():
                 break
         else:
@@ -89,19 +89,20 @@ def solve_conic(
     cones: list[int],
     tolerance: float,
     *,
-    hasty: bool = False,
+    defer_projections: bool = False,
 ) -> Any:
     """Clarabel's least cost·x + ½Σ curvature·x², with limits − rows·x zero in the first entries,
     in second-order cones of the given sizes in the last, and ≥ 0 between.
 
-    `hasty` saves a third of the time, for scaled data whose answer is checked and has a fallback.
+    `defer_projections` saves a third of the time, for scaled data whose answer is checked and has
+    a fallback.
     """
     import clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    settings.equilibrate_enable = settings.iterative_refinement_enable = not hasty
+    settings.equilibrate_enable = settings.iterative_refinement_enable = not defer_projections
     linear = len(limits) - equalities - sum(cones)
     kinds = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear)]
     kinds += map(clarabel.SecondOrderConeT, cones)
@@ -110,5 +111,5 @@ def solve_conic(
     solver = clarabel.DefaultSolver(P, cost, scipy.sparse.csc_matrix(rows), limits, kinds, settings)
     solver.set_termination_callback(lambda _: must_abandon())
     solution = solver.solve()
-    heed()
+    check_interrupt()
     return solution

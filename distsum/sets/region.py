@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import entries
-from distsum._types import Array, Matrix
 from distsum.compiled.products import product_size
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import entries
 from distsum.sets.intervals import implied_bounds
 
 _ROUNDING = 1e-12  # of a row's terms, by which the solution of an LP may miss it
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class FeasibleRegion:
     lb: Array
     ub: Array
     A_ub: Matrix
@@ -44,7 +44,7 @@ class Region:
         return not self.balls and not self.customs
 
     @cached_property
-    def enclosure(self) -> "Region":
+    def enclosure(self) -> "FeasibleRegion":
         """A polyhedron that holds X: each ball becomes the box around it."""
         lb, ub = self.lb, self.ub
         for center, radius in self.balls:
@@ -63,13 +63,13 @@ class Region:
         """Whether `implied_box` limits every variable on both sides, so that X has no ray."""
         return bool(np.isfinite(self.implied_box).all())
 
-    def with_rows(self, A: Matrix, b: Array, *, equal: bool = False) -> "Region":
+    def with_rows(self, A: Matrix, b: Array, *, equal: bool = False) -> "FeasibleRegion":
         """X with the further rows Ax ≤ b, or Ax = b."""
         if equal:
             return replace(self, A_eq=stack([self.A_eq, A]), b_eq=np.append(self.b_eq, b))
         return replace(self, A_ub=stack([self.A_ub, A]), b_ub=np.append(self.b_ub, b))
 
-    def recession_cone(self) -> "Region":
+    def recession_cone(self) -> "FeasibleRegion":
         """The directions along which a polyhedral X is unbounded."""
         return replace(
             self,

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import dense, describe, finite, scalar, vector, whole
-from distsum._errors import InputError
-from distsum._labelled import Labelled, in_order, matrix_names, vector_names
-from distsum._names import Axis, Names
-from distsum._types import Array, Matrix
+from distsum.core.errors import InputError
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense, describe, finite, scalar, vector, whole
+from distsum.inputs.labelled import Labelled, in_order, matrix_names, vector_names
+from distsum.inputs.names import Axis, Names
 from distsum.sets.region import stack
 
 

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
+from distsum.core.types import Array
 from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import Projector
-from distsum.sets.region import Region
+from distsum.sets.region import FeasibleRegion
 
 log = logging.getLogger("distsum")
 _MOVED = 1e-9  # of a variable's size: a projection that moves x0 by less only rounds it
@@ -22,7 +22,9 @@ _MOVED = 1e-9  # of a variable's size: a projection that moves x0 by less only r
 class Space:
     """Nothing here is collective, and every rank computes the same bits."""
 
-    def __init__(self, region: Region, scale: Array, x0: Array | None, calls: Callbacks) -> None:
+    def __init__(
+        self, region: FeasibleRegion, scale: Array, x0: Array | None, calls: Callbacks
+    ) -> None:
         self.region, self.scale, self._x0, self._calls = region, scale, x0, calls
         if (region.enclosure.lb > region.enclosure.ub).any():
             raise EmptySet

@@ -44,9 +44,13 @@ def _cases(name: str, build: Build, *methods: str, **options: Any) -> Iterator[C
         yield Case(f"{name}/{method}", build, {"method": method} | limit | options)
 
 
+def _first(build: Callable[[], tuple[Any, ...]]) -> Any:
+    return build()[0]
+
+
 def _dense() -> Iterator[Case]:
     for seed in range(45):
-        build = random_problems.draw_case(seed).problem
+        build = partial(_first, random_problems.draw_case(seed).problem)
         yield from _cases(f"dense/{seed}", build, *_LOCAL, ("ring", "random")[seed % 2])
 
 
@@ -108,6 +112,10 @@ def _thin() -> Iterator[Case]:
             build = partial(ds.feasible, kind(margin))
             paper = ("ring", "sgpm") if margin == 1e-1 else ()
             yield from _cases(f"thin/{name} {margin}", build, *_LOCAL, *paper)
+    for margin in (1e-6, -1e-6):  # so many variables leave these to constraint generation
+        for kind in (thin_problems.planes, thin_problems.norms):
+            build = partial(ds.feasible, kind(margin, m=1200, n=220, tight=150))
+            yield from _cases(f"thin/large {kind.__name__} {margin}", build, "auto")
     for limit in (0.3, 0.8):
         build = partial(ds.feasible, thin_problems.beams(limit), ds.Box(0))
         yield from _cases(f"thin/beams {limit}", build, "auto")

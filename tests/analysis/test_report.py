@@ -18,13 +18,13 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import distsum as ds
-from distsum._result import Details
 from distsum.analysis import export, page, pictures, terminal
 from distsum.analysis.entries import Entry, read_entries
 from distsum.analysis.panels import panels
-from distsum.analysis.series import thinned
+from distsum.analysis.series import sparsified
 from distsum.analysis.summary import summary
 from distsum.cli.main import main
+from distsum.interface.result import Details
 from distsum.runs.access import Columns
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -284,7 +284,7 @@ def test_a_million_rows_and_components_make_a_small_page(runs):
 def test_thinning_keeps_spikes_and_ends():
     y = np.zeros(100_000)
     y[[31_234, 77_777]], y[50_000] = (5, -7), math.nan
-    x, kept = thinned(np.arange(len(y)), y)
+    x, kept = sparsified(np.arange(len(y)), y)
     assert len(x) < 2000 and {0, 1, 31_234, 77_777, 99_999} <= set(x)
     np.testing.assert_array_equal(kept, y[x])
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from distsum._result import STAGES, row_type
 from distsum.cli import progress
 from distsum.cli.estimate import Estimate
+from distsum.interface.result import STAGES, row_type
 
 
 def after(seconds, gap_at):

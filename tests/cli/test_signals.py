@@ -15,8 +15,8 @@ from cluster_problems import FOREVER, contents, custom, model, production
 from sparse_problems import packing
 
 import distsum as ds
-from distsum._control import Control, Stopped
 from distsum.parallel.team import Team
+from distsum.process.control import Control, Stopped
 from distsum.sets import library_projection
 from distsum.sets.lp import LinearProgram
 
@@ -128,7 +128,7 @@ def test_solve_returns_and_puts_the_handlers_back(method):
 
 def test_compiling_does_not_use_up_the_assured_time(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr("distsum._control.now", lambda: clock[0])
+    monkeypatch.setattr("distsum.process.control.now", lambda: clock[0])
     monkeypatch.setattr(Control, "_overhead", 0.0)
     control = Control()
     control.time_limit = 1.0

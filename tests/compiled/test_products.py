@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from distsum._arrays import nonzeros
 from distsum.compiled.products import column_moments, column_sums, row_norms, values_at
+from distsum.inputs.arrays import nonzeros
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((9, 14)) * (RNG.random((9, 14)) < 0.4)

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import distsum as ds
+from distsum.certificates.certificate import Certificate, FarkasCertificate
 from distsum.driver.audit.findings import Facts
 from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome
-from distsum.methods.evidence import Conflict, Evidence
 from distsum.parallel.team import Team
-from distsum.prepared.block import Block
-from distsum.prepared.scaling import Scaling
-from distsum.prepared.stated import Stated
+from distsum.prepare.block import ComponentBlock
+from distsum.prepare.original import OriginalProblem
+from distsum.prepare.scaling import Scaling
 from distsum.sets.multipliers import Multipliers
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -21,13 +21,15 @@ LOGS = ds.maximize(ds.Log(np.eye(2), 1), BUDGET)  # best at (1, 1), with a multi
 
 
 def audit_of(problem):
-    stated = Stated(problem, Block(problem, Team()))
-    return Audit(stated, stated, 1e-6)
+    original = OriginalProblem(problem, ComponentBlock(problem, Team()))
+    return Audit(original, original, 1e-6)
 
 
-def judged(problem, x, convex=False, at_limit=False, **evidence):
-    evidence = {k: np.array(v, float) if isinstance(v, list) else v for k, v in evidence.items()}
-    outcome = Outcome(np.array(x, float), evidence=Evidence(**evidence), at_limit=at_limit)
+def judged(problem, x, convex=False, at_limit=False, **certificate):
+    certificate = {
+        k: np.array(v, float) if isinstance(v, list) else v for k, v in certificate.items()
+    }
+    outcome = Outcome(np.array(x, float), certificate=Certificate(**certificate), at_limit=at_limit)
     return audit_of(problem).judge(outcome, Facts(convex=convex))
 
 
@@ -36,7 +38,7 @@ def rows(*multipliers):
 
 
 def test_a_first_order_point_passes_and_gets_its_own_value():
-    verdict = judged(LOGS, [1, 1], settled=True)
+    verdict = judged(LOGS, [1, 1], converged=True)
     assert (verdict.status, verdict.fun) == ("stationary", pytest.approx(-np.log(4)))
     assert judged(LOGS, [1, 1]).status == "stalled"
 
@@ -44,7 +46,7 @@ def test_a_first_order_point_passes_and_gets_its_own_value():
 @pytest.mark.parametrize("at_limit", [False, True])
 @pytest.mark.parametrize(("x", "words"), [([1, 1.001], "A_ub[0]"), ([-1e-12, 1], "variable 0")])
 def test_a_point_outside_the_set_is_no_answer(x, words, at_limit):
-    verdict = judged(LOGS, x, at_limit=at_limit, settled=True, bound=-np.log(4))
+    verdict = judged(LOGS, x, at_limit=at_limit, converged=True, bound=-np.log(4))
     assert verdict.status == "stalled"
     assert words in verdict.message
 
@@ -55,7 +57,7 @@ def test_a_false_first_order_claim_fails_in_any_units(unit, offset):
     over = ds.Polyhedron([[1, 1]], [(2 + 2 * offset) * unit], lb=offset * unit)
     problem = ds.maximize(ds.Log(np.eye(2) / unit, 1 - offset), over)
     statuses = [
-        judged(problem, (offset + np.array(x)) * unit, settled=True).status
+        judged(problem, (offset + np.array(x)) * unit, converged=True).status
         for x in ([1, 1], [1.02, 0.98], [0.999, 0.999])
     ]
     assert statuses == ["stationary", "stalled", "stalled"]
@@ -63,16 +65,16 @@ def test_a_false_first_order_claim_fails_in_any_units(unit, offset):
 
 def test_a_way_down_along_a_kink_is_found():
     groups = [ds.Norm([[[100, -100]]]), ds.Affine([[1, 0]])]
-    assert judged(ds.minimize(groups, ds.Box(0, 2)), [1, 1], settled=True).status == "stalled"
-    assert judged(ds.minimize(groups, ds.Box(1, 2)), [1, 1], settled=True).status == "stationary"
+    assert judged(ds.minimize(groups, ds.Box(0, 2)), [1, 1], converged=True).status == "stalled"
+    assert judged(ds.minimize(groups, ds.Box(1, 2)), [1, 1], converged=True).status == "stationary"
 
 
 @pytest.mark.parametrize("over", [ds.Ball(0, 1), ds.CustomSet(lambda x: x / max(1, np.hypot(*x)))])
 def test_first_order_claims_on_curved_sets(over):
     problem = ds.minimize(ds.Affine([[3, 4]]), over)
-    assert judged(problem, [-0.6, -0.8], settled=True).status == "stationary"
-    assert judged(problem, [-0.8, -0.6], settled=True).status == "stalled"
-    assert "misses" in judged(problem, [-3, -4], settled=True).message
+    assert judged(problem, [-0.6, -0.8], converged=True).status == "stationary"
+    assert judged(problem, [-0.8, -0.6], converged=True).status == "stalled"
+    assert "misses" in judged(problem, [-3, -4], converged=True).message
 
 
 def test_multipliers_prove_a_convex_sum_only_if_they_are_right():
@@ -80,7 +82,7 @@ def test_multipliers_prove_a_convex_sum_only_if_they_are_right():
     assert (verdict.status, verdict.bound) == ("optimal", pytest.approx(-np.log(4)))
     assert judged(LOGS, [1, 1], convex=True, multipliers=rows(0.4)).status == "stalled"
     assert judged(LOGS, [1.5, 0.5], convex=True, multipliers=rows(0.5)).status == "stalled"
-    assert judged(LOGS, [1, 1], multipliers=rows(0.5), settled=True).status == "stationary"
+    assert judged(LOGS, [1, 1], multipliers=rows(0.5), converged=True).status == "stationary"
 
 
 @pytest.mark.parametrize("bound", [-np.log(3.75), -1.0])
@@ -92,13 +94,13 @@ def test_a_bound_that_x_or_a_point_near_it_beats_is_withdrawn(bound):
 def test_a_value_that_is_owed_to_a_tiny_violation_is_no_answer():
     ratio = ds.Affine([[0, 0]], 1) / ds.Affine([[1, -1]], 1e-6)
     problem = ds.maximize(ratio, ds.Polyhedron([-1, 1], 0, lb=0, ub=1e4))
-    assert judged(problem, [5e3, 5e3], settled=True).status == "stationary"
-    assert judged(problem, [5e3, 5e3 + 5e-7], settled=True).status == "stalled"
+    assert judged(problem, [5e3, 5e3], converged=True).status == "stationary"
+    assert judged(problem, [5e3, 5e3 + 5e-7], converged=True).status == "stalled"
 
 
 def test_rays():
     def along(top, over, x=(1, 1)):
-        return judged(ds.maximize(top, over), x, ray=[1, 0], settled=True).status
+        return judged(ds.maximize(top, over), x, ray=[1, 0], converged=True).status
 
     saturating = ds.Affine(X) / ds.Affine(X, 1)
     assert along(ds.Log(X), ds.Box(1)) == "unbounded"
@@ -115,17 +117,17 @@ def test_poles(epsilon, status):
 
 def test_inequalities_are_checked_again():
     problem = ds.feasible(ds.Affine(np.eye(2)) <= 1)
-    assert judged(problem, [1 + 1e-7, 0], settled=True).status == "feasible"
-    assert judged(problem, [1 + 1e-5, 0], settled=True).status == "stalled"
+    assert judged(problem, [1 + 1e-7, 0], converged=True).status == "feasible"
+    assert judged(problem, [1 + 1e-5, 0], converged=True).status == "stalled"
 
 
 @pytest.mark.parametrize(("slope", "status"), [(0, "infeasible"), (1e-15, "stalled")])
 def test_a_proof_of_emptiness_must_cancel_every_free_variable(slope, status):
     over = ds.Polyhedron([[0, 1], [slope, -1]], [0, -1])
     assert audit_of(ds.minimize(ds.Affine(X), over)).judge_empty(rows(1, 1)).status == status
-    conflict = Conflict(np.zeros(2), np.ones(2), rows())
+    conflict = FarkasCertificate(np.zeros(2), np.ones(2), rows())
     problem = ds.feasible(ds.Affine([[0, 1], [slope, -1]]) <= [0, -1])
-    assert judged(problem, [0, 0], conflict=conflict).status == status
+    assert judged(problem, [0, 0], farkas=conflict).status == status
 
 
 def test_a_custom_set_that_misses_the_other_constraints_is_proved_so():
@@ -166,8 +168,8 @@ LARGER = ds.minimax(ds.Affine([[0], [1]], [1, 0]) / ds.Affine([[1], [0]], [0, 4]
 
 
 def at_level(problem, x, level, weights):
-    conflict = Conflict(np.array(x, float), np.array(weights, float), rows())
-    return judged(problem, x, settled=True, bound=level, conflict=conflict)
+    conflict = FarkasCertificate(np.array(x, float), np.array(weights, float), rows())
+    return judged(problem, x, converged=True, bound=level, farkas=conflict)
 
 
 def test_a_level_that_is_out_of_reach_proves_a_minimax():
@@ -197,12 +199,12 @@ def test_a_far_level_is_a_bound_but_no_answer():
 
 def test_a_limit_is_looked_for_far_beyond_a_distant_point():
     problem = ds.minimize(ds.Affine([[0]], 1) / ds.Log([[1]], 2), ds.Box(0))
-    assert judged(problem, [1e100], settled=True, ray=[1]).status != "not_attained"
+    assert judged(problem, [1e100], converged=True, ray=[1]).status != "not_attained"
 
 
 def test_a_huge_point_does_not_make_an_empty_set_unbounded(monkeypatch):
     A_eq, ray = [[1, 1, 0], [0, 1, 1], [1, 0, -1]], np.array([-1.0, 1, -1])
-    far = Outcome(1e10 * ray, evidence=Evidence(ray=ray))
+    far = Outcome(1e10 * ray, certificate=Certificate(ray=ray))
     monkeypatch.setattr("distsum.driver.attempts.Attempts._own_outcome", lambda _: far)
     problem = ds.minimize(ds.Affine([[1, 1, 1]]), ds.Polyhedron(A_eq=A_eq, b_eq=[1, 1, 1]))
     assert ds.solve(problem, "interior").status == "infeasible"

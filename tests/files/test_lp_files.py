@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import distsum as ds
-from distsum._arrays import dense
 from distsum.files.lp import read_lp
 from distsum.files.mps import read_mps
+from distsum.inputs.arrays import dense
 
 FARM = """\\* Made up *\\
 Maximize

@@ -10,8 +10,8 @@ import pytest
 import scipy.sparse
 
 import distsum as ds
-from distsum._arrays import dense
 from distsum.files.mps import read_mps
+from distsum.inputs.arrays import dense
 from distsum.sets.shapes import from_ranges
 
 INF = np.inf

@@ -10,7 +10,7 @@ import scipy.sparse
 import xarray
 
 import distsum as ds
-from distsum._arrays import dense
+from distsum.inputs.arrays import dense
 
 CROPS, SITES = ["wheat", "rye", "oats"], ["north", "south", "east"]
 TURN = [1, 2, 0]  # not its own inverse, so an order applied backwards shows

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.files import arrays
 from distsum.files.tables import columns as table_columns
 from distsum.files.tables import reader as tables

@@ -9,7 +9,7 @@ import sparse_problems as made
 from inside import instance_of
 
 import distsum as ds
-from distsum._options import Options
+from distsum.interface.options import Options
 from distsum.methods import structure
 from distsum.methods.base import Plan
 from distsum.methods.choose import method_names, new_method

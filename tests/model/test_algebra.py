@@ -12,8 +12,8 @@ from inside import instance_of
 
 import distsum as ds
 from distsum.model.algebra import groups_of
-from distsum.prepared.objective import Objective
-from distsum.prepared.subgradient_check import NORMAL, probe
+from distsum.prepare.objective import Objective
+from distsum.prepare.subgradient_check import NORMAL, probe
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SEEDS = range(48)
@@ -237,7 +237,7 @@ def test_a_shared_denominator_is_stored_once():
     n = 600
     rates, power = ds.Log(scipy.sparse.eye_array(n), 1), ds.Affine(np.ones(n), 300)
     problem = ds.maximize(rates / power, ds.Box(0, 9))
-    (atom,) = instance_of(problem).block.parts[0].bottom.atoms
+    (atom,) = instance_of(problem).block.parts[0].denominator.atoms
     assert atom.term.m == 1
     best = max(np.log1p(p) / (p + 0.5) for p in np.linspace(0, 9, 90_001))
     assert ds.solve(problem, "gradient").fun == pytest.approx(best, rel=1e-6)

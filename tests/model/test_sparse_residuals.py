@@ -8,7 +8,7 @@ import scipy.sparse
 from inside import instance_of
 
 import distsum as ds
-from distsum.prepared.fingerprint import fingerprint
+from distsum.prepare.fingerprint import fingerprint
 
 M, K, N = 12, 3, 6
 rng = np.random.default_rng(0)
@@ -18,7 +18,7 @@ CUBE = A.toarray().reshape(M, K, N)
 
 
 def rows_of(problem):
-    return instance_of(problem).block.parts[0].top
+    return instance_of(problem).block.parts[0].numerator
 
 
 @pytest.mark.parametrize("kind", [ds.Norm, ds.Quadratic])

@@ -4,8 +4,8 @@ from inside import instance_of
 from random_problems import KINDS, draw_case, draw_term, plain
 
 import distsum as ds
-from distsum.prepared.objective import Objective
-from distsum.prepared.subgradient_check import NORMAL, probe
+from distsum.prepare.objective import Objective
+from distsum.prepare.subgradient_check import NORMAL, probe
 
 
 def assert_quasi_subgradients(problem, value, x, others):
@@ -80,7 +80,7 @@ def test_gradient_and_hessian_match_differences(seed):
     instance.block.bind_curvature()
     objective, x, h = Objective(instance), case.inside, 1e-5
     assert objective.value(x).true == pytest.approx(
-        instance.preparation.stated.sign * case.value(x), rel=1e-12
+        instance.preparation.original.sign * case.value(x), rel=1e-12
     )
     pairs = [[objective.gradient(x + s * d, 0.1) for s in (h, -h)] for d in np.eye(case.n)]
     slopes = [(up.smooth - down.smooth) / (2 * h) for up, down in pairs]

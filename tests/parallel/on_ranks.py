@@ -61,10 +61,10 @@ def digests():
     jobs |= {name: (problem, "interior", {"starts": 1}) for name, problem in every_kind().items()}
     jobs["conic"] = total_variation(30)[0].problem(), "auto", {}
     for seed in (9, 18, 26, 38):
-        stated = draw(seed)
+        original = draw(seed)
         for change in CHANGES:
-            stated = change(stated, rng) if change is not rescaled else stated
-        jobs[f"awkward {seed}"] = stated.problem(), "auto", {"starts": 2}
+            original = change(original, rng) if change is not rescaled else original
+        jobs[f"awkward {seed}"] = original.problem(), "auto", {"starts": 2}
     # Rows of one group that are read differently: before a camera, behind it, and neither.
     squares = ds.Quadratic([np.eye(2)] * 3, [[-1, 0], [-1, -1], [0, -1]], [0, 0, -1])
     depths = ds.Affine([[1, -1], [1, 0], [0, 0]], [0, -10, 1])

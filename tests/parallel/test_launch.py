@@ -10,9 +10,9 @@ import pytest
 from cluster_problems import FOREVER, MCDPE, production
 
 import distsum as ds
-from distsum import _launch
-from distsum._ancestors import Process
 from distsum.parallel.team import connect
+from distsum.process import launch as launching
+from distsum.process.ancestors import Process
 
 SRUN = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 PTY = SRUN | {"SLURM_PTY_PORT": "1"}
@@ -46,7 +46,7 @@ PLACES = {
 def test_a_place_from_the_variables(name, monkeypatch):
     variables, place = PLACES[name]
     monkeypatch.setattr(os, "environ", variables)
-    assert _launch.launch() == place
+    assert launching.launch() == place
 
 
 @pytest.mark.parametrize(
@@ -55,11 +55,11 @@ def test_a_place_from_the_variables(name, monkeypatch):
 def test_srun_in_sruns_shell_starts_ranks(terminal, group, is_rank, monkeypatch):
     """A command typed in the shell; the task of `srun --pty` itself; that of a further srun."""
     chain = [Process(9, "python", 2, terminal), Process(2, "slurmstepd", 1, False)]
-    monkeypatch.setattr(_launch, "lineage", lambda: iter(chain))
+    monkeypatch.setattr(launching, "lineage", lambda: iter(chain))
     monkeypatch.setattr(os, "environ", PTY)
     monkeypatch.setattr(os, "getpgid", lambda _: group)
     monkeypatch.setattr(os, "getsid", lambda _: 5)
-    assert (_launch.launch() is not None) == is_rank
+    assert (launching.launch() is not None) == is_rank
 
 
 def test_ranks_under_pals_do_not_each_solve_alone(tmp_path):
@@ -118,7 +118,7 @@ def test_mpirun_in_a_terminal_gets_a_live_bar(tmp_path):
 
 
 if __name__ == "__main__":
-    rank = _launch.launcher_rank()
+    rank = launching.launcher_rank()
     assert not rank or helpers_sizes() == [1, 1, 1]  # before MPI has started
     assert team_size() == 2
     if rank:

@@ -9,8 +9,8 @@ import pytest
 from launch import cli, mpirun
 
 import distsum as ds
-from distsum._result import STATUSES
 from distsum.cli.arguments import parse
+from distsum.interface.result import STATUSES
 
 ROOT = Path(__file__).parents[2]
 SOLVED = ("optimal", "stationary", "feasible")

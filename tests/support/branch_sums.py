@@ -5,12 +5,12 @@ import zlib
 import numpy as np
 
 import distsum as ds
-from distsum._control import Control
 from distsum.parallel.team import Team
-from distsum.prepared import limits
-from distsum.prepared.block import Block
-from distsum.prepared.instance import Instance
-from distsum.prepared.preparation import Frame, Preparation
+from distsum.prepare import constraints
+from distsum.prepare.block import ComponentBlock
+from distsum.prepare.preparation import Preparation, PresolveSettings
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import Control
 
 N = 3  # variables, each at least 0; in all sets but one, at most 2
 
@@ -141,8 +141,8 @@ def prepared(problem):
     """The problem as a search is given it."""
     control = Control()
     with np.errstate(all="ignore"):
-        stated = limits.state(problem, Block(problem, Team()), control)
-        return Instance(Preparation(stated, None, Frame()), 0.0, control)
+        original = constraints.state(problem, ComponentBlock(problem, Team()), control)
+        return PresolvedProblem(Preparation(original, None, PresolveSettings()), 0.0, control)
 
 
 def with_epsilons(seed, epsilon=1e-9):

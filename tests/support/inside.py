@@ -3,14 +3,16 @@
 import numpy as np
 
 import distsum as ds
-from distsum._control import Control
-from distsum.prepared.instance import alone
-from distsum.prepared.preparation import Frame
+from distsum.prepare.preparation import PresolveSettings
+from distsum.prepare.presolved import on_one_rank
+from distsum.process.control import Control
 
 
 def instance_of(problem):
     with np.errstate(all="ignore"):
-        return alone(problem, problem.x0, Frame(np.zeros(problem.n)), 1e-6, Control())
+        return on_one_rank(
+            problem, problem.x0, PresolveSettings(np.zeros(problem.n)), 1e-6, Control()
+        )
 
 
 def iterates(problem, method, count, **options):

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._arrays import rows_at
-from distsum._types import Array
+from distsum.certificates.certificate import FarkasCertificate
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import column_sums, row_norms, values_at
-from distsum.driver.audit.membership import residue
-from distsum.driver.audit.point import PartAt, Point
-from distsum.methods.evidence import Conflict
-from distsum.sets.multipliers import Kinks, Multipliers
-from distsum.sets.region import Region
+from distsum.core.types import Array
+from distsum.inputs.arrays import rows_at
+from distsum.prepare.evaluator import PartAt, PointEvaluation
+from distsum.sets.feasibility import data_rounding
+from distsum.sets.multipliers import Multipliers, NormSubgradients
+from distsum.sets.region import FeasibleRegion
 
 # A slope counts as zero below this share of the terms that cancel in it: in a proof of emptiness;
 # and in a bound, along a variable that has no limit near enough to do without that.
@@ -25,7 +25,7 @@ class Plane(NamedTuple):
     """The function value + slope·d of a step d, with the sizes of the terms in each."""
 
     value: float
-    slope: Array
+    gradient: Array
     size: float
     force: Array
 
@@ -33,7 +33,7 @@ class Plane(NamedTuple):
         return Plane(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator]
 
 
-def combined(region: Region, calls: Callbacks, x: Array, multipliers: Multipliers) -> Plane:
+def combined(region: FeasibleRegion, calls: Callbacks, x: Array, multipliers: Multipliers) -> Plane:
     """The constraints added up with these multipliers: ≤ 0 wherever x + d is in X."""
     n, equalities = len(x), len(region.b_eq)
     plane = Plane(0.0, np.zeros(n), 0.0, np.zeros(n))
@@ -57,73 +57,79 @@ def combined(region: Region, calls: Callbacks, x: Array, multipliers: Multiplier
     return plane
 
 
-def room(region: Region, x: Array, slope: Array) -> Array:
+def room(region: FeasibleRegion, x: Array, slope: Array) -> Array:
     """How far each variable can go against its slope; 0 where it has none."""
     lb, ub = region.implied_box
     return np.where(slope > 0, x - lb, np.where(slope < 0, ub - x, 0.0))
 
 
-def least_change(region: Region, x: Array, plane: Plane, lengths: Array) -> float:
+def least_change(region: FeasibleRegion, x: Array, plane: Plane, lengths: Array) -> float:
     """A lower bound on the plane over X. A balanced slope is followed only for its length."""
-    distance = np.maximum(room(region, x, plane.slope), 0)
-    balanced = np.abs(plane.slope) <= _BALANCED * plane.force
+    distance = np.maximum(room(region, x, plane.gradient), 0)
+    balanced = np.abs(plane.gradient) <= _BALANCED * plane.force
     distance = np.where(balanced, np.minimum(distance, lengths), distance)
-    return plane.value - float(np.abs(plane.slope) @ distance)
+    return plane.value - float(np.abs(plane.gradient) @ distance)
 
 
 def rises_in_every_direction(
-    region: Region, x: Array, plane: Plane, lengths: Array, allowed: float
+    region: FeasibleRegion, x: Array, plane: Plane, lengths: Array, allowed: float
 ) -> bool:
     """Whether the plane passes through x, and no step within the bounds lowers it, however short.
 
     Balanced slopes may take what is `allowed` over their lengths.
     """
-    slope = np.abs(plane.slope) * (room(region, x, plane.slope) > _MARGIN * np.abs(x))
+    slope = np.abs(plane.gradient) * (room(region, x, plane.gradient) > _MARGIN * np.abs(x))
     balanced = (slope <= _BALANCED * plane.force).all() and slope @ lengths <= allowed
     return bool(balanced and plane.value >= -_CANCELLED * plane.size)
 
 
-def is_contradiction(region: Region, x: Array, plane: Plane) -> bool:
+def is_contradiction(region: FeasibleRegion, x: Array, plane: Plane) -> bool:
     """Whether a plane that is ≤ 0 at every solution is positive on all of the bounds."""
     if np.any(np.greater(*region.implied_box)):
         return True
-    slope = np.where(np.abs(plane.slope) > _CANCELLED * plane.force, plane.slope, 0.0)
+    slope = np.where(np.abs(plane.gradient) > _CANCELLED * plane.force, plane.gradient, 0.0)
     distance = room(region, x, slope)
     size = plane.size + plane.force @ np.abs(distance)
     return bool(plane.value - np.abs(slope) @ distance > _MARGIN * size)
 
 
-def proves_empty(region: Region, calls: Callbacks, proof: Multipliers) -> bool:
+def proves_empty(region: FeasibleRegion, calls: Callbacks, proof: Multipliers) -> bool:
     x = np.clip(0.0, region.lb, region.ub)
     return is_contradiction(region, x, combined(region, calls, x, proof))
 
 
-def shortfalls(
-    at: Point, weights: Array, kinks: Kinks, levels: list[Array] | None = None
+def level_residuals(
+    at: PointEvaluation, weights: Array, kinks: NormSubgradients, levels: list[Array] | None = None
 ) -> Plane | None:
     """Collective: the tangent of Σ weights × shortfalls, at the parts' own levels or at these.
 
     It is ≤ 0 wherever all levels are met. None if some slope is infinite.
     """
-    stated, tangents, values, sizes, gap = at.stated, [], [], [], 0.0
+    original, tangents, values, sizes, gap = at.original, [], [], [], 0.0
     for k, rows in enumerate(at.parts):
-        part, first = rows.part, rows.part.first - stated.layout.first
+        part, first = rows.part, rows.part.first - original.layout.first
         level = part.level if levels is None else levels[k]
         assert level is not None
-        w = np.maximum(weights[first : first + part.top.m], 0) * part.sense * part.side
+        w = (
+            np.maximum(weights[first : first + part.numerator.m], 0)
+            * part.sense
+            * part.denominator_sign
+        )
         for j, tangent in enumerate(rows.tangents(w, -w * level)):
             if (u := kinks.get((part.first, j))) is not None:
                 u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
-                tangent.slope, piece = tangent.weights[:, None] * u, tangent.piece
+                tangent.gradient, piece = tangent.weights[:, None] * u, tangent.piece
                 gap += np.abs(tangent.weights) @ (piece.local.value - (u * piece.z).sum(axis=1))
-            tangent.slope = np.where(tangent.weights[:, None] != 0, tangent.slope, 0.0)
-            tangent.bend = tangent.bend * (not tangent.piece.atom.term.kinked)
+            tangent.gradient = np.where(tangent.weights[:, None] != 0, tangent.gradient, 0.0)
+            tangent.hessian_diagonal = tangent.hessian_diagonal * (
+                not tangent.piece.atom.term.kinked
+            )
             tangents.append(tangent)
-        missing = _missing(rows, level, at.x) - (residue(at.x) if levels is None else 0.0)
+        missing = _missing(rows, level, at.x) - (data_rounding(at.x) if levels is None else 0.0)
         values.append(np.where(w != 0, np.abs(w) * missing, 0))
         sizes.append(np.where(w != 0, np.abs(w) * (np.abs(rows.N) + np.abs(level * rows.D)), 0))
-    slopes, gap = at.slopes(tangents), sum(stated.team.allgather(float(gap)))
-    value, size = (stated.layout.total(stated.block.joined(v)) for v in (values, sizes))
+    slopes, gap = at.slopes(tangents), sum(original.team.allgather(float(gap)))
+    value, size = (original.layout.total(original.block.joined(v)) for v in (values, sizes))
     size += float(slopes.force @ np.abs(at.x))
     # Against a curvature c, a slope that is small beside √(value·c) takes little from the value.
     force = slopes.force + np.sqrt(max(value - gap, 0.0) * slopes.curvature)
@@ -134,46 +140,54 @@ def _missing(rows: PartAt, level: Array, x: Array) -> Array:
     """The shortfalls. A monotone function of a·x + b need not be convex, so that its tangent could
     cut solutions off: it counts with the plane of the same slope through its boundary."""
     part = rows.part
-    missing = part.sense * part.side * (rows.N - level * rows.D)
-    if part.bottom or part.top.affine or (form := part.top.level_rows(part.sense, level)) is None:
+    missing = part.sense * part.denominator_sign * (rows.N - level * rows.D)
+    if (
+        part.denominator
+        or part.numerator.affine
+        or (form := part.numerator.level_rows(part.sense, level)) is None
+    ):
         return missing
-    beyond, slope = values_at(*form, x), np.abs(rows.pieces[0].local.slope[:, 0])
+    beyond, slope = values_at(*form, x), np.abs(rows.pieces[0].local.gradient[:, 0])
     return np.select([row_norms(form.A) > 0, beyond > 0], [slope * beyond, missing], -np.inf)
 
 
-def constraints(at: Point, multipliers: Multipliers) -> Plane:
+def constraints(at: PointEvaluation, multipliers: Multipliers) -> Plane:
     """Collective: all the constraints added up with these multipliers, at a point."""
-    stated = at.stated
-    with stated.team.together():
-        plane = combined(stated.region, at.calls, at.x, multipliers)
-    if stated.limits is None or multipliers.limits is None:
+    original = at.original
+    with original.team.together():
+        plane = combined(original.region, at.calls, at.x, multipliers)
+    if original.nonlinear is None or multipliers.nonlinear is None:
         return plane
-    curved = shortfalls(Point(stated.limits, at.calls, at.x), multipliers.limits, multipliers.kinks)
+    curved = level_residuals(
+        PointEvaluation(original.nonlinear, at.calls, at.x),
+        multipliers.nonlinear,
+        multipliers.kinks,
+    )
     return plane if curved is None else plane + curved
 
 
-def tangent_rows(at: Point) -> tuple[Array, Array]:
+def tangent_rows(at: PointEvaluation) -> tuple[Array, Array]:
     """Rows A·step ≤ b that the curved constraints come to near a point; the tightest of them."""
-    limits, n = at.stated.limits, len(at.x)
+    limits, n = at.original.nonlinear, len(at.x)
     if limits is None:
         return np.empty((0, n)), np.empty(0)
-    own = Point(limits, at.calls, at.x)
+    own = PointEvaluation(limits, at.calls, at.x)
     slack = [
         p.part.sense * (level - p.ratio) / (abs(level) + abs(p.ratio))
         for p in own.parts
         if (level := p.part.level) is not None
     ]
     chosen = np.argsort(np.nan_to_num(np.concatenate(slack)))[:_MOST_TANGENTS]
-    planes = [shortfalls(own, np.eye(1, limits.layout.m, i)[0], {}) for i in chosen]
+    planes = [level_residuals(own, np.eye(1, limits.layout.m, i)[0], {}) for i in chosen]
     found = [plane for plane in planes if plane is not None]
-    return np.reshape([p.slope for p in found], (-1, n)), np.array([-p.value for p in found])
+    return np.reshape([p.gradient for p in found], (-1, n)), np.array([-p.value for p in found])
 
 
-def proves_conflict(at: Point, conflict: Conflict) -> bool:
+def proves_conflict(at: PointEvaluation, conflict: FarkasCertificate) -> bool:
     """Collective. `at` is the conflict's point."""
     plane = constraints(at, conflict.multipliers)
-    if at.stated.feasibility:
-        if (own := shortfalls(at, conflict.weights, conflict.kinks)) is None:
+    if at.original.feasibility:
+        if (own := level_residuals(at, conflict.weights, conflict.kinks)) is None:
             return False
         plane += own
-    return is_contradiction(at.stated.region, at.x, plane)
+    return is_contradiction(at.original.region, at.x, plane)

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from distsum.driver.audit.point import Point, Slopes
 from distsum.methods.base import Outcome
+from distsum.prepare.evaluator import PointEvaluation, Slopes
 
 ROUNDING = 1e-13  # of Σ|fᵢ|: two sums closer than this are the same
 BEATEN = 1e-6  # relative to the value: a point that far past a bound refutes it
@@ -15,7 +15,7 @@ class Facts:
     """What the prepare stage has established about the sum."""
 
     convex: bool = False
-    unimodal: bool = False
+    pseudoconvex: bool = False
     outlook: str = ""  # on whether `global` would finish
 
 
@@ -28,7 +28,7 @@ class Verdict:
     fun: float = math.nan
     bound: float = -math.inf
     inside: bool = False  # x is in the constraint set
-    at: Point | None = field(default=None, repr=False)
+    at: PointEvaluation | None = field(default=None, repr=False)
     slopes: Slopes | None = field(default=None, repr=False)  # of a sum, if they were needed
 
 

@@ -12,17 +12,17 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import entries
-from distsum._types import Array
+from distsum.certificates.certificate import Certificate
 from distsum.compiled.products import column_sums, product_size
+from distsum.core.types import Array
 from distsum.driver.audit import duality
 from distsum.driver.audit.inequalities import outside
-from distsum.driver.audit.point import Point, Slopes, Tangent
-from distsum.methods.evidence import Evidence
-from distsum.prepared.preparation import moved_region
+from distsum.inputs.arrays import entries
+from distsum.prepare.evaluator import PointEvaluation, Slopes, Tangent
+from distsum.prepare.preparation import moved_region
 from distsum.sets import cones
 from distsum.sets.projector import Projector
-from distsum.sets.region import Region
+from distsum.sets.region import FeasibleRegion
 
 # The model's curvature is this much less than the estimate, which adds up terms that may cancel.
 # Where f is straight it is less by the square, so a slope of 1e-5 of its terms is still followed.
@@ -35,9 +35,11 @@ _CHAIN = 10  # rows through which a variable outside the objective may get its l
 class FirstOrder:
     """Collective throughout. `allowed` is the gain that counts as none."""
 
-    def __init__(self, at: Point, evidence: Evidence, unit: float, allowed: float) -> None:
-        self._at, self._evidence, self._allowed = at, evidence, allowed
-        self._region, self._size = at.stated.region, max(at.size, unit) or 1.0
+    def __init__(
+        self, at: PointEvaluation, certificate: Certificate, unit: float, allowed: float
+    ) -> None:
+        self._at, self._evidence, self._allowed = at, certificate, allowed
+        self._region, self._size = at.original.region, max(at.size, unit) or 1.0
 
     def bound(self) -> float:
         """For a convex sum: its tangent plane's least value on X, by the evidence's multipliers."""
@@ -74,7 +76,7 @@ class FirstOrder:
         # If f falls by twice the allowance anywhere along the step, then it does by once here.
         trial = self._at.moved(2 * self._allowed / promised * step)
         region = self._region
-        missed = outside(self._at.stated, self._at.calls, np.clip(trial.x, region.lb, region.ub))
+        missed = outside(self._at.original, self._at.calls, np.clip(trial.x, region.lb, region.ub))
         return 0.0 if missed else self._at.fun - trial.fun
 
     def stolen(self) -> float:
@@ -90,7 +92,7 @@ class FirstOrder:
             return 0.0
         if self._evidence.multipliers is not None:
             return self._lagrangian.value
-        with at.stated.team.together():
+        with at.original.team.together():
             step = _nearest(steps, at, np.zeros(len(unit)), weight, False)
         return 0.0 if step is None else float(self.slopes.gradient @ step)
 
@@ -120,22 +122,24 @@ class FirstOrder:
         is shared out among the pieces."""
         found = {}
         for k, p in enumerate(self._at.parts):
-            first = np.where(np.isfinite(p.f), p.rise / p.D, 0.0)
-            outside = np.abs(p.bend) / p.D**2
+            first = np.where(np.isfinite(p.f), p.df_dr / p.D, 0.0)
+            outside = np.abs(p.d2f_dr2) / p.D**2
             extra = outside, outside * p.ratio**2 + 2 * np.abs(first * p.ratio / p.D)
             for j, tangent in enumerate(p.tangents(first, -first * p.ratio)):
                 position, atom, _, local = tangent.piece
                 if extra[position].any():
                     factor = np.abs(atom.scattered(extra[position]) * atom.weights)
-                    tangent.bend = tangent.bend + factor[:, None] * local.slope**2
+                    tangent.hessian_diagonal = (
+                        tangent.hessian_diagonal + factor[:, None] * local.gradient**2
+                    )
                 found[k, p.part.first, j] = tangent
         return found
 
     @cached_property
     def _near_kinks(self) -> list[Array]:
         """For each tangent, the norms that are so small as to be kept whole in the model."""
-        stated, tangents = self._at.stated, self._tangents.values()
-        near = max(_NEAR_KINK * self._size / stated.layout.m, _BOLDNESS * self._allowed)
+        original, tangents = self._at.original, self._tangents.values()
+        near = max(_NEAR_KINK * self._size / original.layout.m, _BOLDNESS * self._allowed)
         masks = [
             t.piece.atom.term.kinked & (t.weights > 0) & (t.weights * t.piece.local.value <= near)
             for t in tangents
@@ -145,7 +149,7 @@ class FirstOrder:
             for mask, t in zip(masks, tangents, strict=True)
             if mask.any() and (form := t.piece.atom.term.inner()) is not None
         )
-        cheap = sum(stated.team.allgather(stored)) + self._region.entries <= _MOST_CONIC_ENTRIES
+        cheap = sum(original.team.allgather(stored)) + self._region.entries <= _MOST_CONIC_ENTRIES
         return [mask & cheap for mask in masks]
 
     @cached_property
@@ -154,12 +158,16 @@ class FirstOrder:
         tangents, gap = [], 0.0
         for (key, t), near in zip(self._tangents.items(), self._near_kinks, strict=True):
             if (u := self._evidence.kinks.get(key[1:])) is None:
-                tangents.append(replace(t, bend=t.bend * ~near[:, None]) if near.any() else t)
+                tangents.append(
+                    replace(t, hessian_diagonal=t.hessian_diagonal * ~near[:, None])
+                    if near.any()
+                    else t
+                )
                 continue
             u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
             gap += np.abs(t.weights) @ (t.piece.local.value - (u * t.piece.z).sum(axis=1))
-            tangents.append(replace(t, slope=t.weights[:, None] * u, bend=0 * u))
-        return tangents, sum(self._at.stated.team.allgather(float(gap)))
+            tangents.append(replace(t, gradient=t.weights[:, None] * u, hessian_diagonal=0 * u))
+        return tangents, sum(self._at.original.team.allgather(float(gap)))
 
     @cached_property
     def slopes(self) -> Slopes:
@@ -175,18 +183,20 @@ class FirstOrder:
 
     def _most_gain(self, weight: Array, box: tuple[Array, Array]) -> float:
         plane, x = self._lagrangian, self._at.x
-        slope, room = np.abs(plane.slope), np.where(plane.slope > 0, x - box[0], box[1] - x)
+        slope, room = np.abs(plane.gradient), np.where(plane.gradient > 0, x - box[0], box[1] - x)
         move = np.clip(room, 0, weight * slope)
         return float(slope @ move - np.nansum(move**2 / weight) / 2 - plane.value)
 
     def _step(self) -> tuple[Array, float] | None:
         """The model's best step, and the fall that it promises to first order."""
-        at, team = self._at, self._at.stated.team
+        at, team = self._at, self._at.original.team
         norms = team.pooled(list(self._kinked_norms()))
         slopes = self.slopes
         if norms or team.any(bool(self._evidence.kinks))[0]:
             pairs = zip(self._tangents.values(), self._near_kinks, strict=True)
-            slopes = at.slopes([replace(t, slope=t.slope * ~near[:, None]) for t, near in pairs])
+            slopes = at.slopes(
+                [replace(t, gradient=t.gradient * ~near[:, None]) for t, near in pairs]
+            )
         region, g, weight = _steps_from(self._region, at), slopes.gradient, self._weight
         with team.together():
             target: Array | None = -weight * g
@@ -230,7 +240,7 @@ class FirstOrder:
         return np.where(known, lengths, np.median(lengths[known]) if known.any() else 1.0)
 
 
-def _steps_from(region: Region, at: Point) -> Region:
+def _steps_from(region: FeasibleRegion, at: PointEvaluation) -> FeasibleRegion:
     """The steps that keep x in the region, or as nearly in it as it is."""
     steps = moved_region(region, at.x).with_rows(*duality.tangent_rows(at))
     balls = tuple((c, max(radius, float(np.linalg.norm(c)))) for c, radius in steps.balls)
@@ -238,7 +248,7 @@ def _steps_from(region: Region, at: Point) -> Region:
 
 
 def _nearest(
-    region: Region, at: Point, target: Array, weight: Array, by_slope: bool
+    region: FeasibleRegion, at: PointEvaluation, target: Array, weight: Array, by_slope: bool
 ) -> Array | None:
     """Where the weights differ too much for a projection, they are evened out by degrees."""
     project, middle = Projector(region, at.calls), np.median(weight)

@@ -2,36 +2,18 @@
 
 import numpy as np
 
-from distsum._arrays import rows_at
-from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.products import product, product_size, values_at
-from distsum.sets.region import Region
+from distsum.compiled.products import product, values_at
+from distsum.core.tolerances import ABSOLUTE_FEASIBILITY, PRIMAL_FEASIBILITY, ROUNDING
+from distsum.core.types import Array
+from distsum.inputs.arrays import rows_at
+from distsum.sets.feasibility import data_rounding, row_tolerance
+from distsum.sets.region import FeasibleRegion
 
-ROUNDING = 16 * np.finfo(float).eps  # of the terms of a sum
-# A row may be missed by this share of its terms, measured from the nearest corner of the bounds.
-_SOLVED = 4e-9
-# Where all of a row's variables are about 0, it may be missed by this share of what it could be at
-# the largest variable's size; but never by more than this much.
-VANISHED, _MOST = 1e-11, 1e-8
 _PLAIN = 1e-6  # of a row's right-hand side, or of 1: a miss that only a huge x can excuse
 
 
-def residue(x: Array) -> float:
-    """What a row may come to whose numbers are all the rounding residue of ordinary ones."""
-    return min(ROUNDING * max(float(np.abs(x).sum()), 1.0), _MOST)
-
-
-def allowance(A: Matrix, b: Array, x: Array, extent: Array) -> Array:
-    """By how much x may miss each row. `extent` is the part of x that is not an offset."""
-    rounding = ROUNDING * np.abs(b) + product_size(
-        A, ROUNDING * np.abs(x) + _SOLVED * np.abs(extent)
-    )
-    largest = np.full(len(x), max(np.abs(x).max(), 1.0))
-    return rounding + residue(x) + np.minimum(VANISHED * product_size(A, largest), _MOST)
-
-
-def needs_its_size(region: Region, x: Array) -> bool:
+def needs_its_size(region: FeasibleRegion, x: Array) -> bool:
     """Whether x meets some row only by being large, as a point can on a set that is empty."""
     sides = (region.A_eq, region.b_eq, np.abs), (region.A_ub, region.b_ub, np.positive)
     return any(
@@ -40,7 +22,7 @@ def needs_its_size(region: Region, x: Array) -> bool:
     )
 
 
-def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
+def first_miss(region: FeasibleRegion, calls: Callbacks, x: Array) -> str | None:
     """What x misses, in words, or None if it is in the set."""
     if not np.isfinite(x).all():
         return "x is not finite"
@@ -54,22 +36,25 @@ def first_miss(region: Region, calls: Callbacks, x: Array) -> str | None:
         missed = np.abs if name == "A_eq" else np.positive
         # Most rows are met well enough to need neither a copy nor extended precision.
         misses = missed(product(A, x) - b)
-        if not (misses > ROUNDING * np.abs(b) + residue(x)).any():
+        if not (misses > ROUNDING * np.abs(b) + data_rounding(x)).any():
             continue
-        if not (rows := np.flatnonzero(misses > allowance(A, b, x, extent) / 2)).size:
+        if not (rows := np.flatnonzero(misses > row_tolerance(A, b, x, extent) / 2)).size:
             continue
         A, b = rows_at(A, rows), b[rows]
         misses = missed(values_at(A, -b, x))
-        if (beyond := misses > allowance(A, b, x, extent)).any():
+        if (beyond := misses > row_tolerance(A, b, x, extent)).any():
             worst = (misses * beyond).argmax()
             return f"x misses {name}[{rows[worst]}] by {misses[worst]:.3g}"
     rounding = ROUNDING * np.linalg.norm(x)
     for center, radius in region.balls:
         miss = np.linalg.norm(x - center) - radius
-        if miss > rounding + min(_SOLVED * radius, _MOST) + ROUNDING * radius:
+        if (
+            miss
+            > rounding + min(PRIMAL_FEASIBILITY * radius, ABSOLUTE_FEASIBILITY) + ROUNDING * radius
+        ):
             return f"x misses a ball by {miss:.3g}"
     for project in region.customs:
         miss = np.linalg.norm(calls.vector("CustomSet's project", len(x), project, x.copy()) - x)
-        if miss > _SOLVED * max(float(np.linalg.norm(x)), 1.0):
+        if miss > PRIMAL_FEASIBILITY * max(float(np.linalg.norm(x)), 1.0):
             return f"x misses a CustomSet by {miss:.3g}"
     return None

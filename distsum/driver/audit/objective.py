@@ -6,9 +6,9 @@ from typing import NamedTuple
 from distsum.driver.audit import levels, paths
 from distsum.driver.audit.findings import BEATEN, ROUNDING, Facts, Verdict, unit_of, unproved
 from distsum.driver.audit.first_order import FirstOrder
-from distsum.driver.audit.point import Point
 from distsum.methods.base import Outcome
-from distsum.prepared.stated import Stated
+from distsum.prepare.evaluator import PointEvaluation
+from distsum.prepare.original import OriginalProblem
 
 _FINEST = 1e-9  # the least gain, relative to the value, that is looked for near x
 _MOST_ROWS = 400  # of a set on which a bound is tested by a projection
@@ -46,27 +46,29 @@ class Slack(NamedTuple):
 class ObjectiveAudit:
     """Collective throughout. An `opaque` objective has no gradient."""
 
-    def __init__(self, stated: Stated, tol: float, opaque: bool) -> None:
-        self._stated, self._tol, self._opaque = stated, tol, opaque
+    def __init__(self, original: OriginalProblem, tol: float, opaque: bool) -> None:
+        self._stated, self._tol, self._opaque = original, tol, opaque
 
     def status(
         self,
-        at: Point,
+        at: PointEvaluation,
         outcome: Outcome,
         facts: Facts,
         verdict: Verdict,
         exclusion: levels.Exclusion | None,
     ) -> tuple[str, str]:
-        evidence, unit = outcome.evidence, unit_of(outcome)
+        certificate, unit = outcome.certificate, unit_of(outcome)
         if at.fun == math.inf:
             if outcome.at_limit:
                 return unproved(outcome)
             return "stalled", _ONLY_ROUNDING if outcome.fun < math.inf else _NO_VALUE
-        limit = math.nan if evidence.ray is None else paths.limit_along(at, evidence.ray)
-        if limit == -math.inf or (evidence.pole is not None and paths.is_pole(at, evidence.pole)):
+        limit = math.nan if certificate.ray is None else paths.limit_along(at, certificate.ray)
+        if limit == -math.inf or (
+            certificate.pole is not None and paths.is_pole(at, certificate.pole)
+        ):
             verdict.bound = -math.inf
             return "unbounded", _ADD_BOUNDS
-        if verdict.bound < evidence.bound - BEATEN * max(abs(at.fun), unit):
+        if verdict.bound < certificate.bound - BEATEN * max(abs(at.fun), unit):
             given = any(group._optimal is not None for group in self._stated.problem._groups)
             return (
                 "stalled",
@@ -79,7 +81,7 @@ class ObjectiveAudit:
         allowed = self._tol * size + ROUNDING * at.size
         slack = Slack(allowed, max(allowed, _FINEST * size))
         excluded = exclusion is not None and at.fun - verdict.bound <= allowed
-        if excluded or self._stated.problem._by_worst:
+        if excluded or self._stated.problem._is_minimax:
             failure = _check_worst(at, outcome, verdict, slack, exclusion)
         else:
             failure = self._check_sum(at, outcome, facts, verdict, slack)
@@ -95,10 +97,10 @@ class ObjectiveAudit:
         )
 
     def _check_sum(
-        self, at: Point, outcome: Outcome, facts: Facts, verdict: Verdict, slack: Slack
+        self, at: PointEvaluation, outcome: Outcome, facts: Facts, verdict: Verdict, slack: Slack
     ) -> tuple[str, str] | None:
         """None if x is a first-order point, or within a bound. Updates the verdict's bound."""
-        near = FirstOrder(at, outcome.evidence, unit_of(outcome), slack.gain)
+        near = FirstOrder(at, outcome.certificate, unit_of(outcome), slack.gain)
         plain = near.is_plain()
         verdict.slopes = None if self._opaque else near.slopes
         if not (plain or self._opaque) and near.stolen() > slack.gain:
@@ -110,7 +112,7 @@ class ObjectiveAudit:
         if proved:
             verdict.bound = max(verdict.bound, min(dual, verdict.fun))
         closed = at.fun - verdict.bound <= slack.gap
-        if not closed and not outcome.evidence.settled:
+        if not closed and not outcome.certificate.converged:
             return unproved(outcome)
         if proved or plain or self._opaque or (closed and self._stated.region.rows > _MOST_ROWS):
             return None
@@ -135,7 +137,11 @@ def _on_grid(bound: float, fun: float, slack: Slack) -> float:
 
 
 def _check_worst(
-    at: Point, outcome: Outcome, verdict: Verdict, slack: Slack, exclusion: levels.Exclusion | None
+    at: PointEvaluation,
+    outcome: Outcome,
+    verdict: Verdict,
+    slack: Slack,
+    exclusion: levels.Exclusion | None,
 ) -> tuple[str, str] | None:
     """None if the largest component is within a bound; nothing less counts as an answer."""
     if exclusion is not None and exclusion.stolen > slack.gain:
@@ -143,7 +149,7 @@ def _check_worst(
         return "stalled", _STOLEN
     if at.fun - verdict.bound <= slack.gap:
         return None
-    if not outcome.evidence.settled:
+    if not outcome.certificate.converged:
         return unproved(outcome)
     return "stalled", (
         "No answer: no level near x's value could be proved out of reach. Bound the variables, "
@@ -152,7 +158,7 @@ def _check_worst(
 
 
 def _advice(facts: Facts) -> str:
-    if facts.unimodal:
+    if facts.pseudoconvex:
         shape = "The sum is convex" if facts.convex else "One such component has no false minimum"
         return f"{shape}, so no other start would do better."
     return f"More --starts may find a better point. {facts.outlook}".strip()

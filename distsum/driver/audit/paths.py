@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.products import product, product_size
+from distsum.core.types import Array
 from distsum.driver.audit.inequalities import outside
-from distsum.driver.audit.point import LEVEL, Point
-from distsum.sets.region import Region
+from distsum.prepare.evaluator import LEVEL, PointEvaluation
+from distsum.sets.region import FeasibleRegion
 
 # Equal steps in the logarithm, so far out that no constant in the data still shows. Even ln t
 # changes by as much in the second step as in the first, and anything with a limit by far less.
@@ -17,7 +17,7 @@ _KEEPS_FALLING = 0.99
 _CANCELLING = 1e6  # components that grow by more than this leave only rounding of their sum
 
 
-def stays_inside(region: Region, ray: Array) -> bool:
+def stays_inside(region: FeasibleRegion, ray: Array) -> bool:
     if not region.polyhedral or not ray.any():
         return False
     if (ray[region.lb > -np.inf] < 0).any() or (ray[region.ub < np.inf] > 0).any():
@@ -27,14 +27,14 @@ def stays_inside(region: Region, ray: Array) -> bool:
     return all((rate <= LEVEL * size).all() for rate, size in zip(rates, sizes, strict=True))
 
 
-def limit_along(at: Point, ray: Array) -> float:
+def limit_along(at: PointEvaluation, ray: Array) -> float:
     """Collective: the limit of f along a ray; NaN if the ray leaves X."""
-    if not stays_inside(at.stated.region, ray):
+    if not stays_inside(at.original.region, ray):
         return math.nan
     ray = ray * max(np.abs(at.x).max() / np.abs(ray).max(), 1.0)  # x may be far out already
-    if (limits := at.stated.limits) is not None:  # convex, so met all the way if at both ends
-        end = Point(limits, at.calls, at.x).moved(_DISTANCES[0] * ray)
-        if not end.fun <= Point(limits, at.calls, at.x).fun + LEVEL:
+    if (limits := at.original.nonlinear) is not None:  # convex, so met all the way if at both ends
+        end = PointEvaluation(limits, at.calls, at.x).moved(_DISTANCES[0] * ray)
+        if not end.fun <= PointEvaluation(limits, at.calls, at.x).fun + LEVEL:
             return math.nan
     far = [at.moved(distance * ray) for distance in _DISTANCES]
     if _falls_for_ever([at.fun, *(point.fun for point in far)]):
@@ -45,11 +45,11 @@ def limit_along(at: Point, ray: Array) -> float:
     return at.moved(_CANCELLING * ray).fun
 
 
-def is_pole(at: Point, pole: Array) -> bool:
+def is_pole(at: PointEvaluation, pole: Array) -> bool:
     """Collective: whether f falls without limit on the way from x to a point of X."""
-    if outside(at.stated, at.calls, pole):
+    if outside(at.original, at.calls, pole):
         return False
-    end = Point(at.stated, at.calls, pole).with_exact_zeros()
+    end = PointEvaluation(at.original, at.calls, pole).with_exact_zeros()
     near = [end.moved((at.x - pole) / distance).fun for distance in _DISTANCES]
     return _falls_for_ever([at.fun, *near])
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.files.tables.cells import (
     NUMBER,
     has_loose_comma,

@@ -7,7 +7,7 @@ import io
 import re
 import zipfile
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 
 NO_VALUE = "#FORMULA!"
 _MOST_UNPACKED = 2_000_000_000

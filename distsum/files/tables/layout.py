@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.files.tables.cells import NUMBER, is_label, is_missing, is_number, tidy
 from distsum.files.tables.rows import Row, Sheet
 

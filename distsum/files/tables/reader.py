@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import InputError, located, unknown
-from distsum._labelled import Labelled
-from distsum._names import Names, key, warn
+from distsum.core.errors import InputError, located, unknown
 from distsum.files.tables.cells import is_number, tidy
 from distsum.files.tables.columns import Column, Table, parse_table, to_table
 from distsum.files.tables.formulas import NO_VALUE
 from distsum.files.tables.layout import find_layout
 from distsum.files.tables.workbook import read_sheet
 from distsum.files.text import CODE_PAGES, describe_size, opened, read_text_and_encoding
+from distsum.inputs.labelled import Labelled
+from distsum.inputs.names import Names, key, warn
 
 MAX_BYTES = 100 * 10**6
 _NO_VALUE = (

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from distsum._errors import InputError
+from distsum.core.errors import InputError
 from distsum.files.tables.cells import NUMBER, SPREADSHEET_ERROR, is_number, tidy
 
 _SEP_LINE = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)

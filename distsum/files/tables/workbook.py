@@ -3,11 +3,11 @@
 import io
 from typing import Any
 
-from distsum._errors import InputError, unknown
-from distsum._names import key
+from distsum.core.errors import InputError, unknown
 from distsum.files.tables.cells import is_number, only_mark, tidy
 from distsum.files.tables.formulas import exposed
 from distsum.files.tables.rows import Row, Sheet
+from distsum.inputs.names import key
 
 _EXACT_INTEGERS = 2.0**53
 

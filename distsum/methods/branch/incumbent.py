@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
-from distsum._types import Array
+from distsum.core.types import Array
 
 RESOLUTION = 1e-10  # relative differences below this are lost in the LPs
 NEAR_LIMIT = 1 / 16  # of the tolerance: how near a point is taken to a limit that none attains

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from distsum._arrays import dense
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense
 
 # What a sparse product costs, in entries of a dense one: for the call, and for each of its entries.
 _SPARSE_CALL, _SPARSE_ENTRY = 20_000, 5

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from distsum._arrays import dense
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.inputs.arrays import dense
 from distsum.methods.branch.matrices import fast_stack, scaled
-from distsum.sets.region import Region
+from distsum.sets.region import FeasibleRegion
 
 FEASIBLE = 1e-9  # the largest violation of a row, relative to |A||x| + |b|
 _ROUNDS = 3  # of repairs, since one can meet a bound or another row
@@ -15,7 +15,7 @@ _ACCURACY, _ITERATIONS = 1e-8, 200  # of an iterative one
 
 
 class Mender:
-    def __init__(self, polyhedron: Region, scale: Array) -> None:
+    def __init__(self, polyhedron: FeasibleRegion, scale: Array) -> None:
         self._lb, self._ub, self._scale = polyhedron.lb, polyhedron.ub, scale
         self._rows = fast_stack([polyhedron.A_ub, polyhedron.A_eq])
         self._sides = np.concatenate([polyhedron.b_ub, polyhedron.b_eq])

@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum._control import Stopped, now
-from distsum._types import Array
-from distsum.methods.base import Outcome, Plan, State, nested, unnested
+from distsum.certificates.certificate import Certificate
+from distsum.core.types import Array
+from distsum.methods.base import Outcome, Plan
 from distsum.methods.branch.local import Found, LocalSolver
 from distsum.methods.branch.relay import Relay
 from distsum.methods.branch.search import Search
 from distsum.methods.branch.spatial.strategy import is_bounded
-from distsum.methods.evidence import Evidence
 from distsum.methods.recorder import Recorder
-from distsum.prepared.instance import Instance, alone
+from distsum.methods.state import State, nested, unnested
+from distsum.prepare.presolved import PresolvedProblem, on_one_rank
+from distsum.process.control import Stopped, now
 
 log = logging.getLogger("distsum")
 _NO_LIMIT = 2**62  # on nodes
@@ -39,20 +40,20 @@ _NO_POINT = "The search found no point of the constraint set at which every comp
 class BranchAndBound:
     """Iterations are nodes. Every rank holds the whole problem."""
 
-    def __init__(self, instance: Instance, plan: Plan) -> None:
-        self._instance, self._plan, options = instance, plan, plan.options
+    def __init__(self, presolved: PresolvedProblem, plan: Plan) -> None:
+        self._instance, self._plan, options = presolved, plan, plan.options
         self.limit = _NO_LIMIT if options.max_iter is None else options.max_iter
-        self._whole = whole = _on_this_rank(instance)
-        with instance.team.together():
+        self._whole = whole = _on_this_rank(presolved)
+        with presolved.team.together():
             self._local = LocalSolver(whole, options.tol)
-        self._relay = Relay(whole, instance.team, options.tol, self._local.unit, self._polish)
+        self._relay = Relay(whole, presolved.team, options.tol, self._local.unit, self._polish)
         self._values = np.full(options.starts or 1, math.nan)
-        self._recorder, self._recorded = Recorder(instance, plan, "global"), -1
+        self._recorder, self._recorded = Recorder(presolved, plan, "global"), -1
         self._begun = False
         self._endless: Found | None = None  # where the objective was seen to fall without limit
         self._lowest = math.inf  # that a descent on this rank has reached
         self._ray: Array | None = None
-        log.info("global: %d component%s", instance.m, "s" * (instance.m > 1))
+        log.info("global: %d component%s", presolved.m, "s" * (presolved.m > 1))
 
     @property
     def _search(self) -> Search:
@@ -99,7 +100,7 @@ class BranchAndBound:
             fun=math.nan if search.x is None else search.best,
             x_last=x,
             iterations=search.nodes,
-            evidence=Evidence(bound=bound, ray=ray),
+            certificate=Certificate(bound=bound, ray=ray),
             at_limit=not self._has_ended,
             remark=self._remark(),
             unit=self._local.unit,
@@ -108,7 +109,7 @@ class BranchAndBound:
         )
         if endless is None:
             return outcome
-        return replace(outcome, x=endless.x, fun=endless.value, evidence=endless.path)
+        return replace(outcome, x=endless.x, fun=endless.value, certificate=endless.path)
 
     def state(self) -> State:
         own = {"values": self._values, "recorded": np.array(self._recorded)}
@@ -183,11 +184,11 @@ class BranchAndBound:
         return self._recorder.table(self._recorder.row(search.nodes, *values, math.nan, 0, x))
 
 
-def _on_this_rank(instance: Instance) -> Instance:
+def _on_this_rank(presolved: PresolvedProblem) -> PresolvedProblem:
     """Collective: the whole problem, in the same variables."""
-    if instance.team.size == 1:
-        return instance
-    preparation = instance.preparation
-    x0, frame, stated = preparation.stated_x0, preparation.frame, preparation.stated
-    with instance.team.together():
-        return alone(instance.problem, x0, frame, 0.0, instance.control, stated)
+    if presolved.team.size == 1:
+        return presolved
+    preparation = presolved.preparation
+    x0, frame, original = preparation.original_x0, preparation.settings, preparation.original
+    with presolved.team.together():
+        return on_one_rank(presolved.problem, x0, frame, 0.0, presolved.control, original)

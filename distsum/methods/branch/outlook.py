@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from distsum._arrays import generic_vector
 from distsum.compiled.products import product, row_norms
-from distsum.prepared.instance import Instance
-from distsum.prepared.part import Part
+from distsum.inputs.arrays import generic_vector
+from distsum.prepare.part import Part
+from distsum.prepare.presolved import PresolvedProblem
 
 _FEW = 10  # hard components: the LP of all their operations is small, however few the variables
 _PER_SQUARE = 0.6  # hard components for each n², at which both spaces take about as long
@@ -24,36 +24,36 @@ _DIGITS = 12  # of the marks by which equal denominators are found
 _CONVEX_ALONE = ("Affine", "Norm", "Quadratic", "CobbDouglas")  # with the sign that is accepted
 
 
-def dimension(instance: Instance) -> int:
-    region = instance.region
+def dimension(presolved: PresolvedProblem) -> int:
+    region = presolved.region
     return max(int((region.lb < region.ub).sum()) - len(region.b_eq), 0)
 
 
-def hard_components(instance: Instance) -> int:
+def hard_components(presolved: PresolvedProblem) -> int:
     """Collective: how many need branching. Plain ratios count once for each denominator."""
-    if instance.m > _COUNTED:
-        return instance.m
-    own = [key for part in instance.block.parts for key in _keys(part)]
-    return len(set().union(*instance.team.allgather(set(own))))
+    if presolved.m > _COUNTED:
+        return presolved.m
+    own = [key for part in presolved.block.parts for key in _keys(part)]
+    return len(set().union(*presolved.team.allgather(set(own))))
 
 
 def _keys(part: Part) -> list[object]:
     """One for each hard component; the same for those that share a denominator."""
-    rows: list[object] = [*range(part.first, part.first + part.top.m)]
+    rows: list[object] = [*range(part.first, part.first + part.numerator.m)]
     if part.chain is not None and part.chain.outers:
         return rows
-    if part.bottom is None:
-        return rows * (part.top.name not in _CONVEX_ALONE and len(part.top.atoms) == 1)
-    if all(atom.summed for atom in part.bottom.atoms):
+    if part.denominator is None:
+        return rows * (part.numerator.name not in _CONVEX_ALONE and len(part.numerator.atoms) == 1)
+    if all(atom.summed for atom in part.denominator.atoms):
         return [("shared", part.group)]
-    if not part.bottom.affine or (form := part.bottom.inner()) is None:
+    if not part.denominator.affine or (form := part.denominator.inner()) is None:
         return rows
     generic, lengths = generic_vector(form.A.shape[1]), row_norms(form.A)
-    marks = part.side * (product(form.A, generic) + form.b) / np.hypot(lengths, form.b)
+    marks = part.denominator_sign * (product(form.A, generic) + form.b) / np.hypot(lengths, form.b)
     return [("affine", mark) for mark in marks[lengths > 0].round(_DIGITS).tolist()]
 
 
-def branches_on_variables(whole: Instance) -> bool:
+def branches_on_variables(whole: PresolvedProblem) -> bool:
     """A node in the ratios' space costs about m³, but far fewer are needed than in that of x."""
     n = dimension(whole)
     if whole.m > _MANY and n <= _FEW_VARIABLES:
@@ -61,28 +61,28 @@ def branches_on_variables(whole: Instance) -> bool:
     return hard_components(whole) > max(_FEW, _PER_SQUARE * n**2)
 
 
-def outlook(instance: Instance) -> str:
+def outlook(presolved: PresolvedProblem) -> str:
     """Collective: a sentence on whether `global` would finish; empty if it is needless, or would
     refuse the problem."""
     if (
-        instance.unimodal
-        or instance.feasibility
-        or instance.block.custom
-        or instance.region.customs
+        presolved.pseudoconvex
+        or presolved.feasibility
+        or presolved.block.custom
+        or presolved.region.customs
     ):
         return ""
-    n, entries = dimension(instance), instance.block.entries + instance.region.entries
+    n, entries = dimension(presolved), presolved.block.entries + presolved.region.entries
     unlikely = "A proof by --method global is unlikely to finish at this size"
     if entries > _LARGE:
         return f"{unlikely}."
-    hard = hard_components(instance)
-    chains = [part.chain for part in instance.block.parts if part.bottom is not None]
-    (not_all_logs,) = instance.team.any(
+    hard = hard_components(presolved)
+    chains = [part.chain for part in presolved.block.parts if part.denominator is not None]
+    (not_all_logs,) = presolved.team.any(
         any(not (chain and chain.outers and "log" in chain.outers[0].name) for chain in chains)
     )
 
     def ends_in(most: tuple[int, int], seconds: float) -> bool:
-        in_x = math.log(seconds / (_SECONDS * instance.m), _GROWTH) >= n - _DIMENSIONS
+        in_x = math.log(seconds / (_SECONDS * presolved.m), _GROWTH) >= n - _DIMENSIONS
         return hard <= most[0 if not_all_logs else 1] or in_x
 
     if ends_in(_QUICK, _MINUTE) and entries <= _SMALL:

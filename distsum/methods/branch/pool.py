@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 
 _MOST_BYTES, _BYTES_A_NODE = 2e8, 300  # that make a pool crowded; Python's own for each node
 

@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.base import State, unless_empty
+from distsum.core.types import Array
 from distsum.methods.branch.incumbent import RESOLUTION
 from distsum.methods.branch.outlook import hard_components
 from distsum.methods.branch.search import NoBound, Polish, Search
 from distsum.methods.branch.spatial.denominators import Denominators
 from distsum.methods.branch.spatial.strategy import Strategy, is_bounded, strategies
+from distsum.methods.state import State, unless_empty
 from distsum.parallel.team import Team
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 log = logging.getLogger("distsum")
 _ROWS_A_RATIO = 4  # of a tableau: for its numerator, its denominator, and two planes
@@ -23,7 +23,7 @@ _SPARE = 10  # components that are no burden, whether or not they could be added
 _LOST = 10 * RESOLUTION  # of the value: so small a gap is no fault of the search
 
 
-def _order(whole: Instance) -> list[Strategy | None]:
+def _order(whole: PresolvedProblem) -> list[Strategy | None]:
     """None stands for the search by HiGHS, which takes only linear ratios, but is exact on rays
     and at zeros of denominators."""
     clear = Denominators(whole).are_clear()
@@ -44,7 +44,7 @@ class Relay:
     """Goes on from one `search` to the next, keeping the point, the bound and the count."""
 
     def __init__(
-        self, whole: Instance, team: Team, tol: float, floor: float, polish: Polish
+        self, whole: PresolvedProblem, team: Team, tol: float, floor: float, polish: Polish
     ) -> None:
         self._whole, self._team, self._settings = whole, team, (tol, floor, polish)
         with team.together():

@@ -7,10 +7,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.base import State
+from distsum.core.types import Array
 from distsum.methods.branch.incumbent import Incumbent
 from distsum.methods.branch.pool import Pool
+from distsum.methods.state import State
 from distsum.parallel.team import Team
 
 Polish = Callable[[Array], Array | None]  # a local solver, on one rank; its answers are checked

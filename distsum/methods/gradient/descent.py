@@ -10,43 +10,43 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.escape import Escape
+from distsum.certificates.recession import RecessionSearch
+from distsum.core.types import Array
 from distsum.methods.gradient import endings, settings
 from distsum.methods.gradient.directions import Directions, Measure
 from distsum.methods.gradient.gauge import Gauge
 from distsum.methods.gradient.search import Search
 from distsum.methods.gradient.state import Point
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+from distsum.prepare.objective import Objective
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class Descent:
     """Collective throughout. When `proving`, it goes on until its tangent gives a bound."""
 
-    def __init__(self, instance: Instance, tol: float, *, proving: bool = False) -> None:
+    def __init__(self, presolved: PresolvedProblem, tol: float, *, proving: bool = False) -> None:
         self.proving = proving
-        self._instance, self.gauge = instance, Gauge(instance, tol)
-        instance.block.bind_curvature()
-        self.objective = Objective(instance)
-        self._directions = Directions(instance, self.objective)
-        self._search = Search(instance.region, self.objective, self._directions)
-        self.escape = Escape(instance, self.objective)
+        self._instance, self.gauge = presolved, Gauge(presolved, tol)
+        presolved.block.bind_curvature()
+        self.objective = Objective(presolved)
+        self._directions = Directions(presolved, self.objective)
+        self._search = Search(presolved.region, self.objective, self._directions)
+        self.escape = RecessionSearch(presolved, self.objective)
 
     def begin(self, x: Array) -> Point:
-        instance, gauge, smoothing = self._instance, self.gauge, 0.0
+        presolved, gauge, smoothing = self._instance, self.gauge, 0.0
         at = self.objective.gradient(x, 0.0)
         if math.isnan(gauge.unit) and at.smooth < math.inf:
             gauge.find_unit(self.objective, at)
-        if instance.kinked and not instance.feasibility and at.smooth < math.inf:
-            smoothing = settings.FIRST_SMOOTHING * max(at.size, gauge.unit) / instance.m
+        if presolved.kinked and not presolved.feasibility and at.smooth < math.inf:
+            smoothing = settings.FIRST_SMOOTHING * max(at.size, gauge.unit) / presolved.m
             at = self.objective.gradient(x, smoothing)
-        nothing = np.empty((0, instance.n))
-        p = Point(x, x, at, instance.project.new_warm(), nothing, nothing, smoothing)
+        nothing = np.empty((0, presolved.n))
+        p = Point(x, x, at, presolved.project.new_warm(), nothing, nothing, smoothing)
         p.probed_size = max(gauge.distance(x), 1.0)
         if at.smooth == math.inf:
             p.ending = endings.OUTSIDE
-        elif instance.feasibility and at.unmet == 0:
+        elif presolved.feasibility and at.unmet == 0:
             p.ending = endings.FEASIBLE
         return p
 

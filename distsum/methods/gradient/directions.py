@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.gradient import settings
 from distsum.methods.gradient.newton import Subproblem
 from distsum.methods.gradient.secant import MEMORY, SecantModel, minimise_model
 from distsum.methods.gradient.state import Point
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+from distsum.prepare.objective import Objective
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets import qp
 
 MOST_NEWTON_VARIABLES = 1200  # a dense Hessian of more takes seconds a step
@@ -41,13 +41,13 @@ class Measure(NamedTuple):
 
 
 class Directions:
-    def __init__(self, instance: Instance, objective: Objective) -> None:
-        self._instance, self._objective = instance, objective
-        n, block = instance.n, instance.block
-        self._positive = instance.positive if instance.positive.any() else None
+    def __init__(self, presolved: PresolvedProblem, objective: Objective) -> None:
+        self._instance, self._objective = presolved, objective
+        n, block = presolved.n, presolved.block
+        self._positive = presolved.positive if presolved.positive.any() else None
         self.exact = n <= MOST_NEWTON_VARIABLES and not block.custom  # it uses the true Hessian
-        entries = block.entries + instance.region.entries
-        hard = instance.kinked or instance.feasibility
+        entries = block.entries + presolved.region.entries
+        hard = presolved.kinked or presolved.feasibility
         spectral, newton = _AN_ENTRY * entries + _PYTHON, entries * n + _A_CUBE * n**3
         if not self.exact:
             self.patience = _PATIENCE_FOR_SECANT
@@ -115,12 +115,12 @@ class Directions:
 
     def _by_model(self, p: Point, measure: Measure, H: Array, damping: float) -> Array | None:
         """To the least point in X of a quadratic model: directly, by a QP, or by projections."""
-        instance, x, g, (size, reach, metric) = self._instance, p.x, p.at.gradient, measure
+        presolved, x, g, (size, reach, metric) = self._instance, p.x, p.at.gradient, measure
         sub, lb = self._subproblem, self._lower_bounds(x)
         free = sub.free
         if not free.size:
             return np.zeros_like(x)
-        if free.size < instance.n:
+        if free.size < presolved.n:
             H = H[np.ix_(free, free)]
             g, reach = g[free], reach[free]
         unit = 1 / np.sqrt(np.abs(H.diagonal()) / size + 1 / reach**2)
@@ -130,19 +130,19 @@ class Directions:
         if (d := sub.unhindered(x, slope, model, unit, lb)) is not None:
             return d
         d = np.zeros(len(x))
-        if not instance.region.customs:
-            with instance.stoppable(instance.n > qp.QUICK):
+        if not presolved.region.customs:
+            with presolved.stoppable(presolved.n > qp.QUICK):
                 scaled = sub.solve(x, slope, model, unit, lb)
             if scaled is not None and slope @ scaled <= settings.UPHILL * np.abs(slope).max():
                 d[free] = scaled * unit
-                if instance.region.balls or not instance.region.rows:
+                if presolved.region.balls or not presolved.region.rows:
                     return d
                 target = self.project(p, x + d, 1 / metric)  # the library's tolerance is looser
                 return None if target is None else target - x
         full = np.diag(metric)
         full[np.ix_(free, free)] = model * np.outer(size / unit, 1 / unit)
         base = (
-            np.full_like(x, full.diagonal().max()) if instance.region.customs else full.diagonal()
+            np.full_like(x, full.diagonal().max()) if presolved.region.customs else full.diagonal()
         )
         return self._by_projections(p, full.dot, base, _MODEL_PROJECTIONS)
 

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.base import State
+from distsum.core.types import Array
 from distsum.methods.gradient import endings, settings
 from distsum.methods.gradient.state import Point
 from distsum.methods.starts import AGREEING
-from distsum.methods.structure import ball_normals, binding_rows
-from distsum.prepared.instance import Instance
+from distsum.methods.state import State
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.sets.feasibility import active_rows, ball_normals
 
 
 class Ends:
     """The stationary points found so far."""
 
-    def __init__(self, instance: Instance) -> None:
-        self._instance = instance
-        self._x, self._values = np.empty((0, instance.n)), np.empty(0)
+    def __init__(self, presolved: PresolvedProblem) -> None:
+        self._instance = presolved
+        self._x, self._values = np.empty((0, presolved.n)), np.empty(0)
         self._agreeing = 0  # descents that ended at the only one; −1 once one ended elsewhere
         self._lowest = math.inf  # of all descents, stalled ones too
         self._stalls = 0  # descents in a row that proved nothing
@@ -66,4 +66,4 @@ class Ends:
         region = self._instance.region
         at_bound = ((x <= region.lb) | (x >= region.ub)) & (region.lb < region.ub)
         on_ball = np.any(ball_normals(region, x, settings.NEAR_SPHERE))
-        return bool(region.customs or on_ball or at_bound.any() or binding_rows(region, x).any())
+        return bool(region.customs or on_ball or at_bound.any() or active_rows(region, x).any())

@@ -4,28 +4,28 @@ import math
 
 import numpy as np
 
-from distsum._types import TINY, Array
+from distsum.certificates.multipliers import unbalanced
+from distsum.core.types import TINY, Array
 from distsum.methods.gradient import settings
-from distsum.methods.gradient.multipliers import unbalanced
 from distsum.methods.gradient.state import Point
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Evaluation, Objective
+from distsum.prepare.objective import Evaluation, Objective
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class Gauge:
     """Collective throughout."""
 
-    def __init__(self, instance: Instance, tol: float) -> None:
+    def __init__(self, presolved: PresolvedProblem, tol: float) -> None:
         finest, loosest = settings.TOLERANCES
-        self._instance, self._tol = instance, min(max(tol, finest), loosest)
+        self._instance, self._tol = presolved, min(max(tol, finest), loosest)
         self.unit = math.nan  # the size below which a value counts as zero
 
     def find_unit(self, objective: Objective, at: Evaluation) -> None:
-        instance, size = self._instance, at.size
-        if size < settings.SMALL_START and not instance.feasibility:
-            other = objective.value(instance.start(1, 0)).size
+        presolved, size = self._instance, at.size
+        if size < settings.SMALL_START and not presolved.feasibility:
+            other = objective.value(presolved.start(1, 0)).size
             size = max(size, other if other < math.inf else 0.0)
-            terms = float(np.abs(at.gradient) @ instance.scale)
+            terms = float(np.abs(at.gradient) @ presolved.scale)
             size = terms if size < settings.CANCELLED * terms < math.inf else size
         self.unit = min(1.0, size) or 1.0
 
@@ -56,8 +56,8 @@ class Gauge:
         """
         if not self._is_slight(p, rough):
             return False
-        instance = self._instance
-        return self._is_slight(p, unbalanced(instance.region, instance.scale, p.x, p.at.gradient))
+        presolved = self._instance
+        return self._is_slight(p, unbalanced(presolved.region, presolved.scale, p.x, p.at.gradient))
 
     def _is_slight(self, p: Point, remainder: Array) -> bool:
         lb, ub = self._instance.region.implied_box
@@ -72,15 +72,15 @@ class Gauge:
         (x − unprojected)/weight is the gradient, so d/weight is what the constraints at x + d
         leave of it. Little may be gained through that remainder, or by reaching those constraints.
         """
-        instance, slack, g = self._instance, self.slack(p), p.at.gradient
+        presolved, slack, g = self._instance, self.slack(p), p.at.gradient
         if p.blur > settings.CHECK_GAIN * slack:
             return False
-        reach, region = self.reach(p.x), instance.region
+        reach, region = self.reach(p.x), presolved.region
         blocked = ((g > 0) & (p.x <= region.lb)) | ((g < 0) & (p.x >= region.ub))
         force = float(np.linalg.norm(reach * g * ~blocked))
         stiffness = max(settings.CHECK_STIFFNESS * slack, force / settings.CHECK_LONGEST, TINY)
         weight, rounding = reach**2 / stiffness, settings.CHECK_ROUNDING * force
-        x = instance.nearest(p.x - weight * g, weight, p.warm.copy())
+        x = presolved.nearest(p.x - weight * g, weight, p.warm.copy())
         if x is None or rounding > settings.CHECK_BLIND * slack:
             return False
         residual = stiffness * np.linalg.norm((x - p.x) / reach)

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from distsum.methods.conflict.balance import EFFORT
-from distsum.methods.conflict.cover import covered
-from distsum.methods.conflict.proof import sharpened
-from distsum.methods.conflict.subset import shortfalls
-from distsum.methods.evidence import Conflict
-from distsum.methods.gradient.multipliers import fitted_multipliers
+from distsum.certificates.certificate import FarkasCertificate
+from distsum.certificates.infeasibility.balance import EFFORT
+from distsum.certificates.infeasibility.cover import covered
+from distsum.certificates.infeasibility.proof import sharpened
+from distsum.certificates.infeasibility.subset import level_residuals
+from distsum.certificates.multipliers import fitted_multipliers
 from distsum.methods.gradient.state import Point
-from distsum.prepared.curvature import has_convex_shortfalls
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+from distsum.prepare.curvature import has_convex_residuals
+from distsum.prepare.objective import Objective
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import Multipliers
 
 _TRUSTED = 0.9  # of a contradiction; the rest is kept in hand against rounding
@@ -24,10 +24,10 @@ _EFFORT_A_STEP = 30  # so that an attempt costs about as much as the steps befor
 class EarlyProof:
     """On a large system a descent takes thousands of steps to end, and a proof needs few."""
 
-    def __init__(self, instance: Instance) -> None:
-        self._instance = instance
+    def __init__(self, presolved: PresolvedProblem) -> None:
+        self._instance = presolved
         self._tried: Point | None = None
-        self.conflict: Conflict | None = None
+        self.conflict: FarkasCertificate | None = None
 
     def __call__(self, p: Point) -> bool:
         """Collective: whether there is one by now."""
@@ -37,24 +37,28 @@ class EarlyProof:
         return self.conflict is not None
 
 
-def find_conflict(instance: Instance, p: Point, effort: int = EFFORT) -> Conflict | None:
+def find_conflict(
+    presolved: PresolvedProblem, p: Point, effort: int = EFFORT
+) -> FarkasCertificate | None:
     """Collective. With weights wᵢ²·shortfallᵢ(x), the weighted shortfalls are twice the smooth
     objective φ at x, and have φ's gradient."""
-    if instance.block.custom or not 0 < p.at.smooth < math.inf:
+    if presolved.block.custom or not 0 < p.at.smooth < math.inf:
         return None
-    objective = Objective(instance)
-    objective.weigh(instance.centre)  # as the descent did
-    weights = objective.weights**2 * np.maximum(shortfalls(instance.block, p.x), 0)
-    region, g = instance.region, p.at.gradient
+    objective = Objective(presolved)
+    objective.weigh(presolved.centre)  # as the descent did
+    weights = objective.weights**2 * np.maximum(level_residuals(presolved.block, p.x), 0)
+    region, g = presolved.region, p.at.gradient
     none = Multipliers(np.zeros(region.rows))
-    with instance.team.together():
-        convex = all(has_convex_shortfalls(part, instance.ranger) for part in instance.block.parts)
-        least, multipliers = instance.ranger.lowest(g)
-    if not instance.team.any(not convex)[0]:  # the tangent may do as it is, or nearly
+    with presolved.team.together():
+        convex = all(
+            has_convex_residuals(part, presolved.activity) for part in presolved.block.parts
+        )
+        least, multipliers = presolved.activity.lowest(g)
+    if not presolved.team.any(not convex)[0]:  # the tangent may do as it is, or nearly
         value = 2 * _TRUSTED * p.at.smooth
         if value + least - g @ p.x > 0:
-            return Conflict(p.x, weights, multipliers)
-        if (more := covered(instance, p.x, value, g, objective.weights)) is not None:
-            return Conflict(p.x, weights + more, none)
-    fitted = fitted_multipliers(region, instance.scale, p.x, g)
-    return sharpened(instance, Conflict(p.x, weights, fitted or none), effort)
+            return FarkasCertificate(p.x, weights, multipliers)
+        if (more := covered(presolved, p.x, value, g, objective.weights)) is not None:
+            return FarkasCertificate(p.x, weights + more, none)
+    fitted = fitted_multipliers(region, presolved.scale, p.x, g)
+    return sharpened(presolved, FarkasCertificate(p.x, weights, fitted or none), effort)

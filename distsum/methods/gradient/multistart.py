@@ -5,29 +5,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._types import Array
-from distsum.methods.base import (
-    Outcome,
-    Plan,
-    State,
-    nested,
-    restore_fields,
-    saved_fields,
-    unless_empty,
-    unnested,
-    within,
-)
-from distsum.methods.evidence import Evidence
+from distsum.certificates.certificate import Certificate
+from distsum.certificates.multipliers import fitted_multipliers, smoothed_kinks
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.methods.base import Outcome, Plan, restore_fields, saved_fields, within
 from distsum.methods.gradient import endings, settings
 from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.ends import Ends
 from distsum.methods.gradient.infeasibility import find_conflict
-from distsum.methods.gradient.multipliers import fitted_multipliers, smoothed_kinks
 from distsum.methods.gradient.state import Point
 from distsum.methods.starts import UNMET, FromStarts, not_begun
-from distsum.prepared.instance import Instance
-from distsum.sets.multipliers import Kinks
+from distsum.methods.state import State, nested, unless_empty, unnested
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.sets.multipliers import NormSubgradients
 
 _SAVED = (
     *("first", "values", "start", "iteration", "best_x", "best"),
@@ -44,29 +35,32 @@ class MultiStart(FromStarts):
 
     def __init__(
         self,
-        instance: Instance,
+        presolved: PresolvedProblem,
         plan: Plan,
         starts: int,
         failing: Callable[[Point], bool] | None = None,
         *,
         proving: bool = False,
     ) -> None:
-        if not instance.differentiable:
+        if not presolved.differentiable:
             raise InputError(
                 "gradient needs true gradients: give Custom its gradient=, or use --method ring"
             )
         self._tol, self._failing, limit = plan.options.tol, failing, plan.options.max_iter
-        self._descent, self._first = Descent(instance, self._tol, proving=proving), instance.centre
-        super().__init__("gradient", instance, plan, self._descent.objective, starts, self._first)
+        self._descent, self._first = (
+            Descent(presolved, self._tol, proving=proving),
+            presolved.centre,
+        )
+        super().__init__("gradient", presolved, plan, self._descent.objective, starts, self._first)
         self.limit = settings.ITERATIONS_A_START * starts if limit is None else limit
-        self._weighed = not instance.feasibility
+        self._weighed = not presolved.feasibility
         self._point: Point | None = None
         self._start = 0  # the number of that point's
         # The best end of a descent that proves something.
         self._end_x, self._end, self._ending = self._first, math.inf, endings.RUNNING
         self._ray = self._pole = self._end_gradient = np.empty(0)
         # Starts that were asked for are all run, to their own ends.
-        self._ends = Ends(instance) if plan.options.starts is None else None
+        self._ends = Ends(presolved) if plan.options.starts is None else None
 
     def follow(self, earlier: Outcome, x: Array) -> None:
         """Go on from an earlier stage, making x the first start."""
@@ -86,23 +80,23 @@ class MultiStart(FromStarts):
         return self._finished() or self._iteration >= self.limit
 
     def outcome(self) -> Outcome:
-        instance, p, unit = self._instance, self._point, self._unit
+        presolved, p, unit = self._instance, self._point, self._unit
         x, fun, ending = self._best_x, self._best, endings.STALLED
         if self._ending in endings.FINAL or within(self._end, self._best, self._tol, unit):
             x, fun, ending = self._end_x, self._end, self._ending
         if at_limit := not self._finished():
-            evidence = Evidence(bound=instance.bound)
+            certificate = Certificate(bound=presolved.bound)
             remark = not_begun(int(np.isnan(self._values).sum()))
         else:
-            evidence = self._evidence(ending)
-            remark = UNMET if instance.feasibility else _UNCONFIRMED
+            certificate = self._evidence(ending)
+            remark = UNMET if presolved.feasibility else _UNCONFIRMED
         made = self._start + 1 if self._ends and self._ends.enough and not at_limit else None
         return Outcome(
             x=x,
             fun=fun if p is not None or fun < math.inf else math.nan,
             x_last=x if p is None else p.x,
             iterations=max(self._iteration, 0),
-            evidence=evidence,
+            certificate=certificate,
             at_limit=at_limit,
             remark=remark,
             unit=unit,
@@ -110,25 +104,25 @@ class MultiStart(FromStarts):
             last_row=None if p is None else self._recorder.table(self._row()),
         )
 
-    def _evidence(self, ending: int) -> Evidence:
-        instance, p = self._instance, self._point
-        if instance.feasibility and ending != endings.FEASIBLE and p is not None:
-            return Evidence(conflict=find_conflict(instance, p))
+    def _evidence(self, ending: int) -> Certificate:
+        presolved, p = self._instance, self._point
+        if presolved.feasibility and ending != endings.FEASIBLE and p is not None:
+            return Certificate(farkas=find_conflict(presolved, p))
         if ending == endings.STALLED:
-            return Evidence(bound=instance.bound)
+            return Certificate(bound=presolved.bound)
         ray, pole = unless_empty(self._ray), unless_empty(self._pole)
         multipliers, g = None, self._end_gradient
         if ending == endings.STATIONARY and g.size:
-            multipliers = fitted_multipliers(instance.region, instance.scale, self._end_x, g)
-        settled, kinks = ending != endings.UNBOUNDED, Kinks()
+            multipliers = fitted_multipliers(presolved.region, presolved.scale, self._end_x, g)
+        settled, kinks = ending != endings.UNBOUNDED, NormSubgradients()
         if (
             multipliers is not None
             and self._descent.proving
             and p
             and np.array_equal(p.x, self._end_x)
         ):
-            kinks = smoothed_kinks(instance.block.parts, p.x, p.smoothing)
-        return Evidence(settled, instance.bound, multipliers, kinks, ray, pole=pole)
+            kinks = smoothed_kinks(presolved.block.parts, p.x, p.smoothing)
+        return Certificate(settled, presolved.bound, multipliers, kinks, ray, pole=pole)
 
     def state(self) -> State:
         state = saved_fields(self, _SAVED) | {"unit": np.array(self._descent.gauge.unit)}
@@ -149,13 +143,13 @@ class MultiStart(FromStarts):
         return 1.0 if math.isnan(unit) else unit
 
     def _finished(self) -> bool:
-        p, instance = self._point, self._instance
+        p, presolved = self._point, self._instance
         if p is None or p.ending == endings.RUNNING:
             return False
         if p.ending in endings.FINAL:
             return True
         proved = (
-            within(self._end, instance.bound, self._tol, self._unit) and not instance.feasibility
+            within(self._end, presolved.bound, self._tol, self._unit) and not presolved.feasibility
         )
         if proved and self._ends is not None:
             return True
@@ -163,9 +157,9 @@ class MultiStart(FromStarts):
         return bool(last) and (self._tol > 0 or p.ending == endings.OUTSIDE)
 
     def _next(self) -> None:
-        instance, descent, p, start = self._instance, self._descent, self._point, self._start
+        presolved, descent, p, start = self._instance, self._descent, self._point, self._start
         if not self._weighed:
-            self._objective.weigh(instance.centre)
+            self._objective.weigh(presolved.centre)
             self._weighed = True
         more = start < len(self._values) - 1
         if p is None:
@@ -173,7 +167,7 @@ class MultiStart(FromStarts):
             p = descent.begin(self._first)
         elif more and (p.ending != endings.RUNNING or p.iteration >= settings.LONGEST_DESCENT):
             start += 1
-            p = descent.begin(instance.promising_start(start, self._plan.options.seed))
+            p = descent.begin(presolved.promising_start(start, self._plan.options.seed))
         else:
             p = descent.iterate(p)
         self._point, self._start, self._iteration = p, start, self._iteration + 1

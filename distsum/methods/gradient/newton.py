@@ -4,11 +4,11 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from distsum._arrays import dense
-from distsum._types import Array, Matrix
-from distsum.methods.structure import ball_normals, binding_rows
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense
 from distsum.sets import qp
-from distsum.sets.region import Region, stack
+from distsum.sets.feasibility import active_rows, ball_normals
+from distsum.sets.region import FeasibleRegion, stack
 
 _AT_BOUND = 1e-9  # of its unit: a variable with less room is at its bound
 _DEPENDENT_ROW, _DEPENDENT_NORMAL = 1e-11, 1e-9  # what is left of a unit vector that adds nothing
@@ -18,7 +18,7 @@ _ROUNDING = 1e-14  # of a model's largest entry, which a change of basis may cos
 class Subproblem:
     """Everything here is in the variables d/unit, with the objective divided by its size."""
 
-    def __init__(self, region: Region, scale: Array) -> None:
+    def __init__(self, region: FeasibleRegion, scale: Array) -> None:
         self._region = region
         self.free = np.flatnonzero(region.lb < region.ub)
         # Whether a step can end strictly inside X, with no constraint to tell the model about.
@@ -84,7 +84,7 @@ class Subproblem:
         """Unit normals of the constraints that hold with equality; and the lengths that those of
         the balls, which come last, had before."""
         region, free = self._region, self.free
-        tight = np.flatnonzero(binding_rows(region, x))
+        tight = np.flatnonzero(active_rows(region, x))
         near = np.minimum(x - region.lb, region.ub - x)[free] <= _AT_BOUND * unit
         balls = [normal[None, free] for normal in ball_normals(region, x) if normal.any()]
         if not (len(self._A_eq) or tight.size or balls or near.any()):

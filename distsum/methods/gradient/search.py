@@ -4,19 +4,21 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.gradient import settings
 from distsum.methods.gradient.directions import Directions, Measure
 from distsum.methods.gradient.secant import MEMORY
 from distsum.methods.gradient.state import Point
-from distsum.prepared.objective import Evaluation, Objective
-from distsum.sets.region import Region
+from distsum.prepare.objective import Evaluation, Objective
+from distsum.sets.region import FeasibleRegion
 
 
 class Search:
     """Collective throughout."""
 
-    def __init__(self, region: Region, objective: Objective, directions: Directions) -> None:
+    def __init__(
+        self, region: FeasibleRegion, objective: Objective, directions: Directions
+    ) -> None:
         self._region, self._objective, self._directions = region, objective, directions
 
     def along(self, p: Point, d: Array, measure: Measure, *, modelled: bool = True) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.gradient.settings import LENGTHENING, SPECTRAL, SUFFICIENT_FALL
 
 MEMORY = 20  # steps

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.base import State, unboxed
+from distsum.core.types import Array
 from distsum.methods.gradient import endings, settings
-from distsum.prepared.objective import Evaluation
+from distsum.methods.state import State, unboxed
+from distsum.prepare.objective import Evaluation
 
 
 @dataclass

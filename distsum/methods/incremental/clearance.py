@@ -18,8 +18,8 @@ from distsum.methods.incremental.survey import add_to_survey, survey_row
 from distsum.methods.incremental.token import Token
 from distsum.methods.incremental.walk import Leg, Station, Walk
 from distsum.model.terms.rows import TermData
-from distsum.prepared.component import PartData, evaluate, part_at, shortfall
-from distsum.prepared.instance import Instance
+from distsum.prepare.component import PartData, evaluate, level_residual, part_at
+from distsum.prepare.presolved import PresolvedProblem
 
 _ROUNDING = 1e-11  # of a row's terms, and of the odometer, which is at least ‖anchor‖
 _CONTIGUOUS = 3  # variables that a distance takes in for the cost of one scattered entry
@@ -27,11 +27,11 @@ _STRETCH, _MOST_STRETCHES = 128, 64  # a stretch has this many times n entries, 
 _KNOWN = 1e-300  # added to a steepness, since 0 marks one that is yet to be worked out
 
 
-def new_station(instance: Instance, offset: int) -> tuple[Station, int]:
+def new_station(presolved: PresolvedProblem, offset: int) -> tuple[Station, int]:
     """For notes that begin at this offset in a watch; and how many numbers they take."""
-    layout, n = instance.layout, instance.n
+    layout, n = presolved.layout, presolved.n
     own = layout.end - layout.first
-    rows = max(_STRETCH * n * layout.m // instance.block.entries, own // _MOST_STRETCHES) + 1
+    rows = max(_STRETCH * n * layout.m // presolved.block.entries, own // _MOST_STRETCHES) + 1
     return Station(offset=offset, rows=rows), own + -(-own // rows) * (1 + n)
 
 
@@ -48,7 +48,7 @@ def sweep(w: Walk, t: Token, leg: Leg, first: int, end: int) -> float:
         if reading < due[i]:
             continue
         if i + ROWS_AHEAD < end and reading >= due[i + ROWS_AHEAD]:
-            prefetch_short_row(part.top.A, (i + ROWS_AHEAD) * max(part.top.k, 1))
+            prefetch_short_row(part.numerator.A, (i + ROWS_AHEAD) * max(part.numerator.k, 1))
         if t.lap.surveying and not here.x_reading < due[i]:
             met = survey_row(w, t, part, i) == 0.0
             excess = _excess_of_twin(leg, i) if leg.twin else 0.0
@@ -95,7 +95,7 @@ def _excess_of_twin(leg: Leg, i: int) -> float:
     """At the point where the leg's own row was just evaluated."""
     twin = part_at(leg.twin)
     twin.N = part_at(leg.part).N
-    return shortfall(twin, i, twin.level[i])
+    return level_residual(twin, i, twin.level[i])
 
 
 @helper
@@ -103,9 +103,9 @@ def _due_at(leg: Leg, i: int, odometer: float, away: float) -> float:
     """For a row that was just evaluated this far from the anchor, and is met."""
     part = part_at(leg.part)
     if part.steepness[i] == 0.0:
-        part.steepness[i] = _steepness(part.top, i) + _KNOWN
+        part.steepness[i] = _steepness(part.numerator, i) + _KNOWN
         if part.ratio:
-            part.steepness[i] += abs(part.level[i]) * _steepness(part.bottom, i)
+            part.steepness[i] += abs(part.level[i]) * _steepness(part.denominator, i)
     slack = _slack(part, i)
     if leg.twin:
         slack = min(slack, _slack(part_at(leg.twin), i))
@@ -115,7 +115,7 @@ def _due_at(leg: Leg, i: int, odometer: float, away: float) -> float:
 @helper
 def _slack(part: PartData, i: int) -> float:
     level = part.level[i]
-    return -shortfall(part, i, level) - _ROUNDING * (abs(part.N) + abs(level * part.D))
+    return -level_residual(part, i, level) - _ROUNDING * (abs(part.N) + abs(level * part.D))
 
 
 @helper

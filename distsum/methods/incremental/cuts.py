@@ -13,8 +13,8 @@ All lengths and products here are in the walk's metric.
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.base import State
+from distsum.core.types import Array
+from distsum.methods.state import State
 from distsum.sets.qp import least_nonnegative
 
 _REMEMBERED = 24  # cuts of earlier cycles; more hardly save a cycle

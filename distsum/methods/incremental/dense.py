@@ -11,7 +11,7 @@ from distsum.compiled.linear import clear, copy
 from distsum.compiled.structs import Doubles, call, shifted
 from distsum.methods.incremental.token import LOST, Token
 from distsum.methods.incremental.walk import Leg, Walk
-from distsum.prepared.component import PartData, add_slopes
+from distsum.prepare.component import PartData, add_gradients
 from distsum.sets.projection_data import PROJECTED, projection_at
 from distsum.sets.watch import stays_inside
 
@@ -21,13 +21,15 @@ _ROUNDING, NOISE = 1e-15, 1e-12
 
 @Kernel
 def direction(w: Walk, leg: Leg, part: PartData, i: int) -> float:
-    n, g, weight, top = w.block.n, w.direction, w.weight, part.top
-    if top.combine and w.euclidean:
-        other = shifted((part.bottom if part.ratio else top).A.data, i * n)
-        factor = part.of_bottom * part.bottom.first_derivative
-        return math.sqrt(call(top.combine, top, i, w.z, part.of_top, other, factor, g))
+    n, g, weight, numerator = w.block.n, w.direction, w.weight, part.numerator
+    if numerator.combine and w.euclidean:
+        other = shifted((part.denominator if part.ratio else numerator).A.data, i * n)
+        factor = part.of_denominator * part.denominator.first_derivative
+        return math.sqrt(
+            call(numerator.combine, numerator, i, w.z, part.of_numerator, other, factor, g)
+        )
     clear(g, n)
-    add_slopes(part, i, w.z, w.memo_z, part.of_top, part.of_bottom, g)
+    add_gradients(part, i, w.z, w.memo_z, part.of_numerator, part.of_denominator, g)
     total = 0.0
     for j in range(n):
         total += weight[j] * g[j] * g[j]

@@ -5,24 +5,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._types import Array
 from distsum.compiled.linear import rows_of
 from distsum.compiled.structs import address_of
+from distsum.core.types import Array
 from distsum.methods.incremental import clearance, dense, ring, sparse
 from distsum.methods.incremental.twins import is_plain, twin_of
 from distsum.methods.incremental.walk import Leg
-from distsum.prepared.instance import Instance
-from distsum.prepared.part import Part
+from distsum.prepare.part import Part
+from distsum.prepare.presolved import PresolvedProblem
 
 _ENTRIES_UNCLOCKED = 100_000  # visited between two looks at the clock
 _ROW_COST = 20  # that of visiting a row at all, in entries
 
 
-def lay_legs(instance: Instance, *, sweeps: bool, twins: dict[int, Array | None]) -> list[Leg]:
+def lay_legs(
+    presolved: PresolvedProblem, *, sweeps: bool, twins: dict[int, Array | None]
+) -> list[Leg]:
     """`twins` is from `find_twins`. Only the ring `sweeps`."""
-    instance.block.bind_combine()
+    presolved.block.bind_combine()
     legs = []
-    for part in instance.block.parts:
+    for part in presolved.block.parts:
         data = part.data
         leg = Leg(first=data.first, end=data.end, part=data.address, stride=data.stride)
         direction, move = dense.direction, dense.move
@@ -50,7 +52,7 @@ def _support(part: Part) -> tuple[Array, Any] | None:
 
     None unless all the terms are sparse.
     """
-    m, shared, patterns = part.top.m, np.empty(0, np.int32), []
+    m, shared, patterns = part.numerator.m, np.empty(0, np.int32), []
     for _, (term, _, summed) in part.atoms:
         if (A := term.pattern()) is None:
             return None
@@ -62,7 +64,7 @@ def _support(part: Part) -> tuple[Array, Any] | None:
             stored = np.ones(A.nnz, bool), A.indices.copy(), A.indptr[:: A.shape[0] // m].copy()
             patterns.append(scipy.sparse.csr_array(stored, shape=(m, A.shape[1])))
             patterns[-1].sum_duplicates()
-    own = sum(patterns, scipy.sparse.csr_array((m, part.top.n), dtype=bool))
+    own = sum(patterns, scipy.sparse.csr_array((m, part.numerator.n), dtype=bool))
     own.data[np.isin(own.indices, shared)] = False
     own.eliminate_zeros()
     return shared, own
@@ -70,7 +72,7 @@ def _support(part: Part) -> tuple[Array, Any] | None:
 
 def _set_support(leg: Leg, part: Part, shared: Array, own: Any) -> None:
     leg.support, leg.shared = rows_of(own, entries=False), len(shared)
-    leg.stride = 1 + _ENTRIES_UNCLOCKED // (leg.shared + own.nnz // part.top.m + _ROW_COST)
+    leg.stride = 1 + _ENTRIES_UNCLOCKED // (leg.shared + own.nnz // part.numerator.m + _ROW_COST)
     if leg.shared:
         columns = np.resize(shared.astype(np.int32), leg.shared + np.diff(own.indptr).max())
         leg.hold(columns).columns = address_of(columns)

@@ -1,8 +1,8 @@
 """Which component stands at each position of a cycle."""
 
-from distsum._options import ORDERS
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.structs import call
+from distsum.interface.options import ORDERS
 from distsum.methods.incremental.token import Token
 from distsum.methods.incremental.walk import Walk, draw
 

@@ -28,7 +28,7 @@ from distsum.methods.incremental.walk import (
     out_of_time,
     owns,
 )
-from distsum.prepared.component import part_at
+from distsum.prepare.component import part_at
 
 _FEWEST_REJECTIONS, _LAP_SHARE = 16, 64  # a lap follows 16 + m/64 rejections in a row
 _NONE_ACTIVE = -1  # in `counting`, while a last survey finds f for the result

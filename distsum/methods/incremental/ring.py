@@ -32,7 +32,7 @@ from distsum.methods.incremental.walk import (
     out_of_time,
     owns,
 )
-from distsum.prepared.component import part_at
+from distsum.prepare.component import part_at
 
 ROWS_AHEAD = 3  # at which the loading of a row is asked for
 _COMPLETE = -3.0  # of a lap; returned in place of a component, as PARKED and RECORDED are
@@ -44,7 +44,7 @@ def sweep(w: Walk, t: Token, leg: Leg, first: int, end: int) -> float:
     """For each component in turn: if it is active at z, then z ← P(z − v·g). Returns the next."""
     part = part_at(leg.part)
     for i in range(first, end):
-        prefetch_short_row(part.top.A, (i + ROWS_AHEAD) * max(part.top.k, 1))
+        prefetch_short_row(part.numerator.A, (i + ROWS_AHEAD) * max(part.numerator.k, 1))
         at_x = survey_row(w, t, part, i) if t.lap.surveying else math.inf
         known_inactive = not t.stepped and at_x <= part.skip_at[i]  # z is still x
         if t.lap.stepping and not known_inactive and is_active(w, part, i):

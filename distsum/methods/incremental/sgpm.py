@@ -26,7 +26,7 @@ from distsum.methods.incremental.walk import (
     out_of_time,
     owns,
 )
-from distsum.prepared.component import evaluate, part_at
+from distsum.prepare.component import evaluate, part_at
 
 
 @Kernel

@@ -11,7 +11,7 @@ from distsum.compiled.structs import Integers, call, int32s_at
 from distsum.methods.incremental.dense import NOISE, differs, has_changed, project
 from distsum.methods.incremental.token import Token
 from distsum.methods.incremental.walk import Leg, Walk
-from distsum.prepared.component import PartData, add_slopes
+from distsum.prepare.component import PartData, add_gradients
 from distsum.sets.projection_data import projection_at
 from distsum.sets.watch import stays_inside
 
@@ -23,7 +23,7 @@ def direction(w: Walk, leg: Leg, part: PartData, i: int) -> float:
         int32s_at(leg.columns)[leg.shared + k] = own[k]
     (columns, count), total = _variables(leg, i), 0.0
     packed, weight, g = w.direction, w.weight, w.zeros
-    add_slopes(part, i, w.z, w.memo_z, part.of_top, part.of_bottom, g)
+    add_gradients(part, i, w.z, w.memo_z, part.of_numerator, part.of_denominator, g)
     for k in range(count):
         j = columns[k]
         packed[k] = weight[j] * g[j]
@@ -36,7 +36,12 @@ def direction(w: Walk, leg: Leg, part: PartData, i: int) -> float:
 def along_row(w: Walk, leg: Leg, part: PartData, i: int) -> float:
     """`direction`, for an Affine term alone: its gradient is stored packed already."""
     (columns, count), total = row_columns(leg.support, i), 0.0
-    packed, weight, row, own = w.direction, w.weight, row_entries(part.top.A, i), part.of_top
+    packed, weight, row, own = (
+        w.direction,
+        w.weight,
+        row_entries(part.numerator.A, i),
+        part.of_numerator,
+    )
     if w.euclidean:
         for k in range(count):
             entry = packed[k] = own * row[k]

@@ -6,12 +6,12 @@ from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.structs import call
 from distsum.methods.incremental.token import Token
 from distsum.methods.incremental.walk import POLYAK, Leg, Walk
-from distsum.prepared.component import (
+from distsum.prepare.component import (
     PartData,
     aim_along_normal,
-    aim_along_shortfall,
+    aim_along_residual,
     evaluate,
-    shortfall,
+    level_residual,
 )
 
 
@@ -32,12 +32,12 @@ def _needs_value(w: Walk, part: PartData, i: int) -> bool:
 def step(w: Walk, t: Token, leg: Leg, part: PartData, i: int) -> float:
     """On a component that has just been found active. Sets `t.moved` if z really changes."""
     missing = math.nan  # the shortfall, for a polyak step
-    if w.rule.kind == POLYAK and not (part.top.steep or part.bottom.steep):
+    if w.rule.kind == POLYAK and not (part.numerator.steep or part.denominator.steep):
         level = part.level[i]
-        missing = shortfall(part, i, level)
-        if missing <= 0.0 and part.side[i] * part.D > 0.0:
+        missing = level_residual(part, i, level)
+        if missing <= 0.0 and part.denominator_sign[i] * part.D > 0.0:
             return 0.0  # met, to rounding
-        aim_along_shortfall(part, i, level)
+        aim_along_residual(part, i, level)
     while True:  # a second time if there is no linearised boundary to step to
         if not missing > 0.0:
             aim_along_normal(part, i, w.z, w.memo_z, _needs_value(w, part, i))

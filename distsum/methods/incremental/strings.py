@@ -9,20 +9,21 @@ import logging
 
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._memory import require
-from distsum._types import Array
 from distsum.compiled.structs import address_of, scratch
-from distsum.methods.base import Plan, State, nested
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.methods.base import Plan
 from distsum.methods.incremental.cuts import Cuts
 from distsum.methods.incremental.dense import add_gain
 from distsum.methods.incremental.settings import is_large
 from distsum.methods.incremental.token import NO_PROGRESS, RUNNING, token_type
 from distsum.methods.incremental.walk import POLYAK
 from distsum.methods.incremental.walker import Walker
+from distsum.methods.state import State, nested
 from distsum.parallel.layout import Layout
-from distsum.prepared.curvature import has_convex_shortfalls
-from distsum.prepared.instance import Instance
+from distsum.prepare.curvature import has_convex_residuals
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.memory import require
 
 log = logging.getLogger("distsum")
 _FEWEST_VARIABLES = 500  # for a scout to turn to cuts: with fewer, Newton steps are quicker
@@ -34,11 +35,11 @@ _FROM_ZERO = ("total", "size", "unmet", "stepped", "moved", "lap_longest", "gain
 
 
 class Ring(Walker):
-    def __init__(self, instance: Instance, plan: Plan, *, scouting: bool = False) -> None:
+    def __init__(self, presolved: PresolvedProblem, plan: Plan, *, scouting: bool = False) -> None:
         self._count = count = plan.options.strings
-        if count > instance.m:
-            raise InputError(f"strings must be at most {instance.m}, the number of components")
-        super().__init__(instance, plan, "ring", scouting=scouting)
+        if count > presolved.m:
+            raise InputError(f"strings must be at most {presolved.m}, the number of components")
+        super().__init__(presolved, plan, "ring", scouting=scouting)
         self._cuts: list[Cuts] = []
         if count > 1:
             self._use_strings()
@@ -61,11 +62,11 @@ class Ring(Walker):
         return state
 
     def _use_strings(self) -> None:
-        instance, w, tokens, count = self._instance, self._walk, self._tokens, self._count
+        presolved, w, tokens, count = self._instance, self._walk, self._tokens, self._count
         total = len(tokens) * count
-        require(8.0 * _VECTORS * total * instance.n, f"{total} strings", "use fewer strings")
-        self._strings = scratch(total, dtype=token_type(instance.n, w.warm_length, string=True))
-        self._edges = _edges(instance.layout, count) * w.positions // instance.m
+        require(8.0 * _VECTORS * total * presolved.n, f"{total} strings", "use fewer strings")
+        self._strings = scratch(total, dtype=token_type(presolved.n, w.warm_length, string=True))
+        self._edges = _edges(presolved.layout, count) * w.positions // presolved.m
         self._strings["start"] = np.repeat(tokens["start"], count)
         self._strings["stop"] = self._strings["position"] = np.tile(self._edges[1:], len(tokens))
         w.in_strings, w.add_gain = 1, add_gain.address
@@ -75,37 +76,37 @@ class Ring(Walker):
             w.patience, w.patience_grows = _PATIENCE, 1
 
     def _has_cuts(self) -> bool:
-        instance = self._instance
-        if not instance.feasibility or instance.block.custom or self._walk.rule.kind != POLYAK:
+        presolved = self._instance
+        if not presolved.feasibility or presolved.block.custom or self._walk.rule.kind != POLYAK:
             return False
-        with instance.team.together():
-            convex = all(has_convex_shortfalls(p, instance.ranger) for p in instance.block.parts)
-        return not instance.team.any(not convex)[0]
+        with presolved.team.together():
+            convex = all(has_convex_residuals(p, presolved.activity) for p in presolved.block.parts)
+        return not presolved.team.any(not convex)[0]
 
     def _round(self) -> None:
         """In strings, one lap at most."""
         if not self._walk.in_strings:
             super()._round()
             return self._speed_up()
-        instance, strings = self._instance, self._strings
+        presolved, strings = self._instance, self._strings
         of_start = strings.reshape(-1, self._count)
         going = np.flatnonzero(self._going()).tolist()
         for start in going:
             if not _in_lap(of_start[start, 0]):
                 self._launch(start, of_start[start])
         self._relay(strings, np.flatnonzero(_unfinished(strings)))
-        with instance.team.together():
-            instance.callbacks.check()
+        with presolved.team.together():
+            presolved.callbacks.check()
             for start in going:
                 if _in_lap(of_start[start, 0]) and not _unfinished(of_start[start]).any():
                     self._join(start, of_start[start])
-        if instance.team.rank:  # all have made the same records
+        if presolved.team.rank:  # all have made the same records
             self._records = []
 
     def _speed_up(self) -> None:
         token = self._tokens[0]
-        slow, instance = self._scouting and token["ending"] == NO_PROGRESS, self._instance
-        if slow and is_large(instance) and instance.n >= _FEWEST_VARIABLES and self._has_cuts():
+        slow, presolved = self._scouting and token["ending"] == NO_PROGRESS, self._instance
+        if slow and is_large(presolved) and presolved.n >= _FEWEST_VARIABLES and self._has_cuts():
             log.info("ring: the sweeps are slow; going on with cuts")
             token["ending"], token["mark_iteration"] = RUNNING, token["iteration"]
             self._use_strings()

@@ -12,7 +12,7 @@ from distsum.compiled.structs import shifted
 from distsum.methods.base import on_grid
 from distsum.methods.incremental.token import NO_PROGRESS, SOLVED, Token
 from distsum.methods.incremental.walk import DYNAMIC, SCHEDULE, Walk
-from distsum.prepared.component import PartData, evaluate, within_tolerance
+from distsum.prepare.component import PartData, evaluate, within_tolerance
 
 RECORD = 6  # start, iteration, fun, best, step, seconds; then x
 

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from distsum._result import STAGES, row_type
-from distsum._types import Array
-from distsum.methods.base import Plan, State
+from distsum.core.types import Array
+from distsum.interface.result import STAGES, row_type
+from distsum.methods.base import Plan
 from distsum.methods.incremental.survey import RECORD
+from distsum.methods.state import State
 
 _COLUMNS = ("start", "iteration", "fun", "best", "step", "seconds")  # of a record, before its x
 _START, _ITERATION, _FUN, _BEST, _, _SECONDS = range(RECORD)

@@ -14,7 +14,7 @@ from distsum.compiled.kernels import helper
 from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, doubles_at, shifted
 from distsum.methods.incremental.token import TOKEN_BYTES, Token, token_at
-from distsum.prepared.component import BlockData
+from distsum.prepare.component import BlockData
 from distsum.sets.watch import TRAVELLED
 
 PARKED, RECORDED = -1.0, -2.0

@@ -8,20 +8,21 @@ import math
 
 import numpy as np
 
-from distsum._control import Stopped, abandonable, now
-from distsum._memory import require
-from distsum._types import Array
+from distsum.certificates.certificate import Certificate
 from distsum.compiled.clock import new_clock
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import address_of, scratch
-from distsum.methods.base import Outcome, Plan, State
-from distsum.methods.evidence import Evidence
+from distsum.core.types import Array
+from distsum.methods.base import Outcome, Plan
 from distsum.methods.incremental import clearance, dense, random, ring, settings, sgpm, walk
 from distsum.methods.incremental.step import step
 from distsum.methods.incremental.token import AT_REST, LOST, RUNNING, token_type
 from distsum.methods.incremental.trajectory import Trajectory
+from distsum.methods.state import State
 from distsum.parallel.relay import PARK, relay
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import Stopped, interruptible, now
+from distsum.process.memory import require
 from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")
@@ -40,33 +41,33 @@ class Walker:
     """With `scouting`, as the first stage of `auto`: in scaled variables, and quick to give up."""
 
     def __init__(
-        self, instance: Instance, plan: Plan, name: str, *, scouting: bool = False
+        self, presolved: PresolvedProblem, plan: Plan, name: str, *, scouting: bool = False
     ) -> None:
-        self._instance, self._plan, self._scouting = instance, plan, scouting
+        self._instance, self._plan, self._scouting = presolved, plan, scouting
         options = plan.options
         starts = 1 if scouting else options.starts or 1
-        kind = token_type(instance.n, len(instance.project.new_warm()))
-        watch = len(instance.project.new_watch())  # numbers, before those of the clearances
-        station, notes = clearance.new_station(instance, watch)
-        watch += notes * (instance.feasibility and name == "ring")
+        kind = token_type(presolved.n, len(presolved.project.new_warm()))
+        watch = len(presolved.project.new_watch())  # numbers, before those of the clearances
+        station, notes = clearance.new_station(presolved, watch)
+        watch += notes * (presolved.feasibility and name == "ring")
         require(starts * (kind.itemsize + 8 * watch), f"{starts} starts", "use fewer starts")
         self._tokens = tokens = scratch(starts, dtype=kind)
         self._watches = scratch(starts, watch)
-        self._draw = instance.start if scouting else instance.plain_start
+        self._draw = presolved.start if scouting else presolved.plain_start
         tokens["x"] = tokens["z"] = tokens["best_x"] = self._draw(0, options.seed)
         self._drawn = 1  # starts; the others are drawn when the clock is running
         tokens["start"], tokens["surveyed"], tokens["unit"] = range(starts), -1, -1.0
         tokens["best"], tokens["mark"], tokens["fun"] = math.inf, math.inf, math.nan
         if not scouting:
-            instance.project.natural_weight = instance.scale**2
+            presolved.project.natural_weight = presolved.scale**2
 
-        self._walk = w = settings.new_walk(instance, plan, name, tokens["x"][0], scouting)
+        self._walk = w = settings.new_walk(presolved, plan, name, tokens["x"][0], scouting)
         w.station = station
         tokens["stop"] = w.positions
-        self.limit = settings.iteration_limit(name, instance.m, options)
-        self._trajectory = Trajectory(name, plan, instance.n, instance.bound)
-        w.records = settings.new_records(plan, name, instance.m, self._trajectory.width)
-        w.clock, self._run = new_clock(instance.callbacks.failed), KERNELS[name].run
+        self.limit = settings.iteration_limit(name, presolved.m, options)
+        self._trajectory = Trajectory(name, plan, presolved.n, presolved.bound)
+        w.records = settings.new_records(plan, name, presolved.m, self._trajectory.width)
+        w.clock, self._run = new_clock(presolved.callbacks.failed), KERNELS[name].run
         self._records: list[Array] = []  # this rank's, of one `advance`
         self._warned = False
 
@@ -97,17 +98,18 @@ class Walker:
         return self._drawn == len(tokens)
 
     def _walk_on(self, until: float) -> Array:
-        instance, w, tokens = self._instance, self._walk, self._tokens
-        w.clock.deadline, w.records.epoch, w.limit = until, instance.control.epoch, self.limit
-        instance.project.weight[:], self._records = w.weight, []
-        with abandonable():
+        presolved, w, tokens = self._instance, self._walk, self._tokens
+        w.clock.deadline, w.records.epoch, w.limit = until, presolved.control.epoch, self.limit
+        presolved.project.weight[:], self._records = w.weight, []
+        with interruptible():
             self._round()
-        error = instance.callbacks.take_error()
+        error = presolved.callbacks.take_error()
         errors, inexact, records = zip(
-            *instance.team.allgather((error, instance.project.inexact, self._records)), strict=True
+            *presolved.team.allgather((error, presolved.project.inexact, self._records)),
+            strict=True,
         )
         if any(errors):
-            instance.team.raise_first(error)
+            presolved.team.raise_first(error)
         if any(inexact) and not self._warned:
             self._warned = True
             log.warning(
@@ -120,7 +122,7 @@ class Walker:
         return self._trajectory.merge([some for theirs in records for some in theirs], passed)
 
     def outcome(self) -> Outcome:
-        tokens, instance = self._tokens, self._instance
+        tokens, presolved = self._tokens, self._instance
         current = tokens["surveyed"] == tokens["iteration"]
         solved = current & (tokens["met"] != 0)
         at_x = solved | (current & (tokens["fun"] <= tokens["best"]))
@@ -128,8 +130,8 @@ class Walker:
         k = int(np.lexsort((values, ~solved))[0])
         token = tokens[k]
         # At rest, no component's step moves x, so each meets its own first-order conditions.
-        at_rest = token["ending"] == AT_REST and at_x[k] and not instance.feasibility
-        settled, running = bool(solved[k] or at_rest), bool(token["ending"] == RUNNING)
+        at_rest = token["ending"] == AT_REST and at_x[k] and not presolved.feasibility
+        converged, running = bool(solved[k] or at_rest), bool(token["ending"] == RUNNING)
         values[tokens["surveyed"] < 0] = math.nan
         iterations, row = int(tokens["iteration"].max()), None
         if self.done:
@@ -143,9 +145,9 @@ class Walker:
             fun=float(values[k]),
             x_last=token["x"].copy(),
             iterations=iterations,
-            evidence=Evidence(settled=settled, bound=instance.bound),
-            at_limit=running and not settled,
-            remark="" if settled else self._remark(running),
+            certificate=Certificate(converged=converged, bound=presolved.bound),
+            at_limit=running and not converged,
+            remark="" if converged else self._remark(running),
             unit=max(float(token["unit"]), 0.0),
             start_values=values,
             last_row=row,

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.certificates.certificate import FarkasCertificate
+from distsum.certificates.infeasibility.subset import level_residuals
 from distsum.compiled.products import product_size, values_at
-from distsum.methods.conflict.subset import shortfalls
-from distsum.methods.evidence import Conflict
+from distsum.core.types import Array
 from distsum.methods.interior import convergence, settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.model.terms.rows import TermRows
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class Collapse:
@@ -24,11 +24,11 @@ class Collapse:
     One that is `known` is exempt, since a level can be proved there.
     """
 
-    def __init__(self, instance: Instance, *, known: bool) -> None:
-        self._instance, self._watched = instance, not instance.by_worst and not known
-        terms = [term for part in instance.block.parts for term in part.terms]
+    def __init__(self, presolved: PresolvedProblem, *, known: bool) -> None:
+        self._instance, self._watched = presolved, not presolved.is_minimax and not known
+        terms = [term for part in presolved.block.parts for term in part.terms]
         straight = all(a.term.affine or a.term.kinked for term in terms for a in term.atoms)
-        reach = instance.scale + np.abs(instance.preparation.origin)
+        reach = presolved.scale + np.abs(presolved.preparation.origin)
         self._floors = [(t, _floor(t, reach)) for t in terms] if self._watched and straight else []
 
     def at(self, x: Array) -> bool:
@@ -47,29 +47,31 @@ def _floor(term: TermRows, reach: Array) -> float:
     return settings.COLLAPSED * size
 
 
-def at_origin(instance: Instance, lifting: Lifting) -> Array | None:
+def at_origin(presolved: PresolvedProblem, lifting: Lifting) -> Array | None:
     """The user's origin, if it is in X and makes every ratio 0/0, as where only x's direction
     counts. Every shortfall is 0 there, so no proof that a level is out of reach can be strict."""
-    x, region = -instance.preparation.origin, instance.region
+    x, region = -presolved.preparation.origin, presolved.region
     if (x < region.lb).any() or (x > region.ub).any():
         return None
-    terms = [term for part in instance.block.parts for term in part.terms]
-    ratios = all(part.bottom is not None for part in instance.block.parts)
-    other = not ratios or any(term.values(x, instance.callbacks).any() for term in terms)
-    if instance.team.any(other)[0] or not convergence.meets_rows(lifting, lifting.lifted(x)):
+    terms = [term for part in presolved.block.parts for term in part.terms]
+    ratios = all(part.denominator is not None for part in presolved.block.parts)
+    other = not ratios or any(term.values(x, presolved.callbacks).any() for term in terms)
+    if presolved.team.any(other)[0] or not convergence.meets_rows(lifting, lifting.lifted(x)):
         return None
     return x
 
 
-def proof_at(instance: Instance, conflict: Conflict, x: Array) -> Conflict:
+def proof_at(
+    presolved: PresolvedProblem, conflict: FarkasCertificate, x: Array
+) -> FarkasCertificate:
     """Without the multipliers of the constraints that have room there."""
-    region, rows = instance.region, conflict.multipliers.rows.copy()
+    region, rows = presolved.region, conflict.multipliers.rows.copy()
     rows[len(region.b_eq) :] *= values_at(region.A_ub, -region.b_ub, x) >= 0
-    limits = conflict.multipliers.limits
-    if limits is not None and instance.limits is not None:
-        limits = limits * (shortfalls(instance.limits, x) >= 0)
+    limits = conflict.multipliers.nonlinear
+    if limits is not None and presolved.nonlinear is not None:
+        limits = limits * (level_residuals(presolved.nonlinear, x) >= 0)
     return replace(
         conflict,
         point=x,
-        multipliers=replace(conflict.multipliers, rows=rows, balls=(), limits=limits),
+        multipliers=replace(conflict.multipliers, rows=rows, balls=(), nonlinear=limits),
     )

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.linalg.condensed import compact
 from distsum.methods.interior.cones import Cones, Scalars
 from distsum.methods.interior.functions import Piece, Ratios, Sums, Terms
 from distsum.methods.interior.program import LEAST_LOGARITHM, Definitions, Program
 from distsum.model.outer.chain import Chain
 from distsum.parallel.team import Team
-from distsum.sets.condensed import compact
 
 _LONGEST_TAIL = 12  # a longer norm becomes a norm of norms, since a cone's Hessian is dense
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import groups as kinds
 from distsum.methods.interior.assembly import Assembly
 from distsum.methods.interior.cones import Scalars

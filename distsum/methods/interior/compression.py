@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distsum._arrays import dense
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.inputs.arrays import dense
 from distsum.model.terms.residuals import ResidualRows
 from distsum.model.terms.rows import Form, TermRows
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import scratch
+from distsum.core.types import Array
 from distsum.methods.interior import nesterov_todd
 
 

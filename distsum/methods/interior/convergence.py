@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.point import Point, tempered

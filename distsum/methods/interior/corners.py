@@ -7,7 +7,7 @@ norm, has the same force.
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import Position
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.evidence import Evidence
+from distsum.certificates.certificate import Certificate
+from distsum.core.types import Array
 from distsum.methods.interior import convergence, emptiness, position, settings
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.level import Level
@@ -29,7 +29,7 @@ from distsum.methods.interior.start import first_primal, give_slack, with_duals
 from distsum.methods.interior.step import Iteration
 from distsum.methods.interior.system import System
 from distsum.methods.interior.variety import Variety
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 Check = Callable[[Position], Position]
 
@@ -40,12 +40,12 @@ class Course:
     goal: ClassVar[int]
 
     def __init__(
-        self, instance: Instance, gauge: Gauge, lifting: Lifting, tol: float, seed: int
+        self, presolved: PresolvedProblem, gauge: Gauge, lifting: Lifting, tol: float, seed: int
     ) -> None:
-        self._instance, self._gauge, self._tol = instance, gauge, max(tol, settings.FINEST)
+        self._instance, self._gauge, self._tol = presolved, gauge, max(tol, settings.FINEST)
         self.lifting, self._program = lifting, lifting.program
-        self._system = System(lifting, instance.team, instance.control)
-        self._variety = Variety(instance, self._program, seed)
+        self._system = System(lifting, presolved.team, presolved.control)
+        self._variety = Variety(presolved, self._program, seed)
         self._convex = True  # the program is
 
     def begin(self, start: int, near: Array | None = None) -> Position:
@@ -92,7 +92,7 @@ class Course:
             here = self.following(here)
         return here
 
-    def evidence(self, end: Position) -> Evidence:
+    def certificate(self, end: Position) -> Certificate:
         """What a position that `passes` proves."""
         raise NotImplementedError
 

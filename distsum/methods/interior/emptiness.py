@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from distsum.certificates.infeasibility.farkas import exact_proof, is_proof
 from distsum.methods.interior import convergence, settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import EMPTY, Position
 from distsum.parallel.team import Team
-from distsum.sets.farkas import exact_proof, is_proof
 from distsum.sets.multipliers import Multipliers
 
 

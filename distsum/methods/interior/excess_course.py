@@ -5,35 +5,37 @@ import copy
 import math
 from dataclasses import replace
 
-from distsum.methods.conflict.proof import sharpened
-from distsum.methods.evidence import Conflict, Evidence
+from distsum.certificates.certificate import Certificate, FarkasCertificate
+from distsum.certificates.infeasibility.proof import sharpened
 from distsum.methods.interior import convergence, groups, position, proofs, settings
 from distsum.methods.interior.course import Check, Course
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import Position
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class ExcessCourse(Course):
     goal = position.EXCESS
 
-    def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
-        listed = groups.components if instance.feasibility else groups.constraints
-        super().__init__(instance, gauge, Lifting(instance, listed(instance), []), tol, seed)
+    def __init__(self, presolved: PresolvedProblem, gauge: Gauge, tol: float, seed: int) -> None:
+        listed = groups.components if presolved.feasibility else groups.constraints
+        super().__init__(presolved, gauge, Lifting(presolved, listed(presolved), []), tol, seed)
 
-    def evidence(self, end: Position) -> Evidence:
-        instance, rough = self._instance, proofs.shown(self._instance, self.lifting, end)
-        if instance.feasibility:
-            return Evidence(conflict=sharpened(instance, rough) or rough)
+    def certificate(self, end: Position) -> Certificate:
+        presolved, rough = self._instance, proofs.shown(self._instance, self.lifting, end)
+        if presolved.feasibility:
+            return Certificate(farkas=sharpened(presolved, rough) or rough)
         held = rough.multipliers
-        assert held.limits is not None
-        with instance.team.together():
-            found = sharpened(_of_limits(instance), Conflict(rough.point, held.limits, held))
+        assert held.nonlinear is not None
+        with presolved.team.together():
+            found = sharpened(
+                _of_limits(presolved), FarkasCertificate(rough.point, held.nonlinear, held)
+            )
         if found is not None:
-            held = replace(found.multipliers, limits=found.weights, kinks=found.kinks)
+            held = replace(found.multipliers, nonlinear=found.weights, kinks=found.kinks)
             rough = replace(rough, point=found.point, multipliers=held)
-        return Evidence(conflict=rough)
+        return Certificate(farkas=rough)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
         return (self._tested,)
@@ -64,10 +66,13 @@ class ExcessCourse(Course):
         return self._passed(here, convergence.unproved(self.lifting, p, found, True, size))
 
 
-def _of_limits(instance: Instance) -> Instance:
+def _of_limits(presolved: PresolvedProblem) -> PresolvedProblem:
     """The constraints as a feasibility problem in the same variables, on this rank alone."""
-    preparation, stated = copy.copy(instance.preparation), instance.preparation.stated.limits
-    assert stated is not None
-    preparation.stated, preparation.limits = stated, None
-    preparation.block = stated.block.with_terms(lambda term: term.moved(preparation.origin))
-    return Instance(preparation, 0.0, instance.control)
+    preparation, original = (
+        copy.copy(presolved.preparation),
+        presolved.preparation.original.nonlinear,
+    )
+    assert original is not None
+    preparation.original, preparation.nonlinear = original, None
+    preparation.block = original.block.with_terms(lambda term: term.moved(preparation.origin))
+    return PresolvedProblem(preparation, 0.0, presolved.control)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._arrays import nonzeros
-from distsum._control import heed
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import nonzeros
+from distsum.process.control import check_interrupt
 
 _PARALLEL = 2e-15  # by which two rows may miss a common factor, relative to their terms
 
@@ -61,7 +61,7 @@ def merge(rows: Rows, n: int) -> Merged:
     values = rows.values / slope[owners]
     variable[filled] = rows.columns[starts]
     long = counts[filled] > 1
-    heed()
+    check_interrupt()
     keys = np.array([np.add.reduceat(values * p[rows.columns], starts)[long] for p in probes])
     slack = _PARALLEL * 2.5 * np.add.reduceat(np.abs(values), starts)[long]
     order = np.argsort(keys[0], kind="stable")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior.cones import Scalars
 from distsum.model.outer.chain import Chain
 from distsum.parallel.team import Team
@@ -77,14 +77,14 @@ class Sums:
 class Ratios(NamedTuple):
     """Components weight·φ(N/D), where N and D are numbers of terms and D has the sign of `side`."""
 
-    top: Array
-    bottom: Array
+    numerator: Array
+    denominator: Array
     weight: Array
     side: Array
 
     def pattern(self, terms: Terms) -> tuple[Array, Array]:
         """The rows and columns of `Quotients.hessian`."""
-        a, b = terms.variable[self.top], terms.variable[self.bottom]
+        a, b = terms.variable[self.numerator], terms.variable[self.denominator]
         return np.concatenate([a, b, a, b]), np.concatenate([a, b, b, a])
 
 
@@ -94,13 +94,16 @@ class Quotients:
     def __init__(
         self, ratios: Ratios, chains: list[tuple[slice, Chain]], table: Array, weight: Array
     ) -> None:
-        self._top, self._bottom = top, bottom = table[:, ratios.top], table[:, ratios.bottom]
-        inverse = np.where(ratios.side * bottom[0] > 0, 1 / bottom[0], np.nan)
-        ratio, self._growth = top[0] * inverse, bottom[1] * inverse
+        self._top, self._bottom = numerator, denominator = (
+            table[:, ratios.numerator],
+            table[:, ratios.denominator],
+        )
+        inverse = np.where(ratios.side * denominator[0] > 0, 1 / denominator[0], np.nan)
+        ratio, self._growth = numerator[0] * inverse, denominator[1] * inverse
         self.values, self._outer = weight * ratio, None
         if chains:
             rise, bend = np.ones(len(ratio)), np.zeros(len(ratio))
-            slopes = top[1] * inverse, -ratio * self._growth
+            slopes = numerator[1] * inverse, -ratio * self._growth
             for where, chain in chains:
                 value, rise[where], bend[where] = chain(ratio[where])
                 self.values[where] = weight[where] * value
@@ -109,7 +112,7 @@ class Quotients:
             self._outer, weight = (weight * bend, *slopes), weight * rise
         # But for the outer function's own bend, the derivatives are those of this multiple of N/D.
         self._factor, self._tangent = weight * inverse, weight * ratio
-        self.by_top, self.by_bottom = self._factor * top[1], -self._tangent * self._growth
+        self.by_top, self.by_bottom = self._factor * numerator[1], -self._tangent * self._growth
 
     def hessian(self) -> Array:
         """With g the ratio's gradient and d = ∇D/D: −(gdᵀ + dgᵀ), and the terms' own bends."""

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsum._control import heed
-from distsum._types import Array
 from distsum.compiled.products import product, product_size
+from distsum.core.types import Array
 from distsum.methods.interior.compression import compressed, is_compressed
 from distsum.methods.interior.forms import Rows
 from distsum.methods.interior.functions import Function
@@ -17,8 +16,9 @@ from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.model.terms.exp import ExpRows
 from distsum.model.terms.quadratic import QuadraticRows
 from distsum.model.terms.rows import Atom, Form, TermRows
-from distsum.prepared.instance import Instance
-from distsum.prepared.part import Part
+from distsum.prepare.part import Part
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import check_interrupt
 
 # What a term is a function of: one form, or the norm, squares or logarithms of several.
 AFFINE, FORM, NORM, SQUARES, LOGARITHMS = range(5)
@@ -72,28 +72,28 @@ class Group(NamedTuple):
         return [(held.places, _function(term, held.rows)) for held, term in atoms]
 
 
-def components(instance: Instance, chosen: Array | None = None) -> list[Group]:
+def components(presolved: PresolvedProblem, chosen: Array | None = None) -> list[Group]:
     """Collective: all the components, or those with the chosen numbers, which are sorted."""
     own = []
-    with instance.team.together():
-        for part in instance.block.parts:
-            rows = np.arange(part.top.m)
+    with presolved.team.together():
+        for part in presolved.block.parts:
+            rows = np.arange(part.numerator.m)
             if chosen is not None:
-                first, end = chosen.searchsorted([part.first, part.first + part.top.m])
+                first, end = chosen.searchsorted([part.first, part.first + part.numerator.m])
                 rows = chosen[first:end] - part.first
             if rows.size:
                 own.append((part, rows))
-        pieces = [(part.group, _group(part, rows, instance)) for part, rows in own]
-        heed()
-    return _joined(instance.team.pooled(pieces), own)
+        pieces = [(part.group, _group(part, rows, presolved)) for part, rows in own]
+        check_interrupt()
+    return _joined(presolved.team.pooled(pieces), own)
 
 
-def constraints(instance: Instance) -> list[Group]:
+def constraints(presolved: PresolvedProblem) -> list[Group]:
     """The inequalities that are neither rows nor balls."""
-    parts = [] if instance.limits is None else instance.limits.parts
-    own = [(part, np.arange(part.top.m)) for part in parts]
-    with instance.team.together():
-        pieces = [(part.group, _group(part, rows, instance)) for part, rows in own]
+    parts = [] if presolved.nonlinear is None else presolved.nonlinear.parts
+    own = [(part, np.arange(part.numerator.m)) for part in parts]
+    with presolved.team.together():
+        pieces = [(part.group, _group(part, rows, presolved)) for part, rows in own]
     return [group._replace(everywhere=True) for group in _joined(pieces, own)]
 
 
@@ -124,45 +124,54 @@ def _joined_arrays(records: Sequence[Term | Group]) -> dict[str, Any]:
     return {name: np.concatenate([getattr(one, name) for one in records]) for name in arrays}
 
 
-def _group(part: Part, rows: Array, instance: Instance) -> Group:
-    m, chain, bend = part.top.m, part.chain, np.zeros(part.top.m)
-    if part.bottom is not None and not part.bottom.affine:
-        convex, concave = part.bottom.curvature(instance.ranger)
+def _group(part: Part, rows: Array, presolved: PresolvedProblem) -> Group:
+    m, chain, bend = part.numerator.m, part.chain, np.zeros(part.numerator.m)
+    if part.denominator is not None and not part.denominator.affine:
+        convex, concave = part.denominator.curvature(presolved.activity)
         bend += 1.0 * convex - concave
     plain = all(len(term.atoms) == 1 for term in part.terms)
-    sized = part.level is not None or instance.by_worst or instance.m == 1 or not plain
+    sized = part.level is not None or presolved.is_minimax or presolved.m == 1 or not plain
     terms = []
     for position, atom in part.atoms:
         own = np.arange(atom.term.m) if atom.summed else rows
-        term = _term(position, atom, own, instance, sized=sized or atom.summed)
+        term = _term(position, atom, own, presolved, sized=sized or atom.summed)
         if len(part.terms[position].atoms) == 1 and (form := atom.term.sign_form()) is not None:
-            signs = _kept_signs(part, position, atom, instance)
+            signs = _kept_signs(part, position, atom, presolved)
             term = term._replace(sign_offsets=form.b[own], signs=signs[own])
         terms.append(term)
     factor = np.full(m, 1.0 * part.sense) if chain is None else chain.factor
     level = _NONE if part.level is None else part.level[rows]
     outers, numbers = () if chain is None else chain.outers, part.first + rows
     return Group(
-        part.sense, outers, terms, numbers, factor[rows], part.side[rows], level, bend[rows]
+        part.sense,
+        outers,
+        terms,
+        numbers,
+        factor[rows],
+        part.denominator_sign[rows],
+        level,
+        bend[rows],
     )
 
 
-def _kept_signs(part: Part, position: int, atom: Atom, instance: Instance) -> Array:
+def _kept_signs(part: Part, position: int, atom: Atom, presolved: PresolvedProblem) -> Array:
     """Off X, a denominator must keep its sign; and so must a ratio under a logarithm or a root."""
     term, chain = atom.term, part.chain
     if part.level is not None or (atom.summed and term.m > 1):
         return np.zeros(term.m)
-    signs = part.side[: term.m] * np.sign(atom.weights)
+    signs = part.denominator_sign[: term.m] * np.sign(atom.weights)
     if position or (chain is not None and chain.floor >= 0):
         return signs
     form = term.sign_form()
     if chain is None or not chain.has_edge or form is None:
         return 0 * signs
-    return signs * (instance.ranger.least(*form, signs) >= 0)
+    return signs * (presolved.activity.least(*form, signs) >= 0)
 
 
-def _term(position: int, atom: Atom, rows: Array, instance: Instance, *, sized: bool) -> Term:
-    term, scale, weights = atom.term, instance.scale, atom.weights[rows]
+def _term(
+    position: int, atom: Atom, rows: Array, presolved: PresolvedProblem, *, sized: bool
+) -> Term:
+    term, scale, weights = atom.term, presolved.scale, atom.weights[rows]
     whole = len(rows) == term.m
     if isinstance(term, CobbDouglasRows):
         exponents = term.exponents if whole else term.exponents[rows]
@@ -190,7 +199,7 @@ def _term(position: int, atom: Atom, rows: Array, instance: Instance, *, sized: 
     if (domain := term.domain()) is not None:
         return found._replace(domain=domain.b[rows])
     if kind == FORM and term.sign_form() is not None:
-        convex, concave = term.curvature(instance.ranger)
+        convex, concave = term.curvature(presolved.activity)
         return found._replace(sides=(1.0 * convex - concave)[rows])
     return found
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.groups import Group
 from distsum.methods.interior.lifting import Lifting
@@ -88,8 +88,10 @@ class Levels:
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         worst = float(values.max())
         spread = max(worst - np.median(values), settings.MARGIN * abs(worst)) or 1.0
-        top = worst + (min(freedom * spread, (self._highest - worst) / 2) or spread)
-        level = self._level(top, (top + worst) / 2, max(abs(top), spread), depths, tops)
+        numerator = worst + (min(freedom * spread, (self._highest - worst) / 2) or spread)
+        level = self._level(
+            numerator, (numerator + worst) / 2, max(abs(numerator), spread), depths, tops
+        )
         return level, self._with_slack(at, level, 0.0)
 
     def fixed(
@@ -114,7 +116,7 @@ class Levels:
         factor = share / self._share(p, level)
         return replace(p, y=factor * p.y, z=factor * p.z, lag=factor * p.lag)
 
-    def top(self, p: Point, at: Values, level: Level) -> float:
+    def numerator(self, p: Point, at: Values, level: Level) -> float:
         """t: the mean of the components' limits, by how much each row holds the excess up."""
         depths, room = self._depths(at), self._room(level, at, p.w)
         values = self._values(room / (self._factor * self._side * depths))
@@ -126,15 +128,17 @@ class Levels:
         return float(shares @ np.where(np.isfinite(values), values, least) / shares.sum())
 
     def moved(
-        self, p: Point, at: Values, old: Level, top: float, below: float, unit: float
+        self, p: Point, at: Values, old: Level, numerator: float, below: float, unit: float
     ) -> tuple[Point, Level]:
         """The level that is this far below t, and the same point in its terms."""
-        value = top - self._within_reach(p, old, top, min(below, (top - self.lowest) / 2))
-        unit, w, rows = max(abs(top), top - value, unit), p.w.copy(), self._lifting.rows
+        value = numerator - self._within_reach(
+            p, old, numerator, min(below, (numerator - self.lowest) / 2)
+        )
+        unit, w, rows = max(abs(numerator), numerator - value, unit), p.w.copy(), self._lifting.rows
         room = self._room(old, at, w)
         tops = at.residual[self._rows] + room - w[rows.slacks[: self._m]] * self._bent
-        level = self._level(value, top, unit, self._depths(at), tops)
-        w[self._lifting.excess] = (top - value) / unit
+        level = self._level(value, numerator, unit, self._depths(at), tops)
+        w[self._lifting.excess] = (numerator - value) / unit
         moved = self._following(replace(p, w=w), self._room(level, at, w) - room)
         return self.balanced(moved, level, self._share(p, old)), level
 
@@ -166,8 +170,8 @@ class Levels:
 
     def _room(self, level: Level, at: Values, w: Array) -> Array:
         """What each row leaves for its multiple of N and its slack."""
-        of_bottom, of_one, of_excess = level.weights
-        return -(of_bottom * self._bottoms(at) + of_one + of_excess * w[self._lifting.excess])
+        of_denominator, of_one, of_excess = level.weights
+        return -(of_denominator * self._bottoms(at) + of_one + of_excess * w[self._lifting.excess])
 
     def _following(self, p: Point, gained: Array) -> Point:
         """Under an outer function, a row's room may change by orders. Its slack follows that."""
@@ -186,15 +190,15 @@ class Levels:
         w[variables] = s[places]
         return replace(p, w=w, y=y, s=s, z=z)
 
-    def _within_reach(self, p: Point, level: Level, top: float, below: float) -> float:
+    def _within_reach(self, p: Point, level: Level, numerator: float, below: float) -> float:
         """As much of this distance as the outer functions stay nearly straight for: those of the
         rows that hold the excess up, and all that would tighten ever faster."""
         if not self._bent.any():
             return below
-        shares, ratios = self._holding(p) * -level.weights[2], self._ratios(top)
+        shares, ratios = self._holding(p) * -level.weights[2], self._ratios(numerator)
         reachable = np.abs(ratios) < UNREACHABLE
         for _ in range(settings.BACKTRACKS):
-            whole, half = (self._ratios(top - d) - ratios for d in (below, below / 2))
+            whole, half = (self._ratios(numerator - d) - ratios for d in (below, below / 2))
             bends = np.where(reachable & (half != 0), np.log(whole / (2 * half)), 0.0)
             if max(shares @ np.abs(bends) / shares.sum(), bends.max()) <= settings.LEVEL_BEND:
                 break

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.evidence import Evidence
+from distsum.certificates.certificate import Certificate
+from distsum.core.types import Array
 from distsum.methods.interior import (
     apex,
     convergence,
@@ -28,26 +28,26 @@ from distsum.methods.interior.point import Point
 from distsum.methods.interior.position import RUNNING, SUM, Position, Progress
 from distsum.methods.interior.program import Values
 from distsum.methods.interior.start import first_primal, give_slack, with_duals, without_slack
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class LevelCourse(Course):
     goal = position.WORST
 
     def __init__(
-        self, instance: Instance, gauge: Gauge, tol: float, seed: int, chosen: Array
+        self, presolved: PresolvedProblem, gauge: Gauge, tol: float, seed: int, chosen: Array
     ) -> None:
-        self.chosen, listed = chosen, groups.components(instance, chosen if chosen.size else None)
-        lifting = Lifting(instance, listed, groups.constraints(instance), by_level=True)
-        super().__init__(instance, gauge, lifting, tol, seed)
+        self.chosen, listed = chosen, groups.components(presolved, chosen if chosen.size else None)
+        lifting = Lifting(presolved, listed, groups.constraints(presolved), by_level=True)
+        super().__init__(presolved, gauge, lifting, tol, seed)
         self._levels = Levels(lifting, listed)
-        self._bound = max(instance.bound, self._levels.lowest)
+        self._bound = max(presolved.bound, self._levels.lowest)
         # The share of a component's terms below which it counts as zero. An offset costs digits.
-        offset = np.abs(instance.preparation.origin / instance.scale).max()
+        offset = np.abs(presolved.preparation.origin / presolved.scale).max()
         self._resolution = max(settings.SMALL, settings.OFFSET_UNIT * offset)
-        tip = apex.at_origin(instance, lifting)
+        tip = apex.at_origin(presolved, lifting)
         self._apex = tip if tip is not None and gauge.meets_limits(tip) else None
-        self._collapse = apex.Collapse(instance, known=self._apex is not None)
+        self._collapse = apex.Collapse(presolved, known=self._apex is not None)
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         assert level is not None
@@ -58,19 +58,19 @@ class LevelCourse(Course):
         self._levels.in_force(_level(here))
         return super().following(here)
 
-    def evidence(self, end: Position) -> Evidence:
+    def certificate(self, end: Position) -> Certificate:
         level, progress = _level(end), end.progress
         self._levels.in_force(level)
         end = replace(end, p=replace(end.p, y=end.p.y + corners.extra_weights(self.lifting, end)))
         shown = proofs.shown(self._instance, self.lifting, end, level.exact)
         ray = progress.ray if progress.ray.size else None
-        evidence = Evidence(True, self._bound, shown.multipliers, shown.kinks, ray)
-        evidence = replace(evidence, weights=shown.weights)
+        certificate = Certificate(True, self._bound, shown.multipliers, shown.kinks, ray)
+        certificate = replace(certificate, weights=shown.weights)
         if progress.least - self._bound <= self._allowed(end):
-            return evidence
+            return certificate
         if self._apex is not None:
             shown = apex.proof_at(self._instance, shown, self._apex)
-        return replace(evidence, bound=level.value, conflict=shown)
+        return replace(certificate, bound=level.value, farkas=shown)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
         return self._escaped, self._tested, self._outgrown, self._levelled
@@ -213,9 +213,12 @@ class LevelCourse(Course):
             return self._given_up(here) if solved else here
         if 0 < p.step < settings.LEVEL_STEP and excess > 0:
             return here
-        top, aimed = levels.top(p, here.at, old), settings.LEVEL_RANGE[1] * self._allowed(here)
-        below = max(settings.LEVEL_LEAD * p.gap, aimed + max(top - progress.least, 0.0))
-        p, level = levels.moved(p, here.at, old, top, below, settings.UNIT * progress.unit)
+        numerator, aimed = (
+            levels.numerator(p, here.at, old),
+            settings.LEVEL_RANGE[1] * self._allowed(here),
+        )
+        below = max(settings.LEVEL_LEAD * p.gap, aimed + max(numerator - progress.least, 0.0))
+        p, level = levels.moved(p, here.at, old, numerator, below, settings.UNIT * progress.unit)
         levels.in_force(level)
         at = self._program.at(p.w, here.at.emphasis)
         return Position(replace(p, y=self._program.completed(at, p.y)), at, progress, level)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from distsum._control import heed
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import groups as kinds
 from distsum.methods.interior.assembly import Assembly
 from distsum.methods.interior.atoms import Atoms, Norms, stays_linear
@@ -14,7 +13,8 @@ from distsum.methods.interior.groups import Group, Held
 from distsum.methods.interior.inequalities import Inequalities, add_rows
 from distsum.methods.interior.limits import Limits
 from distsum.model.outer.chain import Chain
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import check_interrupt
 from distsum.sets.multipliers import EmptySet, Multipliers
 
 _DEEPEST = -1.0  # the least common excess of inequalities that is looked for
@@ -26,16 +26,16 @@ class Lifting:
 
     def __init__(
         self,
-        instance: Instance,
+        presolved: PresolvedProblem,
         groups: list[Group],
         constraints: list[Group],
         by_level: bool = False,
     ) -> None:
-        self.n, self.region, self.scale = instance.n, instance.region, instance.scale
+        self.n, self.region, self.scale = presolved.n, presolved.region, presolved.scale
         everything = groups + constraints
-        with instance.team.together():
+        with presolved.team.together():
             distinct, forms = self._lift_forms(everything, by_level)
-            heed()
+            check_interrupt()
         self.forms = len(distinct.counts)
         self.form_variables = slice(self.n + 1, self.n + 1 + self.forms)
         of_forms = np.bincount(distinct.owners(), np.abs(distinct.values), self.forms)
@@ -47,7 +47,7 @@ class Lifting:
         own = np.arange(count := self.forms)
         entries = distinct.owners(), distinct.columns, distinct.values
         build.rows(np.zeros(count), entries, (own, self.n + 1 + own, -np.ones(count)))
-        self.balls = [self._add_ball(build, *ball) for ball in instance.region.balls]
+        self.balls = [self._add_ball(build, *ball) for ball in presolved.region.balls]
         as_rows = by_level or len(groups[0].level) > 0
         self.excess = build.variables(int(as_rows), -np.inf if by_level else _DEEPEST)
         build.cost.append((self.excess, np.ones(len(self.excess))))
@@ -65,9 +65,9 @@ class Lifting:
         self.inequalities = slice(first, build.height)
         self.soft = sum(len(group.side) for group in groups) * as_rows  # rows with the excess
         self.constrained, self.of_limits = bool(constraints), groups[0].everywhere
-        with instance.team.together():
-            heed()
-        self.program = build.program(instance.team, self.inequalities)
+        with presolved.team.together():
+            check_interrupt()
+        self.program = build.program(presolved.team, self.inequalities)
 
     def all_norms(self) -> list[Norms]:
         return [one for _, _, norms in self.norms for one in norms.values()]
@@ -140,7 +140,7 @@ class Lifting:
 def _add_components(build: Assembly, atoms: Atoms) -> None:
     group = atoms.group
     if group.outers or atoms.at(1):
-        first = sum(len(ratios.top) for ratios in build.ratios)
+        first = sum(len(ratios.numerator) for ratios in build.ratios)
         build.ratios.append(Ratios(atoms.whole(0), atoms.whole(1), group.factor, group.side))
         if group.outers:
             build.chains.append((slice(first, first + atoms.m), Chain(np.ones(1), group.outers)))

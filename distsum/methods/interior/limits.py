@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior.cones import Scalars
 
 _ROUNDING = 1e-13  # within which two limits on a variable are one

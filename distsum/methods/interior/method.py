@@ -4,19 +4,9 @@ import math
 
 import numpy as np
 
-from distsum._options import Options
-from distsum.methods.base import (
-    Outcome,
-    Plan,
-    State,
-    nested,
-    restore_fields,
-    saved_fields,
-    unless_empty,
-    unnested,
-    within,
-)
-from distsum.methods.evidence import Evidence
+from distsum.certificates.certificate import Certificate
+from distsum.interface.options import Options
+from distsum.methods.base import Outcome, Plan, restore_fields, saved_fields, within
 from distsum.methods.interior import position, settings
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.level import Level
@@ -24,7 +14,8 @@ from distsum.methods.interior.point import Point
 from distsum.methods.interior.position import Position, Progress
 from distsum.methods.interior.route import Route
 from distsum.methods.starts import AGREEING, UNMET, FromStarts, not_begun
-from distsum.prepared.instance import Instance
+from distsum.methods.state import State, nested, unless_empty, unnested
+from distsum.prepare.presolved import PresolvedProblem
 
 _FINAL = position.UNBOUNDED, position.FEASIBLE  # endings that leave other starts nothing to find
 _SAVED = "values", "iteration", "best_x", "best"
@@ -39,11 +30,11 @@ _NO_LEVEL = (
 
 
 class InteriorPoint(FromStarts):
-    def __init__(self, instance: Instance, plan: Plan, starts: int) -> None:
-        self._gauge, options = Gauge(instance), plan.options
-        first = instance.space.guess
-        super().__init__("interior", instance, plan, self._gauge.objective, starts, first)
-        self._route = Route(instance, self._gauge, options.tol, options.seed)
+    def __init__(self, presolved: PresolvedProblem, plan: Plan, starts: int) -> None:
+        self._gauge, options = Gauge(presolved), plan.options
+        first = presolved.space.guess
+        super().__init__("interior", presolved, plan, self._gauge.objective, starts, first)
+        self._route = Route(presolved, self._gauge, options.tol, options.seed)
         most = 2 * settings.ITERATIONS_A_START * starts
         self.limit = most if options.max_iter is None else options.max_iter
         self._here: Position | None = None
@@ -54,7 +45,7 @@ class InteriorPoint(FromStarts):
         return self._finished() or self._iteration >= self.limit
 
     def outcome(self) -> Outcome:
-        instance, here, end, gauge = self._instance, self._here, self._end, self._gauge
+        presolved, here, end, gauge = self._instance, self._here, self._end, self._gauge
         if here is None:
             return Outcome(x=self._best_x, at_limit=True, start_values=self._values.copy())
         x_last, finished = gauge.x(here.p.w), self._finished()
@@ -63,17 +54,17 @@ class InteriorPoint(FromStarts):
             # A run that ends at its limit exits with 0, which needs a point of X.
             last = self._route.inside(here) if self.done and not finished else here
             x, fun = gauge.x(last.p.w), last.progress.fun
-        evidence, unit = Evidence(bound=instance.bound), (end or here).progress.unit
+        certificate, unit = Certificate(bound=presolved.bound), (end or here).progress.unit
         if end is not None and finished:
             progress = end.progress
             if progress.ending in _FINAL:
                 ray, pole = unless_empty(progress.ray), unless_empty(progress.pole)
                 x, fun = gauge.x(end.p.w), progress.fun
-                evidence = Evidence(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
+                certificate = Certificate(progress.ending == position.FEASIBLE, ray=ray, pole=pole)
             elif progress.goal != position.TOTAL:
-                evidence = self._route.evidence(end)
+                certificate = self._route.certificate(end)
             elif within(progress.fun, self._best, self._plan.options.tol, unit):
-                x, fun, evidence = gauge.x(end.p.w), progress.fun, self._route.evidence(end)
+                x, fun, certificate = gauge.x(end.p.w), progress.fun, self._route.certificate(end)
         remark = UNMET if here.progress.goal == position.EXCESS else _UNCONFIRMED
         remark = _NO_LEVEL if here.progress.goal == position.WORST else remark
         if not finished:
@@ -83,7 +74,7 @@ class InteriorPoint(FromStarts):
             fun=fun,
             x_last=x_last,
             iterations=self._iteration,
-            evidence=evidence,
+            certificate=certificate,
             at_limit=not finished,
             remark=remark,
             unit=unit,
@@ -162,9 +153,9 @@ class InteriorPoint(FromStarts):
         return self._row_at(self._gauge.x(p.w), progress.fun, p.step, progress.start)
 
 
-def solve_once(instance: Instance, tol: float) -> Outcome:
+def solve_once(presolved: PresolvedProblem, tol: float) -> Outcome:
     """One start, run to its end, for a problem that is a step of some other work."""
-    method = InteriorPoint(instance, Plan(Options("interior", tol=tol), False), 1)
+    method = InteriorPoint(presolved, Plan(Options("interior", tol=tol), False), 1)
     while not method.done:
         method.advance(math.inf)
     return method.outcome()

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from distsum._types import Array
-from distsum.methods.base import State, unboxed
+from distsum.core.types import Array
 from distsum.methods.interior import settings
+from distsum.methods.state import State, unboxed
 
 
 def tempered(w: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.level import Level
 from distsum.methods.interior.point import Point, Saved

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._sparse import with_entries
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.inputs.sparse import with_entries
 from distsum.methods.interior.cones import Cones
 from distsum.methods.interior.functions import Quotients, Ratios, Sums, Terms
 from distsum.model.outer.chain import Chain
@@ -113,8 +113,10 @@ class Program:
                 variable = self.terms.variable
                 objective += quotients.values.sum()
                 size += np.abs(quotients.values).sum()
-                gradient = gradient + np.bincount(variable[ratios.top], quotients.by_top, len(w))
-                gradient += np.bincount(variable[ratios.bottom], quotients.by_bottom, len(w))
+                gradient = gradient + np.bincount(
+                    variable[ratios.numerator], quotients.by_top, len(w)
+                )
+                gradient += np.bincount(variable[ratios.denominator], quotients.by_bottom, len(w))
         if not math.isfinite(objective + residual.sum() + gradient.sum()):
             objective = math.inf
         slopes = [sums.slopes(table) for sums, table in zip(self.sums, tables, strict=True)]
@@ -175,6 +177,6 @@ class Program:
             exact.append(at.quotients.hessian())
             correction += [at.quotients.correction()] if corrected else []
         elif self.ratios is not None:
-            exact.append(np.zeros(4 * len(self.ratios.top)))
+            exact.append(np.zeros(4 * len(self.ratios.numerator)))
             correction += [exact[-1]] * corrected
         return np.concatenate([[], *exact]), np.concatenate([[], *correction])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.system import System

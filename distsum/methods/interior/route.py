@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.certificates.certificate import Certificate
+from distsum.certificates.infeasibility.empty_region import find_proof
+from distsum.certificates.infeasibility.farkas import is_proof
+from distsum.core.types import Array
 from distsum.methods import structure
-from distsum.methods.evidence import Evidence
 from distsum.methods.interior import emptiness, settings, working_set
 from distsum.methods.interior.course import Course
 from distsum.methods.interior.excess_course import ExcessCourse
@@ -28,23 +30,21 @@ from distsum.methods.interior.position import (
     nothing,
 )
 from distsum.methods.interior.sum_course import SumCourse
-from distsum.prepared.instance import Instance
-from distsum.sets.emptiness import find_proof
-from distsum.sets.farkas import is_proof
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import EmptySet
 
 
 class Route:
     """Collective throughout. A program is built when it is first needed."""
 
-    def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
-        self._instance, self._gauge, self._tol, self._seed = instance, gauge, tol, seed
-        by_level = structure.wants_a_level(instance) or _lacks_its_program(instance)
+    def __init__(self, presolved: PresolvedProblem, gauge: Gauge, tol: float, seed: int) -> None:
+        self._instance, self._gauge, self._tol, self._seed = presolved, gauge, tol, seed
+        by_level = structure.wants_a_level(presolved) or _lacks_its_program(presolved)
         self._goal = WORST if by_level else TOTAL
-        self._goal = EXCESS if instance.feasibility else self._goal
+        self._goal = EXCESS if presolved.feasibility else self._goal
         self._built: dict[int, Course] = {}
         self._asked = False  # whether X is empty
-        self._first = working_set.first_chosen(instance) if instance.by_worst else nothing()
+        self._first = working_set.first_chosen(presolved) if presolved.is_minimax else nothing()
         self._course(self._goal, self._first)
 
     def begin(self, start: int) -> Position:
@@ -81,19 +81,19 @@ class Route:
         """A point of X near this one, if one can be found."""
         return self._of(here.progress).inside(self._gauge.x(here.p.w))
 
-    def evidence(self, end: Position) -> Evidence:
-        return self._of(end.progress).evidence(end)
+    def certificate(self, end: Position) -> Certificate:
+        return self._of(end.progress).certificate(end)
 
     def restored(self, p: Point, progress: Progress, level: Level | None) -> Position:
         return self._of(progress).restored(p, progress, level)
 
     def _ask_a_library(self) -> None:
         """Raises EmptySet, or changes nothing. For when the iterates' own multipliers fail."""
-        instance = self._instance
+        presolved = self._instance
         if not self._asked:
-            with instance.team.together():
-                proof = find_proof(instance.region, instance.scale, instance.callbacks)
-            if is_proof(instance.region, proof):
+            with presolved.team.together():
+                proof = find_proof(presolved.region, presolved.scale, presolved.callbacks)
+            if is_proof(presolved.region, proof):
                 raise EmptySet(proof)
         self._asked = True
 
@@ -105,9 +105,9 @@ class Route:
             return WORST
         if progress.goal == EXCESS:
             return self._goal if progress.ending == FEASIBLE else None
-        if failed and self._instance.limits and not progress.footed and not progress.detours:
+        if failed and self._instance.nonlinear and not progress.footed and not progress.detours:
             return EXCESS
-        if progress.ending == STALLED and progress.goal == WORST and not self._instance.by_worst:
+        if progress.ending == STALLED and progress.goal == WORST and not self._instance.is_minimax:
             return TOTAL if progress.best.size or not self._gauge.improper else None
         return None
 
@@ -124,9 +124,9 @@ class Route:
         return course
 
 
-def _lacks_its_program(instance: Instance) -> bool:
+def _lacks_its_program(presolved: PresolvedProblem) -> bool:
     """Whether it is one linear ratio that no LP has bounded. Far out on one ray, the slope along a
     better one is lost in rounding, so first-order conditions say little; a level finds that ray."""
-    if instance.m > 1 or not instance.linear_ratios or instance.convex:
+    if presolved.m > 1 or not presolved.linear_ratios or presolved.convex:
         return False
-    return instance.bound == -np.inf or not structure.suits_simplex(instance.region)
+    return presolved.bound == -np.inf or not structure.suits_simplex(presolved.region)

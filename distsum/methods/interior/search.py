@@ -6,7 +6,7 @@ Armijo's test on the barrier function.
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.point import Direction, Point
 from distsum.methods.interior.program import Program, Values

@@ -11,19 +11,19 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from distsum._arrays import dense
-from distsum._control import Control
-from distsum._types import Array
 from distsum.compiled.products import least_on_box, product_size, values_at
+from distsum.core.types import Array
+from distsum.inputs.arrays import dense
 from distsum.methods.interior.method import solve_once
 from distsum.model.senses import feasible, minimize
 from distsum.model.terms import Affine
 from distsum.model.terms.rows import Form
-from distsum.prepared.curvature import keeps_to_positive_side
-from distsum.prepared.instance import alone
-from distsum.prepared.part import Part
-from distsum.prepared.preparation import Frame
-from distsum.prepared.stated import Stated
+from distsum.prepare.curvature import keeps_to_positive_side
+from distsum.prepare.original import OriginalProblem
+from distsum.prepare.part import Part
+from distsum.prepare.preparation import PresolveSettings
+from distsum.prepare.presolved import on_one_rank
+from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.region import stack
 
@@ -32,38 +32,44 @@ _DOUBT = 10.0  # times that share of its terms: the error that a least value may
 _SPARE = 1e-3  # of its width, by which a box keeps clear of the set
 
 
-def with_implied_signs(stated: Stated, control: Control) -> Stated:
+def with_implied_signs(original: OriginalProblem, control: Control) -> OriginalProblem:
     """Collective: the same problem, with rows that cut nothing off."""
-    own = [pair for part in stated.block.parts for pair in _needed(part)]
-    found = sorted(stated.team.pooled(own), key=lambda pair: pair[0])
+    own = [pair for part in original.block.parts for pair in _needed(part)]
+    found = sorted(original.team.pooled(own), key=lambda pair: pair[0])
     if not found:
-        return stated
+        return original
     A = csr_array(stack([csr_array(form.A) for _, form in found]))
-    with stated.team.together():
+    with original.team.together():
         try:
-            rows = _Prober(stated, control).rows(A, np.concatenate([f.b for _, f in found]))
+            rows = _Prober(original, control).rows(A, np.concatenate([f.b for _, f in found]))
         except EmptySet:  # which the solve will find again
             rows = []
     if not rows:
-        return stated
+        return original
     A, b = stack([csr_array(row.A) for row in rows]), np.concatenate([row.b for row in rows])
-    other = copy.copy(stated)
+    other = copy.copy(original)
     other.constraints, other.region = (
-        r.with_rows(-A, b) for r in (stated.constraints, stated.region)
+        r.with_rows(-A, b) for r in (original.constraints, original.region)
     )
     return other
 
 
 def _needed(part: Part) -> list[tuple[tuple[int, int, int], Form]]:
     """The functions with the signs of the terms that need one, under keys for their order."""
-    found, bottom = [], part.bottom
+    found, denominator = [], part.denominator
     for j, (position, (term, _, summed)) in enumerate(part.atoms):
         if position:
             wanted = not keeps_to_positive_side(part).all()
         else:
-            wanted = not term.affine or part.even or (bottom is not None and not bottom.affine)
-            wanted &= bottom is not None or term.domain() is None
-        if wanted and (form := term.sign_form()) is not None and not (summed and part.top.first):
+            wanted = (
+                not term.affine or part.even or (denominator is not None and not denominator.affine)
+            )
+            wanted &= denominator is not None or term.domain() is None
+        if (
+            wanted
+            and (form := term.sign_form()) is not None
+            and not (summed and part.numerator.first)
+        ):
             found.append(((part.group, j, part.first), form))
     return found
 
@@ -71,18 +77,18 @@ def _needed(part: Part) -> list[tuple[tuple[int, int, int], Form]]:
 class _Prober:
     """On this rank alone."""
 
-    def __init__(self, stated: Stated, control: Control) -> None:
-        self._stated, self._control, self._n = copy.copy(stated), control, stated.problem.n
-        self._stated.constraints = stated.region
+    def __init__(self, original: OriginalProblem, control: Control) -> None:
+        self._stated, self._control, self._n = copy.copy(original), control, original.problem.n
+        self._stated.constraints = original.region
         self._empty = False
 
     def rows(self, A: csr_array, b: Array) -> list[Form]:
         """Functions that are ≥ 0 on the whole set, and give those of Ax + b their signs."""
         signed = feasible(Affine(A, b) >= 0)  # as a cost, it would not show the variables' sizes
-        instance = alone(signed, None, Frame(), 0.0, self._control, self._stated)
-        moved, ranger = values_at(A, b, instance.preparation.origin), instance.ranger
-        self._frame = instance.preparation.frame
-        if ranger.first_negative(A, moved, signs := ranger.signs(A, moved)) is None:
+        presolved = on_one_rank(signed, None, PresolveSettings(), 0.0, self._control, self._stated)
+        moved, activity = values_at(A, b, presolved.preparation.origin), presolved.activity
+        self._frame = presolved.preparation.settings
+        if activity.first_negative(A, moved, signs := activity.signs(A, moved)) is None:
             return []
         box, found = self._stated.region.implied_box, []
         unknown = _unsigned(A, b, box)
@@ -119,12 +125,12 @@ class _Prober:
         for tol in _TOLERANCES:
             if self._empty:
                 return 0.0
-            instance = alone(
+            presolved = on_one_rank(
                 minimize(Affine(a, b)), None, self._frame, tol, self._control, self._stated
             )
-            outcome, size = solve_once(instance, tol), product_size(a, instance.scale)[0]
-            self._empty = outcome.evidence.conflict is not None
-            if not outcome.evidence.settled:
+            outcome, size = solve_once(presolved, tol), product_size(a, presolved.scale)[0]
+            self._empty = outcome.certificate.farkas is not None
+            if not outcome.certificate.converged:
                 return 0.0 if self._empty else -math.inf
             if abs(outcome.fun) > (doubt := _DOUBT * tol * max(size, abs(outcome.fun))):
                 return outcome.fun - doubt

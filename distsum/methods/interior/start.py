@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.point import Point
@@ -34,13 +34,13 @@ def without_slack(lifting: Lifting, w: Array, freedom: float, rows: slice) -> Ar
 def give_slack(lifting: Lifting, at: Values, freedom: float, *, excess: bool) -> Array:
     """The point with slacks that meet the inequalities, or keep a margin where they cannot."""
     w, rows, soft = at.w.copy(), lifting.rows, lifting.soft
-    shortfalls = at.residual[lifting.inequalities]
-    shortfalls = np.where(np.isfinite(shortfalls), shortfalls, 0.0)
-    least = np.where(w[rows.slacks] == 0, freedom * np.maximum(np.abs(shortfalls), 1.0), 0.0)
-    slacks = np.where(shortfalls < -settings.SMALL * least, -shortfalls, least)
+    level_residuals = at.residual[lifting.inequalities]
+    level_residuals = np.where(np.isfinite(level_residuals), level_residuals, 0.0)
+    least = np.where(w[rows.slacks] == 0, freedom * np.maximum(np.abs(level_residuals), 1.0), 0.0)
+    slacks = np.where(level_residuals < -settings.SMALL * least, -level_residuals, least)
     if soft and excess:
-        w[lifting.excess] = (1 + freedom) * max(shortfalls[:soft].max(), 0.0) + freedom
-        slacks[:soft] = w[lifting.excess] - shortfalls[:soft]
+        w[lifting.excess] = (1 + freedom) * max(level_residuals[:soft].max(), 0.0) + freedom
+        slacks[:soft] = w[lifting.excess] - level_residuals[:soft]
     elif soft:  # `Level` sees to these
         slacks[:soft] = 0.0
     w[rows.slacks] += slacks / rows.slopes

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.cones import Scaling
 from distsum.methods.interior.point import Direction, Point, tempered

@@ -7,9 +7,9 @@ small part of the whole, and free variables get their stiffness from it directly
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.linalg.condensed import DENSE
 from distsum.methods.interior.lifting import Lifting
-from distsum.sets.condensed import DENSE
 
 _SHORT = 12  # entries
 _TALL = (3, 64)  # with this many forms for each variable, the entries that still count as few

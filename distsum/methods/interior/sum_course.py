@@ -4,27 +4,27 @@ import math
 
 import numpy as np
 
-from distsum.methods.evidence import Evidence
+from distsum.certificates.certificate import Certificate
 from distsum.methods.interior import convergence, groups, position, proofs, settings
 from distsum.methods.interior.course import Check, Course
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import SUM, Position
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class SumCourse(Course):
     goal = position.TOTAL
 
-    def __init__(self, instance: Instance, gauge: Gauge, tol: float, seed: int) -> None:
-        lifting = Lifting(instance, groups.components(instance), groups.constraints(instance))
-        super().__init__(instance, gauge, lifting, tol, seed)
-        self._convex = instance.convex
+    def __init__(self, presolved: PresolvedProblem, gauge: Gauge, tol: float, seed: int) -> None:
+        lifting = Lifting(presolved, groups.components(presolved), groups.constraints(presolved))
+        super().__init__(presolved, gauge, lifting, tol, seed)
+        self._convex = presolved.convex
 
-    def evidence(self, end: Position) -> Evidence:
+    def certificate(self, end: Position) -> Certificate:
         shown = proofs.shown(self._instance, self.lifting, end)
         ray = end.progress.ray if end.progress.ray.size else None
-        return Evidence(True, self._instance.bound, shown.multipliers, shown.kinks, ray)
+        return Certificate(True, self._instance.bound, shown.multipliers, shown.kinks, ray)
 
     def _checks(self, aim: int) -> tuple[Check, ...]:
         return (self._escaped, self._tested) if aim == SUM else (self._led,)

@@ -13,17 +13,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from distsum._control import Control, Stopped, heed
-from distsum._sparse import with_entries
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.inputs.sparse import with_entries
+from distsum.linalg.condensed import Condensed, Stage, compact
+from distsum.linalg.ldl import Solve, factoriser
+from distsum.linalg.pivoting import Pivoting
+from distsum.linalg.refinement import SLOWEST_REFINEMENT, accelerated, refined
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting
-from distsum.methods.interior.refinement import accelerated, refined
 from distsum.methods.interior.substitution import substitutions
 from distsum.parallel.team import Team
-from distsum.sets.condensed import Condensed, Stage, compact
-from distsum.sets.ldl import Solve, factoriser
-from distsum.sets.pivoting import Pivoting
+from distsum.process.control import Control, Stopped, check_interrupt
 
 _SLOW = 1_000_000  # entries, from which the run may be stopped between two solves
 
@@ -50,9 +50,9 @@ class System:
         self._count = count = len(self._free)
         number = np.where(program.free, np.cumsum(program.free) - 1, -1)
         with team.together():
-            heed()
+            check_interrupt()
             self._lay_out(number)
-            heed()
+            check_interrupt()
         self._squares = with_entries(program.E, program.E.data**2)
         stages = [Stage(number[own], rows + count) for own, rows in substitutions(lifting)]
         self._exact = np.concatenate([np.empty(0, np.intp), *(stage.rows for stage in stages)])
@@ -150,7 +150,7 @@ class System:
                 if (pivoted := self._with_pivoting(self._untried.pop(0))) is None:
                     continue
                 other, other_error = self._refined(pivoted, rhs, accuracy)
-                if other_error < settings.SLOWEST_REFINEMENT * error:
+                if other_error < SLOWEST_REFINEMENT * error:
                     solution, error, self._pivoted = other, other_error, pivoted
             if error > accuracy + settings.BREAKDOWN * np.abs(rhs * self._weights).max(initial=0.0):
                 raise Breakdown

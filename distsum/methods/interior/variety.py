@@ -6,28 +6,28 @@ to a random point, or first follows its own weights of the ratios and keeps near
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.position import LEAD, SUM, nothing
 from distsum.methods.interior.program import Program
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 
 class Variety:
     """A start does not depend on how many there are."""
 
-    def __init__(self, instance: Instance, program: Program, seed: int) -> None:
-        self._instance, self._seed = instance, seed
-        self._ratios = 0 if program.ratios is None else len(program.ratios.top)
+    def __init__(self, presolved: PresolvedProblem, program: Program, seed: int) -> None:
+        self._instance, self._seed = presolved, seed
+        self._ratios = 0 if program.ratios is None else len(program.ratios.numerator)
 
     def guess(self, start: int) -> Array:
-        instance = self._instance
-        x, region = instance.space.guess, instance.region.enclosure
+        presolved = self._instance
+        x, region = presolved.space.guess, presolved.region.enclosure
         if not start:
             return x
         width, reach = (
             region.ub - region.lb,
-            settings.SPREAD * np.maximum(np.abs(x), instance.scale),
+            settings.SPREAD * np.maximum(np.abs(x), presolved.scale),
         )
         drawn = np.random.default_rng([self._seed, start]).uniform(-1, 1, len(x))
         reach = np.where(width < settings.REACH * reach, width, reach)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
+from distsum.core.types import Array
 from distsum.model.outer.base import Curve, Outer, OuterData
 from distsum.model.terms.rows import Leading
 

@@ -6,9 +6,9 @@ Its kernel is `kernel(data, r)`: φ(r), or NaN outside the domain, leaving φ′
 import math
 from typing import ClassVar
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Struct
+from distsum.core.types import Array
 from distsum.model.terms.rows import Leading
 
 Curve = tuple[Array, Array, Array]  # values, and first and second derivatives

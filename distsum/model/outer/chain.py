@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.model.outer.base import Curve, Outer, OuterData
 from distsum.model.terms.rows import Leading
 

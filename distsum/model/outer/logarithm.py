@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
+from distsum.core.types import Array
 from distsum.model.outer.base import Curve, Outer, OuterData
 from distsum.model.terms.log import leading_logarithm
 from distsum.model.terms.rows import Leading

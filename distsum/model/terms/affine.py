@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from distsum._arrays import dense
-from distsum._control import heed
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot
 from distsum.compiled.products import row_norms
 from distsum.compiled.structs import Doubles
+from distsum.core.types import Array
+from distsum.inputs.arrays import dense
 from distsum.model.terms.rows import Form, Leading, Local, Path, TermData, TermRows
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
+from distsum.process.control import check_interrupt
+from distsum.sets.activity import MOST_MINIMISERS, ActivityBounds
 from distsum.sets.fractional import least_ratio
-from distsum.sets.ranges import MOST_MINIMISERS, Ranger
 
 
 @Kernel
@@ -32,26 +32,26 @@ class AffineRows(SingleIndexRows):
     def local(self, z: Array) -> Local:
         return Local(z[:, 0], np.ones_like(z), np.zeros_like(z))
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+    def curvature(self, activity: ActivityBounds) -> tuple[bool, bool]:
         return True, True
 
     def sign_form(self) -> Form:
         return self.form
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        return ranger.least(*self.form, sense, by_lp=by_lp, minimisers=self.minimisers)
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
+        return activity.least(*self.form, sense, by_lp=by_lp, minimisers=self.minimisers)
 
     def least_ratio(
-        self, sign: Array, side: Array, bottom: TermRows, ranger: Ranger, by_lp: bool
+        self, sign: Array, side: Array, denominator: TermRows, activity: ActivityBounds, by_lp: bool
     ) -> Array:
         least = np.full(self.m, -np.inf)
-        if not by_lp or not isinstance(bottom, AffineRows):
+        if not by_lp or not isinstance(denominator, AffineRows):
             return least
         for i in range(self.m):
-            heed()
-            (a, a0), (c, c0) = self.zero_set(i), bottom.zero_set(i)
+            check_interrupt()
+            (a, a0), (c, c0) = self.zero_set(i), denominator.zero_set(i)
             solution = least_ratio(
-                ranger.program,
+                activity.program,
                 (sign[i] * dense(a)[0], sign[i] * a0[0]),
                 (side[i] * dense(c)[0], side[i] * c0[0]),
             )

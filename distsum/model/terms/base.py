@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distsum._arrays import LazyRows, entries, permuted, take_rows, whole
-from distsum._names import Axis
-from distsum._types import Array
+from distsum.core.types import Array
+from distsum.inputs.arrays import LazyRows, entries, permuted, take_rows, whole
+from distsum.inputs.names import Axis
 from distsum.model.expression import Expression
 from distsum.model.terms.naming import TermNames, match_arrays
 from distsum.model.terms.rows import TermRows

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import LazyRows, chunks, dense, finite, vector
-from distsum._errors import InputError
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import add_outer, dot, row_columns, row_entries, rows_of
 from distsum.compiled.products import column_moments, column_sums, product
 from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import LazyRows, chunks, dense, finite, vector
 from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import KINK, Form, Leading, Local, Path, TermData, TermRows
 from distsum.model.terms.single_index import matrix
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 _ROUNDING = 1e-6  # by which a row of exponents may exceed 1, having been stored as float32
 _STRIP = 64
@@ -191,32 +191,32 @@ class CobbDouglasRows(TermRows):
         value = self.scale[:, None] * np.exp(z)
         return Local(value[:, 0], value, value)
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+    def curvature(self, activity: ActivityBounds) -> tuple[bool, bool]:
         return False, True
 
     def positive_variables(self) -> Array:
         return self.exponents.sum(axis=0) > 0
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        corner = ranger.region.enclosure.lb if sense > 0 else ranger.region.enclosure.ub
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
+        corner = activity.region.enclosure.lb if sense > 0 else activity.region.enclosure.ub
         logs = np.clip(np.log(np.maximum(corner, 0)), _LOG_ZERO, np.inf)
         return np.nan_to_num(
             sense * self.scale * np.exp(product(self.exponents, logs)), nan=0.0, neginf=-np.inf
         )
 
     def least_ratio(
-        self, sign: Array, side: Array, bottom: TermRows, ranger: Ranger, by_lp: bool
+        self, sign: Array, side: Array, denominator: TermRows, activity: ActivityBounds, by_lp: bool
     ) -> Array:
         """The weighted means inequality bounds the ratio on all of x ≥ 0.
 
         With the constant c₀ as one more factor, of exponent a₀ = 1 − Σaⱼ, it is at most
         scale·∏(aⱼ/cⱼ)^aⱼ. This is the supremum if X is closed upward and a₀ = 0.
         """
-        least = super().least_ratio(sign, side, bottom, ranger, by_lp)
-        if not isinstance(bottom, AffineRows):
+        least = super().least_ratio(sign, side, denominator, activity, by_lp)
+        if not isinstance(denominator, AffineRows):
             return least
-        C, c0 = bottom.form
-        may_be_negative = ranger.region.lb < 0
+        C, c0 = denominator.form
+        may_be_negative = activity.region.lb < 0
         for part in chunks(self.m, self.n):
             a, c = dense(self.exponents[part]), dense(C[part]) * side[part, None]
             rest, constant = np.maximum(1 - self.degree[part], 0), c0[part] * side[part]
@@ -228,10 +228,10 @@ class CobbDouglasRows(TermRows):
             least[part] = np.where(valid, -self.scale[part] * np.exp(logs), least[part])
         return least
 
-    def attains_least_ratio(self, bottom: TermRows) -> Array:
-        if not isinstance(bottom, AffineRows):
-            return super().attains_least_ratio(bottom)
-        return (self.degree < 1 - 1e-12) | (bottom.form.b == 0) | (self.scale == 0)
+    def attains_least_ratio(self, denominator: TermRows) -> Array:
+        if not isinstance(denominator, AffineRows):
+            return super().attains_least_ratio(denominator)
+        return (self.degree < 1 - 1e-12) | (denominator.form.b == 0) | (self.scale == 0)
 
     def leading(self, path: Path) -> Leading:
         identity = scipy.sparse.eye_array(self.n, format="csr")

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from distsum._errors import located
-from distsum._names import Axis
-from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.structs import Doubles, Struct, call
+from distsum.core.errors import located
+from distsum.core.types import Array
+from distsum.inputs.names import Axis
 from distsum.model.terms.base import Term
 from distsum.model.terms.naming import TermNames
 from distsum.model.terms.rows import Atom, Leading, Mask, Path, TermData, TermRows
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 _CANCELLED = 1e-9  # of their sizes: leading terms that cancel so far leave the limit unknown
 
@@ -56,7 +56,7 @@ def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
 def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
     if t.exact:
         term = _atom_at(t.exact).term
-        return call(term.slope, term, t.k, x, memo, weight, out)
+        return call(term.gradient, term, t.k, x, memo, weight, out)
     address = t.atoms
     while address:
         atom = _atom_at(address)
@@ -64,7 +64,7 @@ def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: D
         for row in range(first, end):
             if atom.summed > 1:
                 call(atom.term.value, atom.term, row, x, memo, 1)
-            call(atom.term.slope, atom.term, row, x, memo, weight * atom.weights[row], out)
+            call(atom.term.gradient, atom.term, row, x, memo, weight * atom.weights[row], out)
         address = atom.following
     return 0.0
 
@@ -80,7 +80,7 @@ def _bend(
         for row in range(first, end):
             if atom.summed > 1:
                 call(atom.term.value, atom.term, row, x, memo, 1)
-            call(atom.term.bend, atom.term, row, x, memo, weight * atom.weights[row], out, full)
+            call(atom.term.hessian, atom.term, row, x, memo, weight * atom.weights[row], out, full)
         address = atom.following
     return 0.0
 
@@ -111,7 +111,7 @@ class CombinedRows(TermRows):
             data = AtomData(weights=weights, summed=term.m * summed, following=following)
             data.term = term.bind(scale, callbacks)
             self._bound.insert(0, data)
-        own = TermData(value=_value.address, slope=_slope.address, n=self.n)
+        own = TermData(value=_value.address, gradient=_slope.address, n=self.n)
         own.atoms = self._bound[0].address
         return own.hold(self._bound)
 
@@ -120,10 +120,10 @@ class CombinedRows(TermRows):
         for atom, bound in zip(self._atoms, self._bound, strict=True):
             atom.term.bind_curvature(bound.term)
 
-    def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
+    def curvature(self, activity: ActivityBounds) -> tuple[Mask, Mask]:
         shapes = np.ones((2, self.m), bool)
         for atom in self._atoms:
-            convex, concave = atom.term.curvature(ranger)
+            convex, concave = atom.term.curvature(activity)
             for shape, sign in zip(shapes, (1, -1), strict=True):
                 w = sign * atom.weights
                 shape &= atom.gathered(~((w == 0) | np.where(w > 0, convex, concave)), self.m) == 0
@@ -136,25 +136,25 @@ class CombinedRows(TermRows):
         )
         return sum(signed, np.zeros(self.m)) == 0
 
-    def first_against(self, sign: Array, ranger: Ranger) -> int | None:
+    def first_against(self, sign: Array, activity: ActivityBounds) -> int | None:
         term, weights, summed = self._atoms[0]
         if len(self._atoms) > 1 or (summed and term.m > 1):
-            return super().first_against(sign, ranger)
+            return super().first_against(sign, activity)
         if not summed:
-            return term.first_against(sign * np.sign(weights), ranger)
+            return term.first_against(sign * np.sign(weights), activity)
         for side in (1, -1):
             if (sign == side).any() and term.first_against(
-                side * np.sign(weights), ranger
+                side * np.sign(weights), activity
             ) is not None:
                 return int((sign == side).argmax())
         return None
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
         total = np.zeros(self.m)
         for atom in self._atoms:
             for side in (1, -1):
                 if (chosen := sense * side * atom.weights > 0).any():
-                    least = np.abs(atom.weights) * atom.term.least(side, ranger, by_lp)
+                    least = np.abs(atom.weights) * atom.term.least(side, activity, by_lp)
                     total += atom.gathered(np.where(chosen, least, 0.0), self.m)
         return total
 

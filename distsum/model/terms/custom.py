@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from distsum._errors import InputError
-from distsum._types import Array
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import Doubles
+from distsum.core.errors import InputError
+from distsum.core.types import Array
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import TermData, TermRows
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 Function = Callable[[int, Array], Any]
 
@@ -52,7 +52,7 @@ class CustomRows(TermRows):
         shared = TermData, int, Doubles, Doubles
         return TermData(
             value=callbacks.kernel(value, *shared, int),
-            slope=callbacks.kernel(slope, *shared, float, Doubles),
+            gradient=callbacks.kernel(slope, *shared, float, Doubles),
             rescales=1,
             n=n,
         )
@@ -85,7 +85,7 @@ class CustomRows(TermRows):
     def bind_curvature(self, data: TermData) -> None:
         pass
 
-    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+    def quasi_convex(self, sense: int, activity: ActivityBounds) -> bool:
         return True  # on the user's word; `check_subgradients` tests it
 
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot
 from distsum.compiled.structs import Doubles
+from distsum.core.types import Array
 from distsum.model.terms.rows import Form, Leading, Local, Path, TermData
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 _EXP_POWER = 1e6  # exp(rate·t) is ranked as the power rate times this: above all real powers
 _LARGEST = 700.0  # of an argument; exp overflows a little above it
@@ -32,10 +32,10 @@ class ExpRows(SingleIndexRows):
         value = np.exp(np.clip(z, -_LARGEST, None))
         return Local(value[:, 0], value, value)
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+    def curvature(self, activity: ActivityBounds) -> tuple[bool, bool]:
         return True, False
 
-    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+    def quasi_convex(self, sense: int, activity: ActivityBounds) -> bool:
         return True
 
     def convex_over_affine(self) -> bool:
@@ -47,8 +47,8 @@ class ExpRows(SingleIndexRows):
     def level_rows(self, sense: int, level: Array) -> Form:
         return self.at_most(sense, np.log(np.maximum(level, 0)))
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        return sense * np.exp(sense * ranger.least(*self.form, sense, by_lp=by_lp))
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
+        return sense * np.exp(sense * activity.least(*self.form, sense, by_lp=by_lp))
 
     def leading(self, path: Path) -> Leading:
         return leading_exponential(path(self.form))

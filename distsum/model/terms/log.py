@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot
 from distsum.compiled.structs import Doubles
+from distsum.core.types import Array
 from distsum.model.terms.rows import Form, Leading, Local, Path, TermData
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 _LOG_POWER = 1e-7  # ln t is ranked as this power of t: above constants, below all real powers
 
@@ -44,10 +44,10 @@ class LogRows(SingleIndexRows):
         np.log1p(z[:, 0], out=value, where=(base > 0) & ~np.isnan(value))
         return Local(value, 1 / whole, -1 / whole**2)
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+    def curvature(self, activity: ActivityBounds) -> tuple[bool, bool]:
         return False, True
 
-    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+    def quasi_convex(self, sense: int, activity: ActivityBounds) -> bool:
         return True
 
     def domain(self) -> Form:
@@ -59,8 +59,8 @@ class LogRows(SingleIndexRows):
     def level_rows(self, sense: int, level: Array) -> Form:
         return self.at_most(sense, np.exp(level))
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        extreme = sense * ranger.least(*self.form, sense, by_lp=by_lp)
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
+        extreme = sense * activity.least(*self.form, sense, by_lp=by_lp)
         return sense * np.log(np.maximum(extreme, 0))
 
     def leading(self, path: Path) -> Leading:

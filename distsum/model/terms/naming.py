@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distsum._labelled import axes, in_order, item_axes, matrix_names, vector_names
-from distsum._names import Axis, Names, key
+from distsum.inputs.labelled import axes, in_order, item_axes, matrix_names, vector_names
+from distsum.inputs.names import Axis, Names, key
 
 if TYPE_CHECKING:
     from distsum.model.terms.base import Term

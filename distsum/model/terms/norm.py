@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import add_outer, clear
 from distsum.compiled.products import row_norms
 from distsum.compiled.structs import Doubles
+from distsum.core.types import Array
 from distsum.model.terms.residuals import (
     ResidualRows,
     Residuals,
@@ -17,7 +17,7 @@ from distsum.model.terms.residuals import (
     squared_residual,
 )
 from distsum.model.terms.rows import KINK, Leading, Local, Path, TermData
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 
 @Kernel
@@ -58,8 +58,8 @@ class NormRows(ResidualRows):
         size = np.where(norm > 0, norm, np.inf)[:, None]
         return Local(norm, z / size, (1 - (z / size) ** 2) / size)
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        return sense * np.sqrt(self.squared_extreme(sense, ranger, by_lp))
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
+        return sense * np.sqrt(self.squared_extreme(sense, activity, by_lp))
 
     def holder(self) -> tuple[float, Array]:
         """The spectral norms; for an Aᵢ too large to factorise, the Frobenius norm above it."""

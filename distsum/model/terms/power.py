@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import scalar
-from distsum._errors import InputError
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import row_dot, row_size
 from distsum.compiled.products import product_size, row_norms
 from distsum.compiled.structs import Doubles
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import scalar
 from distsum.model.terms.rows import Form, Leading, Local, Mask, Path, TermData
 from distsum.model.terms.single_index import SingleIndex, SingleIndexRows, bend, slope
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 
 @Kernel
@@ -59,9 +59,9 @@ class PowerRows(SingleIndexRows):
         self._sizes = 1e-3 * (product_size(self.form.A, scale) + np.abs(self.form.b)) + 1e-100
         data.c = self._sizes
 
-    def flatten_pinned(self, ranger: Ranger, inside: Array) -> None:
+    def flatten_pinned(self, activity: ActivityBounds, inside: Array) -> None:
         if self.p > 0 and not self._whole:
-            self._sizes[ranger.pinned(*self.form, inside)] = -1.0
+            self._sizes[activity.pinned(*self.form, inside)] = -1.0
 
     def local(self, z: Array) -> Local:
         p = self.p
@@ -70,10 +70,10 @@ class PowerRows(SingleIndexRows):
         bend = p * (p - 1) * z ** (p - 2) if p != 1 else np.zeros_like(z)
         return Local(z[:, 0] ** p, p * z ** (p - 1), bend)
 
-    def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
+    def curvature(self, activity: ActivityBounds) -> tuple[Mask, Mask]:
         if self._whole and not self._even and not self.affine:
-            signs = ranger.signs(*self.form)
-            if (i := ranger.first_negative(*self.form, signs)) is not None:
+            signs = activity.signs(*self.form)
+            if (i := activity.first_negative(*self.form, signs)) is not None:
                 signs[i] = 0.0
             return signs > 0, signs < 0
         return self.p >= 1 or self.p < 0, 0 < self.p <= 1
@@ -81,10 +81,10 @@ class PowerRows(SingleIndexRows):
     def convex_over_affine(self) -> bool:
         return self.never_negative and (self.p >= 2 or self.p < 0)
 
-    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+    def quasi_convex(self, sense: int, activity: ActivityBounds) -> bool:
         if sense > 0 or not self._even:
             return True
-        return ranger.first_negative(*self.form, ranger.signs(*self.form)) is None
+        return activity.first_negative(*self.form, activity.signs(*self.form)) is None
 
     def domain(self) -> Form | None:
         return None if self._whole else self.form
@@ -99,9 +99,9 @@ class PowerRows(SingleIndexRows):
             return self.at_most(-sense, np.maximum(level, 0) ** (1 / self.p))
         return self.at_most(sense, np.sign(level) * np.abs(level) ** (1 / self.p))
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
         def extreme(side: int) -> Array:
-            return side * ranger.least(*self.form, side, by_lp=by_lp)
+            return side * activity.least(*self.form, side, by_lp=by_lp)
 
         if self._even:
             low, high = extreme(1), extreme(-1)

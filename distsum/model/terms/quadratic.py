@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from distsum._arrays import finite, vector
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles
+from distsum.core.types import Array
+from distsum.inputs.arrays import finite, vector
 from distsum.model.terms.residuals import (
     ResidualRows,
     Residuals,
@@ -16,7 +16,7 @@ from distsum.model.terms.residuals import (
     squared_residual,
 )
 from distsum.model.terms.rows import Leading, Local, Path, TermData
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 
 @Kernel
@@ -55,8 +55,8 @@ class QuadraticRows(ResidualRows):
     def known_nonnegative(self) -> Array:
         return self.fields["c"] >= 0
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
-        return sense * (self.squared_extreme(sense, ranger, by_lp) + self.fields["c"])
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
+        return sense * (self.squared_extreme(sense, activity, by_lp) + self.fields["c"])
 
     def leading(self, path: Path) -> Leading:
         norm, power = self.leading_norm(path)

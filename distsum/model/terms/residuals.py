@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import LazyRows, chunks, dense, describe, finite, numbers, whole
-from distsum._errors import InputError
-from distsum._types import Array
 from distsum.compiled.kernels import helper
 from distsum.compiled.linear import add_row, add_row_square, row_dot, rows_of
 from distsum.compiled.structs import Doubles, scratch
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import LazyRows, chunks, dense, describe, finite, numbers, whole
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import Form, Leading, Path, TermData, TermRows
-from distsum.sets.ranges import Ranger
+from distsum.sets.activity import ActivityBounds
 
 _LARGEST_BLOCK = 1_000_000  # entries of a sparse Aᵢ that may be made dense, to be factorised
 
@@ -93,7 +93,7 @@ class ResidualRows(TermRows):
         data.k, data.A, data.b = self.k, rows_of(A), b
         data.residual, data.scratch = scratch(self.k), scratch(self.n)
 
-    def curvature(self, ranger: Ranger) -> tuple[bool, bool]:
+    def curvature(self, activity: ActivityBounds) -> tuple[bool, bool]:
         return True, False
 
     def inner(self) -> Form:
@@ -124,9 +124,9 @@ class ResidualRows(TermRows):
                 rows = (alike[part, None] * k + np.arange(k)).ravel()
                 yield alike[part], packed[rows][:, :width].toarray().reshape(-1, k, width)
 
-    def squared_extreme(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+    def squared_extreme(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
         """A lower (sense > 0) or upper bound on each squared residual over X."""
-        low, high = (s * ranger.least(*self.inner(), s).reshape(self.m, self.k) for s in (1, -1))
+        low, high = (s * activity.least(*self.inner(), s).reshape(self.m, self.k) for s in (1, -1))
         if sense < 0:
             return (np.maximum(-low, high) ** 2).sum(axis=1)
         least = (np.clip(0, low, high) ** 2).sum(axis=1)

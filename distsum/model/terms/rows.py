@@ -25,13 +25,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from distsum._types import Array, Matrix
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import Rows
 from distsum.compiled.products import column_moments, values_at
 from distsum.compiled.structs import Doubles, Struct
-from distsum.sets.ranges import Ranger
+from distsum.core.types import Array, Matrix
+from distsum.sets.activity import ActivityBounds
 
 KINK = 1e-140  # stands in for a zero that would be divided by
 Mask = Any  # one truth value for each row, or one for all
@@ -39,8 +39,8 @@ Mask = Any  # one truth value for each row, or one for all
 
 class TermData(Struct):
     value: int
-    slope: int
-    bend: int
+    gradient: int
+    hessian: int
     combine: int
     atoms: int  # of a sum of terms: the address of the first
     along_row: int  # the gradient is first_derivative × a dense row of A
@@ -79,8 +79,8 @@ class Local(NamedTuple):
     """Rows as functions of their k inner values z. Outside the domain, the value is NaN."""
 
     value: Array  # (m,)
-    slope: Array  # (m, k): the derivatives by z; 0 at a kink, and infinite on a vertical edge
-    bend: Array  # (m, k): the second derivatives by each z alone
+    gradient: Array  # (m, k): the derivatives by z; 0 at a kink, and infinite on a vertical edge
+    hessian_diagonal: Array  # (m, k): the second derivatives by each z alone
 
 
 class Atom(NamedTuple):
@@ -143,12 +143,12 @@ class TermRows:
 
     def bind(self, scale: Array, callbacks: Callbacks) -> TermData:
         value, slope, _ = self.kernels
-        data = TermData(value=value.address, slope=slope.address, n=self.n)
+        data = TermData(value=value.address, gradient=slope.address, n=self.n)
         self.fill(data, scale)
         return data
 
     def bind_curvature(self, data: TermData) -> None:
-        data.bend = self.kernels[2].address
+        data.hessian = self.kernels[2].address
 
     def fill(self, data: TermData, scale: Array) -> None:
         raise NotImplementedError
@@ -191,16 +191,16 @@ class TermRows:
             return copy.copy(self)
         return self.with_inner(form.A, values_at(*form, origin) if origin.any() else form.b)
 
-    def curvature(self, ranger: Ranger) -> tuple[Mask, Mask]:
+    def curvature(self, activity: ActivityBounds) -> tuple[Mask, Mask]:
         """Which rows are convex on X, and which concave.
 
         A row that is neither spoils its whole group, so the search may end at the first such.
         """
         raise NotImplementedError
 
-    def quasi_convex(self, sense: int, ranger: Ranger) -> bool:
+    def quasi_convex(self, sense: int, activity: ActivityBounds) -> bool:
         """Whether sense × the rows are quasi-convex on X."""
-        return bool(np.all(self.curvature(ranger)[sense < 0]))
+        return bool(np.all(self.curvature(activity)[sense < 0]))
 
     def convex_over_affine(self) -> Mask:
         """Which rows stay convex when divided by any positive affine function."""
@@ -223,7 +223,7 @@ class TermRows:
         """A mask of the variables that must be ≥ 0, with an infinite slope at 0."""
         return None
 
-    def flatten_pinned(self, ranger: Ranger, inside: Array) -> None:
+    def flatten_pinned(self, activity: ActivityBounds, inside: Array) -> None:
         """Make constant the rows that X holds on the edge of their domain."""
 
     def sign_form(self) -> Form | None:
@@ -238,31 +238,36 @@ class TermRows:
         """Functions that all vanish where row i is zero or infinite."""
         return None
 
-    def first_against(self, sign: Array, ranger: Ranger) -> int | None:
+    def first_against(self, sign: Array, activity: ActivityBounds) -> int | None:
         """The first row for which sign × row is, or may be, negative somewhere on X."""
         if (form := self.sign_form()) is not None:
-            return ranger.first_negative(*form, sign)
+            return activity.first_negative(*form, sign)
         proved = (sign == 0) | ((sign > 0) & self.known_nonnegative())
         for side in (1, -1):
             if not proved[sign == side].all():
-                proved |= (sign == side) & (self.least(side, ranger, True) >= 0)
+                proved |= (sign == side) & (self.least(side, activity, True) >= 0)
         return None if proved.all() else int(proved.argmin())
 
     def known_nonnegative(self) -> Array:
         """A mask of the rows that are ≥ 0 wherever they are defined."""
         return np.full(self.m, self.never_negative)
 
-    def least(self, sense: int, ranger: Ranger, by_lp: bool) -> Array:
+    def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
         """Lower bounds on sense × each row over X; −inf where none is known."""
         return np.full(self.m, 0.0 if sense > 0 and self.never_negative else -np.inf)
 
     def least_ratio(
-        self, sign: Array, side: Array, bottom: "TermRows", ranger: Ranger, by_lp: bool
+        self,
+        sign: Array,
+        side: Array,
+        denominator: "TermRows",
+        activity: ActivityBounds,
+        by_lp: bool,
     ) -> Array:
         """Lower bounds on (sign × row)/(side × bottom's row), whose denominator is ≥ 0."""
         return np.where((sign > 0) & self.known_nonnegative(), 0.0, -np.inf)
 
-    def attains_least_ratio(self, bottom: "TermRows") -> Array:
+    def attains_least_ratio(self, denominator: "TermRows") -> Array:
         """A mask that is False where no x reaches `least_ratio`: those rows are never skipped."""
         return np.full(self.m, True)
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import LazyRows, describe, finite, numbers, vector, whole
-from distsum._errors import InputError
-from distsum._types import Array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import add_row, add_row_square, rows_of
 from distsum.compiled.structs import Doubles, shifted
+from distsum.core.errors import InputError
+from distsum.core.types import Array
+from distsum.inputs.arrays import LazyRows, describe, finite, numbers, vector, whole
 from distsum.model.terms.base import Term
 from distsum.model.terms.rows import Form, TermData, TermRows
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from inside import instance_of, iterates
 
 import distsum as ds
-from distsum._options import Options
+from distsum.interface.options import Options
 from distsum.methods.base import Plan
 from distsum.methods.incremental import Ring
 

@@ -7,11 +7,11 @@ import scipy.sparse
 from inside import instance_of, iterates
 
 import distsum as ds
-from distsum._options import Options
 from distsum.compiled.structs import address_of
+from distsum.interface.options import Options
 from distsum.methods.base import Plan
 from distsum.methods.incremental import Walker
-from distsum.prepared.sample import sample_of
+from distsum.prepare.sample import sample_of
 
 M, N = 14, 30
 
@@ -125,7 +125,7 @@ def test_two_limits_on_one_matrix_hold_it_once(form, saved, tmp_path):
         with h5py.File(tmp_path / saved) as file:
             assert file["components/0/numerator/A"] == file["components/1/numerator/A"]
         problem = ds.load(tmp_path / saved)
-    first, second = (part.data.top.A.data for part in instance_of(problem).block.parts)
+    first, second = (part.data.numerator.A.data for part in instance_of(problem).block.parts)
     assert address_of(first) == address_of(second)
     result = ds.solve(problem)
     assert result.status == "feasible"
@@ -136,10 +136,10 @@ def test_variables_in_no_row_do_not_make_set_up_fit_a_size_to_each():
     A, low, high = banded(m=6000, n=3000)
     A = scipy.sparse.hstack([A, scipy.sparse.csr_array((6000, 900))], "csr")
     problem = ds.feasible([ds.Affine(A) >= low, ds.Affine(A) <= high], ds.Box(0, 1))
-    assert sample_of(instance_of(problem).preparation.stated).even
+    assert sample_of(instance_of(problem).preparation.original).even
     A.data[A.indices < 500] *= 1e4
     problem = ds.feasible([ds.Affine(A) >= low, ds.Affine(A) <= high], ds.Box(0, 1))
-    assert not sample_of(instance_of(problem).preparation.stated).even
+    assert not sample_of(instance_of(problem).preparation.original).even
 
 
 def test_matrices_that_differ_in_one_entry_stay_apart():

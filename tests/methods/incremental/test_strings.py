@@ -12,7 +12,7 @@ from launch import mpirun
 from strings_on_ranks import beams
 
 import distsum as ds
-from distsum._options import Options
+from distsum.interface.options import Options
 from distsum.methods.base import Plan
 from distsum.methods.incremental import Ring
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from distsum._arrays import dense
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense
 from distsum.methods.branch.linear.problem import LinearRatios
 from distsum.methods.branch.matrices import beside, fast_stack, largest, scaled
 from distsum.sets.lp import power_of_two

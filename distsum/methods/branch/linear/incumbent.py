@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distsum._types import Array
 from distsum.compiled.products import values_at
+from distsum.core.types import Array
 from distsum.methods.branch.incumbent import NEAR_LIMIT, Incumbent
 from distsum.methods.branch.linear.cone import Cone
 from distsum.methods.branch.linear.form import Form

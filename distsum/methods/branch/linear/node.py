@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.branch.incumbent import RESOLUTION
 from distsum.methods.branch.linear.faces import Faces
 from distsum.methods.branch.linear.form import Form

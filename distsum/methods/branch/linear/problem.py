@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from distsum._arrays import dense
-from distsum._types import Array, Matrix
-from distsum.prepared.instance import Instance
-from distsum.prepared.part import Part
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense
+from distsum.prepare.part import Part
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.lp import LinearProgram
-from distsum.sets.region import Region, stack
+from distsum.sets.region import FeasibleRegion, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class LinearRatios:
     scale: Array  # (n,), the typical size of each variable
 
     @cached_property
-    def region(self) -> Region:
-        return Region(self.lb, self.ub, self.A_ub, self.b_ub, self.A_eq, self.b_eq)
+    def region(self) -> FeasibleRegion:
+        return FeasibleRegion(self.lb, self.ub, self.A_ub, self.b_ub, self.A_eq, self.b_eq)
 
     @cached_property
     def program(self) -> LinearProgram:
@@ -58,18 +58,20 @@ class LinearRatios:
         return replace(self, N=self.N[i], n0=self.n0[i], D=self.D[i], d0=self.d0[i])
 
 
-def linear_ratios(whole: Instance) -> LinearRatios:
+def linear_ratios(whole: PresolvedProblem) -> LinearRatios:
     """With the sense and the denominators' signs folded into the numerators."""
 
     def signed(part: Part, position: int, sign: Array) -> tuple[Matrix, Array]:
         if position == len(part.terms):
-            return np.zeros((part.top.m, whole.n)), np.ones(part.top.m)
+            return np.zeros((part.numerator.m, whole.n)), np.ones(part.numerator.m)
         form = part.terms[position].inner()
         assert form is not None
         return scipy.sparse.diags_array(sign) @ form.A, sign * form.b
 
     parts, r = whole.block.parts, whole.region
-    N, n0 = zip(*(signed(part, 0, part.sense * part.side) for part in parts), strict=True)
-    D, d0 = zip(*(signed(part, 1, part.side) for part in parts), strict=True)
+    N, n0 = zip(
+        *(signed(part, 0, part.sense * part.denominator_sign) for part in parts), strict=True
+    )
+    D, d0 = zip(*(signed(part, 1, part.denominator_sign) for part in parts), strict=True)
     terms = stack(list(N)), np.concatenate(n0), stack(list(D)), np.concatenate(d0)
     return LinearRatios(*terms, r.A_ub, r.b_ub, r.A_eq, r.b_eq, r.lb, r.ub, whole.scale)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from distsum._arrays import nonzeros
-from distsum._control import now
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import nonzeros
+from distsum.process.control import now
 from distsum.sets.highs import new_highs, run_highs
 from distsum.sets.intervals import implied_bounds
 

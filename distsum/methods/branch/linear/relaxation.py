@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.branch.linear.form import Form
 from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
 from distsum.methods.branch.matrices import fast_stack

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.branch.linear.cone import Cone
 from distsum.methods.branch.linear.form import Form
 from distsum.methods.branch.linear.incumbent import LinearIncumbent
@@ -66,10 +66,10 @@ class Root:
     def _by_iteration(self, i: int) -> float:
         """For a ratio whose denominator spans more orders than one LP over the cone can hold."""
         form = self._form
-        top, bottom = (
+        numerator, denominator = (
             (row[i, :-1] / form.scale, row[i, -1]) for row in (form.numerators, form.denominators)
         )
-        solution = least_ratio(self._problem.program, top, bottom)
+        solution = least_ratio(self._problem.program, numerator, denominator)
         if solution.x is not None:
             self._incumbent.offer(solution.x)
         return solution.bound

@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._control import now
-from distsum._types import Array
-from distsum.methods.base import State, unless_empty
+from distsum.core.types import Array
 from distsum.methods.branch.linear.cone import Cone
 from distsum.methods.branch.linear.faces import Faces
 from distsum.methods.branch.linear.form import Form
@@ -19,7 +17,9 @@ from distsum.methods.branch.linear.relaxation import Relaxation
 from distsum.methods.branch.linear.root import Root
 from distsum.methods.branch.pool import Pool
 from distsum.methods.branch.search import GRACE, Polish, Search
+from distsum.methods.state import State, unless_empty
 from distsum.parallel.team import Team
+from distsum.process.control import now
 
 _ROUND = 0.05  # seconds between exchanges
 _SHARED = 128  # nodes that each rank puts up for dealing; more than it gets through in a round

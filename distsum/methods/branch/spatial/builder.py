@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.branch.spatial.graph import (
     EXP,
     FREE,
@@ -93,9 +93,11 @@ class Builder:
         row[self.inputs[k]], row[self.one] = self.weights[k], -self.low[k]
         return row
 
-    def ratio(self, top: int, bottom: int) -> int:
-        self.logarithmic.add(self.restrict(bottom, 0.0))
-        return self._add(RATIO, [top, bottom], self.typical[top] / self.typical[bottom])
+    def ratio(self, numerator: int, denominator: int) -> int:
+        self.logarithmic.add(self.restrict(denominator, 0.0))
+        return self._add(
+            RATIO, [numerator, denominator], self.typical[numerator] / self.typical[denominator]
+        )
 
     def norm(self, inputs: list[int]) -> int:
         if len(inputs) == 1:

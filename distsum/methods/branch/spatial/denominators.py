@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsum._arrays import dense
-from distsum._types import Array, Matrix
 from distsum.compiled.products import least_on_box, product_size, values_at
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense
 from distsum.methods.branch.mending import FEASIBLE
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
 
 _CANCELLED = 1e-5  # of its terms: in a smaller denominator, the tolerance of an LP shows
 _ROUNDING = 1e-15  # of its terms
@@ -22,18 +22,23 @@ class _Rows(NamedTuple):
 
 
 class Denominators:
-    def __init__(self, whole: Instance) -> None:
+    def __init__(self, whole: PresolvedProblem) -> None:
         self._whole, self._doubtful, self._affine = whole, [], True
         for part in whole.block.parts:
-            form = None if part.bottom is None else part.bottom.sign_form()
+            form = None if part.denominator is None else part.denominator.sign_form()
             if form is None:
-                self._affine &= part.bottom is None
+                self._affine &= part.denominator is None
                 continue
-            least = least_on_box(form.A, part.side, *whole.region.implied_box) + part.side * form.b
+            least = (
+                least_on_box(form.A, part.denominator_sign, *whole.region.implied_box)
+                + part.denominator_sign * form.b
+            )
             rows = np.flatnonzero(~(least > _CANCELLED * np.abs(form.b)))
             if rows.size:
                 unknown = np.full(len(rows), np.nan)
-                self._doubtful.append(_Rows(form.A[rows], form.b[rows], part.side[rows], unknown))
+                self._doubtful.append(
+                    _Rows(form.A[rows], form.b[rows], part.denominator_sign[rows], unknown)
+                )
 
     def are_clear(self) -> bool:
         """Whether they are all affine, and well away from zero."""
@@ -57,5 +62,5 @@ class Denominators:
     def _least(self, rows: _Rows, i: int) -> float:
         if np.isnan(rows.least[i]):
             a, b = rows.side[i] * dense(rows.A[i : i + 1])[0], rows.side[i] * rows.b[i]
-            rows.least[i] = self._whole.ranger.program.clearance(a, b)
+            rows.least[i] = self._whole.activity.program.clearance(a, b)
         return float(rows.least[i])

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from distsum._memory import require
-from distsum._types import Array
 from distsum.compiled.clock import new_clock
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import address_of
+from distsum.core.types import Array
 from distsum.methods.branch.search import GRACE
 from distsum.methods.branch.spatial import (
     graph,
@@ -26,6 +25,7 @@ from distsum.methods.branch.spatial import (
 )
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.strategy import Strategy
+from distsum.process.memory import require
 
 _MOST_DEPTH, _STACK_BYTES = 48, 2e8  # of a dive, which keeps a whole LP for each open node
 # Room for cuts: some spare, and some for each input of a curved variable, up to so many for each
@@ -157,8 +157,8 @@ class Diver:
         """A dive from this node, with an empty LP."""
         state, self._integers[1] = self._reals[1], 0
         state[0] = bound
-        for end, stated, own in zip((self._lows, self._highs), self._ends, box, strict=True):
-            state[end] = stated
+        for end, original, own in zip((self._lows, self._highs), self._ends, box, strict=True):
+            state[end] = original
             state[end][: self._variables] = own
         self._work.depth = 1
 

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.branch.incumbent import NEAR_LIMIT, Incumbent
 from distsum.methods.branch.mending import Mender
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.denominators import Denominators
 from distsum.methods.branch.spatial.diver import Diver
 from distsum.methods.branch.spatial.graph import HORIZON
-from distsum.prepared.instance import Instance
-from distsum.prepared.objective import Objective
+from distsum.prepare.objective import Objective
+from distsum.prepare.presolved import PresolvedProblem
 
 _MET = 1e-9  # of its typical size, or of 1 if that is less: by which x may miss a nonlinear limit
 _ROUNDING = 1e-14  # of its typical size, by which it may miss in any case
@@ -22,7 +22,7 @@ _STEPS = 10.0 ** -np.arange(1, 15)  # the distances from which it is approached
 
 class SpatialIncumbent(Incumbent):
     def __init__(
-        self, whole: Instance, builder: Builder, diver: Diver, tol: float, floor: float
+        self, whole: PresolvedProblem, builder: Builder, diver: Diver, tol: float, floor: float
     ) -> None:
         super().__init__(tol, floor)
         self._whole, self._diver = whole, diver

@@ -100,22 +100,22 @@ def _sum_on_level(g: Graph, k: int) -> None:
 
 @helper
 def _ratio(g: Graph, k: int, back: int) -> None:
-    top, bottom = g.inputs[g.start[k]], g.inputs[g.start[k] + 1]
-    small, large = abs(g.low[bottom]), abs(g.high[bottom])  # never −0
+    numerator, denominator = g.inputs[g.start[k]], g.inputs[g.start[k] + 1]
+    small, large = abs(g.low[denominator]), abs(g.high[denominator])  # never −0
     if not back:
-        low, high = g.low[top], g.high[top]
+        low, high = g.low[numerator], g.high[numerator]
         low, high = low / (large if low >= 0.0 else small), high / (small if high > 0.0 else large)
         _narrow(g, k, low, high, 2 * EPSILON)
         return
     low, high = g.low[k], g.high[k]
     least, most = low * (small if low >= 0.0 else large), high * (large if high > 0.0 else small)
-    _narrow(g, top, least, most, 2 * EPSILON)
+    _narrow(g, numerator, least, most, 2 * EPSILON)
     # From low·D ≤ N and N ≤ high·D.
-    first, second = g.high[top] / low, g.low[top] / high
+    first, second = g.high[numerator] / low, g.low[numerator] / high
     least, most = first if low < 0.0 else 0.0, first if low > 0.0 else math.inf
     least = second if high > 0.0 and second > least else least
     most = second if high < 0.0 and second < most else most
-    _narrow(g, bottom, least, most, 2 * EPSILON)
+    _narrow(g, denominator, least, most, 2 * EPSILON)
 
 
 @helper

@@ -5,15 +5,15 @@ from collections import defaultdict
 
 import numpy as np
 
-from distsum._control import heed
-from distsum._types import Array
+from distsum.core.types import Array
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.graph import LINEAR
 from distsum.methods.branch.spatial.strategy import Strategy, limit_parts
 from distsum.methods.branch.spatial.terms import CURVES, TermWriter
 from distsum.model.outer import Outer
-from distsum.prepared.instance import Instance
-from distsum.prepared.part import Part
+from distsum.prepare.part import Part
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import check_interrupt
 
 _MOST_PROGRAMS = 500  # components, each of which gets a few LPs for its own best value
 _MARGIN = 1e-11  # for the rounding in that value
@@ -33,7 +33,7 @@ class Lifting:
     and t grow together, so that growth costs no nodes, and the rays of the set are points.
     """
 
-    def __init__(self, whole: Instance, strategy: Strategy) -> None:
+    def __init__(self, whole: PresolvedProblem, strategy: Strategy) -> None:
         self._whole, self._projective, self._regular = whole, strategy.projective, strategy.regular
         self.builder = b = Builder(whole.scale)
         self._denominators: dict[int, None] = {}  # in order
@@ -82,9 +82,11 @@ class Lifting:
         assert part.level is not None
         tops, bottoms = self._write.sides(part)
         for i, level in enumerate(part.level.tolist()):
-            sign = part.sense * part.side[i]
+            sign = part.sense * part.denominator_sign[i]
             # A norm over a negative denominator is below every positive level.
-            if part.sense * level < _NO_LEVEL and (part.side[i] > 0 or sign > 0 or not part.kinked):
+            if part.sense * level < _NO_LEVEL and (
+                part.denominator_sign[i] > 0 or sign > 0 or not part.kinked
+            ):
                 self._limit([(tops[i], sign), (bottoms[i], -sign * level)])
 
     def _limit(self, terms: list[tuple[int, float]]) -> None:
@@ -98,35 +100,48 @@ class Lifting:
         floors: dict[int, float] = defaultdict(float)
         for part in self._whole.block.parts:
             chain, least = part.chain, self._least_ratios(part).tolist()
-            factors = np.full(part.top.m, float(part.sense)) if chain is None else chain.factor
-            for i, (top, bottom) in enumerate(zip(*self._write.sides(part), strict=True)):
-                heed()
-                side, factor = float(part.side[i]), float(factors[i])
-                bottom = b.restrict(b.sum([(bottom, side)]), 0.0)
-                if b.is_constant(bottom) and b.constant(bottom):
-                    side, bottom = side / b.constant(bottom), b.t
+            factors = (
+                np.full(part.numerator.m, float(part.sense)) if chain is None else chain.factor
+            )
+            for i, (numerator, denominator) in enumerate(
+                zip(*self._write.sides(part), strict=True)
+            ):
+                check_interrupt()
+                side, factor = float(part.denominator_sign[i]), float(factors[i])
+                denominator = b.restrict(b.sum([(denominator, side)]), 0.0)
+                if b.is_constant(denominator) and b.constant(denominator):
+                    side, denominator = side / b.constant(denominator), b.t
                 if chain is not None and chain.outers:
-                    top = b.sum([(top, side)])
-                    self._hold(self._ratio(top, bottom), part.sense, least[i])
-                    terms.append((self._outside(top, bottom, chain.outers, factor), factor))
+                    numerator = b.sum([(numerator, side)])
+                    self._hold(self._ratio(numerator, denominator), part.sense, least[i])
+                    terms.append(
+                        (self._outside(numerator, denominator, chain.outers, factor), factor)
+                    )
                 elif factor:
-                    shared[bottom].append((top, side * factor))
-                    floors[bottom] += abs(factor) * least[i]
+                    shared[denominator].append((numerator, side * factor))
+                    floors[denominator] += abs(factor) * least[i]
         exact = self._whole.linear_ratios and self._by_lp
-        for bottom, tops in shared.items():
-            top, factor = tops[0] if len(tops) == 1 else (b.sum(tops), 1.0)
-            terms.append((self._hold(self._ratio(top, bottom), factor, floors[bottom]), factor))
-            if exact and floors[bottom] == -math.inf and bottom != b.t:
-                self._endless.append(bottom)
+        for denominator, tops in shared.items():
+            numerator, factor = tops[0] if len(tops) == 1 else (b.sum(tops), 1.0)
+            terms.append(
+                (
+                    self._hold(self._ratio(numerator, denominator), factor, floors[denominator]),
+                    factor,
+                )
+            )
+            if exact and floors[denominator] == -math.inf and denominator != b.t:
+                self._endless.append(denominator)
         return terms
 
     def _least_ratios(self, part: Part) -> Array:
         """Bounds on sense · ratio, for where intervals find none, as they do at 0/0 and ∞/∞."""
         whole = self._whole
-        if part.bottom is None:
-            return np.full(part.top.m, -np.inf)
-        by_lp, sign = self._by_lp, part.sense * part.side
-        least = part.top.least_ratio(sign, part.side, part.bottom, whole.ranger, by_lp)
+        if part.denominator is None:
+            return np.full(part.numerator.m, -np.inf)
+        by_lp, sign = self._by_lp, part.sense * part.denominator_sign
+        least = part.numerator.least_ratio(
+            sign, part.denominator_sign, part.denominator, whole.activity, by_lp
+        )
         return np.where(np.isfinite(least), least - _MARGIN * np.abs(least), -np.inf)
 
     def _hold(self, k: int, factor: float, least: float) -> int:
@@ -134,24 +149,30 @@ class Lifting:
         ends = (least / factor, math.inf) if factor > 0 else (-math.inf, least / factor)
         return self.builder.restrict(k, *ends)
 
-    def _ratio(self, top: int, bottom: int) -> int:
+    def _ratio(self, numerator: int, denominator: int) -> int:
         b = self.builder
-        self._denominators[bottom] = None
-        if not self._projective and bottom == b.t:
-            return top
-        if not self._projective and b.is_constant(top):
-            return b.sum([(b.raised(bottom, -1), b.constant(top))])
-        return b.ratio(top, bottom)
+        self._denominators[denominator] = None
+        if not self._projective and denominator == b.t:
+            return numerator
+        if not self._projective and b.is_constant(numerator):
+            return b.sum([(b.raised(denominator, -1), b.constant(numerator))])
+        return b.ratio(numerator, denominator)
 
-    def _outside(self, top: int, bottom: int, outers: tuple[Outer, ...], factor: float) -> int:
-        b, k = self.builder, self._ratio(top, bottom)
+    def _outside(
+        self, numerator: int, denominator: int, outers: tuple[Outer, ...], factor: float
+    ) -> int:
+        b, k = self.builder, self._ratio(numerator, denominator)
         for outer in outers:
             k = CURVES[outer.name](b, k, outer.p)
             is_log = outer is outers[0] and outer.name.startswith("log")
-            if is_log and self._regular and (self._projective or bottom != b.t):
+            if is_log and self._regular and (self._projective or denominator != b.t):
                 # As a difference of logarithms it has the tighter bound where the ratio is large.
-                above = top if outer.name == "log" else b.sum([(top, 1.0), (bottom, 1.0)])
-                other = b.sum([(b.log(above), 1.0), (b.log(bottom), -1.0)])
+                above = (
+                    numerator
+                    if outer.name == "log"
+                    else b.sum([(numerator, 1.0), (denominator, 1.0)])
+                )
+                other = b.sum([(b.log(above), 1.0), (b.log(denominator), -1.0)])
                 b.ties[b.restrict(b.sum([(k, 1.0), (other, -1.0)], own=True), 0, 0)] = abs(factor)
                 k = other
         return k

@@ -32,14 +32,14 @@ _SMALLEST, _LARGEST = 1e-140, 1e140  # of a norm or a mean, whose square must no
 def _envelope(g: Graph, k: int, side: float, at: Doubles) -> float:
     """For a corner (a, b) of the box of r and D, the sign of (r − a)(D − b) is known, and rD = N
     (McCormick). Two corners bound r from each side."""
-    top, bottom = g.inputs[g.start[k]], g.inputs[g.start[k] + 1]
+    numerator, denominator = g.inputs[g.start[k]], g.inputs[g.start[k] + 1]
     own, best = NONE, -math.inf
     for corner in range(2):
         a = g.low[k] if (corner == 0) == (side > 0.0) else g.high[k]
-        b = g.low[bottom] if corner else g.high[bottom]
+        b = g.low[denominator] if corner else g.high[denominator]
         if finite(a) and finite(b):
-            excess = side * (at[top] - a * at[bottom] + a * b)
-            height = excess / (b + _EDGE * _EDGE * g.unit[bottom])
+            excess = side * (at[numerator] - a * at[denominator] + a * b)
+            height = excess / (b + _EDGE * _EDGE * g.unit[denominator])
             if height > best:
                 own, best = abs(b), height
                 g.plane[0], g.plane[1] = side, -side * a

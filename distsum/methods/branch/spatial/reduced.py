@@ -26,10 +26,10 @@ def cut_off(w: Work, target: int, side: float, allowed: float) -> float:
     is_objective, edge = target == g.objective, g.high[target] if side > 0.0 else g.low[target]
     total = 0.0
     if g.kind[target] == RATIO:  # N ≤ edge · D is convex, and needs no bound on D
-        top, bottom = g.inputs[g.start[target]], g.inputs[g.start[target] + 1]
-        t.pull[top] += side
-        t.pull[bottom] -= side * edge
-        t.size[top], t.size[bottom] = 1.0, 1.0 * (top == bottom) + abs(edge)
+        numerator, denominator = g.inputs[g.start[target]], g.inputs[g.start[target] + 1]
+        t.pull[numerator] += side
+        t.pull[denominator] -= side * edge
+        t.size[numerator], t.size[denominator] = 1.0, 1.0 * (numerator == denominator) + abs(edge)
     else:
         t.pull[target], t.size[target], total = side, 1.0, 0.0 if is_objective else -side * edge
     terms = abs(total)

@@ -56,8 +56,8 @@ def _spread(w: Work, k: int, i: int) -> float:
         return g.weights[i] * width / (g.low[j] + width + _SMALLEST)
     if g.kind[k] == RATIO and i > g.start[k]:
         # The envelope's error goes with (ΔN + |r|ΔD)·ΔD.
-        top, ratio = g.inputs[i - 1], abs(w.exact[k]) if finite(w.exact[k]) else g.typical[k]
-        above = _width(w, top)
+        numerator, ratio = g.inputs[i - 1], abs(w.exact[k]) if finite(w.exact[k]) else g.typical[k]
+        above = _width(w, numerator)
         return above + 2.0 * ratio * width if width > 0.0 else 0.0
     return abs(g.weights[i]) * width if g.kind[k] == LINEAR else width
 

@@ -13,8 +13,8 @@ from distsum.methods.branch.search import MANY_BOUNDS
 from distsum.methods.branch.spatial.graph import FAR
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.model.terms.residuals import ResidualRows
-from distsum.prepared.instance import Instance
-from distsum.prepared.part import Part
+from distsum.prepare.part import Part
+from distsum.prepare.presolved import PresolvedProblem
 
 ROUNDED = 1e-13  # exponents that add up to within this of 1 are taken to add up to 1
 
@@ -43,7 +43,7 @@ class Strategy(NamedTuple):
     effort: Effort
 
 
-def strategies(whole: Instance, clear: bool) -> list[Strategy]:
+def strategies(whole: PresolvedProblem, clear: bool) -> list[Strategy]:
     """The best first. The next is for a search that rounding or a 0/0 has brought to a halt.
 
     `clear` says that the denominators are affine and well away from zero.
@@ -58,7 +58,7 @@ def strategies(whole: Instance, clear: bool) -> list[Strategy]:
     ends = np.concatenate([region.enclosure.lb, region.enclosure.ub])
     many_bounds = (np.isfinite(ends) & (ends != 0)).sum() > max(MANY_BOUNDS, region.rows)
     # With t = 1, components without a denominator stay convex, and bounds stay bounds.
-    prefers_plain = bounded and (many_bounds or any(part.bottom is None for part in parts))
+    prefers_plain = bounded and (many_bounds or any(part.denominator is None for part in parts))
     charts = [not prefers_plain, prefers_plain] if homogeneous else [False]
     reduced = branches_on_variables(whole)
     norms = bool(region.balls) or any(isinstance(t, ResidualRows) for t in terms)
@@ -69,9 +69,9 @@ def strategies(whole: Instance, clear: bool) -> list[Strategy]:
     return [Strategy(projective, regular, reduced, effort) for projective in charts]
 
 
-def is_bounded(whole: Instance) -> bool:
+def is_bounded(whole: PresolvedProblem) -> bool:
     return bool((np.abs(whole.region.implied_box) <= FAR * whole.scale).all())
 
 
-def limit_parts(whole: Instance) -> list[Part]:
-    return [] if whole.limits is None else whole.limits.parts
+def limit_parts(whole: PresolvedProblem) -> list[Part]:
+    return [] if whole.nonlinear is None else whole.nonlinear.parts

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse
 
-from distsum._control import heed
-from distsum._types import Array, Matrix
+from distsum.core.types import Array, Matrix
 from distsum.methods.branch.spatial.builder import Builder
 from distsum.methods.branch.spatial.strategy import ROUNDED
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.model.terms.rows import TermRows
-from distsum.prepared.part import Part
+from distsum.prepare.part import Part
+from distsum.process.control import check_interrupt
 
 _SHORT = 32  # entries of a residual
 # The functions of one input, by the name of the term or the outer function.
@@ -35,8 +35,12 @@ class TermWriter:
         self._most_apart = max(_SHORT, 2 * builder.n) if apart else 1
 
     def sides(self, part: Part) -> tuple[list[int], list[int]]:
-        below = [self.builder.t] * part.top.m if part.bottom is None else self._term(part.bottom)
-        return self._term(part.top), below
+        below = (
+            [self.builder.t] * part.numerator.m
+            if part.denominator is None
+            else self._term(part.denominator)
+        )
+        return self._term(part.numerator), below
 
     def _term(self, term: TermRows) -> list[int]:
         """A variable for each row."""
@@ -95,7 +99,7 @@ class TermWriter:
             A.sum_duplicates()
         every = np.arange(A.shape[1])
         for i in range(A.shape[0]):
-            heed()
+            check_interrupt()
             if isinstance(A, np.ndarray):
                 yield every, A[i]
             else:

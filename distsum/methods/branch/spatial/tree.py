@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from distsum._control import now
-from distsum.methods.base import State, unless_empty
 from distsum.methods.branch.pool import Pool
 from distsum.methods.branch.search import Polish, Search
 from distsum.methods.branch.spatial.diver import Diver
 from distsum.methods.branch.spatial.incumbent import SpatialIncumbent
 from distsum.methods.branch.spatial.lifting import Lifting
 from distsum.methods.branch.spatial.strategy import Strategy
+from distsum.methods.state import State, unless_empty
 from distsum.parallel.team import Team
-from distsum.prepared.instance import Instance
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import now
 
 _ROUND = 0.1  # seconds between exchanges
 _SHARED = 32  # nodes that each rank puts up for dealing; more than it dives from in a round
@@ -31,7 +31,7 @@ class Tree(Search[SpatialIncumbent]):
 
     def __init__(
         self,
-        whole: Instance,
+        whole: PresolvedProblem,
         strategy: Strategy,
         team: Team,
         tol: float,

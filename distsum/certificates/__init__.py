@@ -1,0 +1,1 @@
+"""Finding and refining certificates: of infeasibility, of unboundedness and of optimality."""

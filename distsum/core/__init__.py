@@ -1,0 +1,1 @@
+"""Errors and type aliases, which every layer uses."""

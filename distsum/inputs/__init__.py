@@ -1,0 +1,1 @@
+"""Checks and conversions of the arrays and names that users pass."""

@@ -1,0 +1,1 @@
+"""The options that a solve takes, and the result that it returns."""

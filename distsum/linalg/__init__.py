@@ -1,0 +1,1 @@
+"""Factorisations of symmetric matrices, and iterative refinement."""

@@ -1,0 +1,152 @@
+"""Problems that `auto` hands whole to a library: an LP to HiGHS, a sum of norms to Clarabel."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from distsum.certificates.certificate import Certificate
+from distsum.core.types import Array
+from distsum.inputs.arrays import as_csr
+from distsum.methods.base import Outcome, Plan
+from distsum.methods.recorder import Recorder
+from distsum.methods.state import State, nested, unnested
+from distsum.prepare.objective import Evaluation, Objective
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.process.control import Stopped
+from distsum.sets import cones
+from distsum.sets.lp import LinearProgram
+from distsum.sets.multipliers import EmptySet, Multipliers, NormSubgradients
+from distsum.sets.region import stack
+
+_FINER = 1e-3  # of the tolerance, for Clarabel: the audit wants rows and slopes met more closely
+_FINEST, _COARSEST = 1e-12, 1e-9
+
+
+class OneCall:
+    """One iteration, which every rank does for itself. A stop in the middle loses it."""
+
+    limit = 0
+    stage: ClassVar[str]
+
+    def __init__(self, presolved: PresolvedProblem, plan: Plan) -> None:
+        self._instance, self._plan = presolved, plan
+        self._recorder = Recorder(presolved, plan, self.stage)
+        self._objective = Objective(presolved, stoppable=False)
+        self._found: State = {}
+
+    def _call(self, at_guess: Evaluation) -> State:
+        """`x`, and what `_evidence` reads; nothing if there is no x."""
+        raise NotImplementedError
+
+    def _value(self, x: Array) -> float:
+        return self._objective.value(x).true
+
+    @property
+    def done(self) -> bool:
+        return bool(self._found)
+
+    def advance(self, until: float) -> Array:
+        presolved = self._instance
+        at_guess = self._objective.gradient(presolved.space.guess, 0.0)
+        if found := self._call(at_guess):
+            x = np.clip(found["x"], presolved.region.lb, presolved.region.ub)
+            found |= {"x": x, "fun": np.array(self._value(x))}
+        self._found = {"unit": np.array(min(at_guess.size, 1.0) or 1.0)} | found
+        return self._rows()
+
+    def outcome(self) -> Outcome:
+        presolved, found = self._instance, self._found
+        if "x" not in found:  # the next method finds the ray of an unbounded program
+            return Outcome(presolved.space.guess if self.done else None, at_limit=True)
+        x, fun, unit = found["x"], float(found["fun"]), float(found["unit"])
+        values, row = np.array([fun]), self._rows()
+        return Outcome(x, fun, x, 0, self._evidence(), unit=unit, start_values=values, last_row=row)
+
+    def _evidence(self) -> Certificate:
+        return Certificate(True, multipliers=Multipliers(self._found["y"]), kinks=self._kinks())
+
+    def _kinks(self) -> NormSubgradients:
+        """Of this rank's parts, each of which has at most one norm."""
+        of_group, kinks = unnested("kinks", self._found), NormSubgradients()
+        for part in self._instance.block.parts:
+            if (u := of_group.get(str(part.group))) is not None:
+                kinks[part.first, int(not part.numerator.kinked)] = u[part.numerator.first :][
+                    : part.numerator.m
+                ]
+        return kinks
+
+    def state(self) -> State:
+        return self._found
+
+    def restore(self, state: State) -> None:
+        self._found = state
+
+    def _rows(self) -> Array:
+        if "x" not in self._found:
+            return self._recorder.table()
+        x, fun = self._found["x"], float(self._found["fun"])
+        return self._recorder.table(self._recorder.row(0, fun, fun, -math.inf, 0.0, 0, x))
+
+
+class Simplex(OneCall):
+    """For affine terms on a polyhedron."""
+
+    stage = "simplex"
+
+    def _call(self, at_guess: Evaluation) -> State:
+        presolved = self._instance
+        program = LinearProgram(presolved.region, presolved.scale)
+        program.stop_when(presolved.control.must_stop)
+        solution = program.minimise(at_guess.gradient)
+        if presolved.team.any(presolved.control.must_stop() and solution.x is None)[0]:
+            raise Stopped("stopped")
+        if solution.value == math.inf:
+            proof = solution.multipliers
+            raise EmptySet(None if proof is None else Multipliers(-proof))
+        if solution.x is None or solution.multipliers is None:
+            return {}
+        return {"x": solution.x, "y": -solution.multipliers}
+
+
+class Conic(OneCall):
+    """For weighted norms and affine terms on a polyhedron."""
+
+    stage = "conic"
+
+    def _call(self, at_guess: Evaluation) -> State:
+        presolved, unit = self._instance, at_guess.size / self._instance.m or 1.0
+        slope, norms = np.zeros(presolved.n), {}
+        for group, (kinked, A, b) in self._weighted_groups(unit).items():
+            if kinked:
+                norms[group] = A, b
+            else:
+                slope += A.sum(axis=0)
+        tolerance = min(max(_FINER * self._plan.options.tol, _FINEST), _COARSEST)
+        with presolved.team.together():
+            found = cones.least_with_norms(
+                presolved.region, presolved.scale, slope, list(norms.values()), tolerance
+            )
+        if found is None:
+            return {}
+        x, multipliers, slopes = found
+        kinks = dict(zip(map(str, norms), slopes, strict=True))
+        return {"x": x, "y": unit * multipliers.rows} | nested("kinks", kinks)
+
+    def _weighted_groups(self, unit: float) -> dict[int, tuple[bool, Array, Array]]:
+        """From all ranks: whether each is of norms, and its A and b with the weights in them."""
+        own, groups = [], {}
+        for part in self._instance.block.parts:
+            form, m = part.numerator.inner(), part.numerator.m
+            assert form is not None
+            weights = part.curve(np.ones(m))[1] / unit
+            A = as_csr(form.A)
+            A.data = A.data * np.repeat(np.repeat(weights, len(form.b) // m), np.diff(A.indptr))
+            own.append(
+                (part.group, part.numerator.kinked, A, form.b.reshape(m, -1) * weights[:, None])
+            )
+        pieces = self._instance.team.pooled(own)
+        for group in dict.fromkeys(piece[0] for piece in pieces):
+            _, kinked, As, bs = zip(*(piece for piece in pieces if piece[0] == group), strict=True)
+            groups[group] = kinked[0], stack(list(As)), np.vstack(bs)
+        return groups

@@ -1,0 +1,1 @@
+"""The running process: how it was launched, its memory, its signals and its time limit."""

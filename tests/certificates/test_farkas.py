@@ -1,0 +1,50 @@
+"""Proofs that a polyhedron is empty, where few variables have bounds."""
+
+import banded_problems as banded
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import distsum as ds
+from distsum.certificates.infeasibility.empty_region import find_proof
+from distsum.certificates.infeasibility.farkas import exact_proof
+from distsum.compiled.callbacks import Callbacks
+from distsum.sets.multipliers import Multipliers
+
+
+def region_of(rows, lb):
+    return ds.minimize(
+        ds.Affine(np.ones(rows["A_eq"].shape[1])), ds.Polyhedron(**rows, lb=lb)
+    )._region
+
+
+@pytest.mark.parametrize("n", [400, 3000])
+@pytest.mark.parametrize("lb", [0.0, -np.inf])
+def test_the_weighted_rows_cancel_along_every_open_side(n, lb):
+    rng = np.random.default_rng(n)
+    rows = banded.emptied(rng, banded.polyhedron(rng, n)[0], 0.1)
+    y = find_proof(region_of(rows, lb), np.ones(n), Callbacks()).rows
+    A = sp.vstack([rows["A_eq"], rows["A_ub"]])
+    slope = y @ A if lb else np.minimum(y @ A, 0)
+    assert (y[n // 4 :] >= 0).all() and y @ np.append(rows["b_eq"], rows["b_ub"]) < 0
+    assert (np.abs(slope) <= 1e-11 * (np.abs(y) @ abs(A))).all()
+
+
+def test_no_proof_is_made_for_a_set_that_has_a_point():
+    rng = np.random.default_rng(0)
+    rows = banded.polyhedron(rng, 400)[0]
+    empty, wide = (
+        region_of(banded.emptied(np.random.default_rng(1), rows, margin), 0.0)
+        for margin in (0.1, -0.1)
+    )
+    rough = Multipliers(find_proof(empty, np.ones(400), Callbacks()).rows + 1e-9)
+    assert exact_proof(empty, np.ones(400), rough) is not None
+    assert exact_proof(wide, np.ones(400), rough) is None
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_linear_program_on_a_barely_empty_set_of_free_variables(seed):
+    rng = np.random.default_rng(seed)
+    rows = banded.emptied(rng, banded.polyhedron(rng, 400)[0], 1e-3)
+    result = ds.solve(ds.minimize(ds.Affine(rng.normal(size=400)), ds.Polyhedron(**rows)))
+    assert result.status == "infeasible"
