@@ -10,11 +10,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from distsum.certificates.infeasibility.subset import level_residuals
 from distsum.compiled.products import product_size, row_norms, values_at
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import as_csr, dense
 from distsum.model.terms.rows import Form
+from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.optima import programs_are_cheap
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum.certificates.certificate import FarkasCertificate
 from distsum.core.types import Array
-from distsum.prepare.part import Part
+from distsum.prepare.evaluator import BlockEvaluation
 from distsum.prepare.presolved import PresolvedProblem
 
 
@@ -16,24 +16,16 @@ def level_certificate(
     presolved: PresolvedProblem, x: Array, level: float
 ) -> FarkasCertificate | None:
     """Collective: return a certificate that no point of X is below the level, or None."""
+    at = BlockEvaluation(presolved.block, presolved.callbacks, x)
+    weights = np.ones(len(at.parts))
+    levels = [rows.part.ratio_at(np.array([level])) for rows in at.parts]
+    if (plane := at.linearised_residuals(weights, {}, levels)) is None:
+        return None
     own = []
     with presolved.team.together():
-        for part in presolved.block.parts:
-            value, slope = _tangent(presolved, part, x, level)
-            if np.isfinite(slope).all():
-                least, multipliers = presolved.activity.lowest(slope)
-                own += [multipliers] * bool(value + least - slope @ x > 0)
+        if at.parts:
+            least, multipliers = presolved.activity.lowest(plane.gradient)
+            if plane.value + least - plane.gradient @ x > 0:
+                own.append(multipliers)
     found = presolved.team.pooled(own)
-    return FarkasCertificate(x, np.ones(len(presolved.block.parts)), found[0]) if found else None
-
-
-def _tangent(
-    presolved: PresolvedProblem, part: Part, x: Array, level: float
-) -> tuple[float, Array]:
-    factors = part.sense * part.denominator_sign * np.append(1.0, -part.ratio_at(np.array([level])))
-    values, slope = [term.values(x, presolved.callbacks)[0] for term in part.terms], 0 * x
-    for position, atom in part.atoms:
-        local = atom.term.local(atom.term.arguments(x))
-        slopes = atom.scattered(factors[position : position + 1])[:, None] * local.gradient
-        slope += atom.term.pull_back(x, slopes, 0 * slopes, 0 * slopes)[0]
-    return float(factors @ values), slope
+    return FarkasCertificate(x, weights, found[0]) if found else None

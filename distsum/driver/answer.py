@@ -101,7 +101,7 @@ def explained(
         if not verdict.inside:
             _drop_missed(facts, x)
         if multipliers is not None and at is not None:
-            _clear_idle(multipliers, facts, at.size)
+            _clear_idle(multipliers, facts, at.magnitude)
     facts["binding"] = {kind: rows for kind, rows in facts["binding"].items() if len(rows)}
     return replace(
         result, components=components, multipliers=multipliers, _details=Details(**facts)

@@ -8,7 +8,6 @@ import numpy as np
 
 from distsum.compiled.products import product, product_size
 from distsum.core.types import Array
-from distsum.driver.audit import duality
 from distsum.prepare.evaluator import PointEvaluation
 from distsum.sets.feasibility import ball_normals
 from distsum.sets.lp import LinearProgram
@@ -52,5 +51,5 @@ def _tangents(at: PointEvaluation, near: float) -> dict[int, Array]:
         if (level := rows.part.level) is not None
     ]
     chosen = np.flatnonzero(np.concatenate(binds))[:_MOST_TANGENTS].tolist()
-    planes = {i: duality.level_residuals(own, np.eye(1, limits.layout.m, i)[0], {}) for i in chosen}
+    planes = {i: own.linearised_residuals(np.eye(1, limits.layout.m, i)[0], {}) for i in chosen}
     return {i: plane.gradient for i, plane in planes.items() if plane is not None}

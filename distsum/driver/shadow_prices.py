@@ -12,11 +12,10 @@ from distsum.certificates.certificate import Certificate
 from distsum.compiled.products import column_sums, product, product_size
 from distsum.core.types import Array
 from distsum.driver.audit import duality
-from distsum.driver.audit.duality import Plane
 from distsum.driver.audit.findings import Verdict
 from distsum.driver.curved_prices import fitted
 from distsum.inputs.arrays import entries
-from distsum.prepare.evaluator import PartAt, PointEvaluation, Slopes
+from distsum.prepare.evaluator import Derivatives, Linearisation, PartEvaluation, PointEvaluation
 from distsum.prepare.original import OriginalProblem
 from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import Multipliers, NormSubgradients
@@ -45,7 +44,7 @@ def shadow_prices(
             given = fitted(at, objective.gradient, reach, _NEAR) or given
     others = duality.constraints(at, replace(given, rows=0 * given.rows))
     with original.team.together():
-        balance = _Balance(at, objective + others, reach, max(at.size, unit))
+        balance = _Balance(at, objective + others, reach, max(at.magnitude, unit))
         if (rows := balance.settled(given.rows)) is None:
             return None
         region, equalities = original.problem._region, len(original.region.b_eq)
@@ -63,8 +62,8 @@ def shadow_prices(
 
 
 def _objective(
-    at: PointEvaluation, certificate: Certificate, slopes: Slopes | None
-) -> tuple[Plane, Multipliers] | None:
+    at: PointEvaluation, certificate: Certificate, slopes: Derivatives | None
+) -> tuple[Linearisation, Multipliers] | None:
     """Its tangent, with the multipliers in its units. Of a minimax, a mean of the components'."""
     original = at.original
     if original.team.any(not all(rows.part.numerator.differentiable for rows in at.parts))[0]:
@@ -87,23 +86,27 @@ def _objective(
     if original.team.any(any(_at_unknown_kink(rows, kinks, at) for rows in at.parts))[0]:
         return None
     if slopes is None or certificate.weights is not None:
-        plane = duality.level_residuals(
-            at, weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts]
-        )
+        plane = at.linearised_residuals(weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
     else:
-        plane = None if slopes.steep else Plane(0.0, slopes.gradient, 0.0, slopes.force)
+        plane = (
+            None
+            if slopes.infinite
+            else Linearisation(0.0, slopes.gradient, 0.0, slopes.gradient_magnitude)
+        )
     if plane is None or not np.isfinite(plane.gradient).all():
         return None
     return plane, given or Multipliers(np.zeros(original.region.rows))
 
 
-def _at_unknown_kink(rows: PartAt, kinks: NormSubgradients, at: PointEvaluation) -> bool:
+def _at_unknown_kink(rows: PartEvaluation, kinks: NormSubgradients, at: PointEvaluation) -> bool:
     """There the slope that the norm happens to have at x is not the one that balances."""
-    for j, (_, atom, z, local) in enumerate(rows.pieces):
+    for j, (_, atom, z, local) in enumerate(rows.terms):
         if atom.term.kinked and (rows.part.first, j) not in kinks and (form := atom.term.inner()):
             size = (product_size(form.A, at.x) + np.abs(form.b)).reshape(z.shape).sum(axis=1)
             worth = np.abs(atom.scattered(np.abs(rows.df_dr / rows.D))) * local.value
-            if (local.value <= np.where(worth <= _NEAR * at.size, _NEAR, _NEAR**2) * size).any():
+            if (
+                local.value <= np.where(worth <= _NEAR * at.magnitude, _NEAR, _NEAR**2) * size
+            ).any():
                 return True
     return False
 
@@ -111,7 +114,9 @@ def _at_unknown_kink(rows: PartAt, kinks: NormSubgradients, at: PointEvaluation)
 class _Balance:
     """`plane` is the objective with all constraints but the rows and bounds."""
 
-    def __init__(self, at: PointEvaluation, plane: Plane, reach: Array, size: float) -> None:
+    def __init__(
+        self, at: PointEvaluation, plane: Linearisation, reach: Array, size: float
+    ) -> None:
         self._region = region = at.original.region
         self._x, self._plane, self._reach, self._size = at.x, plane, reach, size or 1.0
         self._at_lb, self._at_ub = self._at_edges(region.lb, region.ub)
@@ -151,7 +156,7 @@ class _Balance:
         """The slope that these multipliers leave, and the size of its terms."""
         if self._last is not None and np.array_equal(rows, self._last[0]):
             return self._last[1]
-        region, slope, force = self._region, self._plane.gradient, self._plane.force
+        region, slope, force = self._region, self._plane.gradient, self._plane.gradient_magnitude
         for A, y in zip(
             (region.A_eq, region.A_ub), np.split(rows, [len(region.b_eq)]), strict=True
         ):
@@ -204,8 +209,8 @@ def _of_inequalities(
     return np.concatenate([[], *falls])
 
 
-def _inner_slope(rows: PartAt) -> Array | float:
+def _inner_slope(rows: PartEvaluation) -> Array | float:
     """φ(a·x) ≤ level is stated as a row in a·x, which changes more slowly by this factor."""
     if rows.part.denominator is not None or rows.part.numerator.kinked:
         return 1.0
-    return np.abs(rows.pieces[0].local.gradient[:, 0])
+    return np.abs(rows.terms[0].local.gradient[:, 0])

@@ -14,13 +14,14 @@ import numpy as np
 
 from distsum.certificates.certificate import Certificate
 from distsum.certificates.infeasibility.proof import MOST_ENTRIES, sharpened
-from distsum.certificates.infeasibility.subset import in_block, level_residuals, subset, width
+from distsum.certificates.infeasibility.subset import in_block, subset, width
 from distsum.core.types import Array
 from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, restore_fields, saved_fields
 from distsum.methods.gradient.directions import MOST_NEWTON_VARIABLES
 from distsum.methods.recorder import Recorder
 from distsum.methods.state import State, nested, unnested
+from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.objective import Objective
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import Stopped, now

@@ -6,9 +6,9 @@ leads that way, at the price of their slack. That takes one pass over the data, 
 
 import numpy as np
 
-from distsum.certificates.infeasibility.subset import level_residuals
 from distsum.compiled.products import least_on_box
 from distsum.core.types import Array
+from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.presolved import PresolvedProblem
 
 _SPARE = 1.001  # times the weight that would just turn the slopes

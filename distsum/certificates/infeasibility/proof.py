@@ -7,10 +7,11 @@ import numpy as np
 
 from distsum.certificates.certificate import FarkasCertificate
 from distsum.certificates.infeasibility.balance import EFFORT, Balance
-from distsum.certificates.infeasibility.subset import in_block, level_residuals, subset, width
+from distsum.certificates.infeasibility.subset import in_block, subset, width
 from distsum.certificates.infeasibility.tangent import Normals
 from distsum.core.types import Array
 from distsum.parallel.team import Team
+from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import NormSubgradients
 

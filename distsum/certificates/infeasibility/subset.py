@@ -5,21 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from distsum.compiled.callbacks import Callbacks
 from distsum.core.types import Array
 from distsum.parallel.team import Team
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.presolved import PresolvedProblem
-
-
-def level_residuals(block: ComponentBlock, x: Array) -> Array:
-    """±(N − level·D) for each row of this rank's block."""
-    found = []
-    for part in block.parts:
-        assert part.level is not None
-        N, *D = (term.values(x, Callbacks()) for term in part.terms)
-        found.append(part.sense * part.denominator_sign * (N - part.level * (D[0] if D else 1.0)))
-    return block.joined(found)
 
 
 def width(presolved: PresolvedProblem) -> float:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from distsum.methods.base import Outcome
-from distsum.prepare.evaluator import PointEvaluation, Slopes
+from distsum.prepare.evaluator import Derivatives, PointEvaluation
 
 ROUNDING = 1e-13  # of Σ|fᵢ|: two sums closer than this are the same
 BEATEN = 1e-6  # relative to the value: a point that far past a bound refutes it
@@ -29,7 +29,7 @@ class Verdict:
     bound: float = -math.inf
     inside: bool = False  # x is in the constraint set
     at: PointEvaluation | None = field(default=None, repr=False)
-    slopes: Slopes | None = field(default=None, repr=False)  # of a sum, if they were needed
+    slopes: Derivatives | None = field(default=None, repr=False)  # of a sum, if they were needed
 
 
 def unit_of(outcome: Outcome) -> float:

@@ -18,7 +18,7 @@ from distsum.core.types import Array
 from distsum.driver.audit import duality
 from distsum.driver.audit.inequalities import outside
 from distsum.inputs.arrays import entries
-from distsum.prepare.evaluator import PointEvaluation, Slopes, Tangent
+from distsum.prepare.evaluator import Derivatives, Linearisation, PointEvaluation, TermDerivatives
 from distsum.prepare.preparation import moved_region
 from distsum.sets import cones
 from distsum.sets.projector import Projector
@@ -39,15 +39,15 @@ class FirstOrder:
         self, at: PointEvaluation, certificate: Certificate, unit: float, allowed: float
     ) -> None:
         self._at, self._evidence, self._allowed = at, certificate, allowed
-        self._region, self._size = at.original.region, max(at.size, unit) or 1.0
+        self._region, self._size = at.original.region, max(at.magnitude, unit) or 1.0
 
     def bound(self) -> float:
         """For a convex sum: its tangent plane's least value on X, by the evidence's multipliers."""
-        if self._evidence.multipliers is None or self.slopes.steep:
+        if self._evidence.multipliers is None or self.slopes.infinite:
             return -math.inf
         plane, lengths = self._lagrangian, self.lengths
         # At a smooth minimum the forces themselves vanish; the lengths say what they are nearby.
-        plane = plane._replace(force=plane.force + self._size / lengths)
+        plane = replace(plane, gradient_magnitude=plane.gradient_magnitude + self._size / lengths)
         return self._at.fun + duality.least_change(self._region, self._at.x, plane, lengths)
 
     def is_plain(self) -> bool:
@@ -88,7 +88,10 @@ class FirstOrder:
             return 0.0
         unit = np.sqrt(weight)
         widths = np.concatenate([product_size(A, unit) for A in (region.A_eq, region.A_ub)])
-        if np.nansum(np.maximum(misses, 0) / widths) * (self.slopes.force @ unit) <= self._allowed:
+        if (
+            np.nansum(np.maximum(misses, 0) / widths) * (self.slopes.gradient_magnitude @ unit)
+            <= self._allowed
+        ):
             return 0.0
         if self._evidence.multipliers is not None:
             return self._lagrangian.value
@@ -104,7 +107,9 @@ class FirstOrder:
     @cached_property
     def _felt_lengths(self) -> Array:
         slopes = self.slopes
-        return 1 / np.sqrt(slopes.curvature / self._size + (slopes.force / self._size) ** 2)
+        return 1 / np.sqrt(
+            slopes.curvature / self._size + (slopes.gradient_magnitude / self._size) ** 2
+        )
 
     @cached_property
     def _weight(self) -> Array:
@@ -113,11 +118,11 @@ class FirstOrder:
     def _weight_for(self, lengths: Array) -> Array:
         """The inverse of the model's curvature."""
         slopes, size = self.slopes, self._size
-        stiffness = slopes.curvature + slopes.force**2 / (_BOLDNESS * size)
+        stiffness = slopes.curvature + slopes.gradient_magnitude**2 / (_BOLDNESS * size)
         return _BOLDNESS * np.minimum(1 / stiffness, _BOLDNESS * lengths**2 / size)
 
     @cached_property
-    def _tangents(self) -> dict[tuple[int, int, int], Tangent]:
+    def _tangents(self) -> dict[tuple[int, int, int], TermDerivatives]:
         """By part, its first row, and piece. The curvature of dividing, and of the outer function,
         is shared out among the pieces."""
         found = {}
@@ -125,12 +130,13 @@ class FirstOrder:
             first = np.where(np.isfinite(p.f), p.df_dr / p.D, 0.0)
             outside = np.abs(p.d2f_dr2) / p.D**2
             extra = outside, outside * p.ratio**2 + 2 * np.abs(first * p.ratio / p.D)
-            for j, tangent in enumerate(p.tangents(first, -first * p.ratio)):
-                position, atom, _, local = tangent.piece
+            for j, tangent in enumerate(p.derivatives(first, -first * p.ratio)):
+                position, atom, _, local = tangent.term
                 if extra[position].any():
                     factor = np.abs(atom.scattered(extra[position]) * atom.weights)
-                    tangent.hessian_diagonal = (
-                        tangent.hessian_diagonal + factor[:, None] * local.gradient**2
+                    tangent = tangent._replace(
+                        hessian_diagonal=tangent.hessian_diagonal
+                        + factor[:, None] * local.gradient**2
                     )
                 found[k, p.part.first, j] = tangent
         return found
@@ -141,44 +147,46 @@ class FirstOrder:
         original, tangents = self._at.original, self._tangents.values()
         near = max(_NEAR_KINK * self._size / original.layout.m, _BOLDNESS * self._allowed)
         masks = [
-            t.piece.atom.term.kinked & (t.weights > 0) & (t.weights * t.piece.local.value <= near)
+            t.term.atom.term.kinked & (t.weights > 0) & (t.weights * t.term.local.value <= near)
             for t in tangents
         ]
         stored = sum(
             mask.sum() * entries(form.A) / len(mask)
             for mask, t in zip(masks, tangents, strict=True)
-            if mask.any() and (form := t.piece.atom.term.inner()) is not None
+            if mask.any() and (form := t.term.atom.term.inner()) is not None
         )
         cheap = sum(original.team.allgather(stored)) + self._region.entries <= _MOST_CONIC_ENTRIES
         return [mask & cheap for mask in masks]
 
     @cached_property
-    def _given(self) -> tuple[list[Tangent], float]:
+    def _given(self) -> tuple[list[TermDerivatives], float]:
         """The tangents with the evidence's vectors for norms, and how far they then lie below f."""
         tangents, gap = [], 0.0
         for (key, t), near in zip(self._tangents.items(), self._near_kinks, strict=True):
             if (u := self._evidence.kinks.get(key[1:])) is None:
                 tangents.append(
-                    replace(t, hessian_diagonal=t.hessian_diagonal * ~near[:, None])
+                    t._replace(hessian_diagonal=t.hessian_diagonal * ~near[:, None])
                     if near.any()
                     else t
                 )
                 continue
-            u = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
-            gap += np.abs(t.weights) @ (t.piece.local.value - (u * t.piece.z).sum(axis=1))
-            tangents.append(replace(t, gradient=t.weights[:, None] * u, hessian_diagonal=0 * u))
+            linear, error = t.with_subgradient(u)
+            gap += error
+            tangents.append(linear)
         return tangents, sum(self._at.original.team.allgather(float(gap)))
 
     @cached_property
-    def slopes(self) -> Slopes:
+    def slopes(self) -> Derivatives:
         """Of the sum, with the evidence's vectors for norms."""
-        return self._at.slopes(self._given[0])
+        return self._at.derivatives(self._given[0])
 
     @cached_property
-    def _lagrangian(self) -> duality.Plane:
+    def _lagrangian(self) -> Linearisation:
         """A plane below f(x + d) − f(x) on X: everywhere if f is convex, else to first order."""
         assert self._evidence.multipliers is not None
-        own = duality.Plane(-self._given[1], self.slopes.gradient, 0.0, self.slopes.force)
+        own = Linearisation(
+            -self._given[1], self.slopes.gradient, 0.0, self.slopes.gradient_magnitude
+        )
         return own + duality.constraints(self._at, self._evidence.multipliers)
 
     def _most_gain(self, weight: Array, box: tuple[Array, Array]) -> float:
@@ -194,8 +202,8 @@ class FirstOrder:
         slopes = self.slopes
         if norms or team.any(bool(self._evidence.kinks))[0]:
             pairs = zip(self._tangents.values(), self._near_kinks, strict=True)
-            slopes = at.slopes(
-                [replace(t, gradient=t.gradient * ~near[:, None]) for t, near in pairs]
+            slopes = at.derivatives(
+                [t._replace(gradient=t.gradient * ~near[:, None]) for t, near in pairs]
             )
         region, g, weight = _steps_from(self._region, at), slopes.gradient, self._weight
         with team.together():
@@ -217,8 +225,8 @@ class FirstOrder:
         """The norms near their kinks as functions of a step, each times its weight in f."""
         norms = []
         for t, near in zip(self._tangents.values(), self._near_kinks, strict=True):
-            if near.any() and (form := t.piece.atom.term.inner()) is not None:
-                z, factors = t.piece.z[near], t.weights[near]
+            if near.any() and (form := t.term.atom.term.inner()) is not None:
+                z, factors = t.term.z[near], t.weights[near]
                 A = scipy.sparse.csr_array(form.A[np.flatnonzero(np.repeat(near, z.shape[1]))])
                 A = scipy.sparse.diags_array(np.repeat(factors, z.shape[1])) @ A
                 norms.append((A, z * factors[:, None]))

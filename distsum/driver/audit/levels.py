@@ -6,10 +6,11 @@ import numpy as np
 
 from distsum.certificates.certificate import FarkasCertificate
 from distsum.compiled.products import product_size
+from distsum.core.tolerances import CANCELLATION
 from distsum.core.types import Array
 from distsum.driver.audit import duality
 from distsum.model.terms.rows import TermRows
-from distsum.prepare.evaluator import LEVEL, PointEvaluation
+from distsum.prepare.evaluator import PointEvaluation
 
 _ROUNDING = 2 * np.finfo(float).eps  # of the terms of the weighted shortfalls
 _DOUBT = 1e-2  # of the way from the level to the value: what slopes that count as zero may take
@@ -42,15 +43,15 @@ def exclusion(
         units.append(np.where(own > 0, own * np.abs(rows.D / rows.df_dr), 0.0))
     # By how much the weighted shortfalls change when every component does by 1.
     unit = original.layout.total(original.block.joined(units))
-    level_residuals = duality.level_residuals(at, weights, conflict.kinks, ratios)
+    level_residuals = at.linearised_residuals(weights, conflict.kinks, ratios)
     if level_residuals is None or not unit > 0:
         return Exclusion(False)
     plane = level_residuals + duality.constraints(at, conflict.multipliers)
     if unit < np.inf:  # as for a convex sum, the lengths say what the forces are nearby
-        plane = plane._replace(force=plane.force + unit * abs(level) / lengths)
+        plane.gradient_magnitude = plane.gradient_magnitude + unit * abs(level) / lengths
     # Below the level every shortfall is negative, so 0 will do; at a 0/0 corner nothing more can.
     least = duality.least_change(original.region, at.x, plane, lengths)
-    proved = bool(least >= _ROUNDING * plane.size)
+    proved = bool(least >= _ROUNDING * plane.magnitude)
     if not proved and _is_apex(at):
         allowed = _DOUBT * (answer.fun - level) * unit
         proved = duality.rises_in_every_direction(original.region, at.x, plane, lengths, allowed)
@@ -63,7 +64,7 @@ def _is_apex(at: PointEvaluation) -> bool:
     def vanishes(term: TermRows, z: Array) -> bool:
         if not (term.affine or term.kinked) or (form := term.inner()) is None:
             return False
-        return bool((np.abs(z.ravel()) <= LEVEL * product_size(form.A, at.x)).all())
+        return bool((np.abs(z.ravel()) <= CANCELLATION * product_size(form.A, at.x)).all())
 
-    own = all(vanishes(piece.atom.term, piece.z) for rows in at.parts for piece in rows.pieces)
+    own = all(vanishes(piece.atom.term, piece.z) for rows in at.parts for piece in rows.terms)
     return not at.original.team.any(not own)[0]

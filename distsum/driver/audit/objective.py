@@ -78,7 +78,7 @@ class ObjectiveAudit:
             return unproved(outcome)
 
         size = max(abs(at.fun), unit)
-        allowed = self._tol * size + ROUNDING * at.size
+        allowed = self._tol * size + ROUNDING * at.magnitude
         slack = Slack(allowed, max(allowed, _FINEST * size))
         excluded = exclusion is not None and at.fun - verdict.bound <= allowed
         if excluded or self._stated.problem._is_minimax:

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from distsum.compiled.products import product, product_size
+from distsum.core.tolerances import CANCELLATION
 from distsum.core.types import Array
 from distsum.driver.audit.inequalities import outside
-from distsum.prepare.evaluator import LEVEL, PointEvaluation
+from distsum.prepare.evaluator import PointEvaluation
 from distsum.sets.region import FeasibleRegion
 
 # Equal steps in the logarithm, so far out that no constant in the data still shows. Even ln t
@@ -24,7 +25,7 @@ def stays_inside(region: FeasibleRegion, ray: Array) -> bool:
         return False
     rates = np.abs(product(region.A_eq, ray)), product(region.A_ub, ray)
     sizes = (product_size(A, ray) for A in (region.A_eq, region.A_ub))
-    return all((rate <= LEVEL * size).all() for rate, size in zip(rates, sizes, strict=True))
+    return all((rate <= CANCELLATION * size).all() for rate, size in zip(rates, sizes, strict=True))
 
 
 def limit_along(at: PointEvaluation, ray: Array) -> float:
@@ -34,13 +35,13 @@ def limit_along(at: PointEvaluation, ray: Array) -> float:
     ray = ray * max(np.abs(at.x).max() / np.abs(ray).max(), 1.0)  # x may be far out already
     if (limits := at.original.nonlinear) is not None:  # convex, so met all the way if at both ends
         end = PointEvaluation(limits, at.calls, at.x).moved(_DISTANCES[0] * ray)
-        if not end.fun <= PointEvaluation(limits, at.calls, at.x).fun + LEVEL:
+        if not end.fun <= PointEvaluation(limits, at.calls, at.x).fun + CANCELLATION:
             return math.nan
     far = [at.moved(distance * ray) for distance in _DISTANCES]
     if _falls_for_ever([at.fun, *(point.fun for point in far)]):
         return -math.inf
     for point in reversed(far):
-        if point.size <= _CANCELLING * max(at.size, 1.0):
+        if point.magnitude <= _CANCELLING * max(at.magnitude, 1.0):
             return point.fun
     return at.moved(_CANCELLING * ray).fun
 
@@ -61,4 +62,4 @@ def _falls_for_ever(values: list[float]) -> bool:
     if -math.inf in (first, second, third):
         return True
     fall = first - second
-    return fall > 0 and second - third >= _KEEPS_FALLING * fall > LEVEL * abs(first)
+    return fall > 0 and second - third >= _KEEPS_FALLING * fall > CANCELLATION * abs(first)

@@ -45,11 +45,7 @@ def conflicting(at: PointEvaluation, weights: Array, whole: OriginalProblem | No
     def name(i: int) -> str:
         return _name(original, i, "" if whole is None else _among_constraints(whole, i))
 
-    missing = [
-        p.part.sense * p.part.denominator_sign * (p.N - level * p.D)
-        for p in at.parts
-        if (level := p.part.level) is not None
-    ]
+    missing = [rows.level_residuals() for rows in at.parts]
     shares = np.nan_to_num(np.maximum(weights, 0) * np.maximum(original.block.joined(missing), 0))
     if not (total := original.layout.total(shares)) > 0:
         return ""

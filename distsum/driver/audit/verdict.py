@@ -45,7 +45,7 @@ class Audit:
             outcome, exclusion = self._with_checked_level(at, outcome, conflict)
             conflict = None
         # The method's own sum keeps the result and the trajectory alike to the last bit.
-        agrees = abs(outcome.fun - at.fun) <= ROUNDING * at.size
+        agrees = abs(outcome.fun - at.fun) <= ROUNDING * at.magnitude
         fun = outcome.fun if agrees else at.fun
         verdict = Verdict("stalled", "", fun, self.bound(outcome, fun), not missed, at)
         if conflict is not None and (proof := self._proof(conflict)):

@@ -8,10 +8,10 @@ from distsum.certificates.certificate import FarkasCertificate
 from distsum.certificates.infeasibility.balance import EFFORT
 from distsum.certificates.infeasibility.cover import covered
 from distsum.certificates.infeasibility.proof import sharpened
-from distsum.certificates.infeasibility.subset import level_residuals
 from distsum.certificates.multipliers import fitted_multipliers
 from distsum.methods.gradient.state import Point
 from distsum.prepare.curvature import has_convex_residuals
+from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.objective import Objective
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import Multipliers

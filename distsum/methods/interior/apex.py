@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import FarkasCertificate
-from distsum.certificates.infeasibility.subset import level_residuals
 from distsum.compiled.products import product_size, values_at
 from distsum.core.types import Array
 from distsum.methods.interior import convergence, settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.model.terms.rows import TermRows
+from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.presolved import PresolvedProblem
 
 
