@@ -2,6 +2,7 @@
 
 from distsum.core.errors import InputError
 from distsum.methods.structure import interior_takes, needs_interior
+from distsum.prepare.constraints import with_implied_signs
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import Control
@@ -13,9 +14,9 @@ def with_signs(original: OriginalProblem, control: Control) -> OriginalProblem:
     """Collective: with rows for the signs that only its curved constraints make certain."""
     if original.nonlinear is None or original.block.custom or original.region.customs:
         return original
-    from distsum.methods.interior.signs import with_implied_signs
+    from distsum.methods.interior.method import solve_once
 
-    return with_implied_signs(original, control)
+    return with_implied_signs(original, control, solve_once)
 
 
 def check_fit(method: str, presolved: PresolvedProblem) -> None:

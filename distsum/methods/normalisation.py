@@ -19,9 +19,10 @@ from distsum.methods.external import OneCall
 from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.method import solve_once
 from distsum.methods.state import State, nested
+from distsum.prepare.derived import on_one_rank
 from distsum.prepare.objective import Evaluation
 from distsum.prepare.preparation import PresolveSettings, moved_region
-from distsum.prepare.presolved import PresolvedProblem, on_one_rank
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import EmptySet, Multipliers
 from distsum.sets.region import FeasibleRegion
 

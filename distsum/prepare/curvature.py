@@ -1,206 +1,156 @@
-"""The signs of denominators, and the rules that make a group quasi-convex.
+"""The rules by which a component is quasi-convex or convex.
 
-Each row is judged on its own, so that nothing depends on which rows share a rank.
+A ratio N/D with D > 0 is quasi-convex if its sublevel sets {x : N(x) − t·D(x) ≤ 0} are convex for
+every value t that it takes (Avriel, Diewert, Schaible and Zang 1988). For a convex N, that holds if
+
+- D is affine;
+- D is concave and N ≥ 0, so that t ≥ 0; or
+- D is convex and N ≤ 0, so that t ≤ 0.
+
+A maximised ratio, or one with D < 0, is reduced to these cases by a change of signs. Each row is
+judged on its own, so that no verdict depends on how the rows are divided among the ranks.
 """
 
 import numpy as np
 
-from distsum.compiled.products import product, product_size, row_norms
+from distsum.compiled.products import row_norms
 from distsum.core.errors import InputError
 from distsum.core.types import Array
-from distsum.inputs.arrays import are_multiples, generic_vector, rows_at
-from distsum.model.terms.rows import Form, TermRows
+from distsum.model.terms.rows import TermRows
 from distsum.prepare.part import Part
+from distsum.prepare.signs import assign_signs, first_true, keeps_to_positive_side, never_has_sign
 from distsum.sets.activity import ActivityBounds
+from distsum.sets.parallel_rows import row_factors
 
-_PARALLEL = 1e-14  # by which the entries of two rows may miss a common factor, through rounding
+__all__ = [
+    "check_quasi_convex",
+    "has_convex_residuals",
+    "is_convex",
+    "is_pseudoconvex",
+    "keeps_to_positive_side",
+]
 
 
-def check_part(part: Part, activity: ActivityBounds, *, by_level: bool = False) -> None:
-    """Set the part's signs, or refuse the group with the rule that it breaks.
+def check_quasi_convex(part: Part, activity: ActivityBounds, *, by_level: bool = False) -> None:
+    """Record the part's signs, or raise an InputError that states the rule which it breaks.
 
-    With `by_level`, the objective is one component at a time, so that a numerator needs its sign
-    only at the optimum.
+    `by_level` says that the objective is a single component or the largest of several. Only the
+    optimal sublevel set must then be convex, so a numerator needs its sign only at the optimum.
     """
+    assign_signs(part, activity)
     if part.denominator is not None:
-        _find_sides(part, activity)
-    if part.chain is not None and any(outer.even for outer in part.chain.outers):
-        _make_nonnegative(part, activity)
-    goal = "quasi-convex" if part.sense > 0 else "quasi-concave"
-    numerator, denominator = part.numerator, part.denominator
-    if denominator is None:
-        if not numerator.quasi_convex(part.sense, activity):
-            raise InputError(
-                f"components[{part.group}]: {numerator.name} is not {goal} on the constraint "
-                f"set, as {_purpose(part)} needs: a term on its own must be {_shape(part.sense)}, "
-                "or monotone in an affine function"
-            )
-        return
-    # A negative ratio is below every positive level, whatever its shape.
-    counts = ~(
-        keeps_to_positive_side(part) & (part.denominator_sign < 0) & (part.level is not None)
-    )
-
-    def refuse(i: int, rule: str) -> InputError:
-        negative = ", whose denominator is negative," if part.denominator_sign[i] < 0 else ""
-        return InputError(
-            f"{part.place(i)}: {numerator.name} / {denominator.name}{negative} is not {goal}, "
-            f"as {_purpose(part)} needs: {rule}"
+        _check_ratio(part, part.denominator, activity, by_level)
+    elif not part.numerator.quasi_convex(part.sense, activity):
+        raise InputError(
+            f"components[{part.group}]: {part.numerator.name} is not quasi-{_shape(part.sense)} "
+            f"on the constraint set, as {part.purpose} needs: a term on its own must be "
+            f"{_shape(part.sense)}, or monotone in an affine function"
         )
-
-    # With D made positive, ±N − t·D must be convex for every value t that the ratio can take.
-    sign = part.sense * part.denominator_sign
-    shaped = np.select([sign > 0, sign < 0], numerator.curvature(activity), False)
-    if (i := _first(counts & ~shaped)) is not None:
-        raise refuse(i, f"the numerator must be {_shape(sign[i])}")
-    if denominator.affine:
-        return
-    convex, concave = (
-        np.broadcast_to(mask, numerator.m) for mask in denominator.curvature(activity)
-    )
-    if (i := _first(counts & ~convex & ~concave)) is not None:
-        raise refuse(i, "the denominator must be convex or concave on the constraint set")
-    needed = (1.0 * concave - convex) * part.sense * counts  # the sign of N
-    if part.level is not None:
-        needed = needed * part.denominator_sign
-        i, subject = _first(needed * part.level < 0), "level"
-    else:
-        i, subject = numerator.first_against(needed, activity), "numerator"
-        # The best ratio has the sign that the sense favours, if any point has.
-        favoured = by_level and (needed * sign <= 0).all()
-        if i is not None and favoured and not _never_has(numerator, needed, activity):
-            part.level_sign, i = needed * part.denominator_sign, None
-    if i is not None:
-        raise refuse(
-            i,
-            f"over a {'concave' if concave[i] else 'convex'} denominator, the {subject} must be "
-            f"{'≥' if needed[i] > 0 else '≤'} 0 on the whole constraint set",
-        )
-
-
-def keeps_to_positive_side(part: Part) -> Array:
-    """The rows with N ≥ 0 and N/D ≤ level > 0, which is read as N ≤ level·D, with D > 0.
-
-    That is the usual meaning (a point in front of a camera), and needs no constraint on D.
-    """
-    if part.sense < 0 or part.denominator is None:
-        return np.zeros(part.numerator.m, bool)
-    return (
-        part.in_front if part.level is None else part.level > 0
-    ) & part.numerator.known_nonnegative()
 
 
 def has_convex_residuals(part: Part, activity: ActivityBounds) -> bool:
-    """Whether ±(N − level·D) is convex in each row of a checked part of inequalities."""
-    return part.denominator is not None or bool(
-        np.all(part.numerator.curvature(activity)[part.sense < 0])
-    )
+    """Tell whether ±(N − level·D) is convex in each row of a checked part of inequalities."""
+    return part.denominator is not None or _numerator_is_convex(part, activity)
 
 
 def is_convex(part: Part, activity: ActivityBounds) -> bool:
-    """Whether every component of a checked part is convex, as it is minimised."""
-    numerator, denominator, sign = (
-        part.numerator,
-        part.denominator,
-        part.sense * part.denominator_sign,
-    )
+    """Tell whether every component of a checked part is convex, in the form that is minimised."""
+    numerator, denominator = part.numerator, part.denominator
     if part.chain is not None and not part.chain.keeps_convexity:
         return False
     if denominator is None:
-        return bool(np.all(numerator.curvature(activity)[part.sense < 0]))
-    above, below = numerator.inner(), denominator.inner()
-    convex = np.zeros(numerator.m, bool)
-    if denominator.affine and below is not None:
-        convex |= (row_norms(below.A) == 0) | ((sign > 0) & numerator.convex_over_affine())
-    if not numerator.affine or above is None:
+        return _numerator_is_convex(part, activity)
+    sign = part.sense * part.denominator_sign
+    above = numerator.inner() if numerator.affine else None
+    below = denominator.inner() if denominator.affine else None
+    if below is not None:
+        # The denominator is constant, or the numerator is of a kind such as a square.
+        convex = (row_norms(below.A) == 0) | ((sign > 0) & numerator.convex_over_affine())
+        if above is not None:
+            # With N = αD + β the ratio is α + β/D, as is the delay f/(c − f) of a queue.
+            beta = above.b - row_factors(above.A, below.A) * below.b
+            convex = convex | (sign * beta >= 0)
         return bool(convex.all())
-    if denominator.affine and below is not None:
-        return bool((convex | (sign * _remainders(above, below) >= 0)).all())
-    # A positive constant over a positive concave function.
-    concave = np.where(part.denominator_sign > 0, *denominator.curvature(activity)[::-1])
+    if above is None:
+        return False
+    # A positive constant over a positive concave function is convex.
+    convex_rows, concave_rows = denominator.curvature(activity)
+    concave = np.where(part.denominator_sign > 0, concave_rows, convex_rows)
     return bool(((row_norms(above.A) == 0) & (sign * above.b >= 0) & concave).all())
 
 
-def _remainders(above: Form, below: Form) -> Array:
-    """β for the rows with N = αD + β, whose ratio is α + β/D, as f/(c − f) is; else NaN."""
-    generic = generic_vector(above.A.shape[1])
-    slopes = product(above.A, generic), product(below.A, generic)
-    alpha = np.sign(slopes[0] * slopes[1]) * row_norms(above.A) / row_norms(below.A)
-    parallel = np.abs(slopes[0] - alpha * slopes[1]) <= _PARALLEL * product_size(above.A, generic)
-    if (rows := np.flatnonzero(parallel)).size:  # worth a look at each entry
-        parallel[rows] = are_multiples(
-            rows_at(above.A, rows), rows_at(below.A, rows), alpha[rows], _PARALLEL
-        )
-    return np.where(parallel, above.b - alpha * below.b, np.nan)
+def is_pseudoconvex(part: Part) -> bool:
+    """Tell whether each component of a checked part is minimal wherever it is stationary.
+
+    A ratio that meets the rules above is pseudoconvex if its numerator keeps its sign (Mangasarian
+    1969). A power above 1 is excluded, since its derivative vanishes at 0.
+    """
+    flat_at_zero = part.chain is not None and any(outer.p > 1 for outer in part.chain.outers)
+    return (
+        (part.denominator is not None or part.numerator.never_flat)
+        and not flat_at_zero
+        and not part.level_sign.any()
+    )
 
 
-def _find_sides(part: Part, activity: ActivityBounds) -> None:
-    denominator, free = part.denominator, keeps_to_positive_side(part)
-    assert denominator is not None
-    if (form := denominator.sign_form()) is None:
-        free[:] = False
-        if not (known := denominator.known_nonnegative()).all():
-            part.denominator_sign[~known & (denominator.least(-1, activity, True) > 0)] = -1.0
+def _numerator_is_convex(part: Part, activity: ActivityBounds) -> bool:
+    convex, concave = part.numerator.curvature(activity)
+    return bool(np.all(convex if part.sense > 0 else concave))
+
+
+def _check_ratio(
+    part: Part, denominator: TermRows, activity: ActivityBounds, by_level: bool
+) -> None:
+    numerator = part.numerator
+    checked = np.ones(numerator.m, bool)
+    if part.level is not None:  # a negative ratio is below a positive level, whatever its shape
+        checked = ~(keeps_to_positive_side(part) & (part.denominator_sign < 0))
+
+    sign = part.sense * part.denominator_sign  # sign·N must be convex
+    shaped = np.select([sign > 0, sign < 0], numerator.curvature(activity), False)
+    if (row := first_true(checked & ~shaped)) is not None:
+        raise _refusal(part, row, f"the numerator must be {_shape(sign[row])}")
+    if denominator.affine:
+        return
+
+    convex, concave = (
+        np.broadcast_to(mask, numerator.m) for mask in denominator.curvature(activity)
+    )
+    if (row := first_true(checked & ~convex & ~concave)) is not None:
+        rule = "the denominator must be convex or concave on the constraint set"
+        raise _refusal(part, row, rule)
+
+    required = (1.0 * concave - convex) * part.sense * checked  # the sign of N, or 0 for any
+    if part.level is not None:
+        required = required * part.denominator_sign
+        row, subject = first_true(required * part.level < 0), "level"
     else:
-        part.clear_of_zero[:] = activity.clear_of_zero(*form, part.denominator_sign)
-        if part.clear_of_zero.all() or (not free.any() and activity.is_plainly_nonnegative(*form)):
-            return
-        if free.any():
-            part.denominator_sign[free & activity.negative_throughout(*form)] = -1.0
-        if not free.all():
-            rows = slice(None) if not free.any() else np.flatnonzero(~free)
-            part.denominator_sign[rows] = activity.signs(form.A[rows], form.b[rows])
-        if (part.denominator_sign < 0).any():
-            part.clear_of_zero[:] = activity.clear_of_zero(*form, part.denominator_sign)
-    if (
-        not free.all()
-        and (i := denominator.first_against(part.denominator_sign * ~free, activity)) is not None
-    ):
-        fault = "changes sign" if form is not None else "may change sign"
-        raise InputError(
-            f"{part.place(i)}: the denominator {fault} on the constraint set, which gives the "
-            "ratio a pole; add constraints that keep it on one side of zero"
+        row, subject = numerator.first_against(required, activity), "numerator"
+        # If the required sign is the one that improves the objective, the optimum has that sign
+        # provided that any point has.
+        holds_at_optimum = by_level and (required * sign <= 0).all()
+        if (
+            row is not None
+            and holds_at_optimum
+            and not never_has_sign(numerator, required, activity)
+        ):
+            part.level_sign, row = required * part.denominator_sign, None
+    if row is not None:
+        rule = (
+            f"over a {'concave' if concave[row] else 'convex'} denominator, the {subject} must be "
+            f"{'≥' if required[row] > 0 else '≤'} 0 on the whole constraint set"
         )
+        raise _refusal(part, row, rule)
 
 
-def _never_has(term: TermRows, sign: Array, activity: ActivityBounds) -> bool:
-    """Whether some row is known to have this sign nowhere on X."""
-    if term.m == 1:
-        return term.first_against(-sign, activity) is None
-    return any(((sign == s) & (term.least(-s, activity, False) >= 0)).any() for s in (1, -1))
+def _refusal(part: Part, row: int, rule: str) -> InputError:
+    ratio = " / ".join(term.name for term in part.terms)
+    negative = ", whose denominator is negative," if part.denominator_sign[row] < 0 else ""
+    return InputError(
+        f"{part.place(row)}: {ratio}{negative} is not quasi-{_shape(part.sense)}, "
+        f"as {part.purpose} needs: {rule}"
+    )
 
 
-def _make_nonnegative(part: Part, activity: ActivityBounds) -> None:
-    """An even function is monotone only on one side of zero, so the ratio must keep to one."""
-    assert part.chain is not None
-    numerator, denominator, ones = part.numerator, part.denominator, np.ones(part.numerator.m)
-    form = numerator.inner() if part.even and numerator.affine else None
-    signs = ones if form is None else activity.signs(*form)
-    linear = denominator is not None and all(atom.term.affine for atom in denominator.atoms)
-    i = numerator.first_against(signs, activity)
-    if i is None and not (part.even and linear):
-        i = _first(part.denominator_sign < 0)
-    if i is not None or part.chain.floor != 0:
-        raise InputError(
-            f"{part.place(i or 0)}: an even power or absolute value of what can change sign is not "
-            f"quasi-{_shape(part.sense)}, as {_purpose(part)} needs. Only a linear ratio may "
-            "change sign under it, and only where it is kept small"
-        )
-    part.turn(signs, part.denominator_sign)
-    part.denominator_sign = ones
-
-
-def _first(rows: Array) -> int | None:
-    return int(rows.argmax()) if rows.any() else None
-
-
-def _shape(sign: float) -> str:
+def _shape(sign: float | Array) -> str:
     return "convex" if sign > 0 else "concave"
-
-
-def _purpose(part: Part) -> str:
-    if part.level is None:
-        purpose = "minimising" if part.goal > 0 else "maximising"
-    else:
-        purpose = "at_most" if part.goal > 0 else "at_least"
-    return purpose if part.goal == part.sense else f"{purpose}, with a falling function outside it,"

@@ -1,6 +1,10 @@
-"""The problem as the user stated it, divided among the ranks: what is prepared, and audited."""
+"""The problem as the user stated it, divided among the ranks.
 
-from typing import NamedTuple
+Presolve starts from this form, and the audit checks every answer against it.
+"""
+
+import copy
+from typing import NamedTuple, Self
 
 from distsum.model.problem import Problem
 from distsum.prepare.block import ComponentBlock
@@ -8,38 +12,62 @@ from distsum.prepare.domain import with_domains
 from distsum.sets.region import FeasibleRegion
 
 
-class Placed(NamedTuple):
-    """Where one group of the inequalities among the constraints has gone."""
+class InequalityPlacement(NamedTuple):
+    """Where one group of the user's inequality constraints is found in an `OriginalProblem`.
 
-    alone: "OriginalProblem"  # the group by itself, with its signs
-    rows: list[slice | None]  # by part, the rows of A_ub that state it
-    curved: int | None = None  # the number of its first row among the `limits`
+    Postsolve uses this to report multipliers and certificates under the user's numbering.
+    """
+
+    alone: "OriginalProblem"  # the group as a feasibility problem of its own, with its signs
+    rows: list[slice | None]  # for each part, its rows of A_ub, or None if it is nonlinear
+    curved: int | None = None  # the index of its first row among the nonlinear constraints
 
 
 class OriginalProblem:
-    """Collective to build. `region` is X cut down to the terms' domains, in the user's units.
+    """The user's problem, in the user's variables. Building one is collective.
 
-    `limits` holds the constraints that are neither rows nor balls, whole on every rank.
+    Attributes:
+        block: The components that this rank holds.
+        constraints: The bounds, linear rows, balls and custom sets. By default, the problem's own.
+        region: The feasible region X: `constraints` intersected with the domains of the terms.
+        nonlinear: The other constraints, as a feasibility problem that every rank holds whole.
+        positive: A mask of the variables that some term needs to be positive.
+        sign: The factor, ±1, that turns a minimised value into the user's.
     """
 
     def __init__(
         self,
         problem: Problem,
         block: ComponentBlock,
-        region: FeasibleRegion | None = None,
-        limits: "OriginalProblem | None" = None,
+        constraints: FeasibleRegion | None = None,
+        nonlinear: "OriginalProblem | None" = None,
     ) -> None:
-        self.problem, self.block, self.nonlinear = problem, block, limits
-        self.inequalities: list[Placed] = []
+        self.problem, self.block, self.nonlinear = problem, block, nonlinear
         self.layout, self.team = block.layout, block.layout.team
-        self.constraints = problem._region if region is None else region  # without the domains
+        self.inequalities: list[InequalityPlacement] = []
+        self.constraints = problem._region if constraints is None else constraints
         self.region, self.positive = with_domains(block, self.constraints)
-        if limits is not None:
-            self.positive = self.positive | limits.positive
+        if nonlinear is not None:
+            self.positive = self.positive | nonlinear.positive
         self.feasibility = problem.sense == "feasible"
-        self.sign = -1.0 if problem._maximised else 1.0  # from minimised values to the user's
+        self.sign = -1.0 if problem._maximised else 1.0
+
+    def replaced(
+        self,
+        *,
+        problem: Problem | None = None,
+        block: ComponentBlock | None = None,
+        constraints: FeasibleRegion | None = None,
+        region: FeasibleRegion | None = None,
+    ) -> Self:
+        """Return a copy with these attributes replaced. The domains are not recomputed."""
+        other = copy.copy(self)
+        other.problem, other.block = problem or self.problem, block or self.block
+        other.constraints, other.region = constraints or self.constraints, region or self.region
+        other.layout, other.team = other.block.layout, other.block.layout.team
+        return other
 
     def adopt(self, checked: ComponentBlock) -> None:
-        """Take the signs that were found for the same block in other variables."""
+        """Copy the signs that were proved for the same components in the presolved variables."""
         for own, other in zip(self.block.parts, checked.parts, strict=True):
             own.adopt(other)

@@ -96,6 +96,17 @@ class Part:
         """Whether f is ≥ 0 with a kink at 0."""
         return self.numerator.kinked and (self.chain is None or self.chain.keeps_kinks)
 
+    @property
+    def purpose(self) -> str:
+        """What the user asks of these rows, in the words of an error message."""
+        if self.level is None:
+            purpose = "minimising" if self.goal > 0 else "maximising"
+        else:
+            purpose = "at_most" if self.goal > 0 else "at_least"
+        if self.goal == self.sense:
+            return purpose
+        return f"{purpose}, with a falling function outside it,"
+
     def place(self, i: int) -> str:
         labels = self.labels()
         named = f" ({label[:40]!r})" if labels and (label := labels[self.first + i]) else ""
@@ -110,7 +121,7 @@ class Part:
     def ratio_at(self, f: Array) -> Array:
         return self.sense * f if self.chain is None else self.chain.inverse(f, self.sense)
 
-    def turn(self, numerator: Array, denominator: Array) -> None:
+    def multiply_by_signs(self, numerator: Array, denominator: Array) -> None:
         """Multiply affine rows by these signs, to which an even function is blind."""
         self._turned = numerator, denominator
         self.numerator = _turned(self.numerator, numerator)
@@ -119,7 +130,7 @@ class Part:
     def adopt(self, checked: "Part") -> None:
         """Take the signs that were found for the same rows in other variables."""
         if checked._turned is not None:
-            self.turn(*checked._turned)
+            self.multiply_by_signs(*checked._turned)
         self.denominator_sign, self.level_sign = checked.denominator_sign, checked.level_sign
 
     def domains(self, region: FeasibleRegion) -> Iterator[Domain]:
@@ -173,7 +184,7 @@ def parts_of(
         part = Part(number, offset + a, _take(numerator, a, b, taken), None, goal, sense, chain)
         if isinstance(part.numerator, CustomRows):
             part.numerator.offset = offset
-        # To minimise |N|/D is in the class of problems; `check_part` sees to the signs.
+        # To minimise |N|/D is in the class of problems; `check_quasi_convex` sees to the signs.
         own_norm = part.numerator.kinked or group._apply == "abs"
         if part.even and part.numerator.affine and sense > 0:
             part.numerator = _absolute(part.numerator)

@@ -3,9 +3,10 @@
 The methods work in y = x − origin, and measure each variable by its `scale`.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -61,14 +62,27 @@ class Preparation:
         self.origin, self.scale = origin, scale
         self.original_x0, self.x0 = x0, None if x0 is None else x0 - origin
         self.region = moved_region(tight, origin)
-        self.block = original.block.with_terms(lambda term: term.moved(origin))
+        self._shift_terms()
+
+    def applied_to(self, original: OriginalProblem, x0: Array | None) -> Self:
+        """Return the same change of variables and the same region, for other components.
+
+        x0 is in the presolved variables.
+        """
+        other = copy.copy(self)
+        other.original, other.x0 = original, x0
+        other._shift_terms()
+        return other
+
+    def _shift_terms(self) -> None:
+        """Set `block` and `nonlinear` to the terms of `original`, as functions of y."""
+        self.block = self.original.block.with_terms(lambda term: term.moved(self.origin))
         self.nonlinear: ComponentBlock | None = None
-        if original.nonlinear is not None:
-            self.nonlinear = original.nonlinear.block.with_terms(lambda term: term.moved(origin))
-            for own, checked in zip(
-                self.nonlinear.parts, original.nonlinear.block.parts, strict=True
-            ):
-                own.denominator_sign = checked.denominator_sign
+        if self.original.nonlinear is not None:
+            checked = self.original.nonlinear.block
+            self.nonlinear = checked.with_terms(lambda term: term.moved(self.origin))
+            for shifted, part in zip(self.nonlinear.parts, checked.parts, strict=True):
+                shifted.denominator_sign = part.denominator_sign
 
     def original_point(self, y: Array) -> Array:
         """One point or several. A variable at a bound is exactly at it."""

@@ -10,16 +10,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from distsum.compiled.products import least_on_box, product, product_size
+from distsum.compiled.products import least_on_box, product_size
 from distsum.core.types import Array, Matrix
-from distsum.inputs.arrays import are_multiples, generic_vector, rows_at
+from distsum.inputs.arrays import rows_at
+from distsum.sets.parallel_rows import PARALLEL, parallel_classes
 from distsum.sets.region import FeasibleRegion, stack
 
 _ROUNDS = 8  # no more than `FeasibleRegion.implied_box` follows, which must find these bounds again
 _ROUNDING = 1e-15  # of a row's terms
 _NEARLY = 1e3 * _ROUNDING  # a row with so little room is looked at entry by entry
 _GLANCE = 16  # columns of a dense matrix, which usually spare a pass over the rest
-_PARALLEL = 1e-14  # by which the entries of two rows may miss a common factor
 
 
 class Presolve:
@@ -132,22 +132,12 @@ class _Rows:
         which are dropped too, and the factor from the first of each to minus the second."""
         A, b, rows = self._A, self._b, np.flatnonzero(self.kept)
         none = np.empty(0, int)
-        if len(rows) < 2 or _differ_at_a_glance(A, scale):
-            return none, none, np.empty(0)
-        keys, sizes = _keys(A, scale)
-        rows = rows[np.argsort(np.abs(keys[rows]), kind="stable")]
-        fresh = ~(np.diff(np.abs(keys[rows]), prepend=-1.0) <= _PARALLEL)
-        leaders = rows[np.maximum.accumulate(np.arange(len(rows)) * fresh)]
-        shared = np.bincount(leaders, minlength=len(b))[leaders] > 1
-        rows, leaders = rows[shared], leaders[shared]
+        rows, leaders, factors = parallel_classes(A, scale, rows)
         if not rows.size:
             return none, none, np.empty(0)
-        factors = np.where(keys[rows] * keys[leaders] < 0, -1, 1) * sizes[rows] / sizes[leaders]
-        alike = are_multiples(A[rows], A[leaders], factors, _PARALLEL)
-        rows, leaders, factors = rows[alike], leaders[alike], factors[alike]
         limits = b[rows] / np.abs(factors)
         if len(self._signs) == 2:
-            same = np.abs(b[rows] / factors - b[leaders]) <= _PARALLEL * np.abs(limits)
+            same = np.abs(b[rows] / factors - b[leaders]) <= PARALLEL * np.abs(limits)
             self.kept[rows[same & (rows != leaders)]] = False
             return none, none, np.empty(0)
         order = np.lexsort((limits, factors < 0, leaders))
@@ -155,7 +145,7 @@ class _Rows:
         self.kept[rows[order[~tightest]]] = False
         one, other = order[tightest][:-1], order[tightest][1:]
         facing = leaders[one] == leaders[other]
-        facing &= np.abs(limits[one] + limits[other]) <= _PARALLEL * np.abs(limits[one])
+        facing &= np.abs(limits[one] + limits[other]) <= PARALLEL * np.abs(limits[one])
         one, other = one[facing], other[facing]
         self.kept[rows[one]] = self.kept[rows[other]] = False
         return rows[one], rows[other], -factors[other] / factors[one]
@@ -169,21 +159,6 @@ def _with_one_entry(A: Matrix, rows: Array, columns: Array) -> Array:
     rows = rows & (np.count_nonzero(A[:, np.flatnonzero(columns)[:_GLANCE]], axis=1) < 2)
     numbers = np.flatnonzero(rows)
     return numbers[np.count_nonzero((rows_at(A, numbers) != 0) & columns, axis=1) == 1]
-
-
-def _keys(A: Matrix, scale: Array) -> tuple[Array, Array]:
-    """For each row, a number that its multiples share, but for the sign; and its size."""
-    generic = generic_vector(len(scale)) * scale
-    sizes = product_size(A, scale)
-    return product(A, generic) / sizes, sizes
-
-
-def _differ_at_a_glance(A: Matrix, scale: Array) -> bool:
-    """Whether the first columns of a wide, dense matrix show that no two rows are parallel."""
-    if not isinstance(A, np.ndarray) or len(scale) < 8 * _GLANCE:
-        return False
-    keys = np.abs(_keys(np.ascontiguousarray(A[:, :_GLANCE]), scale[:_GLANCE])[0])
-    return bool((np.diff(np.sort(np.nan_to_num(keys))) > _PARALLEL).all())
 
 
 def _size(A: Matrix, b: Array, lb: Array, ub: Array) -> Array:

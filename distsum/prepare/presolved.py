@@ -10,14 +10,10 @@ import scipy.sparse
 
 from distsum.compiled.callbacks import Callbacks
 from distsum.core.types import Array
-from distsum.model.problem import Problem
-from distsum.parallel.team import Team
-from distsum.prepare.block import ComponentBlock
-from distsum.prepare.curvature import check_part, is_convex
+from distsum.prepare.curvature import check_quasi_convex, is_convex, is_pseudoconvex
 from distsum.prepare.domain import DomainInterior
-from distsum.prepare.original import OriginalProblem
 from distsum.prepare.part import Part
-from distsum.prepare.preparation import Preparation, PresolveSettings
+from distsum.prepare.preparation import Preparation
 from distsum.process.control import Control
 from distsum.sets.activity import ActivityBounds
 from distsum.sets.projector import Projector
@@ -64,7 +60,7 @@ class PresolvedProblem:
             self.pin_factors()
         with self.team.together():
             for part in block.parts:
-                check_part(part, self.activity, by_level=self.m == 1 or self.is_minimax)
+                check_quasi_convex(part, self.activity, by_level=self.m == 1 or self.is_minimax)
             sums = not block.custom and not self.feasibility
             convex = sums and all(is_convex(part, self.activity) for part in block.parts)
         self.kinked, self.has_inner_kinks, opaque, curved, uneven, flat = self.team.any(
@@ -73,7 +69,7 @@ class PresolvedProblem:
             not all(part.numerator.differentiable for part in block.parts),
             not all(term.affine and not p.chain for p in block.parts for term in p.terms),
             not convex,
-            not all(map(_is_pseudo_convex, block.parts)),
+            not all(map(is_pseudoconvex, block.parts)),
         )
         self.convex = not uneven  # the sum is
         # Any first-order point is a best one.
@@ -191,27 +187,3 @@ def _has_inner_kinks(part: Part) -> bool:
     return any(
         atom.term.kinked and atom.term is not part.numerator for _, atom in part.atoms
     ) and not (part.denominator is not None and part.denominator.kinked and len(part.atoms) == 2)
-
-
-def _is_pseudo_convex(part: Part) -> bool:
-    """An accepted ratio is, where its numerator has its sign; a power can be flat at 0."""
-    flat = part.chain is not None and any(outer.p > 1 for outer in part.chain.outers)
-    return (
-        (part.denominator is not None or part.numerator.never_flat)
-        and not flat
-        and not part.level_sign.any()
-    )
-
-
-def on_one_rank(
-    problem: Problem,
-    x0: Array | None,
-    frame: PresolveSettings,
-    tol: float,
-    control: Control,
-    within: OriginalProblem | None = None,
-) -> PresolvedProblem:
-    """The whole problem on this rank by itself, over its sets or the region of `within`."""
-    region, limits = (None, None) if within is None else (within.constraints, within.nonlinear)
-    original = OriginalProblem(problem, ComponentBlock(problem, Team()), region, limits)
-    return PresolvedProblem(Preparation(original, x0, frame), tol, control)

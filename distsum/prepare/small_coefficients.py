@@ -1,6 +1,5 @@
 """Removing coefficients that are only the rounding residue of a zero, such as 0.1 + 0.2 − 0.3."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,19 +21,18 @@ _WHOLE_ROW = 1e-15
 def without_small_coefficients(
     original: OriginalProblem, sample: Sample, scale: Array
 ) -> OriginalProblem:
-    clean, region, cleaned = _Cleaner(sample, scale), original.region, copy.copy(original)
+    clean, region = _Cleaner(sample, scale), original.region
     # Beside a limit, a small coefficient may be all that bounds a variable.
     of_domains = np.arange(len(region.b_ub)) >= len(original.constraints.b_ub)
     A_ub, b_ub = clean(region.A_ub, region.b_ub, beside=of_domains)
     A_eq, b_eq = clean(region.A_eq, region.b_eq, beside=False)
-    cleaned.region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
+    region = replace(region, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq)
 
     def change(term: TermRows) -> TermRows:
         form = term.inner()
         return term if form is None else term.with_inner(*clean(*form, beside=True))
 
-    cleaned.block = original.block.with_terms(change)
-    return cleaned
+    return original.replaced(block=original.block.with_terms(change), region=region)
 
 
 class _Cleaner:

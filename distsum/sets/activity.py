@@ -4,14 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
+from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import least_on_box, product, product_size, row_norms
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import chunks, dense
 from distsum.process.control import check_interrupt
 from distsum.sets.lp import LinearProgram, Solution
 from distsum.sets.multipliers import Multipliers
-from distsum.sets.parallel_rows import ParallelRows
-from distsum.sets.region import stack
+from distsum.sets.parallel_rows import InequalityIndex
+from distsum.sets.region import FeasibleRegion, stack
 from distsum.sets.space import Space
 
 MOST_MINIMISERS = 100  # that are kept as starts, which is more than are ever made by default
@@ -37,6 +38,28 @@ class ActivityBounds:
     def __init__(self, space: Space, magnitude: Array) -> None:
         self.region, self.scale = space.region, space.scale
         self._space, self._magnitude = space, magnitude
+
+    @classmethod
+    def on(cls, region: FeasibleRegion, scale: Array | None = None) -> "ActivityBounds":
+        """Return the bounds for a region by itself. Raises EmptySet if its bounds cross."""
+        scale = np.ones(region.n) if scale is None else scale
+        return cls(Space(region, scale, None, Callbacks()), scale)
+
+    def proved_signs(self, A: Matrix, b: Array) -> tuple[Array, int | None]:
+        """Return `signs`, and the first row that takes both signs on X, or None if none does."""
+        signs = self.signs(A, b)
+        return signs, self.first_negative(A, b, signs)
+
+    def lower_bounds(self, A: Matrix, b: Array, *, most_lps: int = 0) -> Array:
+        """Bound each row from below by intervals, on the box that the constraints imply.
+
+        If at most `most_lps` rows are not constant, their bounds are tightened by one LP each.
+        """
+        least = least_on_box(A, 1.0, *self.region.implied_box)
+        if most_lps and (rows := np.flatnonzero(row_norms(A))).size <= most_lps:
+            by_lp = self.least(A[rows], np.zeros(len(rows)), 1.0, by_lp=True)
+            least[rows] = np.maximum(least[rows], by_lp)
+        return least + b
 
     @cached_property
     def program(self) -> LinearProgram:
@@ -191,11 +214,11 @@ class ActivityBounds:
         """Drop the rows that some inequality of X bounds directly, being a multiple of them."""
         if not rows.size or not len(self.region.b_ub):
             return rows
-        return self._parallel.unmatched(A, factor, needed, rows)
+        return self._parallel.unproved(A, factor, needed, rows)
 
     @cached_property
-    def _parallel(self) -> ParallelRows:
-        return ParallelRows(self.region, self.scale)
+    def _parallel(self) -> InequalityIndex:
+        return InequalityIndex(self.region, self.scale)
 
     def _dual_bounds(
         self, A: Matrix, factor: Array, rows: Array, multipliers: Array, box: tuple[Array, Array]

@@ -3,8 +3,8 @@
 import numpy as np
 
 import distsum as ds
+from distsum.prepare.derived import on_one_rank
 from distsum.prepare.preparation import PresolveSettings
-from distsum.prepare.presolved import on_one_rank
 from distsum.process.control import Control
 
 

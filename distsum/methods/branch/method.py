@@ -15,7 +15,8 @@ from distsum.methods.branch.search import Search
 from distsum.methods.branch.spatial.strategy import is_bounded
 from distsum.methods.recorder import Recorder
 from distsum.methods.state import State, nested, unnested
-from distsum.prepare.presolved import PresolvedProblem, on_one_rank
+from distsum.prepare.derived import on_one_rank
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import Stopped, now
 
 log = logging.getLogger("distsum")
