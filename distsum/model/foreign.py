@@ -28,3 +28,8 @@ def as_own(given: Any) -> Any:
     """A cvxpy.Problem as a `Problem`; anything else as it is."""
     translation = translation_of(given)
     return given if translation is None else translation.problem
+
+
+def mark_stopped(given: Any) -> None:
+    """Tell a cvxpy.Problem that the run was stopped while it was being read, with no answer."""
+    given._status, given._value, given._solution = "user_limit", None, None

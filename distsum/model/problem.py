@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sized, ValuesView
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,6 +23,18 @@ from distsum.process.memory import require
 from distsum.sets.intersection import intersect, listed_sets, negated_rows, row_names
 
 SENSES = ("min", "max", "feasible", "minimax", "maximin")
+
+
+class ModelCheck(Protocol):
+    """Judges a claim by the model that the user wrote, where a `Problem` is its reformulation."""
+
+    assumption: str | None  # a sign that was assumed, so that `optimal` holds only where it does
+
+    def dispute(self, x: Array | None, fun: float, status: str, tol: float) -> str | None:
+        """Return why the user's model does not confirm this claim, or None if it does."""
+
+    def into_domain(self, x: Array) -> Array:
+        """Return x, or a point beside it if rounding has left x outside the model's domain."""
 
 
 class Problem:
@@ -85,6 +97,7 @@ class Problem:
             self._given_labels = self._checked_labels(labels, _written_rows(listed, parts))
         self._source = ""  # the file or generator, for messages
         self._inputs: tuple[str, ...] = ()  # the files that it was read from, its own first
+        self._check: ModelCheck | None = None  # set by the front end that translated it
 
     def value(self, x: Any) -> float:
         """The objective at x, as `solve` reports it; NaN outside a term's domain."""
