@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from distsum.core.types import Array
-from distsum.model.cvxpy.linear_rows import on_columns
+from distsum.model.cvxpy.linear import Linear
 from distsum.model.cvxpy.nodes import Family
-from distsum.model.cvxpy.program import Program, Rows
-from distsum.model.cvxpy.slots import Linear
+from distsum.model.cvxpy.polyhedron import on_columns
+from distsum.model.cvxpy.program import Constraint, Program
 from distsum.model.terms import KINDS, Affine, CobbDouglas
 from distsum.sets.shapes import Ball
 
@@ -65,7 +65,7 @@ class Assembly:
         return sum(terms[1:], terms[0])
 
     def inequalities(
-        self, rows: list[Rows], labels: list[str], lower: Array
+        self, rows: list[Constraint], labels: list[str], lower: Array
     ) -> tuple[list[Any], Array, Array | float]:
         """The curved rows as groups; or one of them as a ball, which every method takes.
 
@@ -74,7 +74,7 @@ class Assembly:
         rises with the 0 that its row is compared with.
         """
         every = Linear.stacked([one.linear for one in rows])
-        numbers = np.flatnonzero((self._slots.shapes(every) != 0) & (every.b > -np.inf))
+        numbers = np.flatnonzero((self._slots.curvatures(every) != 0) & (every.b > -np.inf))
         if not len(numbers):
             return [], numbers, 1.0
         if len(numbers) == 1 and (found := self._ball(every[numbers])) is not None:
@@ -127,7 +127,7 @@ class Assembly:
         if row.A.nnz != 1 or row.A.data[0] < 0 or row.b[0] >= 0:
             return None
         family, z = self._arguments(self._family[row.A.indices[0]], row.A.indices)
-        if family.slope or z.m != self.n or (z.counts != 1).any():
+        if family.monotonicity or z.m != self.n or (z.counts != 1).any():
             return None
         order, sizes = np.argsort(z.A.indices), np.abs(z.A.data)
         if not np.array_equal(z.A.indices[order], self.columns) or (sizes != sizes[0]).any():

@@ -6,9 +6,9 @@ import numpy as np
 from cvxpy import constraints as kinds
 
 from distsum.core.types import Array
-from distsum.model.cvxpy import affine
+from distsum.model.cvxpy import affine_atoms
+from distsum.model.cvxpy.linear import Linear, text
 from distsum.model.cvxpy.nodes import Family, along
-from distsum.model.cvxpy.slots import Linear, text
 
 if TYPE_CHECKING:
     from distsum.model.cvxpy.program import Program
@@ -21,10 +21,10 @@ _ROOTS, _POINTS = 4, 6
 def as_rows(program: "Program", constraint: Any) -> tuple[Linear, bool] | None:
     """What must be ≤ 0, and whether it must be 0; None for a cone."""
     if isinstance(constraint, kinds.NonNeg):
-        return -program.expressions.read(constraint.expr), False
+        return -program.canonicaliser.read(constraint.expr), False
     equal = isinstance(constraint, kinds.Equality | kinds.Zero)
     if equal or isinstance(constraint, kinds.Inequality | kinds.NonPos):
-        return program.expressions.read(constraint.expr), equal
+        return program.canonicaliser.read(constraint.expr), equal
     return None
 
 
@@ -32,7 +32,7 @@ def add(program: "Program", cone: Any) -> bool:
     """Whether it is a cone that is known here."""
     if not isinstance(cone, kinds.SOC | kinds.ExpCone | kinds.PowCone3D | kinds.PowConeND):
         return False
-    read, term = program.expressions.read, program.expressions.term
+    read, term = program.canonicaliser.read, program.canonicaliser.term
     parts = [program.affine(read(one), 0.0, lambda _: text(cone)) for one in cone.args]
     if isinstance(cone, kinds.SOC):
         table = _columns(cone.args[1], cone.axis)
@@ -40,11 +40,16 @@ def add(program: "Program", cone: Any) -> bool:
     elif isinstance(cone, kinds.ExpCone):
         _exponential(program, cone, *parts)
     elif isinstance(cone, kinds.PowCone3D):
-        alpha, table = affine.constant_of(cone.alpha).b, np.arange(2 * parts[0].m).reshape(2, -1).T
+        alpha, table = (
+            affine_atoms.constant_of(cone.alpha).b,
+            np.arange(2 * parts[0].m).reshape(2, -1).T,
+        )
         _power(program, cone, Linear.stacked(parts[:2]), table, np.c_[alpha, 1 - alpha], parts[2])
     else:
         table = _columns(cone.args[0], cone.axis)
-        _power(program, cone, parts[0], table, affine.constant_of(cone.alpha).b[table], parts[1])
+        _power(
+            program, cone, parts[0], table, affine_atoms.constant_of(cone.alpha).b[table], parts[1]
+        )
     return True
 
 
@@ -60,7 +65,7 @@ def _power(
     for number, p in enumerate(distinct):
         rows = which.ravel() == number
         family = Family("cobb_douglas", len(p), tuple(p / p.sum()))
-        mean = program.expressions.term(family, factors[table[rows]], cone)
+        mean = program.canonicaliser.term(family, factors[table[rows]], cone)
         program.at_most_zero(Linear.stacked([z[rows] - mean, -z[rows] - mean]))
 
 
@@ -72,12 +77,14 @@ def _exponential(program: "Program", cone: Any, x: Linear, y: Linear, z: Linear)
     concave in t; square roots first bring t near to 1.
     """
     if not y.A.nnz and (y.b > 0).all():
-        program.at_most_zero(program.expressions.term(Family("exp"), x * (1 / y.b), cone) * y.b - z)
+        program.at_most_zero(
+            program.canonicaliser.term(Family("exp"), x * (1 / y.b), cone) * y.b - z
+        )
         return
 
     def product_above_square(a: Linear, b: Linear, c: Linear) -> None:
         tails = Linear.stacked([a - b, c * 2.0])[np.arange(2 * a.m).reshape(2, -1).T]
-        program.at_most_zero(program.expressions.term(Family("norm", 2), tails, cone) - a - b)
+        program.at_most_zero(program.canonicaliser.term(Family("norm", 2), tails, cone) - a - b)
 
     for _ in range(_ROOTS):
         root = program.variables.fresh(x.m)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from distsum.core.types import Array
-from distsum.model.cvxpy.slots import Linear, Node
+from distsum.model.cvxpy.linear import Linear, Node
 from distsum.model.outer import OUTERS, Outer, PowerOf
 
 
@@ -20,14 +20,14 @@ class Family(NamedTuple):
     p: tuple[float, ...] = ()  # the exponent of a power, or those of a geometric mean
 
     @property
-    def bend(self) -> float:
+    def curvature(self) -> float:
         concave = self.kind in ("log", "cobb_douglas") or (
             self.kind == "power" and 0 < self.p[0] < 1
         )
         return -1.0 if concave else 1.0
 
     @property
-    def slope(self) -> float:
+    def monotonicity(self) -> float:
         """+1 if it rises with every argument, −1 if it falls, and 0 if it is even in them."""
         if self.kind in ("norm", "quadratic"):
             return 0.0
@@ -52,16 +52,16 @@ class Family(NamedTuple):
 
 
 @dataclass(eq=False, kw_only=True)
-class Termwise(Node):
-    """Rows of a term, whose arguments may be curved themselves."""
+class TermNode(Node):
+    """Constraint of a term, whose arguments may be curved themselves."""
 
     family: Family
     argument: Linear  # k rows for each slot
-    slopes: Array  # by argument: +1 if the node rises with it, −1 if it falls, 0 if neither
+    monotonicities: Array  # by argument: +1 if the node rises with it, −1 if it falls, 0 if neither
 
 
 @dataclass(eq=False, kw_only=True)
-class Reducible(Node):
+class AtomNode(Node):
     """An atom that is left to CVXPY's own reduction."""
 
     arguments: list[Linear]
@@ -72,7 +72,7 @@ class Reducible(Node):
 class Fractional(Node):
     """What has a ratio in it, and so can stand only in the objective or alone in an inequality."""
 
-    bend: float = math.nan
+    curvature: float = math.nan
     fractional = True
 
 
@@ -90,7 +90,7 @@ class Ratio(Fractional):
 
 
 @dataclass(eq=False, kw_only=True)
-class Extreme(Fractional):
+class Extremum(Fractional):
     """The largest (sign +1) or smallest of the pieces in each row of `members`."""
 
     sign: float

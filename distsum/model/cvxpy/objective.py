@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsum.core.errors import InputError
-from distsum.model.cvxpy.inequalities import pieces
-from distsum.model.cvxpy.nodes import Extreme, Ratio
-from distsum.model.cvxpy.program import Program, Rows
+from distsum.model.cvxpy.constraints import pieces
+from distsum.model.cvxpy.linear import Linear, text
+from distsum.model.cvxpy.nodes import Extremum, Ratio
+from distsum.model.cvxpy.program import Constraint, Program
 from distsum.model.cvxpy.ratios import Ratios, collected, lifted
-from distsum.model.cvxpy.signs import Signs
-from distsum.model.cvxpy.slots import Linear, text
+from distsum.model.cvxpy.signs import SignProver
 
 
 class Components(NamedTuple):
@@ -19,11 +19,11 @@ class Components(NamedTuple):
     others: Linear
 
 
-def components(program: Program, signs: Signs, objective: Linear, goal: float) -> Components:
+def components(program: Program, signs: SignProver, objective: Linear, goal: float) -> Components:
     """`goal` is +1 to minimise and −1 to maximise."""
     rows = pieces(program.slots, objective * goal)[0] * goal
     for node, _ in program.slots.split(rows.A.indices):
-        if isinstance(node, Extreme):
+        if isinstance(node, Extremum):
             raise InputError(
                 f"{text(node.source)} is a max or min of ratios, which must be all the objective: "
                 "a max that is minimised, or a min that is maximised"
@@ -35,19 +35,19 @@ def components(program: Program, signs: Signs, objective: Linear, goal: float) -
     return found
 
 
-def _cap(program: Program, signs: Signs, node: Any) -> None:
+def _cap(program: Program, signs: SignProver, node: Any) -> None:
     """Keep a lifted variable from drifting far from its node, as it may where a ratio flattens out.
 
     The cap is a whole range beyond the node's own end, so that it never binds.
     """
     low, high = signs.ends(node)
-    far = high if node.bend > 0 else -low
+    far = high if node.curvature > 0 else -low
     cap = far + np.where(np.isfinite(high - low) & (high > low), high - low, np.abs(far))
     rows = np.isfinite(cap) & (cap > far)
-    program.rows.append(Rows((program.lifted[node] * node.bend - cap)[rows]))
+    program.rows.append(Constraint((program.lifted[node] * node.curvature - cap)[rows]))
 
 
-def _sum(program: Program, signs: Signs, total: Linear, goal: float) -> Components:
+def _sum(program: Program, signs: SignProver, total: Linear, goal: float) -> Components:
     slots = program.slots
     fractional = slots.fact(total, "fractional")
     each = Linear.of_slots(total.A.indices[fractional]) * total.A.data[fractional]
@@ -61,14 +61,14 @@ def _sum(program: Program, signs: Signs, total: Linear, goal: float) -> Componen
     curved = ~slots.fact(rest, "is_variable")
     each = Linear.of_slots(rest.A.indices[curved]) * rest.A.data[curved]
     each = program.terms(each, goal, _objective, lone=True)
-    terms = slots.shapes(each) != 0
+    terms = slots.curvatures(each) != 0
     affine = rest.only(~curved) + each[~terms].gathered(np.zeros((~terms).sum(), int), 1)
     wanted = affine.A.nnz or affine.b.any() or not (ratios or terms.any())
     others = Linear.stacked([each[terms], affine[: int(bool(wanted))]])
     return Components("min" if goal > 0 else "max", ratios, others)
 
 
-def _worst(program: Program, signs: Signs, rows: Linear, goal: float) -> Components:
+def _worst(program: Program, signs: SignProver, rows: Linear, goal: float) -> Components:
     slots = program.slots
     fractional = rows.rows_with(slots.fact(rows, "fractional"))
     owners, counts = rows.owners, rows.counts

@@ -13,10 +13,10 @@ import numpy as np
 
 from distsum.core.errors import InputError
 from distsum.core.types import Array
+from distsum.model.cvxpy.linear import Linear, Slots, text
 from distsum.model.cvxpy.nodes import Ratio
-from distsum.model.cvxpy.program import Program, Rows, Where
-from distsum.model.cvxpy.signs import Signs
-from distsum.model.cvxpy.slots import Linear, Slots, text
+from distsum.model.cvxpy.program import Constraint, Program, Where
+from distsum.model.cvxpy.signs import SignProver
 from distsum.model.outer.chain import Chain
 
 
@@ -51,7 +51,7 @@ class Ratios:
 
 
 def collected(slots: Slots, linear: Linear) -> list[Ratios]:
-    """Rows that are each one ratio times a weight, plus a number."""
+    """Constraint that are each one ratio times a weight, plus a number."""
     alike: dict[Any, list[tuple[Ratio, Array]]] = defaultdict(list)
     for node, rows in slots.split(linear.A.indices):
         shared = node.first if node.denominator.m < len(rows) and node.denominator.m == 1 else None
@@ -72,7 +72,9 @@ def collected(slots: Slots, linear: Linear) -> list[Ratios]:
     return found
 
 
-def sides(program: Program, signs: Signs, ratios: Ratios, in_front: Array) -> tuple[Array, Array]:
+def sides(
+    program: Program, signs: SignProver, ratios: Ratios, in_front: Array
+) -> tuple[Array, Array]:
     """The denominators' signs; and where the solver will not find that sign by itself.
 
     A row that is `in_front` is read with D > 0, as a camera's depth is.
@@ -92,7 +94,7 @@ def sides(program: Program, signs: Signs, ratios: Ratios, in_front: Array) -> tu
     return side, hidden
 
 
-def require_sign(signs: Signs, linear: Linear, needed: Array, where: Where, why: str) -> Array:
+def require_sign(signs: SignProver, linear: Linear, needed: Array, where: Where, why: str) -> Array:
     """Returns the rows whose proof took curved constraints."""
     i, hidden = signs.unproved(linear * needed, where)
     if i is not None:
@@ -105,7 +107,7 @@ def require_sign(signs: Signs, linear: Linear, needed: Array, where: Where, why:
 
 def lifted(
     program: Program,
-    signs: Signs,
+    signs: SignProver,
     ratios: Ratios,
     goal: float,
     by_level: bool,
@@ -120,14 +122,14 @@ def lifted(
     slots, numerator, denominator = program.slots, ratios.numerator, ratios.denominator
     above, below = ratios.part(slots, "numerator"), ratios.part(slots, "denominator")
     sense = goal * np.sign(ratios.weight) * (1.0 if ratios.chain.rising else -1.0)
-    shape, linear = slots.shapes(denominator), slots.shapes(numerator) == 0
+    shape, linear = slots.curvatures(denominator), slots.curvatures(numerator) == 0
     if np.isnan(shape).any():
         raise InputError(f"{below(int(np.isnan(shape).argmax()))} is neither convex nor concave")
     sized = slots.plainly_nonnegative(numerator) | (linear & (ratios.node.apply == "abs"))
     in_front = sized & (sense > 0) & (shape == 0) & worst
     side, hidden = sides(program, signs, ratios, in_front)
     direction, plain = sense * side, slots.is_native(numerator)
-    new_top = program.terms(numerator, direction, above)
+    new_numerator = program.terms(numerator, direction, above)
 
     needed = -sense * shape  # the sign of N
     if ratios.even:
@@ -158,18 +160,18 @@ def lifted(
 
     hidden |= ~slots.is_native(denominator) | (folded & (shape != 0))
     hidden |= ~np.broadcast_to(plain, numerator.m)[: denominator.m] & in_front[: denominator.m]
-    new_bottom = _flattened(program, program.terms(denominator, shape, below), shape, folded)
-    new_bottom = _signed(program, new_bottom, shape, side * hidden)
-    curved = (slots.shapes(new_bottom) != 0) | ratios.even
-    new_top = _signed(program, new_top, direction, needed * (unseen & curved))
+    new_denominator = _flattened(program, program.terms(denominator, shape, below), shape, folded)
+    new_denominator = _signed(program, new_denominator, shape, side * hidden)
+    curved = (slots.curvatures(new_denominator) != 0) | ratios.even
+    new_numerator = _signed(program, new_numerator, direction, needed * (unseen & curved))
     if ratios.node.outers:
-        return replace(ratios, numerator=new_top, denominator=new_bottom)
-    new_top *= ratios.weight
+        return replace(ratios, numerator=new_numerator, denominator=new_denominator)
+    new_numerator *= ratios.weight
     if folded.any():
-        new_top += new_bottom.spread(numerator.m) * ratios.constant
+        new_numerator += new_denominator.spread(numerator.m) * ratios.constant
     ones = np.ones(numerator.m)
     return replace(
-        ratios, numerator=new_top, denominator=new_bottom, weight=ones, constant=0 * ones
+        ratios, numerator=new_numerator, denominator=new_denominator, weight=ones, constant=0 * ones
     )
 
 
@@ -185,5 +187,5 @@ def _signed(program: Program, linear: Linear, direction: Array, sign: Array) -> 
     sign = sign * ~program.slots.plainly_nonnegative(linear * sign)
     linear = _flattened(program, linear, direction, sign != 0)
     if sign.any():
-        program.rows.append(Rows((linear * -sign)[sign != 0]))
+        program.rows.append(Constraint((linear * -sign)[sign != 0]))
     return linear

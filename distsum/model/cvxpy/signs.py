@@ -10,10 +10,10 @@ import numpy as np
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import least_on_box
 from distsum.core.types import Array
-from distsum.model.cvxpy.linear_rows import LinearRows
-from distsum.model.cvxpy.nodes import Reducible, Termwise
-from distsum.model.cvxpy.program import Program, Rows, Where
-from distsum.model.cvxpy.slots import Linear
+from distsum.model.cvxpy.linear import Linear
+from distsum.model.cvxpy.nodes import AtomNode, TermNode
+from distsum.model.cvxpy.polyhedron import LinearConstraints
+from distsum.model.cvxpy.program import Constraint, Program, Where
 from distsum.sets.activity import ActivityBounds
 from distsum.sets.intersection import intersect
 from distsum.sets.multipliers import EmptySet
@@ -25,7 +25,7 @@ _MOST_LPS = 2000  # that one node's arguments may take
 _EVEN = (cp.abs, cp.norm1, cp.norm_inf, cp.huber)
 
 
-class Signs:
+class SignProver:
     """For the constraints that the program has now."""
 
     def __init__(self, program: Program) -> None:
@@ -38,13 +38,13 @@ class Signs:
         signs = np.where(
             self._least(linear) >= 0, 1.0, np.where(self._least(-linear) >= 0, -1.0, 0)
         )
-        open_rows = np.flatnonzero((signs == 0) & (self._slots.shapes(linear) == 0))
-        if open_rows.size and self._ranger is not None:
+        open_rows = np.flatnonzero((signs == 0) & (self._slots.curvatures(linear) == 0))
+        if open_rows.size and self._activity is not None:
             try:
                 rows = linear[open_rows]
-                signs[open_rows] = self._ranger.signs(self._matrix(rows), rows.b)
+                signs[open_rows] = self._activity.signs(self._matrix(rows), rows.b)
             except EmptySet:
-                self._ranger = None
+                self._activity = None
             if self._curved:  # which may keep a row from the side that the polyhedron suggests
                 for i in open_rows[signs[open_rows] < 0]:
                     if self.unproved(-linear[[i]], str)[0] is not None:
@@ -58,7 +58,7 @@ class Signs:
         """The first row that may be negative; and those whose proof took curved constraints."""
         curved, rows = np.zeros(linear.m, bool), np.flatnonzero(~(self._least(linear) >= 0))
         for by_lp in (False, True):
-            if self._ranger is None or not rows.size:
+            if self._activity is None or not rows.size:
                 return None, curved
             below = self._minorant(linear[rows], by_lp)
             lost = ~np.isfinite(below.b)
@@ -70,7 +70,7 @@ class Signs:
             below = self._minorant(linear[[i]], True)
             if np.isfinite(below.b[0]) and self._first_negative(below) is None:
                 continue
-            shape = self._slots.shapes(linear[[i]])[0]
+            shape = self._slots.curvatures(linear[[i]])[0]
             if not (shape > 0 or (shape == 0 and self._curved)):
                 return i, curved
             if not self._least_largest(linear[[i]], lambda _, i=i: where(i)) >= 0:  # type: ignore[misc]
@@ -85,24 +85,24 @@ class Signs:
 
     def ends(self, node: Any) -> tuple[Array, Array]:
         """Bounds on a node's entries, by intervals; infinite for a node that is newer than this."""
-        if node.first >= self._width or self._ranger is None:
+        if node.first >= self._width or self._activity is None:
             return np.full(node.size, -np.inf), np.full(node.size, np.inf)
         return self._range(node, False)
 
     @cached_property
     def _curved(self) -> bool:
-        return any(self._slots.shapes(rows.linear).any() for rows in self._rows)
+        return any(self._slots.curvatures(rows.linear).any() for rows in self._rows)
 
     @cached_property
-    def _ranger(self) -> ActivityBounds | None:
+    def _activity(self) -> ActivityBounds | None:
         """On the linear constraints and the terms' domains; None if those have no point."""
         nodes = [node for node in self._slots.nodes if node.first < self._width]
         domains = [
-            Rows(-node.argument)
+            Constraint(-node.argument)
             for node in nodes
-            if isinstance(node, Termwise) and node.family.has_domain and node.native
+            if isinstance(node, TermNode) and node.family.has_domain and node.native
         ]
-        linear = LinearRows(self._slots, self._rows + domains, np.arange(self._width))
+        linear = LinearConstraints(self._slots, self._rows + domains, np.arange(self._width))
         region = intersect(linear.polyhedron(), self._width)
         ones = np.ones(self._width)
         try:
@@ -114,19 +114,19 @@ class Signs:
         return linear.widened(self._width)
 
     def _first_negative(self, linear: Linear) -> int | None:
-        assert self._ranger is not None
+        assert self._activity is not None
         return (
-            self._ranger.first_negative(self._matrix(linear), linear.b, 1.0) if linear.m else None
+            self._activity.first_negative(self._matrix(linear), linear.b, 1.0) if linear.m else None
         )
 
     def _least(self, linear: Linear, by_lp: bool = False) -> Array:
-        if self._ranger is None:
+        if self._activity is None:
             return np.full(linear.m, np.inf)
         below = self._minorant(linear, by_lp)
         A = self._matrix(below)
-        least = least_on_box(A, 1.0, *self._ranger.region.implied_box)
+        least = least_on_box(A, 1.0, *self._activity.region.implied_box)
         if by_lp and (rows := np.flatnonzero(below.counts)).size <= _MOST_LPS:
-            found = self._ranger.least(A[rows], np.zeros(len(rows)), 1.0, by_lp=True)
+            found = self._activity.least(A[rows], np.zeros(len(rows)), 1.0, by_lp=True)
             least[rows] = np.maximum(least[rows], found)
         return least + below.b
 
@@ -157,10 +157,10 @@ class Signs:
             ends = size if not slope else high if slope * side > 0 else low
             return ends.reshape(shape, order="F")
 
-        if isinstance(node, Termwise):
-            z = corner(node.argument, node.family.slope, (node.family.k, -1))
+        if isinstance(node, TermNode):
+            z = corner(node.argument, node.family.monotonicity, (node.family.k, -1))
             value = node.family.stated(np.maximum(z, 0) if node.family.has_domain else z).value
-        elif isinstance(node, Reducible):
+        elif isinstance(node, AtomNode):
             atom, values = node.source, []
             for k, (given, own) in enumerate(zip(atom.args, node.arguments, strict=True)):
                 slope = 1.0 if atom.is_incr(k) else -1.0 if atom.is_decr(k) else 0.0
@@ -200,7 +200,7 @@ class Signs:
         ]
         for node, argument in program.arguments.items():
             curve = node.family.stated(cp.reshape(stated(argument), (node.family.k, -1), order="F"))
-            constraints.append(node.bend * (curve - stated(node.entries)) <= 0)
+            constraints.append(node.curvature * (curve - stated(node.entries)) <= 0)
         problem = cp.Problem(cp.Minimize(cp.max(stated(linear))), constraints)
         try:
             with warnings.catch_warnings(action="ignore"):

@@ -18,13 +18,13 @@ from distsum.core.errors import InputError
 from distsum.inputs.arrays import dense, describe, finite, whole
 from distsum.inputs.names import LIFTED, Axis, Names
 from distsum.interface.result import Result
-from distsum.model.cvxpy import inequalities
+from distsum.model.cvxpy import constraints
 from distsum.model.cvxpy.assembly import Assembly
-from distsum.model.cvxpy.linear_rows import LinearRows
 from distsum.model.cvxpy.objective import Components, components
-from distsum.model.cvxpy.program import Program, Rows
+from distsum.model.cvxpy.polyhedron import LinearConstraints
+from distsum.model.cvxpy.program import Constraint, Program
 from distsum.model.cvxpy.ratios import Ratios
-from distsum.model.cvxpy.signs import Signs
+from distsum.model.cvxpy.signs import SignProver
 from distsum.model.evaluation import point
 from distsum.model.group import Group
 from distsum.model.problem import Problem
@@ -52,13 +52,13 @@ class Translation:
         self._program = program = Program(stated.variables())
         self._ratios: list[tuple[Ratios, Any]] = []  # by group: the rows that it has of them
         with np.errstate(all="ignore"):
-            objective = program.expressions.read(stated.objective.expr)
-            waiting = inequalities.add_convex(program, stated.constraints)
+            objective = program.canonicaliser.read(stated.objective.expr)
+            waiting = constraints.add_convex(program, stated.constraints)
             program.add_implied()
-            signs, self._with_ratios = Signs(program), {rows.origin for rows in waiting}
+            signs, self._with_ratios = SignProver(program), {rows.origin for rows in waiting}
             for rows in waiting:
-                inequalities.add_ratios(program, signs, rows, stated.constraints[rows.origin])
-            found = components(program, Signs(program) if waiting else signs, objective, goal)
+                constraints.add_ratios(program, signs, rows, stated.constraints[rows.origin])
+            found = components(program, SignProver(program) if waiting else signs, objective, goal)
             program.add_implied()
             self.problem = self._assembled(found)
 
@@ -170,16 +170,16 @@ class Translation:
         constant = not found.ratios and not found.others.A.nnz and not found.others.b.any()
         if constant and curved and isinstance(curved[0], Group):
             sense, groups, curved = "feasible", curved, []
-        self._linear = LinearRows(program.slots, program.rows, assembly.columns)
+        self._linear = LinearConstraints(program.slots, program.rows, assembly.columns)
         linear = self._linear.polyhedron(labels, lower)
         return Problem(sense, groups, [linear, *curved], None, program.variables.names(assembly.n))
 
-    def _is_lower(self, rows: Rows) -> bool:
+    def _is_lower(self, rows: Constraint) -> bool:
         """CVXPY keeps `expression >= number` as `number <= expression`."""
         constraint = None if rows.origin is None else self._stated.constraints[rows.origin]
         return isinstance(constraint, Inequality) and constraint.args[0].is_constant()
 
-    def _labels(self, rows: Rows) -> list[str]:
+    def _labels(self, rows: Constraint) -> list[str]:
         if rows.origin is None or rows.entries is None:
             return [LIFTED] * rows.linear.m
         constraint = self._stated.constraints[rows.origin]

@@ -7,7 +7,7 @@ import numpy as np
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.inputs.names import LIFTED
-from distsum.model.cvxpy.slots import Linear, Node, Slots
+from distsum.model.cvxpy.linear import Linear, Node, Slots
 
 _REFUSED = {
     "boolean": "is boolean, and there are no integer variables",

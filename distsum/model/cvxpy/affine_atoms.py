@@ -13,8 +13,8 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from distsum.core.errors import InputError
 from distsum.inputs.arrays import dense
+from distsum.model.cvxpy.linear import Linear, text
 from distsum.model.cvxpy.nodes import along
-from distsum.model.cvxpy.slots import Linear, text
 
 # These only move entries about, so they can be applied to the entries' numbers.
 _MOVES = {"index", "special_index", "Promote", "broadcast_to", "reshape", "transpose"}

@@ -10,24 +10,24 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.elementwise.power import Power as Power
 
 from distsum.core.errors import InputError
-from distsum.model.cvxpy import affine
-from distsum.model.cvxpy.nodes import Extreme, Ratio, Reducible, Termwise, along
-from distsum.model.cvxpy.slots import Linear, Slots, text
+from distsum.model.cvxpy import affine_atoms
+from distsum.model.cvxpy.linear import Linear, Slots, text
+from distsum.model.cvxpy.nodes import AtomNode, Extremum, Ratio, TermNode, along
 
 if TYPE_CHECKING:
-    from distsum.model.cvxpy.expressions import Expressions
+    from distsum.model.cvxpy.canonicalisation import Canonicaliser
 
 _ROUNDING = 1e-13  # of their entries, within which two sets of rows are opposite
 
 
-def read(reader: "Expressions", e: Any, arguments: list[Linear]) -> Linear | None:
+def read(reader: "Canonicaliser", e: Any, arguments: list[Linear]) -> Linear | None:
     """None if the atom neither divides nor holds a ratio."""
     slots = reader.slots
     if any(slots.fact(one, "fractional").any() for one in arguments):
         multiplied = isinstance(e, MulExpression)
         return _product(reader, e, arguments) if multiplied else _outside(slots, e, arguments)
     if isinstance(e, DivExpression):
-        numerator, denominator = affine.broadcast(e, arguments)
+        numerator, denominator = affine_atoms.broadcast(e, arguments)
         return _ratio(
             slots, e, numerator, denominator[:1] if isinstance(e.args[1], Promote) else denominator
         )
@@ -44,11 +44,11 @@ def _ratio(slots: Slots, e: Any, numerator: Linear, denominator: Linear) -> Line
     )
 
 
-def _product(reader: "Expressions", e: Any, arguments: list[Linear]) -> Linear:
+def _product(reader: "Canonicaliser", e: Any, arguments: list[Linear]) -> Linear:
     """a · inv_pos(b) is how CVXPY's users are taught to divide; some write a · (1/b)."""
     dot = not isinstance(e, cp.multiply)
     if not dot or all(one.ndim == 1 for one in e.args):
-        factors = arguments if dot else affine.broadcast(e, arguments)
+        factors = arguments if dot else affine_atoms.broadcast(e, arguments)
         for numerator, inverse in (factors, factors[::-1]):
             node = reader.slots.node(inverse.A.indices[0]) if inverse.A.nnz else None
             if node is None or inverse.b.any() or reader.slots.fact(numerator, "fractional").any():
@@ -56,9 +56,9 @@ def _product(reader: "Expressions", e: Any, arguments: list[Linear]) -> Linear:
             rows = inverse.A.indices - node.first
             if (inverse.counts != 1).any() or ((rows < 0) | (rows >= node.size)).any():
                 continue
-            if isinstance(node, Termwise) and node.family.p == (-1,):
+            if isinstance(node, TermNode) and node.family.p == (-1,):
                 denominator = node.argument[rows if node.size > 1 else [0]]
-                reader.domains.append((denominator[reader.slots.shapes(denominator) <= 0], e))
+                reader.domains.append((denominator[reader.slots.curvatures(denominator) <= 0], e))
             elif isinstance(node, Ratio) and not node.outers and not node.numerator.A.nnz:
                 numerator, denominator = (
                     numerator * node.numerator.b[rows],
@@ -79,12 +79,12 @@ def _outside(slots: Slots, e: Any, arguments: list[Linear]) -> Linear:
     if isinstance(e, cp.log):
         return _logarithm(slots, e, z + float(isinstance(e, cp.log1p)))
     if isinstance(e, DivExpression) and e.args[0].is_constant():
-        numbers, ratios = affine.broadcast(e, arguments)
+        numbers, ratios = affine_atoms.broadcast(e, arguments)
         return _wrapped(slots, e, ratios, exponent=-1.0) * numbers.b
     if isinstance(e, cp.abs):
         return _wrapped(slots, e, z, apply="abs")
     if isinstance(e, Power):
-        p = float(affine.value_of(e.p))
+        p = float(affine_atoms.value_of(e.p))
         return z if p == 1 else _wrapped(slots, e, z, exponent=p)
     squares = isinstance(e, cp.quad_over_lin) and e.args[1].is_constant()
     if squares or isinstance(e, cp.norm1):
@@ -93,7 +93,7 @@ def _outside(slots: Slots, e: Any, arguments: list[Linear]) -> Linear:
         total = each[table].gathered(np.arange(e.size).repeat(table.shape[1]), e.size)
         return total * (1 / arguments[1].b[0]) if squares else total
     if isinstance(e, cp.maximum | cp.minimum):
-        pieces = Linear.stacked(affine.broadcast(e, arguments))
+        pieces = Linear.stacked(affine_atoms.broadcast(e, arguments))
         members = np.arange(pieces.m).reshape(-1, e.size).T
     elif isinstance(e, cp.max | cp.min | cp.norm_inf):
         pieces = _wrapped(slots, e, z, "abs") if isinstance(e, cp.norm_inf) else z
@@ -104,7 +104,7 @@ def _outside(slots: Slots, e: Any, arguments: list[Linear]) -> Linear:
             "max or min, and one of log, log1p, abs or a power"
         )
     sign = 1.0 if e.is_atom_convex() else -1.0
-    return slots.add(Extreme(size=e.size, source=e, sign=sign, pieces=pieces, members=members))
+    return slots.add(Extremum(size=e.size, source=e, sign=sign, pieces=pieces, members=members))
 
 
 def _logarithm(slots: Slots, e: Any, z: Linear) -> Linear:
@@ -175,12 +175,14 @@ def _hinges(slots: Slots, linear: Linear) -> Linear | None:
         return None
     node = slots.node(linear.A.indices[0])
     rows = linear.A.indices - node.first
-    if not isinstance(node, Reducible) or not isinstance(node.source, cp.maximum | cp.minimum):
+    if not isinstance(node, AtomNode) or not isinstance(node.source, cp.maximum | cp.minimum):
         return None
-    if rows.min() < 0 or rows.max() >= node.size or (linear.A.data * node.bend < 0).any():
+    if rows.min() < 0 or rows.max() >= node.size or (linear.A.data * node.curvature < 0).any():
         return None
     pieces = [
-        one for one in affine.broadcast(node.source, node.arguments) if one.A.nnz or one.b.any()
+        one
+        for one in affine_atoms.broadcast(node.source, node.arguments)
+        if one.A.nnz or one.b.any()
     ]
     if len(pieces) != 1 or len(node.arguments) != 2:
         return None

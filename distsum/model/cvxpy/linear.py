@@ -129,7 +129,7 @@ class Node:
     size: int
     source: Any  # the CVXPY expression, for messages
     first: int = field(init=False)
-    bend: float = 0.0  # +1 if convex in its arguments, −1 if concave, NaN if neither
+    curvature: float = 0.0  # +1 if convex in its arguments, −1 if concave, NaN if neither
     nonnegative: bool = False
     native: bool = True  # terms can state it as it is, with no further variables
 
@@ -169,15 +169,15 @@ class Slots:
 
     def fact(self, linear: Linear, name: str) -> Array:
         """For each stored entry, this attribute of its node."""
-        facts = np.zeros(linear.A.nnz, float if name == "bend" else bool)
+        facts = np.zeros(linear.A.nnz, float if name == "curvature" else bool)
         for node, places in self.split(linear.A.indices):
             facts[places] = getattr(node, name, False)
         return facts
 
-    def shapes(self, linear: Linear) -> Array:
+    def curvatures(self, linear: Linear) -> Array:
         """By row: +1 if it is convex, −1 if concave, 0 if affine, NaN if none of these."""
-        bends = self.fact(linear, "bend") * np.sign(linear.A.data)
-        up, down = linear.rows_with(~(bends <= 0)), linear.rows_with(~(bends >= 0))
+        curvatures = self.fact(linear, "curvature") * np.sign(linear.A.data)
+        up, down = linear.rows_with(~(curvatures <= 0)), linear.rows_with(~(curvatures >= 0))
         return np.where(up & down, np.nan, 1.0 * up - down)
 
     def is_native(self, linear: Linear) -> Array:

@@ -7,16 +7,16 @@ import numpy as np
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.model.cvxpy import cones
-from distsum.model.cvxpy.nodes import Extreme
-from distsum.model.cvxpy.program import Program, Rows
+from distsum.model.cvxpy.linear import Linear, Slots, text
+from distsum.model.cvxpy.nodes import Extremum
+from distsum.model.cvxpy.program import Constraint, Program
 from distsum.model.cvxpy.ratios import Ratios, collected, require_sign, sides
-from distsum.model.cvxpy.signs import Signs
-from distsum.model.cvxpy.slots import Linear, Slots, text
+from distsum.model.cvxpy.signs import SignProver
 
 _UNREACHED = 1e99  # `Chain.inverse` gives more than this for a value that no ratio has
 
 
-def add_convex(program: Program, constraints: list[Any]) -> list[Rows]:
+def add_convex(program: Program, constraints: list[Any]) -> list[Constraint]:
     """Returns the rows with ratios, which must wait until the others can tell their signs."""
     waiting = []
     for k, constraint in enumerate(constraints):
@@ -28,20 +28,20 @@ def add_convex(program: Program, constraints: list[Any]) -> list[Rows]:
         if not equal:
             linear, entries = pieces(program.slots, linear)
         ratio = _rows_with_ratios(program.slots, linear, constraint)
-        rows = Rows(linear[~ratio] if ratio.any() else linear, equal, k, entries[~ratio])
+        rows = Constraint(linear[~ratio] if ratio.any() else linear, equal, k, entries[~ratio])
         program.require(rows, lambda _, c=constraint: f"the constraint {text(c)}")  # type: ignore[misc]
-        waiting += [Rows(linear[ratio], equal, k, entries[ratio])] if ratio.any() else []
+        waiting += [Constraint(linear[ratio], equal, k, entries[ratio])] if ratio.any() else []
     return waiting
 
 
 def pieces(slots: Slots, linear: Linear) -> tuple[Linear, Array]:
-    """Rows with the same largest value, for a max of ratios is as large as its largest piece.
+    """Constraint with the same largest value, for a max of ratios is as large as its largest piece.
 
     Also returns the row that each came from.
     """
     kept, parts, sources = np.ones(linear.m, bool), [], []
     for node, places in slots.split(linear.A.indices):
-        if isinstance(node, Extreme):
+        if isinstance(node, Extremum):
             rows = linear.owners[places]
             fit = (linear.counts[rows] == 1) & (linear.A.data[places] * node.sign > 0)
             places, rows, k = places[fit], rows[fit], node.members.shape[1]
@@ -59,7 +59,7 @@ def pieces(slots: Slots, linear: Linear) -> tuple[Linear, Array]:
 
 def _rows_with_ratios(slots: Slots, linear: Linear, constraint: Any) -> Array:
     ratio = linear.rows_with(slots.fact(linear, "fractional"))
-    extreme = any(isinstance(node, Extreme) for node, _ in slots.split(linear.A.indices))
+    extreme = any(isinstance(node, Extremum) for node, _ in slots.split(linear.A.indices))
     if extreme or (linear.counts[ratio] > 1).any():
         raise InputError(
             f"the constraint {text(constraint)} is not convex in general: each ratio can only be "
@@ -69,16 +69,16 @@ def _rows_with_ratios(slots: Slots, linear: Linear, constraint: Any) -> Array:
     return ratio
 
 
-def add_ratios(program: Program, signs: Signs, rows: Rows, constraint: Any) -> None:
+def add_ratios(program: Program, signs: SignProver, rows: Constraint, constraint: Any) -> None:
     assert rows.entries is not None
     for ratios in collected(program.slots, rows.linear):
         for linear in _multiplied_out(program, signs, ratios, rows.equal, constraint):
-            own = Rows(linear, rows.equal, rows.origin, rows.entries[ratios.rows])
+            own = Constraint(linear, rows.equal, rows.origin, rows.entries[ratios.rows])
             program.require(own, lambda _: f"the constraint {text(constraint)}")
 
 
 def _multiplied_out(
-    program: Program, signs: Signs, ratios: Ratios, equal: bool, constraint: Any
+    program: Program, signs: SignProver, ratios: Ratios, equal: bool, constraint: Any
 ) -> list[Linear]:
     slots, chain, numerator = program.slots, ratios.chain, ratios.numerator
     denominator = ratios.denominator.spread(numerator.m)
@@ -90,7 +90,7 @@ def _multiplied_out(
         return [numerator - denominator * level]
     sized = slots.plainly_nonnegative(numerator)
     in_front = (sized | (ratios.node.apply == "abs")) & (sense > 0) & (level > 0)
-    side = sides(program, signs, ratios, in_front & (slots.shapes(denominator) == 0))[0]
+    side = sides(program, signs, ratios, in_front & (slots.curvatures(denominator) == 0))[0]
     numerator, denominator = (
         numerator * np.broadcast_to(side, numerator.m),
         denominator * np.broadcast_to(side, numerator.m),
@@ -113,5 +113,5 @@ def _multiplied_out(
         )
     elif chain.has_edge:
         inside = denominator * chain.floor - numerator
-        found.append(inside * ((sense > 0) & (slots.shapes(inside) >= 0)))
+        found.append(inside * ((sense > 0) & (slots.curvatures(inside) >= 0)))
     return found

@@ -9,23 +9,23 @@ from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.inputs.labelled import Labelled
 from distsum.inputs.names import Names
-from distsum.model.cvxpy.program import Rows
-from distsum.model.cvxpy.slots import Linear, Slots
+from distsum.model.cvxpy.linear import Linear, Slots
+from distsum.model.cvxpy.program import Constraint
 from distsum.sets.shapes import Polyhedron
 
 _DENSE = 0.3  # of a matrix's places; with more filled, it is quicker held dense
 
 
-class LinearRows:
+class LinearConstraints:
     """Inequalities of one variable become its bounds. `columns` are the variables' slots."""
 
-    def __init__(self, slots: Slots, rows: list[Rows], columns: Array) -> None:
+    def __init__(self, slots: Slots, rows: list[Constraint], columns: Array) -> None:
         self._every = every = Linear.stacked([one.linear for one in rows])
         equal = np.repeat([one.equal for one in rows], [one.linear.m for one in rows]).astype(bool)
         if (np.isnan(every.b) | (every.b == np.inf) | (equal & np.isinf(every.b))).any():
             raise InputError("a constraint has an infinite limit that nothing can meet")
         idle = (every.counts == 0) & np.where(equal, every.b == 0, every.b <= 0)
-        kept = (slots.shapes(every) == 0) & (every.b > -np.inf) & ~idle
+        kept = (slots.curvatures(every) == 0) & (every.b > -np.inf) & ~idle
         single = kept & ~equal & (every.counts == 1)
         self._rows = {"ub": kept & ~equal & ~single, "eq": kept & equal}
         self._columns, bounds = columns, every[single]

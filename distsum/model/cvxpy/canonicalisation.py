@@ -13,13 +13,13 @@ from cvxpy.atoms.quad_form import QuadForm, decomp_quad
 
 from distsum.core.errors import InputError
 from distsum.core.types import Array
-from distsum.model.cvxpy import affine, fractions
-from distsum.model.cvxpy.nodes import Family, Reducible, Termwise, along
-from distsum.model.cvxpy.slots import Linear, Slots, text
+from distsum.model.cvxpy import affine_atoms, ratio_atoms
+from distsum.model.cvxpy.linear import Linear, Slots, text
+from distsum.model.cvxpy.nodes import AtomNode, Family, TermNode, along
 from distsum.model.cvxpy.variables import Variables
 
 
-class Expressions:
+class Canonicaliser:
     """`domains` collects what is ≥ 0 by CVXPY's definitions, but not by the terms' own."""
 
     def __init__(self, slots: Slots, variables: Variables) -> None:
@@ -38,16 +38,20 @@ class Expressions:
         self._known[id(variable)] = linear, variable
         return variable
 
-    def term(self, family: Family, argument: Linear, source: Any, slopes: Any = None) -> Linear:
-        node = Termwise(
+    def term(
+        self, family: Family, argument: Linear, source: Any, monotonicities: Any = None
+    ) -> Linear:
+        node = TermNode(
             size=argument.m // family.k,
             source=source,
-            bend=family.bend,
+            curvature=family.curvature,
             nonnegative=family.kind != "log",
             native=bool(self.slots.fact(argument, "is_variable").all()),
             family=family,
             argument=argument,
-            slopes=np.broadcast_to(family.slope if slopes is None else slopes, argument.m),
+            monotonicities=np.broadcast_to(
+                family.monotonicity if monotonicities is None else monotonicities, argument.m
+            ),
         )
         return self.slots.add(node)
 
@@ -57,18 +61,20 @@ class Expressions:
         if e.is_complex():
             raise InputError(f"{text(e)} is complex; write its real and imaginary parts separately")
         if e.is_constant():
-            return affine.constant_of(e)
+            return affine_atoms.constant_of(e)
         if not isinstance(e, Atom):
             raise InputError(f"{text(e)} is not supported; write its constraints in the problem")
-        unread = [isinstance(e, QuadForm) or affine.is_matrix_factor(e, one) for one in e.args]
+        unread = [
+            isinstance(e, QuadForm) or affine_atoms.is_matrix_factor(e, one) for one in e.args
+        ]
         arguments = [
             Linear.constant([]) if skip and one.is_constant() else self.read(one)
             for one, skip in zip(e.args, unread, strict=True)
         ]
         if isinstance(e, AffAtom) and e.is_atom_affine():
-            linear = affine.applied(e, arguments)
+            linear = affine_atoms.applied(e, arguments)
             return self._joined_squares(linear, e) if isinstance(e, Sum) else linear
-        if (found := fractions.read(self, e, arguments)) is not None:
+        if (found := ratio_atoms.read(self, e, arguments)) is not None:
             return found
         return self._as_term(e, arguments) or self._as_reducible(e, arguments)
 
@@ -78,8 +84,8 @@ class Expressions:
             return self.term(Family("log"), z + float(isinstance(e, cp.log1p)), e)
         if isinstance(e, cp.exp):
             return self.term(Family("exp"), z, e)
-        if isinstance(e, fractions.Power):
-            return self._power(e, z, float(affine.value_of(e.p)))
+        if isinstance(e, ratio_atoms.Power):
+            return self._power(e, z, float(affine_atoms.value_of(e.p)))
         if isinstance(e, cp.Pnorm) and e.p == 2:
             table = along(inner.shape, e.axis)
             return self.term(Family("norm", table.shape[1]), z[table], e, _sign(inner))
@@ -88,7 +94,7 @@ class Expressions:
             squares = self.term(Family("quadratic", table.shape[1]), z[table], e, _sign(inner))
             return squares * (1 / arguments[1].b[0])
         if isinstance(e, QuadForm) and e.is_dcp():
-            size, above, below = decomp_quad(affine.value_of(e.args[1]))
+            size, above, below = decomp_quad(affine_atoms.value_of(e.args[1]))
             root = above if above.size else below
             if not root.size:
                 return Linear.constant(0)
@@ -115,10 +121,14 @@ class Expressions:
     def _as_reducible(self, e: Any, arguments: list[Linear]) -> Linear:
         if not e.is_atom_convex() and not e.is_atom_concave():
             raise InputError(f"{text(e)} is neither convex nor concave, nor a ratio")
-        bend, size = 1.0 if e.is_atom_convex() else -1.0, e.size
+        curvature, size = 1.0 if e.is_atom_convex() else -1.0, e.size
         return self.slots.add(
-            Reducible(
-                size=size, source=e, bend=bend, nonnegative=e.is_nonneg(), arguments=arguments
+            AtomNode(
+                size=size,
+                source=e,
+                curvature=curvature,
+                nonnegative=e.is_nonneg(),
+                arguments=arguments,
             )
         )
 
@@ -135,26 +145,26 @@ class Expressions:
         return self._residuals(linear * linear.A.data, "norm")
 
     def _residuals(self, linear: Linear, kind: str = "quadratic") -> tuple[Linear, Array] | None:
-        """Equally many arguments for each row, whose squares add up to it; and their slopes."""
+        """Equally many arguments for each row, whose squares add up to it; and monotonicities."""
         if not linear.A.nnz or (linear.A.data < 0).any() or (linear.b < 0).any():
             return None
         constant = np.flatnonzero(linear.b)
         parts, targets = [Linear.constant(np.sqrt(linear.b[constant]))], [constant]
-        slopes, owners = [np.zeros(len(constant))], linear.owners
+        monotonicities, owners = [np.zeros(len(constant))], linear.owners
         for node, places in self.slots.split(linear.A.indices):
-            if not isinstance(node, Termwise) or node.family.kind != kind:
+            if not isinstance(node, TermNode) or node.family.kind != kind:
                 return None
             k = node.family.k
             rows = ((linear.A.indices[places] - node.first)[:, None] * k + np.arange(k)).ravel()
             parts.append(node.argument[rows] * np.sqrt(linear.A.data[places]).repeat(k))
             targets.append(owners[places].repeat(k))
-            slopes.append(node.slopes[rows])
+            monotonicities.append(node.monotonicities[rows])
         target = np.concatenate(targets)
         order, counts = np.argsort(target, kind="stable"), np.bincount(target, minlength=linear.m)
         table = np.full((linear.m, counts.max()), len(target))  # short rows are filled up with 0
         table[np.arange(counts.max()) < counts[:, None]] = order
         padded = Linear.stacked([*parts, Linear.constant(0)])
-        return padded[table], np.concatenate([*slopes, [0.0]])[table].ravel()
+        return padded[table], np.concatenate([*monotonicities, [0.0]])[table].ravel()
 
 
 def _sign(expression: Any) -> float:
