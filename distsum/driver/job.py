@@ -14,12 +14,13 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.core.errors import FunctionError, InputError, StorageError, located
 from distsum.core.types import Array
 from distsum.driver import answer, resume
-from distsum.driver.attempts import Attempts
 from distsum.driver.audit.findings import Verdict
+from distsum.driver.policy import PAPER
+from distsum.driver.runner import Runner
+from distsum.driver.stages import expect_kernels
 from distsum.interface.options import Options, check_combination
 from distsum.interface.result import STAGES, Progress, Result
 from distsum.methods.base import Outcome, Plan
-from distsum.methods.choose import PAPER, expect_kernels
 from distsum.methods.fit import with_signs
 from distsum.methods.state import State
 from distsum.model.problem import Problem
@@ -112,17 +113,18 @@ class Job:
         self._fixed |= {} if x0 is None else {"x0": x0}
         self._priced = options.method not in PAPER  # whose points are too rough for multipliers
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
-        plan, state = Plan(options, self._watched), resume.resumed_state(checkpoint, problem.n)
+        plan = Plan(options, self._watched)
+        saved = resume.saved_run(checkpoint, problem.n) if checkpoint else None
         control.time_limit = self._asked.time_limit
         control.assure(min(control.time_limit, _ASSURED))
         try:
             with located(problem._source), control.in_one_piece("setting up"):
-                self._stated = with_signs(constraints.state(problem, block, control), control)
-                attempts = Attempts(self._stated, x0, plan, control, state)
+                self._original = with_signs(constraints.state(problem, block, control), control)
+                runner = Runner(self._original, x0, plan, control, saved)
         except Stopped:
             return self._stopped_early(checkpoint)
         try:
-            return self._drive(attempts)
+            return self._drive(runner)
         except FunctionError as error:  # which every rank has
             with self._team.together():
                 # A second Ctrl-C asks to leave at once.
@@ -154,23 +156,23 @@ class Job:
                         "must call solve with the same problem and options"
                     )
 
-    def _drive(self, method: Attempts) -> Result:
+    def _drive(self, runner: Runner) -> Result:
         control, asked = self._control, self._asked
-        if self._out and not method.done:
+        if self._out and not runner.done:
             with control.not_solving():
-                self._checkpoint_now(method, "running")
+                self._checkpoint_now(runner, "running")
         if asked.on_start is not None:
             asked.on_start()
         # However long the set-up took, every invocation gets a moment to make progress.
         control.assure(_SLICE / 2)
         next_checkpoint = now() + asked.checkpoint_every
-        while not method.done:
+        while not runner.done:
             wanted = False
             try:
                 control.announce("working on one step")
-                rows = method.advance(min(now() + _SLICE, control.deadline, next_checkpoint))
-                wanted = self._record(rows, method.limit)
-                method.settle()
+                rows = runner.advance(min(now() + _SLICE, control.deadline, next_checkpoint))
+                wanted = self._record(rows, runner.limit)
+                runner.settle()
             except Stopped:
                 pass
             writer = self._writer
@@ -178,22 +180,22 @@ class Job:
             interrupted, late, due = self._team.any(
                 control.signalled or wanted, now() > control.deadline, due
             )
-            if (interrupted or late) and not method.done:
-                return self._checkpoint_now(method, "interrupted" if interrupted else "time_limit")
-            if due and not method.done:
-                self._checkpoint_now(method, "running")
+            if (interrupted or late) and not runner.done:
+                return self._checkpoint_now(runner, "interrupted" if interrupted else "time_limit")
+            if due and not runner.done:
+                self._checkpoint_now(runner, "running")
             if due or now() >= next_checkpoint:
                 next_checkpoint = now() + asked.checkpoint_every
-        assert method.verdict is not None
+        assert runner.verdict is not None
         with control.finishing():
-            return self._save(method, method.outcome(), method.verdict)
+            return self._save(runner, runner.outcome(), runner.verdict)
 
     def _record(self, rows: Array, limit: int) -> bool:
         """Pass new rows on. Return whether the callback asks to stop."""
         asked, wanted = self._asked, False
         if not len(rows) or (self._out is None and not self._watched and not asked.show):
             return False
-        rows = answer.in_users_sense(rows, self._stated)
+        rows = answer.in_users_sense(rows, self._original)
         if self._writer is not None:
             self._writer.trajectory.append(rows)
         if asked.show is not None:
@@ -211,27 +213,27 @@ class Job:
                     )
         return wanted
 
-    def _checkpoint_now(self, method: Attempts, status: str) -> Result:
+    def _checkpoint_now(self, runner: Runner, status: str) -> Result:
         with self._control.finishing():
-            return self._save(method, *self._so_far(method, status))
+            return self._save(runner, *self._so_far(runner, status))
 
-    def _so_far(self, method: Attempts, status: str) -> tuple[Outcome, Verdict]:
+    def _so_far(self, runner: Runner, status: str) -> tuple[Outcome, Verdict]:
         later = "Use --resume to go on." if self._out else "Give `out` to keep such a run."
         message = {
             "running": "A checkpoint: the job is still running, or was killed.",
             "interrupted": "Stopped on request; x is the best point so far.",
             "time_limit": "Stopped at the time limit; x is the best point so far.",
         }[status]
-        outcome, block = method.outcome(), self._stated.block
+        outcome, block = runner.outcome(), self._original.block
         verdict = Verdict(status, f"{message} {later}", outcome.fun)
         wanted = block.entries <= _CHEAP_ENTRIES or (
-            (math.isnan(outcome.fun) or self._stated.feasibility) and status != "running"
+            (math.isnan(outcome.fun) or self._original.feasibility) and status != "running"
         )
         if outcome.x is not None and wanted and not block.custom:  # whose functions may be slow
-            verdict.at = method.audit.point(outcome.x)
+            verdict.at = runner.audit.point(outcome.x)
             verdict.fun = verdict.at.fun if math.isnan(outcome.fun) else outcome.fun
-            verdict.message = f"{verdict.message} {method.audit.failing(verdict.at)}".strip()
-        verdict.bound = method.audit.bound(outcome, verdict.fun)
+            verdict.message = f"{verdict.message} {runner.audit.failing(verdict.at)}".strip()
+        verdict.bound = runner.audit.bound(outcome, verdict.fun)
         return outcome, verdict
 
     def _stopped_early(self, checkpoint: Checkpoint | None) -> Result:
@@ -242,24 +244,24 @@ class Job:
         verdict = Verdict(status, message)
         return answer.to_result(self._problem, Outcome(), verdict, 0.0, self._team.size, None)
 
-    def _save(self, method: Attempts, outcome: Outcome, verdict: Verdict) -> Result:
+    def _save(self, runner: Runner, outcome: Outcome, verdict: Verdict) -> Result:
         team = self._team
         seconds = team.broadcast(now() - self._control.epoch)
         result = answer.to_result(self._problem, outcome, verdict, seconds, team.size, self._out)
         result = answer.explained(
-            result, self._stated, outcome, verdict, method.scale, self._priced
+            result, self._original, outcome, verdict, runner.scale, self._priced
         )
         if self._out is None:
             return result
-        closing, state = None, self._fixed | method.state()
+        closing, state = None, self._fixed | runner.state()
         if outcome.x is not None and outcome.last_row is not None:
-            closing = answer.in_users_sense(outcome.last_row.copy(), self._stated)
+            closing = answer.in_users_sense(outcome.last_row.copy(), self._original)
             closing["seconds"] = seconds
         try:
             with team.together():
                 if self._writer is not None:
                     self._writer.write(result, state, closing)
         except StorageError:
-            self.unsaved = replace(result, out=None) if method.done else None
+            self.unsaved = replace(result, out=None) if runner.done else None
             raise
         return result

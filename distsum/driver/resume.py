@@ -1,15 +1,16 @@
-"""Whether a checkpoint may be continued with this problem and these options."""
+"""Resuming: whether a checkpoint fits this problem and these options, and what it holds."""
 
 import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from distsum.core.errors import InputError
 from distsum.core.types import Array
-from distsum.driver.ladder import Attempt
+from distsum.driver.position import Position
 from distsum.interface.options import Options, checked_options
-from distsum.methods.auto import DESCENT
+from distsum.interface.result import Result
 from distsum.methods.state import State, nested, unnested
 from distsum.prepare.preparation import PresolveSettings
 from distsum.runs.access import UNFINISHED, Checkpoint
@@ -47,17 +48,38 @@ def resumed_start(checkpoint: Checkpoint, x0: Array | None) -> Array | None:
     return stored
 
 
-def resumed_state(checkpoint: Checkpoint | None, n: int) -> State:
-    """Format 1 had one attempt, on the problem as it was stated; it goes on as that."""
-    if checkpoint is None:
-        return {}
-    if unnested("attempt", checkpoint.state):
-        return checkpoint.state
-    state, method = checkpoint.state, checkpoint.header.options["method"]
-    if method == "auto":
-        method = "ring" if "method/odometer" in state else DESCENT
-    frame = PresolveSettings(np.zeros(n), cleaned=False, presolve=False)
-    return state | nested("attempt", Attempt(frame, method).state())
+@dataclass(frozen=True)
+class Saved:
+    """What a checkpoint holds of a run: its position, and the state of its current method."""
+
+    position: Position
+    state: State = field(default_factory=dict)
+    version: int = 0  # the method's `state_version`; formats 1 and 2 had none, which reads as 0
+    result: Result | None = None  # what a method of another version goes on from
+
+    def stored(self) -> State:
+        state = nested("attempt", self.position.state()) | nested("method", self.state)
+        return state | {"state_version": np.array(self.version)}
+
+
+def saved_run(checkpoint: Checkpoint, n: int) -> Saved:
+    """Read a checkpoint of any released format."""
+    stored, state = checkpoint.state, unnested("method", checkpoint.state)
+    if keys := unnested("attempt", stored):
+        position = Position.from_state(keys)
+    else:  # format 1 had one stage, and no presolve
+        stage = checkpoint.header.options["method"]
+        if stage == "auto":
+            stage = "ring" if "odometer" in state else "descent"
+        position = Position(PresolveSettings(np.zeros(n), cleaned=False, presolve=False), stage)
+    if position.stage == "descent":  # in formats 1 and 2, one stage held all three of these
+        if not (ring := unnested("ring", state)):
+            position = replace(position, stage="dinkelbach")
+        elif unnested("gradient", state):
+            position = replace(position, stage="gradient")
+        else:
+            position, state = replace(position, stage="warm-up"), ring
+    return Saved(position, state, int(stored.get("state_version", 0)), checkpoint.result)
 
 
 def check_same_problem(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> None:

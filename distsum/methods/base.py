@@ -1,7 +1,10 @@
-"""What the driver asks of a method. Values here are minimised; the driver restores the sign."""
+"""The interface between the driver and a method.
+
+A method sees the presolved problem, which is always minimised. It returns a point and a
+certificate, and the audit turns those into a status.
+"""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -11,28 +14,45 @@ from distsum.certificates.certificate import Certificate
 from distsum.compiled.kernels import helper
 from distsum.core.types import Array
 from distsum.interface.options import Options
-from distsum.methods.state import State, unboxed
+from distsum.methods.state import State
 
 _DENSE_RECORDS = 10_000  # iterations that are all recorded, by default
 
 
 @dataclass(frozen=True)
+class WarmStart:
+    """What a method inherits from the stage before it, or from a checkpoint of an older version."""
+
+    x: Array  # the incumbent, in the presolved variables
+    fun: float = math.inf  # its value; infinite if x is not known to be feasible
+    bound: float = -math.inf  # a proved lower bound
+    start_values: Array = field(default_factory=lambda: np.empty(0))  # NaN for a start not made
+    x_last: Array | None = None  # the last iterate, if that is another point
+    unit: float = 1.0  # as in `Outcome`
+
+
+@dataclass(frozen=True)
 class Plan:
+    """The user's options, and the method's place in the run."""
+
     options: Options
     watched: bool  # a callback wants every record, with its iterate, before the run goes on
+    warm_start: WarmStart | None = None
+    first_iteration: int = 0  # the run's number for the method's iteration 0
 
     @property
     def keeps_x(self) -> bool:
         return self.watched or self.options.record_x
 
     def records(self, iteration: int) -> bool:
-        every = self.options.record_every
-        return on_grid.py_func(iteration, every or 1, every is None)  # type: ignore[attr-defined]
+        """Return whether this iteration of the method gets a row in the trajectory."""
+        every, number = self.options.record_every, self.first_iteration + iteration
+        return on_grid.py_func(number, every or 1, every is None)  # type: ignore[attr-defined]
 
 
 @helper
 def on_grid(iteration: int, every: int, thin: bool) -> bool:
-    """Whether to record. Thinning keeps 9,000 rows for each further tenfold of a long run."""
+    """Return whether to record. Thinning keeps 9,000 rows for each further tenfold of a run."""
     while thin and iteration > _DENSE_RECORDS * every:
         every *= 10
     return iteration % every == 0
@@ -40,14 +60,15 @@ def on_grid(iteration: int, every: int, thin: bool) -> bool:
 
 @dataclass
 class Outcome:
-    """Where a method stands. Once it is done, the audit gives this a status."""
+    """A method's incumbent and certificate. Once the method is done, the audit gives a status."""
 
     x: Array | None = None
     fun: float = math.nan
     x_last: Array | None = None
     iterations: int = 0
     certificate: Certificate = field(default_factory=Certificate)
-    at_limit: bool = False  # it ended only for want of iterations
+    at_limit: bool = False  # it has not ended by its own termination test
+    handover: str = ""  # why it has left the problem to the next stage, if it has
     remark: str = ""  # why it proved nothing, and what the user can try
     unit: float = 1.0  # gaps are relative to the value, or to this if the value is smaller
     start_values: Array = field(default_factory=lambda: np.empty(0))
@@ -55,7 +76,7 @@ class Outcome:
 
 
 class Method(Protocol):
-    """Every call is collective, and gives the same answer on all ranks."""
+    """Every call is collective: all ranks make it, and all get the same answer."""
 
     limit: int  # on iterations
 
@@ -72,22 +93,11 @@ class Method(Protocol):
     def outcome(self) -> Outcome: ...
 
     def state(self) -> State:
-        """Plain arrays that mean the same on any number of ranks."""
+        """Return plain arrays that mean the same on any number of ranks."""
 
     def restore(self, state: State) -> None: ...
 
 
-def saved_fields(owner: object, names: Iterable[str]) -> State:
-    """The attributes that have these names after an underscore."""
-    return {name: np.asarray(getattr(owner, f"_{name}")) for name in names}
-
-
-def restore_fields(owner: object, names: Iterable[str], state: State) -> None:
-    """Undo `saved_fields`. One that an older format lacks keeps its value."""
-    for name, value in unboxed({name: state[name] for name in state.keys() & names}).items():
-        setattr(owner, f"_{name}", value)
-
-
 def within(value: float, bound: float, tol: float, unit: float) -> bool:
-    """Whether the value is at most the tolerance above the bound."""
+    """Return whether value − bound ≤ tol·max(|value|, unit)."""
     return math.isfinite(value) and value - bound <= tol * max(abs(value), unit)

@@ -26,7 +26,7 @@ _FINEST, _COARSEST = 1e-12, 1e-9
 class OneCall:
     """One iteration, which every rank does for itself. A stop in the middle loses it."""
 
-    limit = 0
+    limit, state_version = 0, 1
     stage: ClassVar[str]
 
     def __init__(self, presolved: PresolvedProblem, plan: Plan) -> None:
@@ -58,7 +58,8 @@ class OneCall:
     def outcome(self) -> Outcome:
         presolved, found = self._instance, self._found
         if "x" not in found:  # the next method finds the ray of an unbounded program
-            return Outcome(presolved.space.guess if self.done else None, at_limit=True)
+            guess = presolved.space.guess if self.done else None
+            return Outcome(guess, at_limit=True, handover="That gave no answer.")
         x, fun, unit = found["x"], float(found["fun"]), float(found["unit"])
         values, row = np.array([fun]), self._rows()
         return Outcome(x, fun, x, 0, self._evidence(), unit=unit, start_values=values, last_row=row)

@@ -1,7 +1,7 @@
 """Which method can take which problem."""
 
 from distsum.core.errors import InputError
-from distsum.methods.structure import interior_takes, needs_interior
+from distsum.methods.structure import custom_functions
 from distsum.prepare.constraints import with_implied_signs
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.presolved import PresolvedProblem
@@ -22,7 +22,7 @@ def with_signs(original: OriginalProblem, control: Control) -> OriginalProblem:
 def check_fit(method: str, presolved: PresolvedProblem) -> None:
     """Refuse a method that the user chose, naming one that would do."""
     custom = "a Custom term" if presolved.block.custom else "a CustomSet"
-    if needs_interior(presolved) and not interior_takes(presolved):
+    if (presolved.is_minimax or presolved.nonlinear is not None) and custom_functions(presolved):
         what, remedy = "a nonlinear constraint", "give all of the constraints as one CustomSet"
         if presolved.is_minimax:
             what, remedy = f"a {presolved.problem.sense}", "test levels with `feasible`"
@@ -30,7 +30,7 @@ def check_fit(method: str, presolved: PresolvedProblem) -> None:
             f"no method takes {what} together with {custom}: only interior takes the first, and "
             f"it needs the built-in terms and sets. Use those, or {remedy}"
         )
-    if method == "interior" and not interior_takes(presolved):
+    if method == "interior" and custom_functions(presolved):
         raise InputError(
             f"interior needs built-in terms and sets; for {custom} use --method gradient or ring"
         )

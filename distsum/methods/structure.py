@@ -1,111 +1,191 @@
-"""What a problem's structure says about which method will be quick. All of it is collective.
+"""The structures by which driver/policy.py chooses a route. Every test here is collective.
 
-Gradient steps project onto X, which is quick while few rows bind. The interior method factors a
-matrix of all the data in every iteration, which is quick while that is small or sparse.
+The sizes are break-even points between methods, from the benchmark. "Entries" are the stored
+numbers of the terms and of the linear constraints together.
 """
 
 import numpy as np
 
-from distsum.inputs.arrays import entries
+from distsum.certificates.infeasibility.proof import MOST_ENTRIES
+from distsum.certificates.infeasibility.subset import width
+from distsum.inputs import arrays
 from distsum.methods.envelope import is_banded
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS
 from distsum.sets.region import FeasibleRegion
 
-_SMALL = 20_000  # entries, which the interior method solves in milliseconds
-_PROVABLE = 100_000  # entries of one ratio, up to which its proof is worth some more time
-_MODEST = 300_000  # entries of a banded convex sum, which it solves in about a second
-_AFFORDABLE = 5_000_000  # entries, which every rank can hold several times over
-_MANY_VARIABLES = 200
-_SPARSE = 0.1  # of a matrix's places
-_EQUALITIES = 20  # on many variables: with their bounds, these make gradient steps zigzag
-_INEQUALITIES = range(200, 1500)  # enough to bind, and few enough even if the factor fills in
-_TALL = 20  # inequalities for each variable, beyond which few of them are likely to bind
-_FLOWS = 3000  # equalities, beyond which the simplex method is the slower one
-_CONIC = 20_000  # norms and rows' entries, beyond which interior keeps up with Clarabel
-_LOCAL = 4  # entries in each of a norm's rows, as in differences of neighbours
+# Entries, by what `interior` needs for them.
+_SMALL = 20_000  # milliseconds
+_PROVABLE = 100_000  # little enough time, for one ratio, to be worth its proof
+_MODEST = 300_000  # about a second, if the factor is sparse
+_AFFORDABLE = 5_000_000  # memory that every rank can spare
+
+MOST_DENSE_VARIABLES = 4000  # a dense factorisation of this order takes about a second
+_MANY_VARIABLES = 200  # on fewer, a projection is quick however many rows are active
+_SPARSE = 0.1  # the share of a matrix that may be filled
+_MANY_EQUALITIES = 20  # on many variables with bounds, these make gradient steps zigzag
+_MANY_INEQUALITIES = range(200, 1500)  # enough to be active, and few enough for a dense factor
+_TALL = 20  # inequalities for each variable, beyond which few of them are likely to be active
+_MOST_SIMPLEX_EQUALITIES = 3000  # beyond which the simplex method is the slower one
+_SHORT_NORM = 4  # entries in each row of a norm, as in differences of neighbours
 
 
-def interior_takes(presolved: PresolvedProblem) -> bool:
-    return not presolved.block.custom and not presolved.region.customs
+def entries(problem: PresolvedProblem) -> int:
+    return problem.block.entries + problem.region.entries
 
 
-def needs_interior(presolved: PresolvedProblem) -> bool:
-    return presolved.is_minimax or presolved.nonlinear is not None
+# Kinds of problem.
 
 
-def interior_is_affordable(presolved: PresolvedProblem) -> bool:
-    return presolved.block.entries + presolved.region.entries <= _AFFORDABLE
+def minimax(problem: PresolvedProblem) -> bool:
+    return problem.is_minimax
 
 
-def suits_interior(presolved: PresolvedProblem) -> bool:
-    region, block = presolved.region, presolved.block
-    if presolved.has_inner_kinks and interior_is_affordable(presolved):
-        return True
-    if wants_a_level(presolved) and block.entries + region.entries <= _PROVABLE:
-        return True
-    if presolved.convex and block.entries + region.entries <= _SMALL:  # for the sake of its bound
-        return True
-    modest = region.n >= _MANY_VARIABLES and block.entries + region.entries <= _MODEST
-    return projections_are_slow(presolved) or (presolved.convex and modest and is_banded(presolved))
+def feasibility(problem: PresolvedProblem) -> bool:
+    return problem.feasibility
 
 
-def projections_are_slow(presolved: PresolvedProblem) -> bool:
-    """Whether many rows are likely to bind, and a factorisation of all the data is quick."""
-    region, block = presolved.region, presolved.block
-    if len(region.b_eq) >= MANY_ACTIVE_ROWS:
-        return True
-    sparse = region.entries <= _SPARSE * region.rows * region.n or region.entries <= _SMALL
-    equal = len(region.b_eq) >= _EQUALITIES
-    most = max(_TALL * region.n, _INEQUALITIES[-1])
-    many = equal or _INEQUALITIES.start <= len(region.b_ub) <= most
-    if not (region.n >= _MANY_VARIABLES and sparse and many):
-        return False
-    light = block.entries <= _SMALL + 2 * region.entries
-    small = equal or min(len(region.b_ub), region.n) < _INEQUALITIES.stop
-    return (light and small) or is_banded(presolved)
+def nonlinear_constraints(problem: PresolvedProblem) -> bool:
+    return problem.nonlinear is not None
 
 
-def wants_a_level(presolved: PresolvedProblem) -> bool:
-    """Whether it takes a level out of reach to prove the answer: multipliers or an LP will not."""
-    if presolved.m > 1 or presolved.feasibility or presolved.is_minimax:
-        return presolved.is_minimax
-    ratio = presolved.problem._groups[0]._denominator is not None
-    return ratio and not (presolved.convex or presolved.linear_ratios)
+def no_gradient(problem: PresolvedProblem) -> bool:
+    return not problem.differentiable
 
 
-def is_linear_program(presolved: PresolvedProblem) -> bool:
-    ratios = any(part.denominator is not None for part in presolved.block.parts)
-    return presolved.linear_ratios and not presolved.team.any(ratios)[0]
+def custom_functions(problem: PresolvedProblem) -> bool:
+    return problem.block.custom or bool(problem.region.customs)
+
+
+def one_linear_ratio(problem: PresolvedProblem) -> bool:
+    return problem.m == 1 and problem.linear_ratios
+
+
+def wants_a_level(problem: PresolvedProblem) -> bool:
+    """Return whether optimality is proved by showing that a lower level is infeasible.
+
+    That is so for a minimax, and for one ratio that is neither convex nor linear.
+    """
+    if problem.m > 1 or problem.feasibility or problem.is_minimax:
+        return problem.is_minimax
+    ratio = problem.problem._groups[0]._denominator is not None
+    return ratio and not (problem.convex or problem.linear_ratios)
+
+
+# Structures that suit a library.
+
+
+def linear_over_a_box(problem: PresolvedProblem) -> bool:
+    return _is_linear_program(problem) and not problem.region.rows
+
+
+def simplex_program(problem: PresolvedProblem) -> bool:
+    return _is_linear_program(problem) and suits_simplex(problem.region)
 
 
 def suits_simplex(region: FeasibleRegion) -> bool:
-    return region.rows > 0 and len(region.b_eq) <= _FLOWS and region.entries <= _AFFORDABLE
+    few_equalities = len(region.b_eq) <= _MOST_SIMPLEX_EQUALITIES
+    return region.rows > 0 and few_equalities and region.entries <= _AFFORDABLE
 
 
-def suits_conic(presolved: PresolvedProblem) -> bool:
-    """Whether it is a modest sum of weighted norms and affine terms, on a polyhedron."""
+def _is_linear_program(problem: PresolvedProblem) -> bool:
+    ratios = any(part.denominator is not None for part in problem.block.parts)
+    return problem.linear_ratios and not problem.team.any(ratios)[0]
+
+
+def conic_program(problem: PresolvedProblem) -> bool:
+    """Return whether it is a small sum of weighted short norms and affine terms, on a
+    polyhedron."""
+    region = problem.region
+    if not (problem.kinked and region.polyhedral and problem.m + region.entries <= _SMALL):
+        return False
     plain = all(
         part.denominator is None
         and not (part.chain and part.chain.outers)
         and part.atoms[0][1].term is part.numerator
         and (part.numerator.affine or (part.numerator.kinked and part.sense > 0))
-        for part in presolved.block.parts
+        for part in problem.block.parts
     )
-    region = presolved.region
-    modest = presolved.m + region.entries <= _CONIC
-    return not presolved.team.any(not plain)[0] and region.polyhedral and modest
+    return not problem.team.any(not plain)[0] and short_norms(problem)
 
 
-def kinks_are_local(presolved: PresolvedProblem) -> bool:
-    """Whether each variable is in a few short norms. Many of those are then 0 at the optimum."""
-    rows = filled = 0
-    if presolved.m > 2 * _LOCAL * presolved.n or presolved.block.entries > 10 * _AFFORDABLE:
+# Structures that suit the interior-point method.
+
+
+def affordable_kkt_system(problem: PresolvedProblem) -> bool:
+    return entries(problem) <= _AFFORDABLE
+
+
+def many_equalities(problem: PresolvedProblem) -> bool:
+    return len(problem.region.b_eq) >= MANY_ACTIVE_ROWS
+
+
+def short_norms(problem: PresolvedProblem) -> bool:
+    """Return whether each variable is in a few short norms, as in total variation.
+
+    Many of those norms are 0 at the optimum, where smoothed gradient steps crawl.
+    """
+    few_each = problem.m <= 2 * _SHORT_NORM * problem.n and problem.n > 5 * _SHORT_NORM
+    if not (problem.kinked and few_each and problem.block.entries <= 10 * _AFFORDABLE):
         return False
-    for term in (term for part in presolved.block.parts for term in part.terms):
+    rows = filled = 0
+    for term in (term for part in problem.block.parts for term in part.terms):
         if (form := term.inner()) is not None:
             dense = isinstance(form.A, np.ndarray)
-            filled += int(np.count_nonzero(form.A != 0)) if dense else entries(form.A)
+            filled += int(np.count_nonzero(form.A != 0)) if dense else arrays.entries(form.A)
             rows += len(form.b)
-    rows, filled = np.sum(presolved.team.allgather((rows, filled)), axis=0)
-    return bool(filled <= _LOCAL * rows and presolved.n > 5 * _LOCAL)
+    rows, filled = np.sum(problem.team.allgather((rows, filled)), axis=0)
+    return bool(filled <= _SHORT_NORM * rows)
+
+
+def inner_norms(problem: PresolvedProblem) -> bool:
+    """Return whether a norm lies inside a sum of terms, where `gradient` cannot smooth it."""
+    return problem.has_inner_kinks and affordable_kkt_system(problem)
+
+
+def modest_ratio(problem: PresolvedProblem) -> bool:
+    return wants_a_level(problem) and entries(problem) <= _PROVABLE
+
+
+def small_convex_sum(problem: PresolvedProblem) -> bool:
+    return problem.convex and entries(problem) <= _SMALL
+
+
+def banded_convex_sum(problem: PresolvedProblem) -> bool:
+    modest = problem.n >= _MANY_VARIABLES and entries(problem) <= _MODEST
+    return problem.convex and modest and is_banded(problem)
+
+
+def slow_projections(problem: PresolvedProblem) -> bool:
+    """Return whether many rows are likely to be active, and the KKT system is cheap to factor."""
+    if many_equalities(problem):
+        return True
+    region, inequalities = problem.region, len(problem.region.b_ub)
+    sparse = region.entries <= max(_SPARSE * region.rows * region.n, _SMALL)
+    equalities = len(region.b_eq) >= _MANY_EQUALITIES
+    most = max(_TALL * region.n, _MANY_INEQUALITIES[-1])
+    many_rows = equalities or _MANY_INEQUALITIES.start <= inequalities <= most
+    if not (region.n >= _MANY_VARIABLES and sparse and many_rows):
+        return False
+    light_terms = problem.block.entries <= _SMALL + 2 * region.entries
+    small_factor = equalities or min(inequalities, region.n) < _MANY_INEQUALITIES.stop
+    return (light_terms and small_factor) or is_banded(problem)
+
+
+def crowded_feasibility(problem: PresolvedProblem) -> bool:
+    """Return whether it is a system on which the ring, which projects after every step, is slow."""
+    return problem.feasibility and slow_projections(problem)
+
+
+def working_set_growth(n: int) -> int:
+    """Return the most inequalities that one round of constraint generation adds.
+
+    By Helly's theorem n + 1 convex inequalities decide a system, so a few times n is plenty.
+    """
+    return 3 * n + 100
+
+
+def affordable_working_set(problem: PresolvedProblem) -> bool:
+    rows = min(problem.m, working_set_growth(problem.n))
+    most = MOST_ENTRIES if problem.n <= MOST_DENSE_VARIABLES else _MODEST
+    return rows * width(problem) + problem.region.entries <= most

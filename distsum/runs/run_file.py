@@ -16,7 +16,7 @@ from distsum.core.types import Array
 from distsum.inputs.names import storable
 from distsum.interface.result import LABELLED, STATUSES, Details, Result
 
-FORMAT_VERSION = 2  # 1 differs only in its checkpoint, which driver/resume.py migrates
+FORMAT_VERSION = 3  # 1 and 2 differ only in their checkpoints: see driver/resume.py
 _ARRAYS = ("x", "x_last", "start_values", "components")
 _ROW_FACTS = ("levels", "at_least", "lower", "bounded", "negated")
 _BY_KIND = ("binding", "limits", "values")
@@ -76,9 +76,10 @@ def write(file: h5py.File, header: Header, result: Result, state: dict[str, Arra
 def read(file: h5py.File, path: Path) -> tuple[Header, Result, dict[str, Array]]:
     if "result" not in file or "format_version" not in file.attrs:
         raise InputError("not a distsum run file")
-    if (version := file.attrs["format_version"]) not in (1, FORMAT_VERSION):
+    if (version := file.attrs["format_version"]) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"its format_version is {version}, but this release reads 1 and 2; upgrade distsum"
+            f"its format_version is {version}, but this release reads 1 to {FORMAT_VERSION}; "
+            "upgrade distsum"
         )
     root, group, checkpoint = file.attrs, file["result"], file["checkpoint"]
     fingerprint = json.loads(checkpoint["fingerprint"][()])

@@ -14,8 +14,8 @@ import distsum as ds
 from distsum.certificates.certificate import FarkasCertificate
 from distsum.certificates.infeasibility import balance
 from distsum.compiled.callbacks import Callbacks
+from distsum.driver import policy
 from distsum.driver.audit import duality
-from distsum.methods import stages
 from distsum.prepare.evaluator import PointEvaluation
 from distsum.sets.multipliers import Multipliers
 
@@ -25,7 +25,7 @@ X, Y, I2 = np.array([[1.0, 0]]), np.array([[0, 1.0]]), np.eye(2)
 @pytest.fixture
 def impatient(monkeypatch):
     """Gradient steps hand over to the working set at once."""
-    monkeypatch.setattr(stages, "gradient_steps", lambda n: 0)
+    monkeypatch.setattr(policy, "steps_before_constraint_generation", lambda n: 0)
 
 
 def assert_ends(problem, status, method="auto"):
@@ -163,7 +163,7 @@ def test_a_large_system_is_proved_empty_long_before_its_descent_would_end(
     over, monkeypatch, tmp_path
 ):
     """Blurred, noisy readings that no signal explains."""
-    monkeypatch.setattr(stages, "suits_working_set", lambda instance: False)
+    monkeypatch.setattr("distsum.methods.structure.MOST_ENTRIES", 0)  # no working set fits
     rng, n = np.random.default_rng(0), 3000
     blur = sp.diags_array([1.0, 4, 6, 4, 1], offsets=range(5), shape=(n, n))
     seen = blur @ np.maximum(np.sin(np.arange(n) / 9), 0) + rng.normal(size=n) / 4
@@ -281,8 +281,9 @@ def test_rows_on_disk_are_read_a_window_at_a_time(kind, impatient, monkeypatch, 
 ON_RANKS = """
 import numpy as np, thin_problems, distsum as ds
 from mpi4py import MPI
-from distsum.methods import stages
-for stages.gradient_steps in (stages.gradient_steps, lambda n: 0):
+from distsum.driver import policy
+for policy.steps_before_constraint_generation in (policy.steps_before_constraint_generation, lambda
+n: 0):
     for kind, margin in (("mixed", -1e-4), ("cameras", 1e-5), ("exponentials", -0.05)):
         problem = ds.feasible(thin_problems.KINDS[kind](margin, m=600))
         alone, shared = ds.solve(problem, comm=MPI.COMM_SELF), ds.solve(problem)

@@ -205,6 +205,6 @@ def test_a_limit_is_looked_for_far_beyond_a_distant_point():
 def test_a_huge_point_does_not_make_an_empty_set_unbounded(monkeypatch):
     A_eq, ray = [[1, 1, 0], [0, 1, 1], [1, 0, -1]], np.array([-1.0, 1, -1])
     far = Outcome(1e10 * ray, certificate=Certificate(ray=ray))
-    monkeypatch.setattr("distsum.driver.attempts.Attempts._own_outcome", lambda _: far)
+    monkeypatch.setattr("distsum.driver.runner.postsolve_outcome", lambda *_: far)
     problem = ds.minimize(ds.Affine([[1, 1, 1]]), ds.Polyhedron(A_eq=A_eq, b_eq=[1, 1, 1]))
     assert ds.solve(problem, "interior").status == "infeasible"

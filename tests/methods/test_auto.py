@@ -9,11 +9,9 @@ import sparse_problems as made
 from inside import instance_of
 
 import distsum as ds
+from distsum.driver import policy
 from distsum.interface.options import Options
 from distsum.methods import structure
-from distsum.methods.base import Plan
-from distsum.methods.choose import method_names, new_method
-from distsum.methods.stages import Stages
 
 
 def stages(problem, **options):
@@ -115,18 +113,18 @@ def test_a_descent_into_a_corner_of_zero_over_zero_hands_over(seed):
 
 def test_a_long_descent_on_inequalities_goes_on_where_no_method_would_take_over():
     problem = ds.feasible(ds.Affine([[1, 1]]) <= -1, ds.CustomSet(lambda x: np.maximum(x, 0)))
-    plan = Plan(Options(tol=0), watched=False)
-    creeping = SimpleNamespace(iteration=200, second_order=1)
-    assert not Stages(instance_of(problem), plan)._failing(creeping)
+    presolved, creeping = instance_of(problem), SimpleNamespace(iteration=2000, second_order=1)
+    assert policy.choose_route(presolved, Options(tol=0))[1][-1] == policy.GRADIENT
+    assert not policy.gradient_handover(presolved, [], creeping)
 
 
 def test_a_descent_gives_up_only_for_a_method_that_is_yet_to_be_tried():
-    instance = instance_of(made.total_variation(120)[0].problem())
-    plan = Plan(Options(), watched=False)
-    assert method_names(instance, plan.options) == ["conic", "interior", "descent"]
+    presolved = instance_of(made.total_variation(120)[0].problem())
+    route = [stage.name for stage in policy.choose_route(presolved, Options())[1]]
+    assert route == ["conic", "interior", "warm-up", "gradient"]
     creeping = SimpleNamespace(iteration=401, second_order=1, polishing=0)
-    assert new_method("descent", instance, plan, ["interior"])._failing(creeping)
-    assert not new_method("descent", instance, plan, [])._failing(creeping)
+    assert policy.gradient_handover(presolved, [policy.INTERIOR_AS_FALLBACK], creeping)
+    assert not policy.gradient_handover(presolved, [], creeping)
 
 
 def test_without_a_tolerance_the_descent_runs_to_its_limit(monkeypatch):

@@ -49,7 +49,7 @@ def test_a_run_that_is_stopped_while_it_polishes_resumes_to_the_same_bits(tmp_pa
     whole = ds.solve(problem)
     ds.solve(problem, out=out, callback=lambda p: p.iteration == whole.iterations - 1)
     with closing(RunWriter(out, resume=True, overwrite=False, numbered=False)) as writer:
-        assert writer.checkpoint.state["method/gradient/point/polishing"] > 0
+        assert writer.checkpoint.state["method/current/polishing"] > 0
     resumed = ds.solve(problem, out=out, resume=True)
     assert (resumed.status, resumed.bound) == ("optimal", whole.bound)
     assert np.array_equal(resumed.x, whole.x)

@@ -7,7 +7,8 @@ import scipy.sparse
 from inside import instance_of
 
 import distsum as ds
-from distsum.methods.auto import auto_order
+from distsum.driver.policy import choose_route
+from distsum.interface.options import Options
 
 
 def stages_of(problem):
@@ -34,7 +35,7 @@ def test_thousands_of_inequalities_with_a_small_factor(n):
     assert (result.status, stages) == ("feasible", {"interior"})
 
 
-@pytest.mark.parametrize(("scattered", "first"), [(False, "interior"), (True, "descent")])
+@pytest.mark.parametrize(("scattered", "first"), [(False, "interior"), (True, "warm-up")])
 def test_many_sparse_terms_go_to_interior_if_their_factor_is_small(scattered, first):
     rng, n = np.random.default_rng(0), 4000
     A = banded.band(rng, 3 * n, n)
@@ -42,7 +43,7 @@ def test_many_sparse_terms_go_to_interior_if_their_factor_is_small(scattered, fi
     budgets = scipy.sparse.kron(scipy.sparse.eye_array(100), np.ones((1, 40)))
     over = ds.Polyhedron(A_eq=budgets, b_eq=1, lb=0)
     problem = ds.minimize(ds.Quadratic(A, np.ones((3 * n, 1))), over)
-    assert auto_order(instance_of(problem))[0] == first
+    assert choose_route(instance_of(problem), Options())[1][0].name == first
 
 
 def test_a_banded_convex_sum_without_rows():

@@ -1,5 +1,5 @@
 """Projected descent on the true gradient, with all ranks at work at once."""
 
-from distsum.methods.gradient.multistart import MultiStart
+from distsum.methods.gradient.method import GradientSolver
 
-__all__ = ["MultiStart"]
+__all__ = ["GradientSolver"]

@@ -7,6 +7,4 @@ UNBOUNDED = 3  # f falls without limit, along a ray or toward a pole
 FEASIBLE = 4  # every inequality is met
 STALLED = 5  # it makes no progress, and the check fails
 OUTSIDE = 6  # f has no value at the start
-JOINED = 7  # it has all but reached the end of an earlier descent
-
-FINAL = UNBOUNDED, FEASIBLE  # these leave other starts nothing to find
+INFEASIBLE = 7  # a certificate of infeasibility has been found

@@ -68,15 +68,10 @@ LIMIT_REACHED = 0.1  # of the slack
 
 # Starts.
 ITERATIONS_A_START = 5000  # in the default limit
-LONGEST_DESCENT = ITERATIONS_A_START // 2  # iterations, while other starts are waiting
 TIE = 1e-3  # of the slack: two ends that differ by less are equally good
 
-# Starts that nobody asked for. On 390 small problems of six kinds, the best of 24 starts was never
-# missed with these; it was with 0.3, and with 5 smooth starts inside.
-JOINED = 0.05  # of its distance at the start: a descent this near to a known end would end there
 # Fewer than the usual AGREEING starts do for an end at which no constraint binds, because most
 # local optima are on the boundary.
 AGREEING_INSIDE = 6
 AGREEING_AT_KINKS = 4  # for norms, whose smoothing has led each start past small dips
 NEAR_SPHERE = 1e-6  # of a ball's radius: an end this near to its surface counts as on it
-MOST_STALLS = 3  # in a row, after which no more starts are made

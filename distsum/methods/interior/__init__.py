@@ -1,5 +1,5 @@
 """A sparse primal-dual interior-point method."""
 
-from distsum.methods.interior.method import InteriorPoint
+from distsum.methods.interior.method import InteriorSolver
 
-__all__ = ["InteriorPoint"]
+__all__ = ["InteriorSolver"]

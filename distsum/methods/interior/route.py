@@ -47,8 +47,8 @@ class Route:
         self._first = working_set.first_chosen(presolved) if presolved.is_minimax else nothing()
         self._course(self._goal, self._first)
 
-    def begin(self, start: int) -> Position:
-        return self._course(self._goal, self._first).begin(start)
+    def begin(self, start: int, near: Array | None = None) -> Position:
+        return self._course(self._goal, self._first).begin(start, near)
 
     def has_ended(self, progress: Progress) -> bool:
         return progress.ending != RUNNING and self._next_goal(progress) is None

@@ -36,7 +36,7 @@ def test_one_linear_ratio_is_proved_without_its_linear_program(solve, monkeypatc
     ratio = ds.Affine(top - 0.5, 1) / ds.Affine(bottom, 1)
     problem = ds.minimize(ratio, ds.Polyhedron(**rows, lb=0, ub=5))
     by_program = solve(problem)
-    monkeypatch.setattr(structure, "_FLOWS", 0)
+    monkeypatch.setattr(structure, "_MOST_SIMPLEX_EQUALITIES", 0)
     by_level = solve(problem)
     assert by_level.status == by_program.status == "optimal"
     assert by_level.bound <= by_program.fun == pytest.approx(by_level.fun, abs=1e-6)

@@ -1,0 +1,251 @@
+"""The policy: which methods run for which structure, and why each hands over to the next.
+
+A run is a sequence of stages, called its route. `AUTO` is the table that gives the route of
+`--method auto`. A stage ends in one of three ways:
+
+1. It hands over on purpose, for a reason from `gradient_handover` or `warm_handover`.
+2. The audit rejects its answer, and `after_audit` says what to try instead.
+3. The audit accepts its answer, and the run is over.
+
+Every decision is collective, and depends on the problem alone: never on the clock or on the number
+of ranks. methods/structure.py defines the structures, and stages.py builds each stage's method.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from distsum.certificates.common_zero import find_common_zero
+from distsum.interface.options import Options
+from distsum.methods import structure as has
+from distsum.methods.base import Outcome
+from distsum.methods.gradient.directions import MOST_NEWTON_VARIABLES
+from distsum.methods.gradient.state import Point
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.sets.feasibility import MANY_ACTIVE_ROWS, active_rows
+from distsum.sets.region import FeasibleRegion
+
+Condition = Callable[[PresolvedProblem], bool]
+PAPER = "ring", "random", "sgpm"  # these follow the paper, in the user's units, and are not retried
+
+
+def _always(_: PresolvedProblem) -> bool:
+    return True
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str  # checkpoints store it
+    only_if: Condition = _always  # otherwise it is left out of the route
+    warm: bool = False  # it continues the stage before, with no audit or presolve between them
+
+
+class Route(NamedTuple):
+    structure: str  # in words, for --verbose
+    applies: Condition
+    stages: tuple[Stage, ...]
+
+
+# The stages.
+
+RING = Stage("ring")
+GLOBAL = Stage("global")
+SIMPLEX = Stage("simplex")  # HiGHS
+CONIC = Stage("conic")  # Clarabel
+INTERIOR = Stage("interior")
+INTERIOR_AS_FALLBACK = Stage("interior", has.affordable_kkt_system)
+# Interior-point iterates are drawn into a point at which every ratio is 0/0, and lose their digits
+# there. This stage fixes the scale of x instead, and solves for its direction from that point.
+NORMALISATION = Stage("directions", lambda problem: find_common_zero(problem) is not None)
+DINKELBACH = Stage("dinkelbach", has.one_linear_ratio)
+RING_WARM_UP = Stage("warm-up", lambda problem: not has.one_linear_ratio(problem))
+GRADIENT = Stage("gradient", lambda problem: not has.one_linear_ratio(problem), warm=True)
+CONSTRAINT_GENERATION = Stage("constraint generation", has.affordable_working_set, warm=True)
+
+DESCENT = DINKELBACH, RING_WARM_UP, GRADIENT
+BARRIER = NORMALISATION, INTERIOR
+FEASIBILITY = RING_WARM_UP, GRADIENT, CONSTRAINT_GENERATION
+
+# The first row that applies gives the route. A gradient step projects onto X, which is cheap while
+# few rows are active. An interior-point iteration factors the KKT system, which is cheap while that
+# is small or sparse, and its multipliers prove bounds.
+# fmt: off
+AUTO = (
+    Route("a minimax",                               has.minimax,               BARRIER),
+    Route("nonlinear constraints",                   has.nonlinear_constraints, BARRIER),
+    Route("a Custom term without a gradient",        has.no_gradient,           (RING,)),
+    Route("a Custom term or set",                    has.custom_functions,      DESCENT),
+    Route("inequalities over many active rows",      has.crowded_feasibility,   (INTERIOR, *FEASIBILITY)),
+    Route("a system of inequalities",                has.feasibility,           FEASIBILITY),
+    Route("a linear objective over a box",           has.linear_over_a_box,     DESCENT),
+    Route("a linear program",                        has.simplex_program,       (SIMPLEX, INTERIOR, *DESCENT)),
+    Route("a modest sum of short norms",             has.conic_program,         (CONIC, INTERIOR, *DESCENT)),
+    Route("hundreds of equalities",                  has.many_equalities,       BARRIER),
+    Route("many short norms",                        has.short_norms,           BARRIER + DESCENT),
+    Route("a norm inside a sum of terms",            has.inner_norms,           BARRIER + DESCENT),
+    Route("one nonlinear ratio of modest size",      has.modest_ratio,          BARRIER + DESCENT),
+    Route("a small convex sum",                      has.small_convex_sum,      BARRIER + DESCENT),
+    Route("many sparse rows that may be active",     has.slow_projections,      BARRIER + DESCENT),
+    Route("a convex sum with a banded KKT system",   has.banded_convex_sum,     BARRIER + DESCENT),
+    Route("a sum whose projections should be cheap", _always,                   (*DESCENT, INTERIOR_AS_FALLBACK)),
+)
+# fmt: on
+
+_FEW_RATIOS = 6  # so few linear ratios are proved by branching at once, even if their sum is convex
+
+
+def choose_route(problem: PresolvedProblem, options: Options) -> tuple[str, list[Stage]]:
+    """Return the reason for the route, and its stages."""
+    reason = "your choice of method"
+    stages: tuple[Stage, ...] = (Stage(options.method),)
+    if options.method == "interior":
+        stages = BARRIER
+    elif options.method == "auto" or (options.method == "global" and _local_method_leads(problem)):
+        reason, _, stages = next(route for route in AUTO if route.applies(problem))
+        if options.method == "global" and not problem.is_minimax:
+            stages = (*stages, GLOBAL)
+    route = [stage for stage in stages if stage.only_if(problem)]
+    if options.tol == 0 and options.method == "auto":  # a descent is then to run to its limit
+        ends = [k for k, stage in enumerate(route) if stage in (DINKELBACH, GRADIENT)]
+        route = route[: ends[0] + 1] if ends else route
+    return reason, route
+
+
+def _local_method_leads(problem: PresolvedProblem) -> bool:
+    """Return whether `global` runs a local method first.
+
+    That method can prove a minimax or a pseudoconvex objective without branching. With nonlinear
+    constraints it finds the first incumbent, or proves that there is none.
+    """
+    few_linear = problem.linear_ratios and problem.m <= _FEW_RATIOS
+    provable = problem.is_minimax or (problem.pseudoconvex and not few_linear)
+    return provable or problem.nonlinear is not None
+
+
+def defers_projections(region: FeasibleRegion, options: Options) -> bool:
+    """Return whether the set-up should avoid projections: one may cost more than all of `interior`."""
+    return options.method in ("auto", "interior") and region.rows >= MANY_ACTIVE_ROWS
+
+
+# How many starts.
+
+# The number of starts, and the most stored numbers and variables for which so many are cheap.
+_STARTS = (24, 10_000, 100), (4, 50_000, math.inf)
+_CUSTOM_COST = 20  # of a number that a Python function evaluates, relative to a compiled one
+_MOST_MULTISTART_VARIABLES = 2500  # of `interior`; with more, not even a second start is cheap
+_FEW_VARIABLES = 20  # up to which a local method that the user chose gets auto's starts
+
+
+def number_of_starts(problem: PresolvedProblem, options: Options, method: str) -> int:
+    """Return the user's number, or several where they are cheap and could end differently."""
+    if options.starts:
+        return options.starts
+    if problem.pseudoconvex or problem.feasibility or problem.is_minimax:
+        return 1
+    if method == "interior":
+        too_dear = problem.n > _MOST_MULTISTART_VARIABLES or has.wants_a_level(problem)
+        if too_dear or options.method == "global":
+            return 1
+    if options.method == method and (problem.x0 is not None or problem.n > _FEW_VARIABLES):
+        return 1
+    size = has.entries(problem) * (_CUSTOM_COST if problem.block.custom else 1)
+    return next((starts for starts, most, n in _STARTS if size <= most and problem.n <= n), 1)
+
+
+# When a stage hands over on purpose.
+
+_SLOW_DESCENT = 400  # gradient steps from one start, after which `interior` is likely the quicker
+# Newton steps on so few variables end sooner than this, unless they creep toward a point of 0/0.
+_SLOW_NEWTON_DESCENT, _FEW_NEWTON_VARIABLES = 150, 30
+
+
+def warm_up_cycles(problem: PresolvedProblem) -> int:
+    """Return the most cycles of the ring before the gradient steps.
+
+    A sum only gets a starting point from them. On inequalities the ring often finishes by itself,
+    and stops sooner once the violation no longer falls quickly.
+    """
+    return 3000 if problem.feasibility else 2
+
+
+def steps_before_constraint_generation(n: int) -> float:
+    """Return how many gradient steps a system of inequalities in n variables gets.
+
+    Between the first two sizes the later steps are Newton's, which cost as much as an
+    interior-point iteration and achieve less.
+    """
+    steps = {200: 100, MOST_NEWTON_VARIABLES: 40, has.MOST_DENSE_VARIABLES: 400}
+    return next((count for most, count in steps.items() if n <= most), math.inf)
+
+
+def gradient_handover(problem: PresolvedProblem, later: list[Stage], at: Point) -> str:
+    """Return why a descent that has not ended should yield to a later stage, or an empty string."""
+    steps, region = at.iteration, problem.region
+    if CONSTRAINT_GENERATION in later and steps >= steps_before_constraint_generation(problem.n):
+        return f"{steps} gradient steps have not decided the inequalities."
+    if INTERIOR_AS_FALLBACK not in later or at.polishing:
+        return ""
+    few_variables = at.second_order and problem.n <= _FEW_NEWTON_VARIABLES
+    if steps >= (_SLOW_NEWTON_DESCENT if few_variables else _SLOW_DESCENT):
+        return f"{steps} gradient steps have not converged."
+    if steps.bit_count() <= 1 and region.rows >= MANY_ACTIVE_ROWS:  # counted at powers of two
+        active = len(region.b_eq) + int(active_rows(region, at.x).sum())
+        if active >= MANY_ACTIVE_ROWS:
+            return f"{active} rows are active, which makes projections slow."
+    return ""
+
+
+def warm_handover(problem: PresolvedProblem, following: Stage, outcome: Outcome) -> str:
+    """Return why the following stage continues this outcome unaudited, or an empty string."""
+    if not following.warm:
+        return ""
+    if not problem.feasibility:
+        return "The ring has given a starting point."
+    if outcome.certificate.converged or outcome.certificate.farkas is not None:
+        return ""
+    return outcome.handover or "The violation has stopped falling quickly."
+
+
+# What follows the audit.
+
+
+class Action(Enum):
+    FINISH = "report the audit's verdict"
+    BRANCH = "close the gap by branch and bound"
+    UNDO_PRESOLVE = "repeat the stage without presolve, and with every coefficient"
+    RESCALE = "repeat the stage, centred on its point and scaled by the curvature there"
+    NEXT_STAGE = "take the next stage, from the best point so far"
+
+
+class Audited(NamedTuple):
+    """How a stage has ended."""
+
+    stage: str
+    status: str  # the audit's
+    gap_is_open: bool
+    out_of_iterations: bool  # the user's limit is reached
+    presolve_found_no_point: bool
+    can_rescale: bool  # it has left a point that is not far out along a ray
+    repeats: int  # of this stage so far
+    improved: bool  # on the point that it started from
+
+
+_MOST_REPEATS = 3  # of one stage; after the first, each must have improved the value
+
+
+def after_audit(ended: Audited, later: list[Stage]) -> Action:
+    """Return what to do next. `later` are the stages that are left."""
+    if ended.out_of_iterations:
+        return Action.FINISH
+    if ended.status in ("stationary", "not_attained") and ended.gap_is_open and GLOBAL in later:
+        return Action.BRANCH
+    if ended.status not in ("stalled", "iteration_limit"):  # the limit is the method's own
+        return Action.FINISH
+    if ended.presolve_found_no_point:
+        return Action.UNDO_PRESOLVE
+    worthwhile = ended.repeats == 0 or (ended.improved and ended.repeats < _MOST_REPEATS)
+    if ended.status == "stalled" and worthwhile and ended.can_rescale and ended.stage not in PAPER:
+        return Action.RESCALE
+    return Action.NEXT_STAGE if later else Action.FINISH

@@ -1,0 +1,142 @@
+"""Building the method of each stage that policy.py names. Everything here is collective.
+
+The larger methods are imported when they are first needed, which keeps a small run's start short.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from distsum.compiled.kernels import expect
+from distsum.driver import policy
+from distsum.driver.policy import Stage
+from distsum.methods import structure
+from distsum.methods.base import Method, Outcome, Plan, WarmStart
+from distsum.methods.external import Conic, Simplex
+from distsum.methods.gradient import GradientSolver
+from distsum.methods.incremental import Ring, Walker, expected_kernels
+from distsum.methods.multistart import MultiStart
+from distsum.prepare.optima import find_optima
+from distsum.prepare.presolved import PresolvedProblem
+from distsum.prepare.sums import accumulate
+
+_BY_GRADIENT = "dinkelbach", "warm-up", "gradient", "constraint generation"
+
+
+def expect_kernels(method: str) -> None:
+    """Name the kernels that most runs of this method need, so that ranks can share the
+    compiling."""
+    expect(accumulate, *expected_kernels("ring" if method == "auto" else method))
+
+
+def prepare_for(stage: Stage, problem: PresolvedProblem) -> None:
+    """Finish the parts of the presolve that only some stages need. A warm stage inherits them."""
+    if stage.name != "interior":
+        problem.pin_factors()
+    if stage.name in _BY_GRADIENT:
+        problem.flatten_pinned_rows()
+    if stage.name in ("dinkelbach", "gradient"):
+        find_optima(problem, by_lp=stage.name == "dinkelbach")
+    # The multipliers of a convex sum give a better bound than its components' own optima.
+    if stage.name == "interior" and (problem.is_minimax or not problem.convex):
+        by_lp = structure.one_linear_ratio(problem) and structure.suits_simplex(problem.region)
+        find_optima(problem, by_lp=by_lp)
+
+
+def build(stage: Stage, problem: PresolvedProblem, plan: Plan, later: list[Stage]) -> Method:
+    """Return the stage's method. `later` are the stages that it may hand over to."""
+    if stage.name == "gradient":
+        return _gradient(problem, plan, later)
+    return _BUILDERS[stage.name](problem, plan)
+
+
+def _gradient(problem: PresolvedProblem, plan: Plan, later: list[Stage]) -> Method:
+    options, in_a_route = plan.options, plan.options.method != "gradient"
+    hands_over = policy.CONSTRAINT_GENERATION in later
+    hands_over &= policy.steps_before_constraint_generation(problem.n) < math.inf
+    early_farkas = in_a_route and options.tol > 0 and not hands_over
+    solver = GradientSolver(problem, options, certify=in_a_route, early_farkas=early_farkas)
+    starts = policy.number_of_starts(problem, options, "gradient")
+    handover = partial(policy.gradient_handover, problem, later)
+    method = MultiStart(solver, problem, plan, starts, handover)
+    if in_a_route and options.max_iter is None:  # the default limit includes the ring's warm-up
+        method.limit -= min(plan.first_iteration, policy.warm_up_cycles(problem) + 1)
+    return method
+
+
+def _dinkelbach(problem: PresolvedProblem, plan: Plan) -> Method:
+    """`prepare_for` has run Dinkelbach's iteration. A descent from its end finds the
+    multipliers."""
+    if problem.minimisers and plan.warm_start is None:
+        plan = replace(plan, warm_start=WarmStart(problem.inside(problem.minimisers[0])))
+    solver = GradientSolver(problem, plan.options)
+    return MultiStart(solver, problem, plan, plan.options.starts or 1)
+
+
+def _interior(problem: PresolvedProblem, plan: Plan) -> Method:
+    from distsum.methods.interior import InteriorSolver
+
+    starts = policy.number_of_starts(problem, plan.options, "interior")
+    return MultiStart(InteriorSolver(problem, plan.options), problem, plan, starts)
+
+
+def _constraint_generation(problem: PresolvedProblem, plan: Plan) -> Method:
+    from distsum.methods.constraint_generation import ConstraintGeneration
+
+    return ConstraintGeneration(problem, plan)
+
+
+def _normalisation(problem: PresolvedProblem, plan: Plan) -> Method:
+    from distsum.methods.normalisation import Normalisation
+
+    return Normalisation(problem, plan)
+
+
+def _global(problem: PresolvedProblem, plan: Plan) -> Method:
+    from distsum.methods.branch.method import BranchAndBound
+
+    return BranchAndBound(problem, plan)
+
+
+def _ring(problem: PresolvedProblem, plan: Plan) -> Method:
+    return (_RingForAuto if plan.options.method == "auto" else Ring)(problem, plan)
+
+
+class _RingForAuto(Ring):
+    """The ring, which tells the user why `auto` had no other choice."""
+
+    def outcome(self) -> Outcome:
+        outcome = super().outcome()
+        outcome.remark += " A Custom term has no gradient=, so auto stayed with the ring."
+        return outcome
+
+
+class _WarmUpRing(Ring):
+    """The ring in scaled variables, from one start. Its only claim is to have solved a system."""
+
+    def __init__(self, problem: PresolvedProblem, plan: Plan) -> None:
+        super().__init__(problem, plan, scouting=True)
+        self._is_system = problem.feasibility
+        cycles = policy.warm_up_cycles(problem)
+        self.limit = cycles if plan.options.max_iter is None else min(cycles, plan.options.max_iter)
+
+    def outcome(self) -> Outcome:
+        outcome = super().outcome()
+        solved = self._is_system and outcome.certificate.converged
+        return replace(outcome, at_limit=not solved, remark="")
+
+
+_BUILDERS: dict[str, Callable[[PresolvedProblem, Plan], Method]] = {
+    "ring": _ring,
+    "random": partial(Walker, name="random"),
+    "sgpm": partial(Walker, name="sgpm"),
+    "warm-up": _WarmUpRing,
+    "dinkelbach": _dinkelbach,
+    "interior": _interior,
+    "constraint generation": _constraint_generation,
+    "directions": _normalisation,
+    "simplex": Simplex,
+    "conic": Conic,
+    "global": _global,
+}
