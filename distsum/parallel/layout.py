@@ -24,12 +24,19 @@ class Layout:
         self.team, self.m = team, m
         self.leaves = max(1, min(m, leaves, MOST_LEAVES))
         self.edges = np.arange(self.leaves + 1, dtype=np.int64) * m // self.leaves
-        # Rounding up gives the coordinator a block, however few components there are.
-        self._first_leaf = -(-np.arange(team.size + 1) * self.leaves // team.size)
+        self._first_leaf = self._first_leaves(team.size)
         self.block_edges = self.edges[self._first_leaf]
         self.first_leaf, self.end_leaf = self._first_leaf[team.rank : team.rank + 2].tolist()
         self.first, self.end = self.block_edges[team.rank : team.rank + 2].tolist()
         self._subtrees: dict[tuple[int, int], list[Subtree]] = {}
+
+    def _first_leaves(self, ranks: int) -> Array:
+        # Rounding up gives rank 0 a block, however few components there are.
+        return (np.arange(ranks + 1) * self.leaves + ranks - 1) // ranks
+
+    def block_edges_for(self, ranks: int) -> Array:
+        """Return the first component of each block on this many ranks, followed by m."""
+        return self.edges[self._first_leaves(ranks)]
 
     def owner(self, component: int) -> int:
         return int(self.block_edges.searchsorted(component, side="right")) - 1

@@ -1,8 +1,13 @@
-"""The ring with its cycle cut into K strings, which run at once from the same x and are joined.
+"""The ring with string averaging (Censor, Elfving and Herman 2001).
 
-Each string is a token of its own. The start's token begins and ends every lap, on all ranks alike.
-The ends of the strings are joined by their mean, or for convex inequalities by cuts.py. That pays
-on a thin set even with one string, so the scout of `auto` turns to it when its sweeps slow down.
+A cycle is cut into K *strings* of consecutive components. All are swept from the same x, at once if
+they lie on different ranks, and their end points are then joined into the next x. K = 1 is the
+paper's Algorithm 1. The join is the mean of the end points, or for convex inequalities a projection
+onto the cuts that the sweeps prove. Cuts pay on a thin solution set even with K = 1, so the first
+stage of `auto` turns to them when its plain cycles become slow.
+
+Each string has a token of its own, which travels. The start's token stays, and every rank does the
+same with it: begin a pass, join the strings, and end the pass.
 """
 
 import logging
@@ -12,157 +17,255 @@ import numpy as np
 from distsum.compiled.structs import address_of, scratch
 from distsum.core.errors import InputError
 from distsum.core.types import Array
+from distsum.interface.log import explain
 from distsum.methods.base import Plan
-from distsum.methods.incremental.cuts import Cuts
-from distsum.methods.incremental.dense import add_gain
-from distsum.methods.incremental.settings import is_large
-from distsum.methods.incremental.token import NO_PROGRESS, RUNNING, token_type
-from distsum.methods.incremental.walk import POLYAK
-from distsum.methods.incremental.walker import Walker
-from distsum.methods.state import State, nested
+from distsum.methods.incremental.settings import is_large_system
+from distsum.methods.incremental.solver import IncrementalSolver
+from distsum.methods.incremental.step import add_gain
+from distsum.methods.incremental.token import (
+    NO_PROGRESS,
+    RUNNING,
+    restore_tokens,
+    save_tokens,
+    token_type,
+)
+from distsum.methods.incremental.workspace import POLYAK
+from distsum.methods.state import Fields, State, nested, unnested
 from distsum.parallel.layout import Layout
 from distsum.prepare.curvature import has_convex_residuals
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.memory import require
+from distsum.sets.qp import least_nonnegative
 
 log = logging.getLogger("distsum")
-_FEWEST_VARIABLES = 500  # for a scout to turn to cuts: with fewer, Newton steps are quicker
-_PATIENCE = 100  # with cuts, a scout's excess must halve in this many cycles, and as many as so far
-_VECTORS = 4  # of n numbers for each string, while they are joined
-# What a string takes from its start's token when a lap begins, and what it counts afresh.
-_FROM_START = ("iteration", "step", "surveying", "stepping")
-_FROM_ZERO = ("total", "size", "unmet", "stepped", "moved", "lap_longest", "gain")
+_FEWEST_VARIABLES = 500  # for a first stage to turn to cuts; with fewer, Newton steps are quicker
+_FIRST_STAGE_PATIENCE = 100  # cycles in which its excess must then halve, plus as many as so far
+_VECTORS_PER_STRING = 4  # the memory that a join needs, in vectors of n numbers
+
+_OLD_CUTS = 24  # how many cuts of earlier cycles are kept; more hardly save a cycle
+_RELAXATION = 1.5  # of the projection onto the cuts; any factor in (0, 2) is Fejér monotone
+# The Gram matrix of the cuts' unit normals is regularised, since cuts may be parallel. This is the
+# square of the angle below which they count as such.
+_REGULARISATION = 1e-12
+# If the projection still violates a cut by this share of the deepest, they have no common point.
+_INCONSISTENT = 0.5
+
+# The fields that a string copies from its start when a pass begins, and those that it accumulates.
+_COPIED = ("iteration", "step_length", "evaluating", "stepping")
+_SUMMED = ("partial_sum", "absolute_sum")
+_MAXIMISED = ("any_active", "stepped", "moved", "cycle_longest_step")
 
 
-class Ring(Walker):
+class Ring(IncrementalSolver):
+    """The `Method` for the ring, with any number of strings. `scouting` makes it a first stage."""
+
     def __init__(self, presolved: PresolvedProblem, plan: Plan, *, scouting: bool = False) -> None:
-        self._count = count = plan.options.strings
-        if count > presolved.m:
+        self._string_count = plan.options.strings
+        if self._string_count > presolved.m:
             raise InputError(f"strings must be at most {presolved.m}, the number of components")
-        super().__init__(presolved, plan, "ring", scouting=scouting)
-        self._cuts: list[Cuts] = []
-        if count > 1:
+        super().__init__(presolved, plan, "ring", first_stage=scouting)
+        self._cuts: list[Cuts] = []  # for each start; empty if the join is the mean
+        if self._string_count > 1:
             self._use_strings()
+            join = "cuts" if self._cuts else "their mean"
+            explain("ring: %d strings, joined by %s", self._string_count, join)
 
     def state(self) -> State:
-        return super().state() | (self._string_state() if self._walk.in_strings else {})
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        if "strings/z" in state:
-            self._use_strings()
-            for name, array in self._string_state().items():
-                array[...] = state[name]
-
-    def _string_state(self) -> State:
-        strings = self._strings
-        state = nested("strings", {name: strings[name] for name in strings.dtype.names or ()})
+        state = super().state()
+        if self._work.in_strings:
+            state |= nested("strings", save_tokens(self._strings))
         for start, cuts in enumerate(self._cuts):
             state |= nested(f"cuts/{start}", cuts.state())
         return state
 
-    def _use_strings(self) -> None:
-        presolved, w, tokens, count = self._instance, self._walk, self._tokens, self._count
-        total = len(tokens) * count
-        require(8.0 * _VECTORS * total * presolved.n, f"{total} strings", "use fewer strings")
-        self._strings = scratch(total, dtype=token_type(presolved.n, w.warm_length, string=True))
-        self._edges = _edges(presolved.layout, count) * w.positions // presolved.m
-        self._strings["start"] = np.repeat(tokens["start"], count)
-        self._strings["stop"] = self._strings["position"] = np.tile(self._edges[1:], len(tokens))
-        w.in_strings, w.add_gain = 1, add_gain.address
-        if self._has_cuts():
-            self._cuts = [Cuts(count, w.weight) for _ in tokens]
-        if self._scouting and w.patience:
-            w.patience, w.patience_grows = _PATIENCE, 1
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if strings := unnested("strings", state):
+            self._use_strings()
+            restore_tokens(self._strings, strings)
+            for start, cuts in enumerate(self._cuts):
+                cuts.restore(unnested(f"cuts/{start}", state))
 
-    def _has_cuts(self) -> bool:
-        presolved = self._instance
-        if not presolved.feasibility or presolved.block.custom or self._walk.rule.kind != POLYAK:
+    def _use_strings(self) -> None:
+        """Give every start its strings, and its cuts if they are valid. Collective."""
+        presolved, work, tokens = self._presolved, self._work, self._tokens
+        count = self._string_count
+        total = len(tokens) * count
+        needed = 8.0 * _VECTORS_PER_STRING * total * presolved.n
+        require(needed, f"{total} strings", "use fewer strings")
+        self._strings = scratch(total, dtype=token_type(presolved.n, work.warm_length, string=True))
+        self._edges = _string_edges(presolved.layout, count) * work.positions // presolved.m
+        self._strings["start"] = np.repeat(tokens["start"], count)
+        self._strings["end"] = self._strings["position"] = np.tile(self._edges[1:], len(tokens))
+        work.in_strings, work.add_gain = 1, add_gain.address
+        if self._cuts_are_valid():
+            self._cuts = [Cuts(count, work.weight) for _ in tokens]
+        if self._first_stage and work.patience:
+            work.patience, work.patience_grows = _FIRST_STAGE_PATIENCE, 1
+
+    def _cuts_are_valid(self) -> bool:
+        """Return whether all steps are Polyak steps on convex inequalities. Collective."""
+        presolved = self._presolved
+        if not presolved.feasibility or presolved.block.custom or self._work.rule.kind != POLYAK:
             return False
         with presolved.team.together():
-            convex = all(has_convex_residuals(p, presolved.activity) for p in presolved.block.parts)
+            convex = all(
+                has_convex_residuals(part, presolved.activity) for part in presolved.block.parts
+            )
         return not presolved.team.any(not convex)[0]
 
     def _round(self) -> None:
-        """In strings, one lap at most."""
-        if not self._walk.in_strings:
+        """Advance the running starts. With strings, a round makes at most one pass."""
+        if not self._work.in_strings:
             super()._round()
-            return self._speed_up()
-        presolved, strings = self._instance, self._strings
-        of_start = strings.reshape(-1, self._count)
-        going = np.flatnonzero(self._going()).tolist()
-        for start in going:
-            if not _in_lap(of_start[start, 0]):
-                self._launch(start, of_start[start])
+            self._turn_to_cuts_if_slow()
+            return
+        presolved, strings = self._presolved, self._strings
+        by_start = strings.reshape(-1, self._string_count)
+        running = np.flatnonzero(self._running()).tolist()
+        for start in running:
+            if not _in_pass(by_start[start, 0]):
+                self._launch(start, by_start[start])
         self._relay(strings, np.flatnonzero(_unfinished(strings)))
         with presolved.team.together():
             presolved.callbacks.check()
-            for start in going:
-                if _in_lap(of_start[start, 0]) and not _unfinished(of_start[start]).any():
-                    self._join(start, of_start[start])
-        if presolved.team.rank:  # all have made the same records
+            for start in running:
+                if _in_pass(by_start[start, 0]) and not _unfinished(by_start[start]).any():
+                    self._join(start, by_start[start])
+        if presolved.team.rank:  # all ranks have made the same records, and one copy is enough
             self._records = []
 
-    def _speed_up(self) -> None:
-        token = self._tokens[0]
-        slow, presolved = self._scouting and token["ending"] == NO_PROGRESS, self._instance
-        if slow and is_large(presolved) and presolved.n >= _FEWEST_VARIABLES and self._has_cuts():
+    def _turn_to_cuts_if_slow(self) -> None:
+        """Let a first stage that has stalled on a large convex system go on with cuts."""
+        token, presolved = self._tokens[0], self._presolved
+        if not self._first_stage or token["status"] != NO_PROGRESS:
+            return
+        large = is_large_system(presolved) and presolved.n >= _FEWEST_VARIABLES
+        if large and self._cuts_are_valid():
             log.info("ring: the sweeps are slow; going on with cuts")
-            token["ending"], token["mark_iteration"] = RUNNING, token["iteration"]
+            token["status"], token["reference_iteration"] = RUNNING, token["iteration"]
             self._use_strings()
 
-    def _run_start(self, start: int) -> None:
-        """The kernel ends the start's lap, if that is complete, and begins the next."""
-        self._work(address_of(self._tokens) + start * self._tokens.itemsize, start)
+    def _next_pass(self, start: int) -> None:
+        """Have the kernel end the start's pass, if that is complete, and begin the next."""
+        self._call_kernel(address_of(self._tokens) + start * self._tokens.itemsize, start)
 
     def _launch(self, start: int, strings: Array) -> None:
+        """Set the strings of a start to the beginning of its next pass, if it has one."""
         token = self._tokens[start]
-        if not _in_lap(token) or token["position"] == token["stop"]:
-            self._run_start(start)
-        if token["ending"] != RUNNING or not _in_lap(token):
+        if not _in_pass(token) or token["position"] == token["end"]:
+            self._next_pass(start)
+        if token["status"] != RUNNING or not _in_pass(token):
             return
-        for name in _FROM_START:
+        for name in _COPIED:
             strings[name] = token[name]
-        for name in _FROM_ZERO:
+        for name in (*_SUMMED, *_MAXIMISED, "gain"):
             strings[name] = 0
         strings["z"], strings["position"] = token["x"], self._edges[:-1]
 
     def _join(self, start: int, strings: Array) -> None:
+        """Combine the finished strings into their start's token, and end its pass."""
         token = self._tokens[start]
-        for name in ("total", "size"):
+        for name in _SUMMED:
             token[name] = sum(strings[name].tolist())
-        for name in ("unmet", "stepped", "moved", "lap_longest", "ending"):
+        for name in (*_MAXIMISED, "status"):
             token[name] = max(strings[name].tolist())
-        if token["stepped"] and token["ending"] == RUNNING:
-            token["z"] = self._joined(start, strings)
-        token["position"], strings["surveying"], strings["stepping"] = token["stop"], 0, 0
-        strings["position"] = strings["stop"]
-        self._run_start(start)
+        if token["stepped"] and token["status"] == RUNNING:
+            token["z"] = self._joined_point(start, strings)
+        token["position"], strings["position"] = token["end"], strings["end"]
+        strings["evaluating"] = strings["stepping"] = 0
+        self._next_pass(start)
 
-    def _joined(self, start: int, strings: Array) -> Array:
-        token, region = self._tokens[start], self._instance.region
+    def _joined_point(self, start: int, strings: Array) -> Array:
+        """Return the next iterate: by the cuts where they give one, and otherwise the mean."""
+        token, region = self._tokens[start], self._presolved.region
         x, moves = token["x"], strings["z"] - token["x"]
         cuts = self._cuts[start] if self._cuts else None
         z = None
-        if cuts is not None and (step := cuts.step(moves, strings["gain"])) is not None:
-            z = self._instance.project.attempt(x + step, self._walk.weight, token["warm"])
-        if z is None:
+        if cuts is not None and (step := cuts.add_and_project(moves, strings["gain"])) is not None:
+            z = self._presolved.project.attempt(x + step, self._work.weight, token["warm_start"])
+        if z is None:  # X is convex, so the mean leaves it only by rounding
             z = np.clip(x + moves.mean(axis=0), region.lb, region.ub)
         if cuts is not None:
-            cuts.follow(z - x)
+            cuts.recentre(z - x)
         return z
 
 
-def _edges(layout: Layout, count: int) -> Array:
-    """Where the strings begin and end: as the blocks of that many ranks do."""
+def _string_edges(layout: Layout, count: int) -> Array:
+    """Return where the strings begin and end. On `count` ranks, each is then one rank's block."""
     if count > layout.leaves:
         return np.arange(count + 1) * layout.m // count
-    return layout.edges[-(-np.arange(count + 1) * layout.leaves // count)]
+    return layout.block_edges_for(count)
 
 
-def _in_lap(token: np.void) -> bool:
-    return bool(token["surveying"] or token["stepping"])
+def _in_pass(token: np.void) -> bool:
+    return bool(token["evaluating"] or token["stepping"])
 
 
 def _unfinished(strings: Array) -> Array:
-    return (strings["position"] < strings["stop"]) & (strings["ending"] == RUNNING)
+    return (strings["position"] < strings["end"]) & (strings["status"] == RUNNING)
+
+
+class Cuts:
+    """Half-spaces that contain every solution, proved by sweeps, and the projection onto them all.
+
+    A Polyak step z → z + δ = P_X(z − τg) on a convex residual h has g·(z − s) ≥ h for each solution
+    s, and the projection only comes nearer to s. Together these give
+
+        ‖z − s‖² − ‖z + δ − s‖² ≥ 2τh + δ·(δ + 2τg),
+
+    which the kernels add up as the *gain* of a sweep. For a sweep from x to x + d, expanding the
+    squares leaves the cut d·(s − x) ≥ (‖d‖² + gain)/2. Projecting x onto the latest cuts is Fejér
+    monotone: it never moves x away from a solution. It also follows a thin set far faster than the
+    sweeps do, which zigzag across it.
+
+    The cuts are held as normals·(s − x) ≥ depths, with unit normals, for the current iterate x and
+    in variables scaled to the workspace's metric. The oldest is overwritten first, and unused rows
+    are zero.
+    """
+
+    _STORED = Fields(normals="_normals", depths="_depths", gram="_gram", added="_added")
+
+    def __init__(self, strings: int, weight: Array) -> None:
+        capacity = strings + _OLD_CUTS
+        self._scale = np.sqrt(weight)
+        self._normals, self._depths = np.zeros((capacity, len(weight))), np.zeros(capacity)
+        self._gram = np.zeros((capacity, capacity))  # normals·normalsᵀ
+        self._added = 0  # the number of cuts so far
+        self._regularisation = _REGULARISATION * np.eye(capacity)
+
+    def add_and_project(self, moves: Array, gains: Array) -> Array | None:
+        """Add the cuts of these sweeps, and return the relaxed step from x onto all the cuts.
+
+        The result is None if the sweeps prove no new cut, or if the projection fails.
+        """
+        moves = moves / self._scale
+        lengths = np.linalg.norm(moves, axis=1)
+        depths = (lengths + gains / lengths) / 2
+        new = (lengths > 0) & (depths > 0) & np.isfinite(depths)
+        if not new.any():
+            return None
+        slots = (self._added + np.arange(new.sum())) % len(self._depths)
+        self._added += len(slots)
+        self._normals[slots], self._depths[slots] = moves[new] / lengths[new, None], depths[new]
+        self._gram[slots] = self._normals[slots] @ self._normals.T
+        self._gram[:, slots] = self._gram[slots].T
+        # The step is normalsᵀλ, where λ ≥ 0 maximises the dual function λ·depths − ½λᵀ·gram·λ.
+        deepest = self._depths.max()
+        multipliers = least_nonnegative(self._gram + self._regularisation, -self._depths / deepest)
+        if multipliers is None:
+            return None
+        if not (self._depths / deepest - self._gram @ multipliers).max() < _INCONSISTENT:
+            self._normals[:], self._depths[:], self._gram[:] = 0.0, 0.0, 0.0
+            return None
+        return _RELAXATION * deepest * multipliers @ self._normals * self._scale
+
+    def recentre(self, move: Array) -> None:
+        """Express the cuts relative to the next iterate, x + move."""
+        self._depths -= self._normals @ (move / self._scale)
+
+    def state(self) -> State:
+        return self._STORED.save(self)
+
+    def restore(self, state: State) -> None:
+        self._STORED.restore(self, {key: array.copy() for key, array in state.items()})

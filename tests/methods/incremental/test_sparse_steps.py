@@ -10,7 +10,7 @@ import distsum as ds
 from distsum.compiled.structs import address_of
 from distsum.interface.options import Options
 from distsum.methods.base import Plan
-from distsum.methods.incremental import Walker
+from distsum.methods.incremental.solver import IncrementalSolver
 from distsum.prepare.sample import sample_of
 
 M, N = 14, 30
@@ -104,14 +104,14 @@ def test_a_step_writes_only_as_many_numbers_as_it_has_entries(kind, method):
     problem = ds.minimize(groups_of(*matrices)[kind], ds.Box(0, 1), x0=np.full(wide, 0.5))
     options = Options(method, ds.Constant(0.1), tol=0, max_iter=3)
     with np.errstate(all="ignore"):
-        walker = Walker(instance_of(problem), Plan(options, False), method)
-        buffers = walker._walk.direction, walker._walk.before
+        solver = IncrementalSolver(instance_of(problem), Plan(options, False), method)
+        buffers = solver._work.direction, solver._work.previous_z
         for buffer in buffers:
             buffer[:] = np.nan
-        while not walker.done:
-            walker.advance(np.inf)
+        while not solver.done:
+            solver.advance(np.inf)
     assert all(0 < np.isfinite(buffer).sum() < 50 for buffer in buffers)
-    assert not walker._walk.zeros.any()
+    assert not solver._work.zeros.any()
 
 
 @pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.csc_array, "dense"])
