@@ -18,6 +18,8 @@ from distsum.core.types import Array
 
 
 class Callbacks:
+    """One rank's Python functions that kernels call, and the first exception that any raised."""
+
     def __init__(self, rank: int = 0) -> None:
         self.rank = rank
         self.failed = np.zeros(1, np.int64)
@@ -25,7 +27,7 @@ class Callbacks:
         self._alive: list[Any] = []
 
     def kernel(self, function: Callable[..., float], *parameters: Any) -> int:
-        """The address at which kernels can call `function`. After a failure it returns NaN."""
+        """Return an address at which kernels can call `function`. After a failure it gives NaN."""
 
         def guarded(*arguments: Any) -> float:
             if self._error is None:
@@ -40,7 +42,10 @@ class Callbacks:
         return ctypes.cast(callback, ctypes.c_void_p).value or 0
 
     def take_error(self) -> DistsumError | None:
-        """The expected failure, if any, for the ranks to share. Others are raised here."""
+        """Clear the stored exception, and return it if it is a DistsumError.
+
+        The caller must share that with the other ranks. Any other exception is raised here.
+        """
         error, self._error, self.failed[0] = self._error, None, 0
         if error is None or isinstance(error, DistsumError):
             return error
@@ -52,6 +57,7 @@ class Callbacks:
 
     @staticmethod
     def view(address: int, length: int) -> Array:
+        """Return the float64 numbers at an address as an array, without a copy."""
         memory: Any = (ctypes.c_double * length).from_address(address)
         return np.frombuffer(memory)
 

@@ -9,8 +9,15 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from distsum.compiled.cache import cache_root, entry, holding, load_or_compile
-from distsum.compiled.compiler import compile_helper, compile_kernel, require_compiler
+from distsum.compiled.compiler import (
+    cache_entry,
+    cache_root,
+    compile_helper,
+    compile_kernel,
+    load_or_compile,
+    locked,
+    require_compiler,
+)
 from distsum.compiled.structs import c_type, numba_type
 from distsum.process.control import Control
 
@@ -19,7 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def helper(function: Function) -> Function:
-    """A function that kernels call by name. It is compiled into each of them."""
+    """Decorate a function that kernels call by name. Each of them inlines it."""
     return compile_helper(function)
 
 
@@ -45,7 +52,7 @@ class Kernel:
 
     @functools.cached_property
     def run(self) -> Callable[..., Any]:
-        """The kernel as a Python callable. Pass structs and arrays by address."""
+        """Return the kernel as a Python callable. Pass structs and arrays by address."""
         return self._prototype(self.address)
 
 
@@ -58,23 +65,28 @@ def expect(*kernels: Kernel) -> None:
 
 
 def _compile(function: Callable[..., Any], signature: Any) -> Any:
+    """Load a kernel from the cache, or compile it.
+
+    Of several ranks that need a missing kernel, the first to lock its entry compiles it. The others
+    meanwhile compile the expected kernels that nobody has locked, and then load this one.
+    """
     require_compiler()
     with Control.not_solving(), _without_garbage_collection():
         root = cache_root()
         if root is not None:
-            folder = entry(root, function)
+            folder = cache_entry(root, function)
             if not any(folder.glob("*/*.nbc")):
                 _announce("later runs reuse them")
-                with holding(folder, wait=False) as first:
+                with locked(folder, wait=False) as first:
                     if first and (kernel := load_or_compile(function, signature, folder)):
                         return kernel
                 while _expected:
                     other = _expected.pop()
-                    with holding(entry(root, other._function), wait=False) as free:
+                    with locked(cache_entry(root, other._function), wait=False) as free:
                         pass
                     if free and other._function is not function:
-                        other.address  # noqa: B018
-            with holding(folder):
+                        other.address  # noqa: B018 (reading the address compiles the kernel)
+            with locked(folder):
                 if kernel := load_or_compile(function, signature, folder):
                     return kernel
         _announce("no writable cache folder, so every run does this; set DISTSUM_CACHE")
@@ -88,7 +100,7 @@ def _announce(remark: str) -> None:
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and searching them for cycles slows it."""
+    """Pause the cycle collector, which would keep scanning the compiler's millions of objects."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -16,6 +16,9 @@ from distsum.compiled.structs import (
 )
 from distsum.core.types import Matrix
 
+_SHORT_ROW = 400  # entries; on a longer row, the processor's own prefetching keeps up
+_CACHE_LINE = 8  # float64 numbers
+
 
 class Rows(Struct):
     """A C-ordered or CSR matrix, without a copy of its entries."""
@@ -27,7 +30,7 @@ class Rows(Struct):
 
 
 def rows_of(matrix: Matrix, *, entries: bool = True) -> Rows:
-    """Without `entries`, only where those of a sparse matrix lie."""
+    """Return a kernel's view of a matrix. Without `entries`, a sparse one has only its pattern."""
     if isinstance(matrix, np.ndarray):
         return Rows(n=matrix.shape[-1], data=matrix)
     columns = matrix.indices.astype(np.int32, copy=False)
@@ -84,7 +87,7 @@ def row_dot(rows: Rows, i: int, x: Doubles) -> float:
 
 @helper
 def row_columns(rows: Rows, i: int) -> tuple[Integers, int]:
-    """Those of a sparse row, and how many there are."""
+    """Return the column numbers of sparse row i, and how many there are."""
     first = rows.starts[i]
     return shifted(int32s_at(rows.columns), first), rows.starts[i + 1] - first
 
@@ -96,14 +99,18 @@ def row_entries(rows: Rows, i: int) -> Doubles:
 
 @helper
 def prefetch_short_row(rows: Rows, i: int) -> None:
-    """The processor's own prefetching falters in the pauses between short rows."""
-    if rows.columns == 0 and rows.n <= 400:
-        for line in range(i * rows.n, (i + 1) * rows.n, 8):
+    """Start loading dense row i into the cache. The row need not exist.
+
+    The processor's own prefetching stalls in the pauses between short rows.
+    """
+    if rows.columns == 0 and rows.n <= _SHORT_ROW:
+        for line in range(i * rows.n, (i + 1) * rows.n, _CACHE_LINE):
             prefetch(rows.data, line)
 
 
 @helper
 def row_square(rows: Rows, i: int) -> float:
+    """Return ‖a‖² for row i."""
     first, count = i * rows.n, rows.n
     if rows.columns:
         first, count = rows.starts[i], rows.starts[i + 1] - rows.starts[i]
@@ -112,7 +119,7 @@ def row_square(rows: Rows, i: int) -> float:
 
 @helper
 def set_weighted_row(out: Doubles, weight: Doubles, rows: Rows, i: int) -> float:
-    """Set out = weight∘a, and return Σ weightⱼaⱼ²."""
+    """Set out = weight∘a for row i, and return Σ weightⱼaⱼ²."""
     data, total = rows.data, 0.0
     if rows.columns == 0:
         row = shifted(data, i * rows.n)
@@ -130,7 +137,7 @@ def set_weighted_row(out: Doubles, weight: Doubles, rows: Rows, i: int) -> float
 
 @helper
 def row_size(rows: Rows, i: int, x: Doubles) -> float:
-    """Σ |aⱼxⱼ|: the size against which rounding in the row's value is judged."""
+    """Return Σ|aⱼxⱼ| for row i, to which the rounding error of a·x is proportional."""
     data, total = rows.data, 0.0
     if rows.columns == 0:
         row = shifted(data, i * rows.n)

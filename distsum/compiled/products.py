@@ -39,14 +39,14 @@ def row_norms(matrix: Matrix) -> Array:
 
 
 def _row_totals(values: Array, starts: Array) -> Array:
-    """From one value for each entry of a sparse matrix."""
+    """Return the sum of each row of a CSR matrix with these values and row starts."""
     totals, filled = np.zeros(len(starts) - 1, values.dtype), starts[:-1] < starts[1:]
     totals[filled] = np.add.reduceat(values, starts[:-1][filled])
     return totals
 
 
 def least_on_box(matrix: Matrix, factor: Array | float, lb: Array, ub: Array) -> Array:
-    """For each row a, the least of factor·a·x over a box. With lb = ub it is the product.
+    """Return the minimum of factor·a·x over lb ≤ x ≤ ub, for each row a.
 
     Unlike BLAS, this gives a row the same bits whichever block it is in.
     """
@@ -57,7 +57,7 @@ def least_on_box(matrix: Matrix, factor: Array | float, lb: Array, ub: Array) ->
 
 
 def product(matrix: Matrix, x: Array) -> Array:
-    """Ax, with the same bits for a row in any block. A zero entry cancels an infinite x."""
+    """Return Ax, with the same bits for a row in any block. Here 0·∞ = 0."""
     if not np.isfinite(x).all():
         return least_on_box(matrix, 1.0, x, x)
     values = np.empty(matrix.shape[0])
@@ -66,7 +66,7 @@ def product(matrix: Matrix, x: Array) -> Array:
 
 
 def values_at(matrix: Matrix, constants: Array, x: Array) -> Array:
-    """Ax + b. Rows in which b cancels, as it does far from the origin, get extended precision."""
+    """Return Ax + b, in extended precision for the rows in which the two terms nearly cancel."""
     values = product(matrix, x) + constants
     rows = np.flatnonzero(np.abs(values) < _CANCELLED * np.abs(constants))
     for first in range(0, len(rows), _WIDE_ROWS):
@@ -82,21 +82,21 @@ def values_at(matrix: Matrix, constants: Array, x: Array) -> Array:
 
 
 def column_sums(matrix: Matrix, y: Array) -> tuple[Array, Array]:
-    """y·A and |y|·|A|, in one pass over the rows whose y is not 0."""
+    """Return y·A and |y|·|A|, in one pass over the rows whose y is not 0."""
     sums = scratch(2, matrix.shape[1] + _APART)
     _over_rows(_column_sums, matrix, np.ascontiguousarray(y, float), *sums)
     return sums[0, :-_APART], sums[1, :-_APART]
 
 
 def column_moments(matrix: Matrix, y: Array, u: Array, v: Array) -> Array:
-    """y·A, u·A² and v·A² as three rows, with A squared entry by entry, in one pass."""
+    """Return y·A, u·A² and v·A² as three rows, with A squared entry by entry, in one pass."""
     sums, weights = scratch(3, matrix.shape[1] + _APART), np.array([y, u, v], float)
     _over_rows(_column_moments, matrix, weights, *sums)
     return sums[:, :-_APART]
 
 
 def product_size(matrix: Matrix, x: Array) -> Array:
-    """|A|·|x|, without a copy of A."""
+    """Return |A|·|x|, without a copy of A."""
     size = np.abs(x)
     return -least_on_box(matrix, 1.0, -size, size)
 

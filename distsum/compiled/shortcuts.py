@@ -1,4 +1,4 @@
-"""numba's compiler, without the work that kernels do not need: it adds seconds to a first run.
+"""A shortened numba pipeline, without the passes that kernels do not need. It saves seconds.
 
 All use of numba's internals is here, and compiler.py does without it unless `fit` holds.
 """
@@ -37,7 +37,10 @@ _NEEDLESS = {
 
 
 def fit() -> bool:
-    """Internals can keep their names and change their meaning, so the release counts too."""
+    """Return whether this numba has the internals that are patched here.
+
+    Internals can keep their names and change their meaning, so the release must also be tested.
+    """
     release = tuple(int(part) for part in numba.__version__.split(".")[:2])
     present = all(hasattr(owner, name) for owner, names in _PATCHED.items() for name in names)
     return present and _TESTED[0] <= release <= _TESTED[1]
@@ -46,7 +49,7 @@ def fit() -> bool:
 def helper(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     compiled = numba.njit(pipeline_class=HelperCompiler, **bare, **options)(function)
-    # numba would compile it once more for each constant that it is called with.
+    # Without this, numba compiles the helper again for each literal argument it is called with.
     template = compiled.get_call_template
     compiled.get_call_template = lambda kinds, named: template(
         tuple(map(numba.types.unliteral, kinds)), named
@@ -91,7 +94,8 @@ class HelperCompiler(KernelCompiler):
         self.state.flags.no_compile = True
 
     def compile_extra(self, function: Any) -> Any:
-        # numba knows a function by its machine code; any built-in of its own can stand for that.
+        # numba registers a function under its entry point. A helper has none, so a fresh built-in
+        # method serves as its unique key.
         compiled, key = super().compile_extra(function), object().__dir__
         compiled.target_context.insert_user_function(key, compiled.fndesc, [compiled.library])
         return compiled._replace(entry_point=key)

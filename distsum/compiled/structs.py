@@ -52,7 +52,7 @@ def numba_type(annotation: Any) -> Any:
 
 
 def c_type(annotation: Any) -> Any:
-    """How an argument is passed: structs go by address."""
+    """Return the ctypes type of an argument. A struct is passed by its address."""
     return _SCALARS[annotation][1] if annotation in _SCALARS else ctypes.c_void_p
 
 
@@ -109,17 +109,17 @@ class Struct:
 
     @classmethod
     def for_one_call(cls, *fields: float) -> Any:
-        """A kernel's argument from plain numbers and addresses. It keeps no array alive."""
+        """Return a kernel's argument from numbers and addresses, whose arrays the caller keeps."""
         return ctypes.byref(cls._layout(*fields))
 
     @classmethod
     def caster(cls) -> Any:
-        """A function, for kernels, that views an address as this struct."""
+        """Return a function, for kernels, that views an address as this struct."""
         return _caster(cls.record)
 
     @classmethod
     def scalar_fields(cls) -> list[tuple[str, Any]]:
-        """The NumPy fields with the same layout, for ints, floats and structs of those."""
+        """Return flat NumPy fields with the layout of this struct, which must have no pointers."""
         fields: list[tuple[str, Any]] = []
         for name, kind in cls._kinds.items():
             fields += [(name, np.dtype(kind))] if kind in _SCALARS else kind.scalar_fields()
@@ -129,7 +129,7 @@ class Struct:
         return self._at(self._layout.from_buffer_copy(self._memory))
 
     def _at(self, memory: Any) -> Self:
-        """A struct in other memory, that keeps the same arrays alive."""
+        """Return a struct in other memory, which keeps the same arrays alive."""
         other = object.__new__(type(self))
         held = {
             name: one._at(getattr(memory, name)) if isinstance(one, Struct) else one
@@ -145,7 +145,7 @@ class Struct:
 
 
 def scratch(*shape: int, dtype: Any = np.float64) -> np.ndarray:
-    """Zeros for a kernel to write to, with room on both sides. Use it for every such vector.
+    """Return zeros with padding on both sides. Every array that a kernel writes must be one.
 
     A vectorised loop checks at run time that its output is not close to an input, and otherwise
     takes a scalar path, which rounds differently. The bits must not depend on where malloc put it.
@@ -157,6 +157,7 @@ def scratch(*shape: int, dtype: Any = np.float64) -> np.ndarray:
 
 
 def address_of(array: np.ndarray) -> int:
+    """Return the address of an array's first element."""
     try:  # several times quicker than asking NumPy, which matters for small problems
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     except (TypeError, ValueError):  # read-only, or empty
@@ -164,6 +165,8 @@ def address_of(array: np.ndarray) -> int:
 
 
 def _caster(target: Any) -> Any:
+    """Return a function, for kernels, that converts an integer address to this pointer type."""
+
     @intrinsic
     def cast(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,8 +1,9 @@
-"""Which rank owns which components, and sums that do not depend on that.
+"""The partition of the components among the ranks, and reproducible sums over them.
 
-The components are cut into leaves by a rule that ignores the number of ranks, and a block is a run
-of whole leaves. A sum is taken within each leaf and then up a fixed binary tree, so it has the same
-bits on any number of ranks.
+Floating-point addition is not associative, so an ordinary reduction depends on the number of ranks.
+Here the components are cut into *leaves* by a rule that ignores that number, and a rank's *block*
+is a range of whole leaves. A sum is taken within each leaf and then up a fixed binary tree over the
+leaves, so it has the same bits on any number of ranks.
 """
 
 import math
@@ -14,12 +15,18 @@ from distsum.core.types import Array
 from distsum.parallel.team import Team
 
 MOST_LEAVES = 1024
-TREE_DEPTH = 2 * MOST_LEAVES.bit_length()  # a run of leaves is at most this many subtrees
+TREE_DEPTH = 2 * MOST_LEAVES.bit_length()  # the most subtrees that a range of leaves needs
 
 Subtree = tuple[int, int]  # (height, number among the subtrees of that height)
 
 
 class Layout:
+    """The partition of m components. This rank owns those from `first` up to `end`.
+
+    `edges` holds the first component of each leaf, and `block_edges` that of each rank's block.
+    Both end with m. Ranks beyond the number of leaves own nothing.
+    """
+
     def __init__(self, team: Team, m: int, leaves: int) -> None:
         self.team, self.m = team, m
         self.leaves = max(1, min(m, leaves, MOST_LEAVES))
@@ -42,14 +49,17 @@ class Layout:
         return int(self.block_edges.searchsorted(component, side="right")) - 1
 
     def total(self, values: Array) -> float:
-        """Collective: the sum of one number for each component, given this block's numbers."""
+        """Return the sum over all components, given this block's values. Collective."""
         cuts = self.edges[self.first_leaf : self.end_leaf] - self.first
         with np.errstate(invalid="ignore", over="ignore"):
             sums = np.concatenate(self.team.allgather(np.add.reduceat(values, cuts)))
             return math.fsum(sums) if np.isfinite(sums.sum()) else float(sums.sum())
 
     def add_up(self, leaves: Iterable[Array], width: int) -> Array:
-        """Collective: the sum of one vector for each leaf, given this block's, which it spoils."""
+        """Return the sum of one vector for each leaf. Collective.
+
+        `leaves` gives the vectors of this block's leaves, which are overwritten.
+        """
         held: list[Subtree] = []
         sums: list[Array] = []
         for leaf, vector in enumerate(leaves, self.first_leaf):
@@ -64,10 +74,11 @@ class Layout:
         return self.join(stack, np.empty(0))
 
     def join(self, stack: Array, notes: Array) -> Array:
-        """Collective: finish a vector sum. `stack` starts with this block's subtree sums.
+        """Finish a vector sum by a binomial-tree reduction and a broadcast. Collective.
 
-        The first columns are left free for `notes`, small whole numbers from every rank, which
-        come back added up: ranks agree on when to stop without a second message.
+        The first rows of `stack` are the sums of the largest subtrees in this block, from left to
+        right. Its first columns are reserved for `notes`: small integers, such as stop flags, which
+        are summed over the ranks in the same messages and returned at the front of the result.
         """
         comm, rank, size = self.team.comm, self.team.rank, self.team.size
         held, reach, noted = list(self._of_ranks(rank, rank + 1)), 1, len(notes)
@@ -95,7 +106,7 @@ class Layout:
         return total
 
     def _of_ranks(self, first: int, end: int) -> list[Subtree]:
-        """The largest whole subtrees that cover the blocks of these ranks, from left to right."""
+        """Return the largest whole subtrees that cover these ranks' blocks, from left to right."""
         if (first, end) not in self._subtrees:
             found = self._subtrees[first, end] = []
             leaf, stop = int(self._first_leaf[first]), int(self._first_leaf[end])
@@ -109,6 +120,7 @@ class Layout:
 
 
 def _push(held: list[Subtree], subtree: Subtree, stack: Array | list[Array]) -> None:
+    """Append a subtree whose sum is the next row of `stack`, and merge siblings into parents."""
     height, number = subtree
     while held and number & 1 and held[-1] == (height, number - 1):
         stack[len(held) - 1] += stack[len(held)]

@@ -1,4 +1,7 @@
-"""The ranks of a job. One process is a team of one, and needs no MPI library."""
+"""The communicator of a job: collective operations, errors that reach every rank, and start-up.
+
+A single process is a team of one, and needs no MPI library.
+"""
 
 import contextlib
 import functools
@@ -19,15 +22,16 @@ from distsum.process.launch import is_worker, launch
 
 Item = TypeVar("Item")
 
-_PATIENCE = 4.0  # seconds that a rank with an error waits for the others to meet it too
-_SHARED = "_on_all_ranks"
+_PATIENCE = 4.0  # seconds that a rank with an error waits for the others to raise one too
+_SHARED = "_on_all_ranks"  # the attribute that marks an exception which every rank has raised
 _MOST_GATHERED = 2**30  # bytes from all ranks together: MPI counts them in 32 bits
-_LOST = 75  # the exit code of a job that can be resumed
-_CROWDED = 2  # ranks a core; with fewer, sleeping costs a message more than spinning does
+_LOST = 75  # the exit code of a job that has lost a rank and can be resumed (EX_TEMPFAIL)
+# Above this many ranks to a core, waiting ranks sleep. With fewer, busy waiting is quicker.
+_CROWDED = 2
 
 
 class Team:
-    """Collective operations. Every rank must call each of them, in the same order."""
+    """The ranks of a job. Construction is collective, and so is every public method but `abort`."""
 
     def __init__(self, comm: Any = None) -> None:
         self.rank: int = comm.rank if comm is not None else 0
@@ -38,7 +42,7 @@ class Team:
 
     @functools.cached_property
     def _unlimited(self) -> Any:
-        """The same communicator, for pickles of any size."""
+        """Return the same communicator, wrapped so that pickles may exceed 2 GB."""
         from mpi4py.util import pkl5
 
         return pkl5.Intracomm(self.comm)
@@ -50,6 +54,7 @@ class Team:
             self.comm = None
 
     def allgather(self, item: Item) -> list[Item]:
+        """Return the item of each rank, in the order of the ranks."""
         if self.comm is None:
             return [item]
         # pkl5's own allgather sends every pair of ranks a message, so it is only for large items.
@@ -58,14 +63,14 @@ class Team:
         return [box[0] if box else self.broadcast(item, rank) for rank, box in enumerate(boxes)]
 
     def pooled(self, items: list[Item]) -> list[Item]:
-        """The items of all ranks in one list, in the order of the ranks."""
+        """Return the items of all ranks in one list, in the order of the ranks."""
         return [item for some in self.allgather(items) for item in some]
 
     def broadcast(self, item: Item, root: int = 0) -> Item:
         return item if self.comm is None else self._unlimited.bcast(item, root)
 
     def any(self, *flags: bool) -> list[bool]:
-        """For each flag, whether it is set on some rank."""
+        """Return for each flag whether it is set on some rank."""
         if self.comm is None:
             return list(flags)
         counts = np.empty(len(flags), np.int64)
@@ -73,7 +78,11 @@ class Team:
         return (counts > 0).tolist()
 
     def total(self, array: np.ndarray) -> np.ndarray:
-        """The sum over the ranks. All get the same bits, but these depend on their number."""
+        """Return the sum over the ranks.
+
+        All ranks get the same bits, but the bits depend on the number of ranks. `Layout` has sums
+        that do not.
+        """
         if self.comm is None:
             return array
         total = np.empty_like(array)
@@ -89,9 +98,10 @@ class Team:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Run local work, with no collective call in it; an expected error reaches all ranks.
+        """Run local work, and raise on every rank a DistsumError that any rank raises in it.
 
-        So does Stopped, from a long library call that is abandoned.
+        That includes Stopped, so the work is interruptible. The block must make no collective
+        call, since a rank that has raised would never reach it.
         """
         failure = None
         try:
@@ -105,7 +115,7 @@ class Team:
 
     @contextlib.contextmanager
     def aborting(self) -> Iterator[None]:
-        """End the job on an exception that other ranks do not share: they would wait for ever."""
+        """Abort the job on an exception that not all ranks raise, as the rest would deadlock."""
         try:
             try:
                 yield
@@ -146,6 +156,7 @@ class Team:
         return InputError(f"rank {self.rank} ran out of memory{cause}; use more nodes or memory")
 
     def _all_failed(self) -> bool:
+        """Return whether every other rank also reports an error within a few seconds."""
         request, give_up = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
         while not request.Test():
             if time.monotonic() > give_up:
@@ -155,26 +166,26 @@ class Team:
 
 
 def _pickled_size(item: object) -> int:
-    """Without a copy of its arrays."""
+    """Return the bytes of an item's pickle, without copying its arrays."""
     arrays: list[pickle.PickleBuffer] = []
     rest = pickle.dumps(item, 5, buffer_callback=arrays.append)
     return len(rest) + sum(memoryview(array).nbytes for array in arrays)
 
 
 def connect(comm: Any = None) -> Team:
-    """The team of `comm`, or of all the processes that the launcher started."""
+    """Return the team of `comm`, or of all the processes that the launcher started. Collective."""
     if comm is not None:
         if not hasattr(comm, "Dup"):
             raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         if not comm:
             raise InputError("comm is a null communicator: only its members may call solve")
         return Team(comm)
-    ours, place = "mpi4py.MPI" not in sys.modules, launch()
-    if is_worker() or (ours and place is None):
+    initialises_mpi, place = "mpi4py.MPI" not in sys.modules, launch()
+    if is_worker() or (initialises_mpi and place is None):
         return Team()
     expected = place.size if place else 1
     started = f"the launcher started {'' if place and place.exact else 'at least '}{expected}"
-    if ours:
+    if initialises_mpi:
         _yield_if_crowded()
     try:
         from mpi4py import MPI
@@ -192,15 +203,15 @@ def connect(comm: Any = None) -> Team:
             "each of them alone: the launcher does not match the library. Use the mpirun that "
             "came with the library, or point MPI4PY_LIBMPI at the launcher's library"
         )
-    if ours and MPI.COMM_WORLD.size > 1:
+    if initialises_mpi and MPI.COMM_WORLD.size > 1:
         _abort_on_uncaught_exceptions(MPI.COMM_WORLD)
     return Team(MPI.COMM_WORLD)
 
 
 def _yield_if_crowded() -> None:
-    """MPICH's ranks spin while they wait, which starves the others if they far outnumber the cores.
+    """Make waiting ranks give up the processor if the node is heavily oversubscribed.
 
-    Open MPI sees to this itself.
+    MPICH waits busily, which then starves the ranks that have work. Open MPI adapts by itself.
     """
     here = os.environ.get("MPI_LOCALNRANKS", "")
     if here.isdecimal() and int(here) > _CROWDED * (os.cpu_count() or 1):
@@ -208,9 +219,9 @@ def _yield_if_crowded() -> None:
 
 
 def _abort_on_uncaught_exceptions(world: Any) -> None:
-    """A script that fails on one rank after a solve would wait for ever in MPI_Finalize.
+    """Abort the job if the user's script fails on one rank, which would hang in MPI_Finalize.
 
-    This is only for MPI that distsum started: a script that starts it has its own policy.
+    This applies only if distsum initialised MPI. A script that does so has its own policy.
     """
     report = sys.excepthook
 
@@ -226,7 +237,7 @@ def _abort_on_uncaught_exceptions(world: Any) -> None:
 
 
 def leave(code: int) -> NoReturn:
-    """Exit in good order, but without waiting for threads."""
+    """Flush the output, finalise MPI and exit, without waiting for threads."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()

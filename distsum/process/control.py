@@ -1,7 +1,8 @@
-"""When to stop early: signals and the time limit. Handlers set a flag, and return.
+"""Stopping early, on a signal or at the time limit.
 
-Methods ask their `Control` between steps. A long library call deep inside a step asks
-`check_interrupt`.
+Stopping is cooperative: a signal handler only sets a flag. A method asks its `Control` between two
+steps, where its state can be saved. A long library call inside a step calls `check_interrupt`,
+which abandons the step by raising `Stopped`.
 """
 
 import contextlib
@@ -19,13 +20,15 @@ from distsum.core.errors import DistsumError
 Value = TypeVar("Value")
 log = logging.getLogger("distsum")
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-_ECHO = 1.0  # seconds within which a launcher may pass on a Ctrl-C that this rank got too
+# A launcher may forward a Ctrl-C that this rank has also had from the terminal. Two within this
+# many seconds therefore count as one.
+_ECHO = 1.0
 # Seconds past the time limit for work that cannot be saved half done. Without them a short limit
 # would end every invocation before it had taken a step.
 _GRACE = 0.8
-_SILENCE = 2.0  # seconds without news, after which the user is told what is going on
+_SILENCE = 2.0  # seconds without output, after which the log names the current activity
 _LIBRARY_THREAD = "distsum library call"
-_POLL = 0.05  # seconds between two looks at a call that runs in a thread
+_POLL = 0.05  # seconds between two checks for an interrupt while a call runs in a thread
 
 
 class Stopped(DistsumError):
@@ -33,12 +36,16 @@ class Stopped(DistsumError):
 
 
 def now() -> float:
-    """The clock that kernels read too."""
+    """Return the seconds on the monotonic clock, which kernels read too."""
     return time.clock_gettime(time.CLOCK_MONOTONIC)
 
 
 class Control:
-    """This rank's own view. Ranks must agree before any of them acts on it."""
+    """One rank's signals, time limit and solving time.
+
+    All methods are local, and clocks and signals differ between ranks. So the ranks must agree, as
+    by `Team.any`, before any of them acts on an answer.
+    """
 
     _overhead = 0.0  # seconds that this process has spent loading and compiling
 
@@ -49,16 +56,17 @@ class Control:
         self._assured = -math.inf  # the solving time before which the limit does not apply
         self.signalled = False
         self._first_ctrl_c = math.inf
-        self._finishing = self._patient = False
+        self._finishing = self._unsavable = False
         self._late_at = math.inf  # the solving time at which the limit was first seen to be past
         self.announce("setting up")
 
     def start_timing(self, earlier: float) -> None:
+        """Start the solving time at `earlier`, the seconds that previous invocations have used."""
         self._epoch = now() - earlier - Control._overhead
 
     @property
     def epoch(self) -> float:
-        """now() − epoch is the run's solving time, across resumes."""
+        """Return the t for which now() − t is the solving time, which leaves out compilation."""
         return self._epoch + Control._overhead
 
     @property
@@ -66,12 +74,13 @@ class Control:
         return max(self.began + self.time_limit, self._assured + Control._overhead)
 
     def assure(self, seconds: float) -> None:
-        """Allow this much solving from now on, whatever the time limit, and compiling besides."""
+        """Guarantee this much more solving time, even if that exceeds the time limit."""
         self._assured = max(self._assured, now() - Control._overhead + seconds)
 
     @staticmethod
     @contextlib.contextmanager
     def not_solving() -> Iterator[None]:
+        """Leave the duration of a block, such as compilation, out of the solving time."""
         began, before = now(), Control._overhead
         try:
             yield
@@ -79,14 +88,15 @@ class Control:
             Control._overhead = before + now() - began  # such blocks may nest
 
     def announce(self, activity: str) -> None:
-        """Name the work that begins, in case it takes long."""
-        self._activity, self._next_word = activity, now() - Control._overhead + _SILENCE
+        """Name the activity that begins. The log reports it if it takes long."""
+        self._activity, self._next_report = activity, now() - Control._overhead + _SILENCE
 
     def must_stop(self) -> bool:
-        return self.must_abandon() if self._patient else self._is_due()
+        """Return whether to stop at a point where the state can be saved."""
+        return self.must_abandon() if self._unsavable else self._is_due()
 
     def must_abandon(self) -> bool:
-        """As `must_stop`, for work that is lost by stopping."""
+        """Return whether to stop work that would be lost. The time limit has a grace period."""
         solving = now() - Control._overhead
         if not self._is_due():
             return False
@@ -94,9 +104,10 @@ class Control:
         return self.signalled or solving > self._late_at + _GRACE
 
     def _is_due(self) -> bool:
-        if (solving := now() - Control._overhead) > self._next_word:
+        """Return whether a signal has come or the time is up, and report a long activity."""
+        if (solving := now() - Control._overhead) > self._next_report:
             log.info("still %s  (%.1f s)", self._activity, now() - self.epoch)
-            self._next_word = solving + min(max(_SILENCE, (now() - self.began) / 4), 60.0)
+            self._next_report = solving + min(max(_SILENCE, (now() - self.began) / 4), 60.0)
         return not self._finishing and (self.signalled or now() > self.deadline)
 
     def check(self) -> None:
@@ -105,17 +116,17 @@ class Control:
 
     @contextlib.contextmanager
     def in_one_piece(self, activity: str) -> Iterator[None]:
-        """For work that no checkpoint could stand for, so that stopping means abandoning it."""
-        earlier, self._patient = (self._activity, self._patient), True
+        """Mark work that no checkpoint can save half done: `must_stop` acts as `must_abandon`."""
+        earlier, self._unsavable = (self._activity, self._unsavable), True
         self.announce(activity)
         try:
             yield
         finally:
-            self._activity, self._patient = earlier
+            self._activity, self._unsavable = earlier
 
     @contextlib.contextmanager
     def finishing(self) -> Iterator[None]:
-        """For saving the run, which nothing may cut short."""
+        """Ignore signals and the time limit during a block, which saves the run."""
         self._finishing = True
         try:
             yield
@@ -138,7 +149,7 @@ class Control:
             self.signalled = True
             if number == signal.SIGINT:
                 self._first_ctrl_c = min(self._first_ctrl_c, now())
-                if now() > self._first_ctrl_c + _ECHO:  # the way out of a function that hangs
+                if now() > self._first_ctrl_c + _ECHO:  # a second Ctrl-C ends a call that hangs
                     self._first_ctrl_c = math.inf
                     raise KeyboardInterrupt
 
@@ -162,8 +173,10 @@ _interruptible = ContextVar("abandonable", default=False)
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """Work in which `check_interrupt` may raise on one rank alone. The caller must then tell the
-    others."""
+    """Allow `check_interrupt` to raise during a block.
+
+    It may raise on one rank alone, so the caller must tell the others, as `Team.together` does.
+    """
     token = _interruptible.set(True)
     try:
         yield
@@ -172,21 +185,25 @@ def interruptible() -> Iterator[None]:
 
 
 def must_abandon() -> bool:
-    """For a library's callback. Once true it stays so: call `check_interrupt` when the library
-    returns."""
+    """Return whether `check_interrupt` would raise, for a library's callback, which cannot.
+
+    The answer stays true once it is, so call `check_interrupt` when the library has returned.
+    """
     control = _running.get()
     return control is not None and control.must_abandon() and _interruptible.get()
 
 
 def check_interrupt() -> None:
+    """Raise Stopped if the run must stop and the current work is `interruptible`."""
     if must_abandon():
         raise Stopped("stopped")
 
 
 def run_interruptibly(call: Callable[[], Value], *, blas: bool = False) -> Value:
-    """For a long call that has no callback but lets other threads run. Abandoned, it runs on.
+    """Return the result of a long call that has no callback but releases the GIL.
 
-    BLAS frees its buffers when the process exits, so Python must wait for a call that uses it.
+    The call runs in a thread, which is left running if this raises Stopped. Set `blas` if the call
+    uses BLAS, which frees its buffers at exit: Python must then wait for the thread before exiting.
     """
     ends: list[tuple[Any, BaseException | None]] = []
 
@@ -208,7 +225,7 @@ def run_interruptibly(call: Callable[[], Value], *, blas: bool = False) -> Value
 
 
 def would_linger() -> bool:
-    """Whether an abandoned call would keep the process from exiting."""
+    """Return whether an abandoned library call would keep the process from exiting."""
     return any(
         thread.name == _LIBRARY_THREAD and not thread.daemon for thread in threading.enumerate()
     )

@@ -1,20 +1,33 @@
-"""How this process was started. Imports nothing heavy.
+"""Whether this process is a rank of an MPI job, found without loading MPI or NumPy.
 
-A launcher marks each rank with variables, and all that a rank starts inherits them. A wrapper
-script must hand its place on to the program that it runs; a program that is itself the rank must
-not hand it to its helpers. So the variables alone do not make a rank.
+A launcher (mpirun, srun and the like) marks each rank with environment variables, which every
+descendant of the rank inherits. If the launcher starts a wrapper script, the program that the
+script runs is the rank. If it starts a program that uses MPI itself, that program's subprocesses
+are not ranks. The variables cannot tell these cases apart, so the ancestors are examined too.
 """
 
 import os
 import stat
 import sys
+from collections.abc import Iterator
 from itertools import takewhile
 from typing import NamedTuple
 
-from distsum.process.ancestors import Process, lineage
+# Prefixes of program names: the commands that users type, and the daemons that start their ranks.
+_MPIRUN_NAMES = ("mpirun", "mpiexec", "prterun", "orterun")
+_LAUNCHER_NAMES = (
+    *_MPIRUN_NAMES,
+    "hydra_",
+    "pmi_proxy",
+    "prted",
+    "orted",
+    "slurmstepd",
+    "palsd",
+    "flux-shell",
+)
 
-# A launcher's variables for the rank, the size and the ranks on this node. Those come first that
-# run inside others: under mpirun, SLURM's count the launcher's own helpers.
+# Each launcher's variables for the rank, the number of ranks, and the number on this node. An
+# mpirun is looked for first, because under it SLURM's variables describe mpirun's own daemons.
 _MPIRUNS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", ""),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE", ""),
@@ -30,51 +43,96 @@ _OTHERS = (
     ("ALPS_APP_PE", "", ""),
     ("PMIX_RANK", "", ""),
 )
+# The variable in which a rank tells its descendants that it is the rank.
 _CLAIM = "DISTSUM_RANK_PID"
-_IMPORTER = os.getpid()
+_IMPORTER = os.getpid()  # differs from the current process id after a fork
+
+
+class Process(NamedTuple):
+    """A process, as Linux shows it in /proc."""
+
+    pid: int
+    name: str
+    parent: int
+    has_terminal: bool  # whether it has a controlling terminal
+
+    @property
+    def is_launcher(self) -> bool:
+        return self.name.startswith(_LAUNCHER_NAMES)
+
+    @property
+    def is_mpirun(self) -> bool:
+        return self.name.startswith(_MPIRUN_NAMES)
+
+    def read(self, entry: str) -> str:
+        """Return the text of one of the process's files in /proc, or "" if it is unreadable."""
+        try:
+            with open(f"/proc/{self.pid}/{entry}", errors="replace") as file:
+                return file.read()
+        except OSError:
+            return ""
+
+    def standard_error(self) -> str:
+        """Return where standard error goes: a path, or a name such as pipe:[123]."""
+        try:
+            return os.readlink(f"/proc/{self.pid}/fd/2")
+        except OSError:
+            return ""
+
+
+def lineage() -> Iterator[Process]:
+    """Yield this process, its parent, and so on. Without /proc, nothing is yielded."""
+    pid = os.getpid()
+    while stat := Process(pid, "", 0, False).read("stat"):
+        name, _, rest = stat.partition("(")[2].rpartition(")")
+        _, parent, _, _, terminal, *_ = rest.split()
+        yield Process(pid, name, int(parent), terminal != "0")
+        pid = int(parent)
 
 
 class Launch(NamedTuple):
+    """A process's place in an MPI job, as the launcher's variables give it."""
+
     rank: int
-    size: int  # or the least that it can be, where the launcher does not say
-    exact: bool
+    size: int  # the number of ranks, or a lower bound on it if the launcher does not say
+    exact: bool  # whether the launcher does say
 
 
 def claim_rank() -> None:
-    """Tell the processes that this one starts that the rank's place is taken."""
+    """Mark this process as the rank, so that its subprocesses do not take themselves for it."""
     if launch() is not None:
         os.environ[_CLAIM] = str(os.getpid())
 
 
 def launch() -> Launch | None:
-    """This process's place among several; None if it is on its own."""
+    """Return this process's place in a job of several ranks, or None if it runs alone."""
     for rank, size, local in _MPIRUNS + _OTHERS:
         if rank in os.environ or size in os.environ:
             number, count = _number(rank or "SLURM_PROCID"), _number(size)
             found = Launch(number, count or max(number + 1, _number(local)), count > 0)
             alone = found.exact and found.size == 1
-            return None if alone or _is_helper() or _is_in_srun_shell(found) else found
+            return None if alone or _is_subprocess_of_rank() or _is_in_srun_shell(found) else found
     return None
 
 
 def launcher_rank() -> int:
-    """For use before MPI has started, or when it cannot."""
+    """Return this process's rank without asking MPI, which may not have started."""
     return found.rank if (found := launch()) else 0
 
 
 def has_twin() -> bool:
-    """Whether the launcher itself started this command, and started it as rank 0 too."""
+    """Return whether the launcher started this very command, so that rank 0 runs it as well."""
     return launcher_rank() > 0 and any(p.is_launcher and p.pid == os.getppid() for p in lineage())
 
 
 def is_worker() -> bool:
-    """Whether this process was forked, or belongs to a pool. MPI would take it for its parent."""
+    """Return whether this is a forked or pool process, which MPI would mistake for its parent."""
     pools = sys.modules.get("multiprocessing.process")
     return os.getpid() != _IMPORTER or (pools is not None and pools.parent_process() is not None)
 
 
 def launchers_terminal() -> str | None:
-    """The terminal that this rank's standard error ends on, if an mpirun on this node shows it."""
+    """Return the terminal on which an mpirun on this node shows this rank's standard error."""
     chain = list(lineage())
     below = list(takewhile(lambda process: not process.is_launcher, chain))
     mpirun = next((process for process in chain if process.is_mpirun), None)
@@ -85,12 +143,12 @@ def launchers_terminal() -> str | None:
 
 
 def threads_chosen(library: str) -> bool:
-    """Whether the user has set the threads of this BLAS (openblas, mkl or blis), or of all."""
+    """Return whether the user has set the thread count of this BLAS: openblas, mkl or blis."""
     return any(os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", library.upper()))
 
 
-def _is_helper() -> bool:
-    """Whether the variables came down from the process that is the rank."""
+def _is_subprocess_of_rank() -> bool:
+    """Return whether the launcher's variables are only inherited from the actual rank."""
     if is_worker():
         return True
     if "mpi4py.MPI" in sys.modules:
@@ -100,7 +158,8 @@ def _is_helper() -> bool:
     chain = list(lineage())
     if not chain:
         return _number(_CLAIM) == os.getppid()
-    # A profiler that is preloaded brings the library into wrappers too.
+    # An ancestor that has loaded MPI is the rank. A preloaded profiler maps libmpi into wrapper
+    # scripts too, so then only mpi4py counts.
     library = "/mpi4py/MPI." if os.environ.get("LD_PRELOAD") else "/libmpi"
     return any(
         process.pid == _number(_CLAIM) or (library in process.read("maps") and _has_rank(process))
@@ -114,15 +173,18 @@ def _has_rank(process: Process) -> bool:
 
 
 def _is_in_srun_shell(found: Launch) -> bool:
-    """The shell of `srun --pty` is task 0 of a step, and what is typed in it is no task at all."""
+    """Return whether this command was typed in the shell of `srun --pty`.
+
+    That shell is task 0 of a job step, so its commands have a rank's variables but are not ranks.
+    """
     own_mpirun = "MPI_LOCALNRANKS" in os.environ or any(row[0] in os.environ for row in _MPIRUNS)
     if "SLURM_PTY_PORT" not in os.environ or found.rank or own_mpirun:
         return False
     chain = list(lineage())
     if not any(process.is_launcher for process in chain):
         return True
-    # A further srun's tasks inherit that variable, but no terminal. A shell gives each command a
-    # process group of its own.
+    # The tasks of a nested srun inherit SLURM_PTY_PORT, but no terminal. An interactive shell gives
+    # each command a process group of its own.
     return chain[0].has_terminal and os.getpgid(0) != os.getsid(0)
 
 

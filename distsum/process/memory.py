@@ -6,9 +6,11 @@ from pathlib import Path
 
 from distsum.core.errors import InputError
 
+_ALWAYS_AVAILABLE = 1e8  # bytes; a smaller request is not worth reading the limits for
+
 
 def node_memory() -> int:
-    """Bytes that the job may use on this node: all there are, or its control group's limit."""
+    """Return the bytes that the job may use on this node: its memory, or a cgroup's limit."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     try:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -25,8 +27,8 @@ def node_memory() -> int:
 
 
 def require(needed: float, what: str, remedy: str, *, on_node: float = 0) -> None:
-    """Refuse if this process cannot have `needed` bytes, or this node `on_node`."""
-    if max(needed, on_node) < 1e8:
+    """Raise InputError if this process cannot have `needed` bytes, or this node `on_node`."""
+    if max(needed, on_node) < _ALWAYS_AVAILABLE:
         return
     own_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     checks = [(max(needed, on_node), node_memory(), "this node has")]

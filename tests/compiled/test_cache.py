@@ -7,7 +7,7 @@ from pathlib import Path
 import launch
 import pytest
 
-from distsum.compiled import cache as store
+from distsum.compiled import compiler as store
 from distsum.compiled import kernels
 
 
@@ -54,12 +54,14 @@ def test_with_no_writable_place_it_runs_uncached(cache, caplog):
     assert "set DISTSUM_CACHE" in caplog.text
 
 
-def test_an_edit_to_any_kernel_source_makes_a_new_cache(cache, tmp_path, monkeypatch):
+@pytest.mark.parametrize("edited", ["compiled/clock.py", "core/tolerances.py"])
+def test_an_edit_to_any_kernel_source_makes_a_new_cache(edited, cache, tmp_path, monkeypatch):
     package = tmp_path / "distsum"
-    shutil.copytree(Path(store.__file__).parent, package / "compiled")
-    monkeypatch.setattr(store, "__file__", str(package / "compiled/cache.py"))
+    for folder in ("compiled", "core"):
+        shutil.copytree(Path(store.__file__).parents[1] / folder, package / folder)
+    monkeypatch.setattr(store, "__file__", str(package / "compiled/compiler.py"))
     assert [compiled_afresh(), compiled_afresh()] == [True, False]
-    with open(package / "compiled/clock.py", "a") as callee:
+    with open(package / edited, "a") as callee:
         callee.write("# edited\n")
     assert compiled_afresh()
 

@@ -12,7 +12,7 @@ from cluster_problems import FOREVER, MCDPE, production
 import distsum as ds
 from distsum.parallel.team import connect
 from distsum.process import launch as launching
-from distsum.process.ancestors import Process
+from distsum.process.launch import Process
 
 SRUN = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 PTY = SRUN | {"SLURM_PTY_PORT": "1"}

@@ -113,9 +113,7 @@ def _find_ranged_rows(presolved: PresolvedProblem) -> dict[int, Array | None]:
     for group, sense in team.pooled(own):
         senses.setdefault(group, set()).add(sense)
 
-    unpaired: dict[
-        tuple[int, int], int
-    ] = {}  # groups by their matrix's identity and their sense
+    unpaired: dict[tuple[int, int], int] = {}  # groups by their matrix's identity and their sense
     opposite_limits: dict[int, Array | None] = {}
     for group in sorted(senses):
         if senses[group] not in ({1}, {-1}):
