@@ -64,7 +64,7 @@ class IncrementalSolver:
     state_version = 0  # the keys are those of every released format
 
     def __init__(
-        self, presolved: PresolvedProblem, plan: Plan, method: str, *, first_stage: bool = False
+        self, presolved: PresolvedProblem, plan: Plan, name: str, *, first_stage: bool = False
     ) -> None:
         self._presolved, self._plan, self._first_stage = presolved, plan, first_stage
         options, project = plan.options, presolved.project
@@ -72,7 +72,7 @@ class IncrementalSolver:
         record_type = token_type(presolved.n, len(project.new_warm()))
         notes_length = len(project.new_watch())
         screening, screening_length = new_screening(presolved, offset=notes_length)
-        if presolved.feasibility and method == "ring":
+        if presolved.feasibility and name == "ring":
             notes_length += screening_length
         bytes_per_start = record_type.itemsize + 8 * notes_length
         require(starts * bytes_per_start, f"{starts} starts", "use fewer starts")
@@ -88,14 +88,14 @@ class IncrementalSolver:
         if not first_stage:  # a Euclidean projection may fail in badly scaled units
             project.natural_weight = presolved.scale**2
 
-        work = settings.new_workspace(presolved, plan, method, tokens["x"][0], first_stage)
-        self._work, self._kernel = work, KERNELS[method].run
+        work = settings.new_workspace(presolved, plan, name, tokens["x"][0], first_stage)
+        self._work, self._kernel = work, KERNELS[name].run
         work.screening, work.clock = screening, new_clock(presolved.callbacks.failed)
         tokens["end"] = work.positions
-        self.limit = settings.iteration_limit(method, presolved.m, options)
+        self.limit = settings.iteration_limit(name, presolved.m, options)
 
-        self._trajectory = Trajectory(method, plan, presolved.n, presolved.bound)
-        work.records = settings.new_record_buffer(plan, method, presolved.m, self._trajectory.width)
+        self._trajectory = Trajectory(name, plan, presolved.n, presolved.bound)
+        work.records = settings.new_record_buffer(plan, name, presolved.m, self._trajectory.width)
         self._records: list[Array] = []  # those that this rank has made in the current round
         self._log = IterationLog(maximises=presolved.problem.sense == "max")
         self._warned_of_inexact_projection = False
