@@ -77,9 +77,11 @@ class Result:
     names: tuple[str, ...] | None = field(repr=False)
     x_last: Array | None = field(repr=False)
     start_values: Array = field(repr=False)
-    components: Array | None = field(repr=False)
-    multipliers: dict[str, Array] | None = field(repr=False)
-    labels: dict[str, RowLabels | None] = field(repr=False)
+    components: Array | None = field(repr=False, default=None)
+    multipliers: dict[str, Array] | None = field(repr=False, default=None)
+    labels: dict[str, RowLabels | None] = field(
+        repr=False, default_factory=lambda: dict.fromkeys(LABELLED)
+    )
     _details: Details = field(repr=False, default_factory=Details)
 
 

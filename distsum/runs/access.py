@@ -47,18 +47,9 @@ class Run(Result):
     problem: str
     options: dict[str, Any] = field(repr=False)
     trajectory: Columns = field(repr=False)
-
-    @property
-    def levels(self) -> Array | None:
-        return self._details.levels
-
-    @property
-    def at_least(self) -> Array | None:
-        return self._details.at_least
-
-    @property
-    def binding(self) -> dict[str, Array]:
-        return dict(self._details.binding)
+    levels: Array | None = field(repr=False, default=None)
+    at_least: Array | None = field(repr=False, default=None)
+    binding: dict[str, Array] = field(repr=False, default_factory=dict)
 
     @property
     def result(self) -> Result:
@@ -91,6 +82,9 @@ def _open(path: Path) -> tuple[Run, Header]:
     columns = Columns({name: rows[name].copy() for name in rows.dtype.names or ()})
     columns["stage"] = np.array(STAGES)[rows["stage"]]
     about: dict[str, Any] = {"sense": header.sense, "problem": header.source}
+    details = result._details
+    about |= {"levels": details.levels, "at_least": details.at_least}
+    about |= {"binding": dict(details.binding)}
     run = Run(**vars(result), **about, options=header.options, trajectory=columns)
     return run, header
 
