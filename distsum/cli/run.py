@@ -26,7 +26,7 @@ from distsum.interface.result import STATUSES, Result
 from distsum.model.generators import DEMONSTRATION
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
-from distsum.process.control import Control
+from distsum.process.control import Control, Stopped
 
 _JSON = ("status", "message", "fun", "bound", "gap", "violation", "iterations", "seconds", "ranks")
 
@@ -58,9 +58,13 @@ def run(flags: argparse.Namespace, control: Control) -> int:
                 if speaks and flags.overwrite:
                     require_kind(out, "a run", Kind.RUN, Kind.DAMAGED_HDF5)
             job = stack.enter_context(contextlib.closing(Job(team, control, invocation)))
-            problem = _load_everywhere(source, team)
-            display.introduce(problem, team.size)
-            result = job.run(problem, options, problem.x0)
+            try:
+                problem = job.read(lambda: _load_everywhere(source, team))
+            except Stopped:
+                result = job.stopped_early()
+            else:
+                display.introduce(problem, team.size)
+                result = job.run(problem, options, problem.x0)
     except DistsumError as error:
         if speaks and job is not None and job.unsaved is not None:
             _print(job.unsaved, flags.json)

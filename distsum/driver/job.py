@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from distsum.core.errors import FunctionError, InputError, StorageError, located
 from distsum.core.types import Array
 from distsum.driver import answer, resume
 from distsum.driver.audit.findings import Verdict
+from distsum.driver.audit.inequalities import outside
 from distsum.driver.policy import PAPER
 from distsum.driver.runner import Runner
 from distsum.driver.stages import expect_kernels
@@ -34,9 +35,11 @@ from distsum.runs.access import Checkpoint, RunWriter
 from distsum.runs.run_file import Header
 
 log = logging.getLogger("distsum")
+Value = TypeVar("Value")
 _ASSURED = 0.5  # seconds of a time limit that compiling cannot take, so that a first run can finish
 _SLICE = 0.1  # seconds between two chances to stop
 _CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
+_SPARSIFIED = "thinned"  # the checkpoint's key for a run on sparsified matrices
 _AFTER_ERROR = "This is the last checkpoint before it; put that right and use --resume."
 STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
 _LATE_EARLY = "The time limit came during the set-up; no work was lost. Raise --time-limit."
@@ -58,7 +61,7 @@ class Invocation:
 
 
 class Job:
-    """Collective throughout. Only rank 0 has a writer."""
+    """Every call is collective. Only rank 0 writes the run file."""
 
     def __init__(self, team: Team, control: Control, invocation: Invocation) -> None:
         self._team, self._control, self._asked = team, control, invocation
@@ -83,6 +86,16 @@ class Job:
         if self._writer is not None:
             self._writer.close()
 
+    def read(self, reader: Callable[[], Value]) -> Value:
+        """Return what the reader does. It raises Stopped if it outlasts the time limit."""
+        control = self._control
+        control.time_limit = self._asked.time_limit
+        try:
+            with control.running(), control.in_one_piece("reading the problem"):
+                return reader()
+        finally:
+            control.time_limit = math.inf  # until there is a checkpoint to show for it
+
     def run(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> Result:
         with self._control.running():
             return self._run(problem, given, x0)
@@ -97,7 +110,7 @@ class Job:
         check_combination(options)
         expect_kernels(options.method)
         with located(problem._source):
-            problem, block = self._in_its_best_form(problem)
+            problem, block = self._distributed(problem)
         digests = fingerprint(problem, block) if self._out else {}
         if checkpoint:
             resume.check_same_problem(checkpoint, digests)
@@ -111,7 +124,7 @@ class Job:
             self._writer.begin(header, problem.n)
         self._problem = problem
         self._fixed |= {} if x0 is None else {"x0": x0}
-        self._priced = options.method not in PAPER  # whose points are too rough for multipliers
+        self._priced = options.method not in PAPER  # their points are too rough for prices
         control.start_timing(checkpoint.result.seconds if checkpoint else 0.0)
         plan = Plan(options, self._watched)
         saved = resume.saved_run(checkpoint, problem.n) if checkpoint else None
@@ -122,7 +135,7 @@ class Job:
                 self._original = with_signs(constraints.state(problem, block, control), control)
                 runner = Runner(self._original, x0, plan, control, saved)
         except Stopped:
-            return self._stopped_early(checkpoint)
+            return self.stopped_early(problem)
         try:
             return self._drive(runner)
         except FunctionError as error:  # which every rank has
@@ -132,19 +145,19 @@ class Job:
                     self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
             raise
 
-    def _in_its_best_form(self, problem: Problem) -> tuple[Problem, ComponentBlock]:
-        """A run that was begun on dense matrices goes on with them, as its state fits those."""
-        block, begun = ComponentBlock(problem, self._team), self._checkpoint
-        if (begun and "thinned" not in begun.state) or (
-            thin := sparsified(problem, block)
-        ) is problem:
+    def _distributed(self, problem: Problem) -> tuple[Problem, ComponentBlock]:
+        """Return the problem with its mostly zero matrices made sparse, and this rank's block."""
+        block, checkpoint = ComponentBlock(problem, self._team), self._checkpoint
+        if checkpoint and _SPARSIFIED not in checkpoint.state:  # its state fits the dense matrices
             return problem, block
-        self._fixed["thinned"] = np.array(True)
+        if (sparse := sparsified(problem, block)) is problem:
+            return problem, block
+        self._fixed[_SPARSIFIED] = np.array(True)
         del block  # before its rows are read again
-        return thin, ComponentBlock(thin, self._team)
+        return sparse, ComponentBlock(sparse, self._team)
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
-        """Ranks that were asked different things would wait for each other for ever."""
+        """Refuse ranks that were asked different things, which would deadlock."""
         own = given | {"sense": problem.sense, "number of components": problem.m}
         own |= {"number of variables": problem.n, "x0": x0 is None or zlib.crc32(x0.tobytes())}
         first = self._team.broadcast(own)
@@ -157,6 +170,7 @@ class Job:
                     )
 
     def _drive(self, runner: Runner) -> Result:
+        """Advance in short slices of time, between which the ranks agree to stop or to save."""
         control, asked = self._control, self._asked
         if self._out and not runner.done:
             with control.not_solving():
@@ -191,7 +205,8 @@ class Job:
             return self._save(runner, runner.outcome(), runner.verdict)
 
     def _record(self, rows: Array, limit: int) -> bool:
-        """Pass new rows on. Return whether the callback asks to stop."""
+        """Give new rows to the file, the display and the callback. Return whether that says
+        stop."""
         asked, wanted = self._asked, False
         if not len(rows) or (self._out is None and not self._watched and not asked.show):
             return False
@@ -218,13 +233,13 @@ class Job:
             return self._save(runner, *self._so_far(runner, status))
 
     def _so_far(self, runner: Runner, status: str) -> tuple[Outcome, Verdict]:
+        """Return the outcome of a run that has not ended, and a verdict that claims nothing."""
         later = "Use --resume to go on." if self._out else "Give `out` to keep such a run."
-        message = {
-            "running": "A checkpoint: the job is still running, or was killed.",
-            "interrupted": "Stopped on request; x is the best point so far.",
-            "time_limit": "Stopped at the time limit; x is the best point so far.",
-        }[status]
         outcome, block = runner.outcome(), self._original.block
+        message = "A checkpoint: the job is still running, or was killed."
+        if status != "running":
+            cause = "on request" if status == "interrupted" else "at the time limit"
+            message = f"Stopped {cause}{self._about_the_point(runner, outcome.x)}."
         verdict = Verdict(status, f"{message} {later}", outcome.fun)
         wanted = block.entries <= _CHEAP_ENTRIES or (
             (math.isnan(outcome.fun) or self._original.feasibility) and status != "running"
@@ -236,13 +251,40 @@ class Job:
         verdict.bound = runner.audit.bound(outcome, verdict.fun)
         return outcome, verdict
 
-    def _stopped_early(self, checkpoint: Checkpoint | None) -> Result:
+    def _about_the_point(self, runner: Runner, x: Array | None) -> str:
+        """An interior-point iterate need not be feasible, and then it is no incumbent."""
+        if x is None:
+            return ", before it had found a point"
+        projected = bool(self._original.region.customs)  # by the user's function, which may be slow
+        if not projected and (violated := outside(self._original, runner.audit.calls, x)):
+            return f", before it had found a feasible point: {violated}"
+        return "; x is the best point so far"
+
+    def stopped_early(self, problem: Problem | None = None) -> Result:
+        """Return the result of a run that was stopped while it read or set up the problem."""
         (asked,) = self._team.any(self._control.signalled)
         status, message = ("interrupted", STOPPED_EARLY) if asked else ("time_limit", _LATE_EARLY)
-        if checkpoint:
-            return replace(checkpoint.result, status=status, message=message)
-        verdict = Verdict(status, message)
-        return answer.to_result(self._problem, Outcome(), verdict, 0.0, self._team.size, None)
+        if self._checkpoint:
+            return replace(self._checkpoint.result, status=status, message=message)
+        result = Result(
+            status=status,
+            message=message,
+            fun=math.nan,
+            x=None,
+            bound=None,
+            gap=None,
+            violation=None,
+            iterations=0,
+            seconds=0.0,
+            ranks=self._team.size,
+            out=None,
+            names=None,
+            x_last=None,
+            start_values=np.empty(0),
+        )
+        if problem is None:
+            return result
+        return replace(result, names=problem.names, labels=dict(problem._labels))
 
     def _save(self, runner: Runner, outcome: Outcome, verdict: Verdict) -> Result:
         team = self._team

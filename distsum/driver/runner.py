@@ -20,6 +20,7 @@ from distsum.driver import policy, stages
 from distsum.driver.audit.findings import Facts, Verdict
 from distsum.driver.audit.membership import needs_its_size
 from distsum.driver.audit.verdict import Audit
+from distsum.driver.model_check import confirmed
 from distsum.driver.policy import Action, Stage
 from distsum.driver.position import (
     Position,
@@ -109,6 +110,8 @@ class Runner:
                     continue
                 outcome = postsolve_outcome(own, self._preparation, self._position)
                 verdict, outcome = self._unless_unbounded(*self._audited(outcome))
+                tol = self._plan.options.tol
+                verdict, outcome = confirmed(self._original, verdict, outcome, tol)
                 explain("audit: %s. %s", verdict.status, verdict.message)
                 following = self._following(verdict, outcome)
             if following is None:

@@ -5,6 +5,7 @@ import functools
 import logging
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,10 @@ from distsum.core.errors import FunctionError, InputError
 from distsum.driver.job import Invocation, Job
 from distsum.interface.options import Step, checked_options, seconds
 from distsum.interface.result import Progress, Result
-from distsum.model.foreign import translation_of
+from distsum.model.foreign import mark_stopped, translation_of
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
-from distsum.process.control import Control
+from distsum.process.control import Control, Stopped
 from distsum.process.launch import threads_chosen
 from distsum.sets.highs import release_highs
 
@@ -68,11 +69,7 @@ def solve(
         surroundings(team),
         _printing(verbose),
     ):
-        with team.together():
-            translation = translation_of(problem)
-        if translation is not None:
-            problem, x0 = translation.problem, translation.start(x0)
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, Problem) and not _is_cvxpy_problem(problem):
             raise InputError(
                 "solve takes a problem from minimize, maximize, feasible or load, or a "
                 f"cvxpy.Problem, not {type(problem).__name__}"
@@ -80,7 +77,6 @@ def solve(
         if callback is not None and not callable(callback):
             raise InputError("callback must be a function of one argument")
         checked = checked_options(options)
-        start = problem._start(x0)
         invocation = Invocation(
             out=None if out is None else Path(out),
             overwrite=overwrite,
@@ -89,12 +85,32 @@ def solve(
             **durations(time_limit, checkpoint_every),
         )
         with contextlib.closing(Job(team, control, invocation)) as job:
-            if translation is None:
-                return job.run(problem, checked, start)
-            with translation.naming():
-                result = job.run(problem, checked, start)
-        translation.put_back(result)
-        return result
+            if isinstance(problem, Problem):
+                return job.run(problem, checked, problem._start(x0))
+            return _solve_cvxpy(job, team, problem, checked, x0)
+
+
+def _is_cvxpy_problem(given: Any) -> bool:
+    return isinstance(given, getattr(sys.modules.get("cvxpy"), "Problem", ()))
+
+
+def _solve_cvxpy(job: Job, team: Team, given: Any, options: dict[str, Any], x0: Any) -> Result:
+    """Translate a cvxpy.Problem, solve that, and put the answer back into it."""
+
+    def translate() -> Any:
+        with team.together():
+            return translation_of(given)
+
+    try:
+        translation = job.read(translate)
+    except Stopped:
+        mark_stopped(given)
+        return job.stopped_early()
+    start = translation.problem._start(translation.start(x0))
+    with translation.naming():
+        result = job.run(translation.problem, options, start)
+    translation.put_back(result)
+    return result
 
 
 def durations(time_limit: Any, checkpoint_every: Any) -> dict[str, Any]:
@@ -106,7 +122,7 @@ def durations(time_limit: Any, checkpoint_every: Any) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def surroundings(team: Team) -> Iterator[None]:
-    """One BLAS thread, one rank that logs, no warnings about infinities, and no hang on a fault."""
+    """Set up one BLAS thread, one rank that logs, silent infinities, and no hang on a fault."""
 
     def speaks(_: logging.LogRecord) -> bool:
         return team.rank == 0

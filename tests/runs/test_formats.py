@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import distsum as ds
+from distsum.methods.gradient import GradientSolver
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parents[1] / "fixtures" / f"format{k}" for k in (1, 2))
 
@@ -61,3 +62,51 @@ def test_checkpoints_of_format_2(name, tmp_path):
     assert resumed.fun == pytest.approx(unbroken.fun, rel=before.options["tol"], abs=1e-5)
     rows = len(before.trajectory.fun) - 1
     assert np.array_equal(ds.open_run(out).trajectory.fun[:rows], before.trajectory.fun[:rows])
+
+
+def resumed_copy(name, folder, **options):
+    """The run in a fixture of format 2, and the same after resuming."""
+    problem = ds.load(FORMAT_2 / f"{name.rpartition('-')[0]}.json")
+    out = shutil.copy(FORMAT_2 / f"{name}.h5", folder)
+    before = ds.open_run(out)
+    ds.solve(problem, out=out, resume=True, **options)
+    after, rows = ds.open_run(out), len(before.trajectory.fun) - 1
+    assert np.array_equal(after.trajectory.fun[:rows], before.trajectory.fun[:rows])
+    assert (np.diff(after.trajectory.iteration) > 0).all()
+    return before, after
+
+
+@pytest.mark.parametrize("name", ["rates-gradient", "rates-interior", "rates-auto"])
+def test_a_changed_method_keeps_its_incumbent_and_makes_the_remaining_starts(name, tmp_path):
+    before, after = resumed_copy(name, tmp_path)
+    assert (after.status, after.fun) == ("stationary", pytest.approx(7.9683531, rel=1e-6))
+    assert (np.diff(after.trajectory.best) >= -1e-12).all()
+    made = np.flatnonzero(~np.isnan(before.start_values))
+    assert 1 < len(made) < len(before.start_values) == len(after.start_values)
+    assert (after.start_values[made] >= before.start_values[made]).all()
+    assert not np.isnan(after.start_values).any()
+    # Those that had ended are not made again, but for the incumbent's.
+    again = set(after.trajectory.start[after.trajectory.iteration > before.iterations])
+    assert again & set(made) == {np.nanargmax(before.start_values), made[-1]}
+
+
+def test_a_changed_search_keeps_its_bound(tmp_path):
+    before, after = resumed_copy("many-rates-global", tmp_path, max_iter=33)
+    assert after.iterations > before.iterations
+    assert before.fun <= after.fun <= after.bound <= before.bound
+
+
+@pytest.mark.parametrize(
+    ("name", "status"), [("production-auto", "stationary"), ("thinner-auto", "feasible")]
+)
+def test_stages_that_were_one_method_resume(name, status, tmp_path):
+    assert resumed_copy(name, tmp_path, max_iter=10_000)[1].status == status
+
+
+def test_a_state_of_another_version_is_never_read(tmp_path, monkeypatch):
+    problem, options = ds.load(FORMAT_2 / "rates.json"), {"out": tmp_path / "run.h5", "starts": 4}
+    stopped = ds.solve(problem, "gradient", callback=lambda at: at.iteration >= 12, **options)
+    monkeypatch.setattr(GradientSolver, "state_version", GradientSolver.state_version + 1)
+    monkeypatch.delattr(GradientSolver, "load")
+    resumed = ds.solve(problem, resume=True, **options)
+    assert resumed.status == "stationary" and resumed.fun >= stopped.fun - 1e-9
