@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
+from distsum.core.tolerances import DUAL_FEASIBILITY
 from distsum.core.types import Array
 from distsum.inputs.arrays import as_csr
 from distsum.methods.base import Outcome, Plan
@@ -19,12 +20,14 @@ from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import EmptySet, Multipliers, NormSubgradients
 from distsum.sets.region import stack
 
-_FINER = 1e-3  # of the tolerance, for Clarabel: the audit wants rows and slopes met more closely
-_FINEST, _COARSEST = 1e-12, 1e-9
+# Clarabel's tolerance is this share of the user's, since the audit asks more of the primal and dual
+# residuals than of the value. It is kept between what Clarabel can reach and what the audit needs.
+_CLARABEL_SHARE = 1e-3
+_CLARABEL_RANGE = 1e-12, DUAL_FEASIBILITY / 10
 
 
 class OneCall:
-    """One iteration, which every rank does for itself. A stop in the middle loses it."""
+    """A `Method` of one iteration, which every rank makes. A stop in the middle loses its work."""
 
     limit, state_version = 0, 1
     stage: ClassVar[str]
@@ -36,7 +39,7 @@ class OneCall:
         self._found: State = {}
 
     def _call(self, at_guess: Evaluation) -> State:
-        """`x`, and what `_evidence` reads; nothing if there is no x."""
+        """Solve, and return "x" with the arrays of its certificate; nothing if there is no x."""
         raise NotImplementedError
 
     def _value(self, x: Array) -> float:
@@ -68,7 +71,7 @@ class OneCall:
         return Certificate(True, multipliers=Multipliers(self._found["y"]), kinks=self._kinks())
 
     def _kinks(self) -> NormSubgradients:
-        """Of this rank's parts, each of which has at most one norm."""
+        """Return the norms' subgradients for this rank's parts, each of which has at most one."""
         of_group, kinks = unnested("kinks", self._found), NormSubgradients()
         for part in self._instance.block.parts:
             if (u := of_group.get(str(part.group))) is not None:
@@ -91,7 +94,7 @@ class OneCall:
 
 
 class Simplex(OneCall):
-    """For affine terms on a polyhedron."""
+    """HiGHS's simplex method, for a sum of affine terms on a polyhedron."""
 
     stage = "simplex"
 
@@ -111,7 +114,7 @@ class Simplex(OneCall):
 
 
 class Conic(OneCall):
-    """For weighted norms and affine terms on a polyhedron."""
+    """Clarabel, for Σ wᵢ‖Aᵢx + bᵢ‖ + c·x on a polyhedron, as a second-order cone program."""
 
     stage = "conic"
 
@@ -123,7 +126,7 @@ class Conic(OneCall):
                 norms[group] = A, b
             else:
                 slope += A.sum(axis=0)
-        tolerance = min(max(_FINER * self._plan.options.tol, _FINEST), _COARSEST)
+        tolerance = float(np.clip(_CLARABEL_SHARE * self._plan.options.tol, *_CLARABEL_RANGE))
         with presolved.team.together():
             found = cones.least_with_norms(
                 presolved.region, presolved.scale, slope, list(norms.values()), tolerance
@@ -135,7 +138,7 @@ class Conic(OneCall):
         return {"x": x, "y": unit * multipliers.rows} | nested("kinks", kinks)
 
     def _weighted_groups(self, unit: float) -> dict[int, tuple[bool, Array, Array]]:
-        """From all ranks: whether each is of norms, and its A and b with the weights in them."""
+        """Gather each group from all ranks: whether it is of norms, and its weighted A and b."""
         own, groups = [], {}
         for part in self._instance.block.parts:
             form, m = part.numerator.inner(), part.numerator.m

@@ -1,4 +1,4 @@
-"""Which method can take which problem."""
+"""Refusing a method that cannot take the problem, with the name of one that can."""
 
 from distsum.core.errors import InputError
 from distsum.methods.structure import custom_functions
@@ -7,7 +7,7 @@ from distsum.prepare.original import OriginalProblem
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import Control
 
-_BY_BARRIER = ("auto", "interior", "global")  # global hands such problems to interior
+_GENERAL_METHODS = ("auto", "interior", "global")  # these take a minimax and nonlinear constraints
 
 
 def with_signs(original: OriginalProblem, control: Control) -> OriginalProblem:
@@ -20,7 +20,7 @@ def with_signs(original: OriginalProblem, control: Control) -> OriginalProblem:
 
 
 def check_fit(method: str, presolved: PresolvedProblem) -> None:
-    """Refuse a method that the user chose, naming one that would do."""
+    """Raise InputError if the user's choice of method cannot take this problem."""
     custom = "a Custom term" if presolved.block.custom else "a CustomSet"
     if (presolved.is_minimax or presolved.nonlinear is not None) and custom_functions(presolved):
         what, remedy = "a nonlinear constraint", "give all of the constraints as one CustomSet"
@@ -36,7 +36,7 @@ def check_fit(method: str, presolved: PresolvedProblem) -> None:
         )
     if method == "global":
         _check_global(presolved)
-    if method in _BY_BARRIER:
+    if method in _GENERAL_METHODS:
         return
     if presolved.is_minimax:
         raise InputError(

@@ -17,7 +17,7 @@ class Recorder:
     def row(
         self, k: int, fun: float, best: float, bound: float, step: float, start: int, x: Array
     ) -> tuple:
-        """For iteration k."""
+        """Return the row of iteration k, which holds x only if that is to be kept."""
         row = k, fun, best, bound, step, now() - self._control.epoch, self._stage, start
         return (*row, x) if self._keeps_x else row
 
