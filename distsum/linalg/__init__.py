@@ -1,1 +1,1 @@
-"""Factorisations of symmetric matrices, and iterative refinement."""
+"""Linear algebra for KKT systems: factorisations, Schur complements and iterative refinement."""

@@ -1,7 +1,9 @@
-"""Solving a saddle-point system after some variables are substituted away, each by its own row.
+"""The null-space method for those rows of a KKT system that each define one variable.
 
-With T the matrix that gives all other unknowns from those that are kept, only TᵀKT is factored.
-Those rows then hold exactly, need no regularisation, and cost the factorisation nothing.
+A slack, or a variable that stands for an affine form, is given explicitly by its own equality. The
+columns of a matrix T then span the null space of those equalities, and only the condensed matrix
+TᵀKT is factored (Nocedal and Wright 2006, section 16.2). The eliminated rows hold exactly, need no
+regularisation, and cause no fill-in of their own.
 """
 
 from collections.abc import Callable
@@ -14,35 +16,44 @@ from scipy.sparse import csr_array
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.linear import Rows, row_columns, row_entries, rows_of
 from distsum.compiled.structs import Doubles, Struct, scratch
+from distsum.core.tolerances import EPSILON
 from distsum.core.types import Array
 from distsum.linalg import ldl
-from distsum.linalg.dense import Dense
+from distsum.linalg.factors import DenseLDL
 from distsum.parallel.team import Team
 from distsum.process.control import check_interrupt, run_interruptibly
 
-DENSE = 0.1  # the share of T's places that are filled, from which BLAS is the quicker
-_QUICK = 1e9  # multiply-adds, which need not be stoppable
-_ROUNDING = 2e-15  # of a diagonal entry of TᵀKT: added to it, lest its rounding change the inertia
+DENSE = 0.1  # the density of T from which dense BLAS is faster than sparse products
+_INTERRUPTIBLE_WORK = 1e9  # multiply-adds, from which a dense product runs in a thread of its own
+# The diagonal of TᵀKT grows by this share, so that the rounding of the product cannot change the
+# inertia.
+_DIAGONAL_BOOST = 9 * EPSILON
 
 
 class Stage(NamedTuple):
-    """Row k has one entry among these variables, for variable k, and none among later stages'."""
+    """Variables that are eliminated together, as indices into the KKT system.
+
+    rows[k] has an entry for variables[k], and none for any other variable of this or a later stage.
+    """
 
     variables: Array
     rows: Array
 
 
-class Product(Struct):
+class SparseProduct(Struct):
+    """The product out = left·right, whose three patterns stay fixed."""
+
     left: Rows
     right: Rows
-    out: Rows  # with every entry that the product can have
+    out: Rows  # its pattern holds every entry that the product can have
     first: int  # the row of `out` that gets row 0
     count: int
     sums: Doubles  # zeros, between uses
 
 
 @Kernel
-def _multiply(p: Product) -> float:
+def _multiply(p: SparseProduct) -> float:
+    """Recompute the values of the product, row by row (Gustavson 1978)."""
     for i in range(p.count):
         (middles, count), factors = row_columns(p.left, i), row_entries(p.left, i)
         for k in range(count):
@@ -60,21 +71,21 @@ def _multiply(p: Product) -> float:
 
 def _product(
     left: csr_array, right: csr_array, out: csr_array, sums: Array, first: int = 0
-) -> Product:
+) -> SparseProduct:
     matrices = {"left": rows_of(left), "right": rows_of(right), "out": rows_of(out)}
-    return Product(**matrices, first=first, count=left.shape[0], sums=sums)
+    return SparseProduct(**matrices, first=first, count=left.shape[0], sums=sums)
 
 
 def compact(matrix: csr_array) -> csr_array:
-    """The same matrix, with indices of 32 bits if they will do; SciPy often widens them."""
+    """Return the matrix with 32-bit indices if they suffice, which SciPy often widens."""
     if max(matrix.nnz, *matrix.shape) < 2**31 - 1:
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
 
 
-class _Picked:
-    """A matrix whose entries are among those of another; `places` holds 1 + where each is."""
+class _Submatrix:
+    """A matrix copied from entries of another. `places` holds 1 + the index of each source."""
 
     def __init__(self, places: csr_array) -> None:
         self._places = compact(places).data - 1
@@ -85,12 +96,13 @@ class _Picked:
 
 
 def _numbered(pattern: csr_array) -> csr_array:
+    """Return the pattern with the entries 1, 2, 3, …, which tell after slicing where each was."""
     places = np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype)
     return csr_array((places, pattern.indices, pattern.indptr), pattern.shape)
 
 
 class Condensed:
-    """Collective, and used like the factorisers of `ldl`. The stages' rows have a zero diagonal."""
+    """A `SymmetricSolver` that eliminates the stages first. Their rows have a zero diagonal."""
 
     def __init__(
         self, pattern: csr_array, stages: list[Stage], team: Team, must_stop: Callable[[], bool]
@@ -98,28 +110,31 @@ class Condensed:
         places, kept = _numbered(pattern), np.ones(pattern.shape[0], bool)
         for stage in stages:
             kept[stage.variables] = kept[stage.rows] = False
-        self._live = live = np.concatenate([np.flatnonzero(kept), *(s.variables for s in stages)])
+        # The unknowns that are kept, and then the eliminated variables: the rows of T.
+        self._unknowns = unknowns = np.concatenate(
+            [np.flatnonzero(kept), *(s.variables for s in stages)]
+        )
         self._stages, width = stages, int(kept.sum())
-        self._own: list[slice] = []  # each stage's variables, among the live unknowns
-        self._rows: list[_Picked] = []
+        self._own: list[slice] = []  # the positions of each stage's variables in `_unknowns`
+        self._rows: list[_Submatrix] = []
         self._pivots: list[Array] = []
         basis = scipy.sparse.eye_array(width, format="csr")
         for stage in stages:
             rows, first = places[stage.rows], basis.shape[0]
             self._own.append(slice(first, first + len(stage.rows)))
             self._pivots.append(rows[:, stage.variables].data - 1)
-            self._rows.append(_Picked(rows[:, live[:first]]))
+            self._rows.append(_Submatrix(rows[:, unknowns[:first]]))
             basis = scipy.sparse.vstack([basis, self._rows[-1].matrix @ basis], format="csr")
-        self._basis, self._inner = compact(basis), _Picked(places[live][:, live])
-        self._transposed = _Picked(_numbered(basis).T.tocsr())
+        self._basis, self._inner = compact(basis), _Submatrix(places[unknowns][:, unknowns])
+        self._transposed = _Submatrix(_numbered(basis).T.tocsr())
         self._team, self._sums = team, scratch(width)
         self._substitutions = [
             _product(rows.matrix, basis, basis, self._sums, own.start)
             for rows, own in zip(self._rows, self._own, strict=True)
         ]
-        self._products: list[Product] = []
-        self._factors: Dense | ldl.Small | ldl.Whole | ldl.Bordered
-        self.cheap = True  # as far as the factor goes
+        self._products: list[SparseProduct] = []
+        self._factors: DenseLDL | ldl.SymmetricSolver
+        self.cheap = True
         if basis.nnz >= DENSE * basis.shape[0] * width:
             return
         with team.together():
@@ -138,6 +153,7 @@ class Condensed:
         self.cheap = self._sparse.cheap
 
     def factor(self, data: Array) -> None:
+        """Recompute T and TᵀKT from the values of K, and factor the latter."""
         self._inverses = [1 / data[pivots] for pivots in self._pivots]
         for rows, inverse, own in zip(self._rows, self._inverses, self._substitutions, strict=True):
             rows.fill(data)
@@ -147,34 +163,44 @@ class Condensed:
         self._transposed.fill(self._basis.data)
         if not self._products:
             with self._team.together():
-                quick = self._basis.shape[0] * self._basis.shape[1] ** 2 < _QUICK
+                quick = self._basis.shape[0] * self._basis.shape[1] ** 2 < _INTERRUPTIBLE_WORK
                 factors = self._dense_factors
                 self._factors = factors() if quick else run_interruptibly(factors, blas=True)
             return
         for product in self._products:
             _multiply.run(product.address)
-        self._reduced.data[self._diagonal] *= 1 + _ROUNDING
+        self._reduced.data[self._diagonal] *= 1 + _DIAGONAL_BOOST
         self._sparse.factor(self._reduced.data)
 
-    def _dense_factors(self) -> Dense:
+    def _dense_factors(self) -> DenseLDL:
         basis = self._basis.toarray()
         reduced = basis.T @ (self._inner.matrix @ basis)
-        reduced.flat[:: len(reduced) + 1] *= 1 + _ROUNDING
-        return Dense(reduced)
+        reduced.flat[:: len(reduced) + 1] *= 1 + _DIAGONAL_BOOST
+        return DenseLDL(reduced)
 
     def positive(self) -> int:
+        """Return the number of positive eigenvalues of K. Each eliminated pair adds one of either
+        sign.
+        """
         return self._factors.positive() + sum(len(stage.rows) for stage in self._stages)
 
     def solve(self, rhs: Array) -> Array:
         stages = list(zip(self._stages, self._own, self._rows, self._inverses, strict=True))
-        wanted, inner, solution = rhs[self._live], self._inner.matrix, np.empty(len(rhs))
-        live = np.zeros(len(wanted))
+        target, inner, solution = rhs[self._unknowns], self._inner.matrix, np.empty(len(rhs))
+        unknowns = np.zeros(len(target))
+        # A particular solution of the eliminated rows, by forward substitution.
         for k, (stage, own, rows, inverse) in enumerate(stages):
-            live[own] = rhs[stage.rows] * inverse + (rows.matrix @ live[: own.start] if k else 0.0)
-        live += self._basis @ self._factors.solve(self._transposed.matrix @ (wanted - inner @ live))
-        solution[self._live], left = live, wanted - inner @ live
+            unknowns[own] = rhs[stage.rows] * inverse + (
+                rows.matrix @ unknowns[: own.start] if k else 0.0
+            )
+        # The correction in their null space.
+        unknowns += self._basis @ self._factors.solve(
+            self._transposed.matrix @ (target - inner @ unknowns)
+        )
+        solution[self._unknowns], residual = unknowns, target - inner @ unknowns
+        # Their multipliers, by back substitution.
         for k, (stage, own, rows, inverse) in reversed(list(enumerate(stages))):
-            solution[stage.rows] = left[own] * inverse
+            solution[stage.rows] = residual[own] * inverse
             if k:
-                left[: own.start] += left[own] @ rows.matrix
+                residual[: own.start] += residual[own] @ rows.matrix
         return solution

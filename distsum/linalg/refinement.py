@@ -1,4 +1,9 @@
-"""Making a solve more exact than its factors are. Errors are the largest of the weighted misses."""
+"""Iterative refinement: solving K·x = rhs more accurately than the factorisation at hand does.
+
+`apply` multiplies by K, and `solve` applies an approximate inverse M⁻¹, such as that of a
+regularised K. Both functions return x and its error ‖weights∘(rhs − K·x)‖∞, and stop once that is
+at most `accuracy`. The error of an x that is not finite is infinite.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,54 +12,59 @@ import numpy as np
 
 from distsum.core.types import Array
 
-Linear = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
+SLOWEST_REFINEMENT = 0.5  # refinement ends once it leaves more than this share of the error
 _MOST_REFINEMENTS = 6
-SLOWEST_REFINEMENT = 0.5  # a refinement that leaves more of the error is the last
-_ACCELERATION = (8, 3)  # its most steps, and those in which the error must fall by as much
+_MOST_KRYLOV_STEPS = 8
+_KRYLOV_PATIENCE = 3  # steps within which the squared residual must fall by SLOWEST_REFINEMENT
 
 
 def refined(
-    solve: Linear, apply: Linear, rhs: Array, weights: Array, accuracy: float
+    solve: LinearMap, apply: LinearMap, rhs: Array, weights: Array, accuracy: float
 ) -> tuple[Array, float]:
-    """Solve again for what is missed, while that pays."""
+    """Repeat x ← x + M⁻¹(rhs − K·x) while it converges (Higham 2002, chapter 12)."""
     best = solution = solve(rhs)
     least = math.inf
     for _ in range(_MOST_REFINEMENTS):
-        miss = rhs - apply(solution)
-        error, before = np.abs(miss * weights).max(initial=0.0), least
+        residual = rhs - apply(solution)
+        error, before = np.abs(residual * weights).max(initial=0.0), least
         if error < least:
             best, least = solution, error
         if not accuracy < error < SLOWEST_REFINEMENT * before:
             break
-        solution = solution + solve(miss)
+        solution = solution + solve(residual)
     return best, least
 
 
 def accelerated(
-    solve: Linear, apply: Linear, rhs: Array, weights: Array, accuracy: float
+    solve: LinearMap, apply: LinearMap, rhs: Array, weights: Array, accuracy: float
 ) -> tuple[Array, float]:
-    """The generalised conjugate residual method, which combines all the corrections so far.
+    """Refine by the generalised conjugate residual method (Eisenstat, Elman and Schultz 1983).
 
-    Rounding can make the factors far too stiff along a few directions, such as the scale of a
-    scene. Plain refinement only creeps along those; this finds each in about one step.
+    Each step minimises the weighted residual over all the corrections so far. If M is far from K
+    along only a few directions, plain refinement converges slowly, while this takes about one step
+    for each.
     """
-    solution, (most, patience) = solve(rhs), _ACCELERATION
-    miss = (rhs - apply(solution)) * weights
-    found: list[tuple[Array, Array]] = []
-    sizes = [float(miss @ miss)]
-    while len(found) < most and np.abs(miss).max() > accuracy:
-        if len(found) >= patience and sizes[-1] > SLOWEST_REFINEMENT * sizes[-1 - patience]:
+    solution, patience = solve(rhs), _KRYLOV_PATIENCE
+    residual = (rhs - apply(solution)) * weights
+    directions: list[tuple[Array, Array]] = []
+    squared_norms = [float(residual @ residual)]
+    while len(directions) < _MOST_KRYLOV_STEPS and np.abs(residual).max() > accuracy:
+        if (
+            len(directions) >= patience
+            and squared_norms[-1] > SLOWEST_REFINEMENT * squared_norms[-1 - patience]
+        ):
             break
-        step = solve(miss / weights)
+        step = solve(residual / weights)
         image = apply(step) * weights
-        for other_step, other in found:
-            overlap = image @ other
-            step, image = step - overlap * other_step, image - overlap * other
+        for other_step, other_image in directions:
+            overlap = image @ other_image
+            step, image = step - overlap * other_step, image - overlap * other_image
         if not 0 < (length := math.sqrt(image @ image)) < math.inf:
             break
-        found.append((step / length, image / length))
-        share = (miss @ image) / length**2
-        solution, miss = solution + share * step, miss - share * image
-        sizes.append(float(miss @ miss))
-    error = float(np.abs(miss).max())
+        directions.append((step / length, image / length))
+        coefficient = (residual @ image) / length**2
+        solution, residual = solution + coefficient * step, residual - coefficient * image
+        squared_norms.append(float(residual @ residual))
+    error = float(np.abs(residual).max())
     return solution, error if error < math.inf else math.inf

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import qdldl
 import scipy.sparse as sp
 
 from distsum.compiled.structs import scratch
-from distsum.linalg.schur import Complement
+from distsum.linalg.factors import SparseLDL
+from distsum.linalg.schur import SchurUpdate
 
 
 def block(rng, variables, rows):
@@ -27,9 +27,9 @@ def test_it_is_the_schur_complement(sizes, joined, width):
     labels = np.repeat(3 * np.arange(len(sizes)), np.sum(sizes, axis=1))
     B = rng.standard_normal((len(labels), width))
     B *= rng.random(B.shape) < joined / width
-    (L, diagonal, order), joining = qdldl.Solver(K).factors(), sp.csr_array(B)
+    (L, diagonal, order), joining = SparseLDL(sp.csc_matrix(sp.triu(K))).factors(), sp.csr_array(B)
     complement, wanted = (
-        Complement(L, order, labels, joining),
+        SchurUpdate(L, order, labels, joining),
         -B.T @ np.linalg.solve(K.toarray(), B),
     )
     for _ in range(2):
