@@ -23,7 +23,7 @@ from distsum.model.problem import Problem
 from distsum.parallel.team import Team, connect
 from distsum.process.control import Control, Stopped
 from distsum.process.launch import threads_chosen
-from distsum.sets.highs import release_highs
+from distsum.sets.lp import release_highs
 
 
 def solve(

@@ -1,4 +1,9 @@
-"""Whether a factor of the problem's matrices is sure to be small, told without making one."""
+"""A test of whether the KKT matrix has a small factor, without factoring it.
+
+The *envelope* of a symmetric matrix consists, in each row, of the positions from the first nonzero
+to the diagonal. It contains all the fill-in of the factor, and the reverse Cuthill–McKee ordering
+makes it narrow where that is possible (George and Liu 1981).
+"""
 
 from operator import itemgetter
 
@@ -9,22 +14,22 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.prepare.presolved import PresolvedProblem
 
-_MOST_ENTRIES = 2_000_000  # which are looked at in half a second
-_LONG = 50  # rows and columns, which can come last in any order and are left out
-_NARROW = 500  # the root of the envelope's mean squared width
-_FILLED = 0.02  # of the places: with more, the ordering is not worth its time
+_MOST_ENTRIES = 2_000_000  # which take half a second to order
+_DENSE_NODES = 50  # the rows and columns of highest degree, which an ordering can put last
+_NARROW = 500  # the root mean square width of an envelope that counts as banded
+_MOST_DENSITY = 0.02  # a denser pattern is not worth ordering
 
 
 def is_banded(presolved: PresolvedProblem) -> bool:
-    """Collective: whether some order of the rows and variables keeps a narrow envelope."""
+    """Collective: tell whether the graph of the rows and the variables has a narrow envelope."""
     if presolved.block.entries + presolved.region.entries > _MOST_ENTRIES:
         return False
     pattern = _pattern(presolved)
-    if pattern.nnz > _FILLED * pattern.shape[0] * pattern.shape[1]:
+    if pattern.nnz > _MOST_DENSITY * pattern.shape[0] * pattern.shape[1]:
         return False
     graph = scipy.sparse.block_array([[None, pattern], [pattern.T, None]], format="csr")
     lengths = np.diff(graph.indptr)
-    kept = np.flatnonzero(lengths <= np.sort(lengths)[-_LONG:][0])
+    kept = np.flatnonzero(lengths <= np.sort(lengths)[-_DENSE_NODES:][0])
     graph = graph[kept][:, kept]
     place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     first, owners = place.copy(), np.repeat(np.arange(len(kept)), np.diff(graph.indptr))
@@ -33,13 +38,15 @@ def is_banded(presolved: PresolvedProblem) -> bool:
 
 
 def _pattern(presolved: PresolvedProblem) -> scipy.sparse.csr_array:
-    """The rows of X and of all the terms, in an order that does not depend on the ranks."""
+    """Collective: stack the patterns of X and of all terms, in the same order on any number of
+    ranks.
+    """
     own = []
     for part in presolved.block.parts:
-        for j, (_, (term, _, summed)) in enumerate(part.atoms):
-            form = term.inner()
+        for j, (_, atom) in enumerate(part.atoms):
+            term, form = atom.term, atom.term.inner()
             A = term.exponents if isinstance(term, CobbDouglasRows) else form and form.A
-            if A is not None and not (summed and part.numerator.first):
+            if A is not None and part.reports(atom):
                 own.append(((part.group, j, part.first), scipy.sparse.csr_array(A != 0)))
     terms = [A for _, A in sorted(presolved.team.pooled(own), key=itemgetter(0))]
     rows = [scipy.sparse.csr_array(A != 0) for A in (presolved.region.A_eq, presolved.region.A_ub)]

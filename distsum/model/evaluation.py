@@ -17,7 +17,6 @@ from distsum.model.terms.base import Term
 from distsum.sets.activity import ActivityBounds
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.region import FeasibleRegion
-from distsum.sets.space import Space
 
 
 def values(e: Expression, x: Any) -> Array:
@@ -69,7 +68,7 @@ def is_behind(group: Group, x: Array, region: FeasibleRegion) -> bool:
         return bool(wrong.any())
     rows, scale = np.flatnonzero(wrong) % denominator.m, np.maximum(np.abs(x), 1.0)
     try:
-        activity = ActivityBounds(Space(region, scale, None, Callbacks()), scale)
+        activity = ActivityBounds.on(region, scale)
         return not activity.negative_throughout(form.A[rows], form.b[rows]).all()
     except EmptySet:
         return False

@@ -20,7 +20,7 @@ from distsum.model.group import Group, Total
 from distsum.model.labels import axis_of, by_kind, checked_labels, labels_of
 from distsum.model.sharing import with_shared_matrices
 from distsum.process.memory import require
-from distsum.sets.intersection import intersect, listed_sets, negated_rows, row_names
+from distsum.sets.shapes import intersect, listed_sets, negated_rows, row_names
 
 SENSES = ("min", "max", "feasible", "minimax", "maximin")
 

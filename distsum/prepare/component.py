@@ -1,7 +1,8 @@
-"""One component, inside kernels: the same code for every pair of terms.
+"""The value and the quasi-subgradient of one component, for use inside kernels.
 
-Everything below the user's interface minimises. A component is sense × N/D, or a rising
-function of that, or its excess over a level; `side` is the sign of D on X.
+Everything below the user's interface minimises. A component is sense·N/D, or an increasing function
+of that, or for an inequality the amount by which either exceeds its level. The *level residual*
+sense·sign(D)·(N − t·D) is convex, and is ≤ 0 exactly where the ratio meets the level t.
 """
 
 import math
@@ -9,53 +10,55 @@ import math
 from distsum.compiled.kernels import helper
 from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at
+from distsum.core.tolerances import ROUNDING
 from distsum.model.outer.base import OuterData
 from distsum.model.terms.rows import TermData
 
-# Terms that vanish at x count with this share of their typical size. The audit knows no such size,
-# so with all of it a method would stop where the audit refuses.
-_VANISHED = 0.01
-_ROUNDING = 1e-14  # of a level, which no tolerance can be finer than
+# In `within_tolerance`, variables near 0 count with this share of their typical sizes.
+_TYPICAL_SHARE = 0.01
 
 
 class PartData(Struct):
-    """The rows of one group that lie in a rank's block."""
+    """A `Part`, laid out for kernels."""
 
-    first: int  # the problem's number for row 0
+    first: int  # the index of row 0 among all the components
     end: int
     numerator: TermData
     denominator: TermData
-    ratio: int
+    ratio: int  # whether there is a denominator
     sense: float
     denominator_sign: Doubles
     inequality: int
     level: Doubles  # of the ratio: an inequality's, or else the one at which fᵢ = fᵢ*
-    level_sign: Doubles  # the sign of the levels at which the shortfall is convex; 0 for any
-    # Unless `chained`, the component is sense × the ratio. Else it is factor × the outer functions
-    # from the one at this address on, if any, and an inequality keeps that below `limit`.
+    level_sign: Doubles  # the sign of the levels with a convex level residual; 0 for all
+    # If `chained`, the component is factor·φ(N/D), and an inequality keeps it below `limit`. φ is
+    # a linked list of outer functions, which starts at the address `outer`, or is empty if that is
+    # 0.
     chained: int
     factor: Doubles
     outer: int
     limit: Doubles
     least: Doubles  # fᵢ*, or −inf
     skip_at: Doubles  # the component is inactive at this value; −inf if it never is
-    lipschitz: int  # the shortfall is, and is negative only where the inequality holds
-    steepness: Doubles  # its modulus; 0 until needed
+    lipschitz: int  # whether the level residual is Lipschitz, and < 0 only where the level is met
+    steepness: Doubles  # its Lipschitz constant; 0 until needed
     kinked: int
     differentiable: int
-    stride: int  # rows between two looks at the clock
+    stride: int  # rows between two checks of the time
     support: Rows  # each component's variables, if they are few and a method has listed them
-    # Left by `evaluate`.
+    # Set by `evaluate`.
     N: float
     D: float
     df_dr: float  # the derivatives of the component by the ratio
     d2f_dr2: float
-    # A direction, as the weights of ∇N and ∇D.
+    # The direction of_numerator·∇N + of_denominator·∇D, which the `aim_…` helpers set.
     of_numerator: float
     of_denominator: float
 
 
 class BlockData(Struct):
+    """A `ComponentBlock`, laid out for kernels."""
+
     n: int
     first: int
     end: int
@@ -71,6 +74,7 @@ part_at, _outer_at = PartData.caster(), OuterData.caster()
 
 @helper
 def part_of(block: BlockData, component: int) -> PartData:
+    """Return the part that holds the component with this index, by bisection."""
     low, high = 0, block.count - 1
     while low < high:
         middle = (low + high) // 2
@@ -83,7 +87,7 @@ def part_of(block: BlockData, component: int) -> PartData:
 
 @helper
 def evaluate(part: PartData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
-    """fᵢ(x), which is infinite outside the domain."""
+    """Return fᵢ(x), which is infinite outside the domain. `memo` and `exact` are as for a term."""
     part.N = call(part.numerator.value, part.numerator, i, x, memo, exact)
     value = part.sense * part.N
     if part.ratio:
@@ -99,13 +103,14 @@ def evaluate(part: PartData, i: int, x: Doubles, memo: Doubles, exact: int) -> f
 
 @helper
 def _through_chain(part: PartData, i: int, value: float) -> float:
-    rise, bend, address = 1.0, 0.0, part.outer
+    """Return factor·φ(value), and set its two derivatives by the chain rule."""
+    first, second, address = 1.0, 0.0, part.outer
     while address:
         outer = _outer_at(address)
         value = call(outer.kernel, outer, value)
-        rise, bend = outer.first * rise, outer.second * rise * rise + outer.first * bend
+        first, second = outer.first * first, outer.second * first * first + outer.first * second
         address = outer.following
-    part.df_dr, part.d2f_dr2 = part.factor[i] * rise, part.factor[i] * bend
+    part.df_dr, part.d2f_dr2 = part.factor[i] * first, part.factor[i] * second
     return part.factor[i] * value
 
 
@@ -119,7 +124,7 @@ def add_gradients(
     denominator: float,
     out: Doubles,
 ) -> None:
-    """Add top·∇N + bottom·∇D, at the point of the last `evaluate`."""
+    """Add numerator·∇N + denominator·∇D to `out`, at the point of the last `evaluate`."""
     if numerator != 0.0:
         call(part.numerator.gradient, part.numerator, i, x, memo, numerator, out)
     if part.ratio and denominator != 0.0:
@@ -128,7 +133,11 @@ def add_gradients(
 
 @helper
 def aim_along_normal(part: PartData, i: int, x: Doubles, memo: Doubles, evaluated: bool) -> None:
-    """Make the direction a quasi-subgradient. Outside the domain it points away from the domain."""
+    """Set the direction to a quasi-subgradient: a normal to the sublevel set of fᵢ at x.
+
+    That is the gradient of the level residual at t = N(x)/D(x). Outside the domain the direction
+    points away from the domain, so that a step against it leads back.
+    """
     if not evaluated or part.numerator.rescales or part.denominator.rescales:
         evaluate(part, i, x, memo, 0)
     if math.isnan(part.N):
@@ -139,19 +148,20 @@ def aim_along_normal(part: PartData, i: int, x: Doubles, memo: Doubles, evaluate
         part.of_numerator, part.of_denominator = 0.0, -part.denominator_sign[i]
     else:
         level = part.N / part.D
-        # With the wrong sign the level set is not convex; first the numerator must change sign.
+        # At a level of the wrong sign the sublevel set is not convex, so aim for the level 0.
         aim_along_residual(part, i, 0.0 if level * part.level_sign[i] < 0.0 else level)
 
 
 @helper
 def aim_along_residual(part: PartData, i: int, level: float) -> None:
+    """Set the direction to the gradient of the level residual."""
     part.of_numerator = part.sense * part.denominator_sign[i]
     part.of_denominator = -part.of_numerator * level
 
 
 @helper
 def level_residual(part: PartData, i: int, level: float) -> float:
-    """±(N − level·D): convex, and ≤ 0 just where the ratio meets the level."""
+    """Return the level residual at the point of the last `evaluate`."""
     return part.sense * part.denominator_sign[i] * (part.N - level * part.D)
 
 
@@ -159,6 +169,7 @@ def level_residual(part: PartData, i: int, level: float) -> float:
 def add_residual_gradient(
     part: PartData, i: int, x: Doubles, memo: Doubles, level: float, weight: float, out: Doubles
 ) -> None:
+    """Add weight times the gradient of the level residual to `out`."""
     aim_along_residual(part, i, level)
     add_gradients(part, i, x, memo, weight * part.of_numerator, weight * part.of_denominator, out)
 
@@ -167,22 +178,35 @@ def add_residual_gradient(
 def within_tolerance(
     block: BlockData, part: PartData, i: int, x: Doubles, memo: Doubles, excess: float
 ) -> bool:
-    """Whether an inequality, just evaluated, counts as met.
+    """Tell whether an inequality that was just evaluated, and is violated by `excess`, counts as
+    met.
 
-    The tolerance is relative to the size of the level and of the terms, but never to more than 1:
-    a problem in small units is not met by accident, nor one in large units loosely.
+    This is the audit's test, `violated` in `evaluator`, in a form that needs only one gradient:
+
+        audit:   excess ≤ tol·clip(M, unit, 1) + ROUNDING·M + data_rounding(x)
+        kernel:  excess ≤ tol·clip(m, u, 1)    + ROUNDING·|limit|
+
+    The audit's magnitude M is |limit| plus the absolute values of all the terms inside f. Here m =
+    |limit| + Σⱼ|xⱼ·∂f/∂xⱼ|, which is at most M by the triangle inequality, so the kernel is the
+    stricter. The exception is the floor, for terms that all vanish at x. The audit's `unit` comes
+    from the violations at the start, which a kernel does not know, so u = Σⱼ scaleⱼ·|∂f/∂xⱼ| stands
+    in for it, reduced to a hundredth to stay below it. With tol = 0 no rounding error is allowed
+    either.
     """
     level = abs(part.limit[i] if part.chained else part.level[i])
-    excess -= _ROUNDING * level if block.tolerance > 0.0 else 0.0
+    excess -= ROUNDING * level if block.tolerance > 0.0 else 0.0
     if excess > block.tolerance:
         return False
     if excess <= block.tolerance * level or not part.differentiable:
         return True
-    slope, size, typical, support = block.scratch, level, 0.0, part.support
-    add_residual_gradient(part, i, x, memo, part.level[i], abs(part.df_dr) / part.D, slope)
+    gradient, magnitude, typical, support = block.scratch, level, 0.0, part.support
+    add_residual_gradient(part, i, x, memo, part.level[i], abs(part.df_dr) / part.D, gradient)
     first, end = (support.starts[i], support.starts[i + 1]) if support.columns else (0, block.n)
     for k in range(first, end):
         j = int(int32s_at(support.columns)[k]) if support.columns else k
-        size, typical = size + abs(slope[j] * x[j]), typical + abs(slope[j]) * block.scale[j]
-        slope[j] = 0.0
-    return excess <= block.tolerance * max(size, _VANISHED * typical)
+        magnitude, typical = (
+            magnitude + abs(gradient[j] * x[j]),
+            typical + abs(gradient[j]) * block.scale[j],
+        )
+        gradient[j] = 0.0
+    return excess <= block.tolerance * max(magnitude, _TYPICAL_SHARE * typical)

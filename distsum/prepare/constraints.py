@@ -53,7 +53,7 @@ class _Outcome(Protocol):
 ConvexSolver = Callable[[PresolvedProblem, float], _Outcome]
 
 
-def state(problem: Problem, block: ComponentBlock, control: Control) -> OriginalProblem:
+def original_problem(problem: Problem, block: ComponentBlock, control: Control) -> OriginalProblem:
     """Collective: check the problem's inequality constraints, and sort them by linearity."""
     region, nonlinear = problem._region, None
     placements: dict[int, InequalityPlacement] = {}
@@ -81,6 +81,9 @@ def state(problem: Problem, block: ComponentBlock, control: Control) -> Original
     return original
 
 
+state = original_problem
+
+
 def with_implied_signs(
     original: OriginalProblem, control: Control, solve: ConvexSolver
 ) -> OriginalProblem:
@@ -97,9 +100,7 @@ def with_implied_signs(
     if implied is None:
         return original
     A, b = implied
-    explain(
-        "presolve: added %d redundant rows for signs that the nonlinear constraints imply", len(b)
-    )
+    explain("presolve: redundant rows added for signs that nonlinear constraints imply: %d", len(b))
     return original.replaced(
         constraints=original.constraints.with_rows(-A, b), region=original.region.with_rows(-A, b)
     )

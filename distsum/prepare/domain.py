@@ -1,4 +1,4 @@
-"""Where the terms are defined: adding that to X, and moving a point strictly inside it."""
+"""The domains of the terms: adding them to the feasible region, and moving a point inside them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +10,7 @@ import scipy.sparse
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import least_on_box, product, product_size
 from distsum.core.errors import InputError
-from distsum.core.types import Array
+from distsum.core.types import TINY, Array
 from distsum.inputs.arrays import dense, entries
 from distsum.model.terms.rows import Form
 from distsum.prepare.block import ComponentBlock
@@ -18,31 +18,33 @@ from distsum.prepare.part import Part
 from distsum.sets.projector import Projector
 from distsum.sets.region import FeasibleRegion, stack
 
-_MOST_SHARED_ENTRIES = 2_000_000  # in the domains' rows, which every rank would have to hold
-_EDGE = 1e-8  # relative to the size of a row's terms
-_MARGINS = (1e-2, 1e-4, 1e-7, 1e-11)  # of the same: how deep a start is put, as far as X allows
-_ROUNDS = 200  # each of which takes the shallowest rows:
-_SPARE_ROWS, _MOST_ROWS = 20, 200  # a few more than there are variables, up to so many
-_PUSHES, _PUSH = 10, 0.1  # short moves off the edges, as a share of the variables' sizes
+_MOST_SHARED_ENTRIES = 2_000_000  # in the rows of the domains, which every rank has to hold
+# The *depth* of a point in a row is a·x + b, relative to the terms of the row.
+_EDGE = 1e-8  # a point with less depth counts as on the boundary
+_MARGINS = (1e-2, 1e-4, 1e-7, 1e-11)  # the depths that are tried for a start, deepest first
+_ROUNDS = 200  # of constraint generation, each of which adds the rows of least depth:
+_SPARE_ROWS, _MOST_ROWS = 20, 200  # a few more than there are variables, up to a limit
+_PUSHES, _PUSH = 10, 0.1  # the number and the relative length of the steps off a boundary
 
 
 class _Row(NamedTuple):
-    """a·x + b must be ≥ 0, and preferably more."""
+    """A condition a·x + b ≥ 0 of a domain."""
 
     depth: float
-    key: tuple[int, ...]
+    key: tuple[int, ...]  # identifies the row, and orders it the same on any number of ranks
     a: Array
     b: float
-    size: float
-    strict: bool
-    place: str
+    size: float  # of its terms
+    strict: bool  # whether the boundary is outside the domain
+    place: str  # its name in an error message
 
 
 def with_domains(block: ComponentBlock, region: FeasibleRegion) -> tuple[FeasibleRegion, Array]:
-    """Collective: X cut down to the terms' closed domains, and the variables that must be > 0.
+    """Collective: return X intersected with the closed domains, and a mask of the positive
+    variables.
 
-    Every rank holds all of X, so rows that would outgrow it are left out. The methods then meet
-    those as infinite values, and step back.
+    Every rank holds all of X, so the rows are left out if they are too many. The methods then meet
+    the boundary of a domain as an infinite value, and backtrack.
     """
     team, own = block.layout.team, []
     positive = np.zeros(region.n, bool)
@@ -53,7 +55,7 @@ def with_domains(block: ComponentBlock, region: FeasibleRegion) -> tuple[Feasibl
         for position, (form, *_) in enumerate(part.domains(region)):
             cutting = least_on_box(form.A, 1.0, region.lb, region.ub) + form.b < 0
             own.append(((part.group, position), form, np.flatnonzero(cutting)))
-    size = sum(_stored(form.A, rows) for _, form, rows in own)
+    size = sum(_stored_numbers(form.A, rows) for _, form, rows in own)
     masks, sizes = zip(*team.allgather((positive, size)), strict=True)
     positive = np.any(masks, axis=0)
     region = replace(region, lb=np.where(positive, np.maximum(region.lb, 0), region.lb))
@@ -65,14 +67,16 @@ def with_domains(block: ComponentBlock, region: FeasibleRegion) -> tuple[Feasibl
     return region, positive
 
 
-def _stored(A: Array, rows: Array) -> int:
+def _stored_numbers(A: Array, rows: Array) -> int:
     if isinstance(A, np.ndarray):
         return len(rows) * (A.shape[1] + 1)
     return entries(A[rows]) + len(rows)
 
 
 def _with_bounds_or_rows(region: FeasibleRegion, A: Array, b: Array) -> FeasibleRegion:
-    """A row that only says xⱼ ≥ 0 or xⱼ ≤ 0 becomes a bound, which is met without rounding."""
+    """Add Ax + b ≥ 0. A row xⱼ ≥ 0 or xⱼ ≤ 0 becomes a bound, which is met without
+    rounding error.
+    """
     sparse = scipy.sparse.csr_array(A, copy=True)
     sparse.eliminate_zeros()
     single = (np.diff(sparse.indptr) == 1) & (b == 0)
@@ -99,11 +103,13 @@ class DomainInterior:
         self._positive = positive
 
     def enter(self, x: Array) -> Array:
-        """Collective."""
+        """Collective: return a point near x with a margin in every domain, by constraint
+        generation.
+        """
         team = self._block.layout.team
         known: dict[tuple[int, ...], _Row] = {}
         for _ in range(_ROUNDS):
-            rows = [row for row in self._shallow(x) if row.key not in known]
+            rows = [row for row in self._shallowest_rows(x) if row.key not in known]
             if not rows:
                 break
             known |= {row.key: row for row in rows}
@@ -115,6 +121,10 @@ class DomainInterior:
             return self.off_the_axes(x)
 
     def _forms(self, part: Part) -> Iterator[tuple[Form, Array | float, bool, str]]:
+        """Yield the part's conditions factor·(Ax + b) ≥ 0, with their strictness and their name.
+
+        A factor of NaN exempts a row.
+        """
         for domain in part.domains(self._projector.region):
             yield domain.form, 1.0, domain.strict, domain.what
         # An inequality N ≤ level·D leads the methods to the right side of D by itself.
@@ -127,12 +137,14 @@ class DomainInterior:
                 "the denominator",
             )
 
-    def _shallow(self, x: Array) -> list[_Row]:
-        """The rows that are least deep at x, from all ranks. A factor of NaN exempts a row."""
+    def _shallowest_rows(self, x: Array) -> list[_Row]:
+        """Collective: return the rows of least depth among those whose boundary x is on
+        or beyond.
+        """
         most, rows = _SPARE_ROWS + min(len(x), _MOST_ROWS), []
         for part in self._block.parts:
             for position, ((A, b), factor, strict, what) in enumerate(self._forms(part)):
-                size = product_size(A, np.maximum(np.abs(x), self._scale)) + np.abs(b) + 1e-300
+                size = product_size(A, np.maximum(np.abs(x), self._scale)) + np.abs(b) + TINY
                 sign = np.broadcast_to(factor, b.shape)
                 depth = sign * (product(A, x) + b) / size
                 shallow = np.flatnonzero(depth <= _EDGE)
@@ -145,9 +157,10 @@ class DomainInterior:
         return sorted(gathered, key=lambda row: row[:2])[:most]
 
     def _with_margin(self, x: Array, rows: list[_Row]) -> Array:
+        """Project x onto the points of X with the largest feasible margin in these rows."""
         A, b = np.array([row.a for row in rows]), np.array([row.b for row in rows])
         sizes, strict = np.array([[row.size, row.strict] for row in rows]).T
-        # X may pin some rows to the edge; that is allowed where the edge belongs to the domain.
+        # X may force some rows to 0, which is allowed if the domain is closed.
         for wanted in (sizes, sizes * strict):
             for margin in _MARGINS:
                 region = self._projector.region.with_rows(-A, b - margin * wanted)
@@ -161,6 +174,7 @@ class DomainInterior:
         )
 
     def _pushed(self, x: Array, A: Array, b: Array, sizes: Array) -> Array:
+        """Take projected steps off the boundaries of those rows that X does not force to 0."""
         weight = self._scale**2
         for _ in range(_PUSHES):
             edge = A @ x + b <= _EDGE * sizes
@@ -169,7 +183,7 @@ class DomainInterior:
         return x
 
     def off_the_axes(self, x: Array) -> Array:
-        """Make the variables of Cobb-Douglas terms positive, where X does not pin them to 0."""
+        """Make the variables of Cobb-Douglas terms positive, where X does not force them to 0."""
         before = len(x) + 1
         while 0 < (zero := self._positive & (x <= _EDGE * self._scale)).sum() < before:
             typical = np.abs(x / self._scale).mean() or 1.0

@@ -13,21 +13,23 @@ from distsum.model.senses import feasible
 from distsum.parallel.team import Team
 from distsum.prepare.block import ComponentBlock
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, the multiplier of Fibonacci hashing
 
 
 def fingerprint(problem: Problem, block: ComponentBlock) -> dict[str, str]:
-    """Collective. Digests add up over rows, so they are the same on any number of ranks.
+    """Collective: return a digest or a description of each item of the problem, by its name.
 
-    Run files store them: changing how they are computed needs a new format version. The code of a
-    Custom function or set is not covered.
+    A digest is a sum over rows, so it is the same on any number of ranks. Run files store the
+    result, so any change to it needs a new format version. The code of a Custom function or set is
+    not covered.
     """
     own: dict[str, int] = {}
     for part in block.parts:
         prefix = f"components[{part.group}]"
         level = None if part.limit is None else part.goal * part.limit
         arrays: dict[str, Any] = {" level": level, ".optimal": part.optimal}
-        # Less 1, so that rows of weight 1 add nothing, whichever rank they share.
+        # The weight minus 1 is hashed, so that a weight of 1 adds nothing whether or not it is
+        # stored.
         weight = (
             np.full(part.numerator.m, 1.0 * part.sense) if part.chain is None else part.chain.factor
         )
@@ -60,10 +62,10 @@ def fingerprint(problem: Problem, block: ComponentBlock) -> dict[str, str]:
     facts["the number of constraint rows"] = str(region.rows)
     facts["the number of custom sets"] = str(len(region.customs))
     for k, group in enumerate(problem._groups):
-        facts[f"components[{k}]"] = _shape(group)
+        facts[f"components[{k}]"] = _formula(group)
     if problem._inequalities:
-        limits = feasible(problem._inequalities)
-        own_facts = fingerprint(limits, ComponentBlock(limits, Team()))
+        inequalities = feasible(problem._inequalities)
+        own_facts = fingerprint(inequalities, ComponentBlock(inequalities, Team()))
         facts |= {
             k.replace("components", "inequalities"): v
             for k, v in own_facts.items()
@@ -72,7 +74,8 @@ def fingerprint(problem: Problem, block: ComponentBlock) -> dict[str, str]:
     return facts | {key: f"#{total % 2**64:016x}" for key, total in sorted(totals.items())}
 
 
-def _shape(group: Group) -> str:
+def _formula(group: Group) -> str:
+    """Describe the kinds of term in a group, as in "norm/affine"."""
     kinds = (
         "+".join(term._kind + str(getattr(term, "p", "")) for term, _ in whole._weighted)
         for whole in group._terms
@@ -82,7 +85,9 @@ def _shape(group: Group) -> str:
 
 
 def _digest(array: Any, first_row: int) -> int:
-    """Σ mix(entry)·mix(position) modulo 2⁶⁴. Zeros add nothing, so sparse and dense agree."""
+    """Return Σ mix(entry)·mix(position) modulo 2⁶⁴. Zeros add nothing, so sparse and
+    dense agree.
+    """
     total, width = 0, int(np.prod(array.shape[1:]))
     sparse = scipy.sparse.issparse(array)
     for part in chunks(array.shape[0], array.nnz // max(array.shape[0], 1) if sparse else width):
@@ -97,7 +102,8 @@ def _digest(array: Any, first_row: int) -> int:
 
 
 def _mix(words: Array) -> Array:
+    """Scramble 64-bit words in place, with 0 as a fixed point."""
     words ^= words >> 31
-    words *= _ODD
+    words *= _GOLDEN_RATIO
     words ^= words >> 29
     return words

@@ -1,32 +1,38 @@
-"""The constants of the theory: each component's own least value fᵢ*, and Hölder's p and L."""
+"""The constants in the convergence theory of the incremental methods.
+
+These are the minimum fᵢ* of each component over X, and the order p and the moduli Lᵢ of the Hölder
+condition |fᵢ(x) − fᵢ(y)| ≤ Lᵢ·‖x − y‖ᵖ. The fᵢ* also give every method a lower bound.
+"""
 
 import numpy as np
 
 from distsum.core.errors import InputError
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array
 from distsum.model.terms.rows import TermRows
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 
-_CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000  # so few LPs, so small, are worth their bound
-_CHEAP_PIVOTS = 1e6  # programs times rows², as the time of each grows: about half a second
-_FEW_PROGRAMS = 8  # on any rows, so few cost no more than the starts that their bound may spare
-_FORM_ENTRIES = 4_000_000  # beyond these a closed form costs many cycles, for a bound unasked for
-_ROUNDING = 1e-14  # of fᵢ*: a component so near to it is at its best
+# When the LPs for the fᵢ* are solved unasked. These limits keep them to about half a second.
+_CHEAP_PROGRAMS, _CHEAP_ENTRIES = 30, 20_000  # components, and entries of the whole problem
+_CHEAP_PIVOTS = 1e6  # components times rows², to which the time is roughly proportional
+_FEW_PROGRAMS = 8  # on any rows, so few cost no more than the starts that their bound may save
+_CLOSED_FORM_ENTRIES = 4_000_000  # beyond these, even a closed form costs as much as many cycles
 
 
 def find_optima(presolved: PresolvedProblem, *, needed_by: str = "", by_lp: bool = False) -> None:
-    """Collective: set fᵢ* in every part, and their sum or largest as the instance's bound.
+    """Collective: set `Part.least` to fᵢ*, and `presolved.bound` to their sum or their maximum.
 
-    Closed forms and LPs are used as far as they are cheap, or needed, or asked for. Where a
-    form is exact only on a larger set than X, fᵢ* is a lower bound.
+    LPs are solved if they are cheap, if `by_lp` asks for them, or if `needed_by` names a step rule
+    that cannot do without. Where a closed form is exact only on a superset of X, fᵢ* is a lower
+    bound.
     """
     if presolved.feasibility:
         return
     block, cheap = presolved.block, programs_are_cheap(presolved)
     with presolved.team.together():
         for part in block.parts:
-            _fill(part, presolved, by_lp or cheap or bool(needed_by))
+            _set_least_values(part, presolved, by_lp or cheap or bool(needed_by))
             unknown = ~np.isfinite(part.least)
             if needed_by and unknown.any():
                 raise InputError(
@@ -36,9 +42,9 @@ def find_optima(presolved: PresolvedProblem, *, needed_by: str = "", by_lp: bool
                 )
     if by_lp or cheap:
         own = [
-            (p.least[i], p.first + i, x)
-            for p in block.parts
-            for i, x in p.numerator.minimisers.items()
+            (part.least[i], part.first + i, x)
+            for part in block.parts
+            for i, x in part.numerator.minimisers.items()
         ]
         found = sorted(presolved.team.pooled(own))
         presolved.minimisers = list({x.tobytes(): x for _, _, x in found}.values())
@@ -50,13 +56,13 @@ def find_optima(presolved: PresolvedProblem, *, needed_by: str = "", by_lp: bool
 
 
 def programs_are_cheap(presolved: PresolvedProblem) -> bool:
-    """Whether a few LPs for each component cost little beside the solve."""
+    """Tell whether a few LPs for each component cost little beside the solve."""
     m, region = presolved.m, presolved.region
     small = m <= _CHEAP_PROGRAMS and region.entries + presolved.block.entries <= _CHEAP_ENTRIES
     return small and (m <= _FEW_PROGRAMS or m * region.rows**2 <= _CHEAP_PIVOTS)
 
 
-def _fill(part: Part, presolved: PresolvedProblem, by_lp: bool) -> None:
+def _set_least_values(part: Part, presolved: PresolvedProblem, by_lp: bool) -> None:
     activity, attained = presolved.activity, np.full(part.numerator.m, True)
     if part.optimal is not None:
         least = part.goal * part.optimal
@@ -65,7 +71,9 @@ def _fill(part: Part, presolved: PresolvedProblem, by_lp: bool) -> None:
     else:
         sign = part.sense * part.denominator_sign
         kind = (
-            type(part.numerator) if by_lp or presolved.block.entries <= _FORM_ENTRIES else TermRows
+            type(part.numerator)
+            if by_lp or presolved.block.entries <= _CLOSED_FORM_ENTRIES
+            else TermRows
         )
         least = kind.least_ratio(
             part.numerator, sign, part.denominator_sign, part.denominator, activity, by_lp
@@ -75,7 +83,8 @@ def _fill(part: Part, presolved: PresolvedProblem, by_lp: bool) -> None:
         least = part.chain.least(least, part.sense)
     part.least[:] = least = np.where(np.isfinite(least), least, -np.inf)
     part.data.level[:] = part.ratio_at(least)
-    rounding = _ROUNDING * np.abs(np.nan_to_num(least, neginf=0.0))
+    # A component within the rounding error of its own evaluation is at its minimum.
+    rounding = 0.1 * ACCUMULATED_ROUNDING * np.abs(np.nan_to_num(least, neginf=0.0))
     part.skip_at[:] = np.where(attained, least + rounding, -np.inf)
 
 
@@ -87,7 +96,9 @@ def _holder(part: Part) -> tuple[float, Array] | None:
 
 
 def find_holder(presolved: PresolvedProblem) -> tuple[float, Array] | None:
-    """Collective: the common order p and this block's moduli, if all the terms have them."""
+    """Collective: return the common order p and this rank's moduli, or None if there is no such
+    order.
+    """
     found = [_holder(part) for part in presolved.block.parts]
     own = {None if holder is None else holder[0] for holder in found}
     order, *others = set().union(*presolved.team.allgather(own))

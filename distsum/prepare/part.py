@@ -1,4 +1,4 @@
-"""The rows of one group that lie in a rank's block."""
+"""A part: the rows of one group of components that one rank holds, in a normal form."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -13,69 +13,71 @@ from distsum.core.errors import located
 from distsum.core.types import Array
 from distsum.inputs.names import RowLabels
 from distsum.model.group import Group
+from distsum.model.outer import Outer, PowerOf
 from distsum.model.outer.chain import Chain
+from distsum.model.outer.exponential import Exponential
+from distsum.model.outer.logarithm import Logarithm
+from distsum.model.terms.affine import AffineRows
 from distsum.model.terms.base import Term
 from distsum.model.terms.combined import spread
 from distsum.model.terms.custom import CustomRows
+from distsum.model.terms.exp import ExpRows
+from distsum.model.terms.log import LogRows
 from distsum.model.terms.norm import NormRows
+from distsum.model.terms.power import PowerRows
 from distsum.model.terms.rows import Atom, Form, TermRows
 from distsum.prepare.component import PartData
 from distsum.sets.region import FeasibleRegion
 
-# A denominator that serves all rows is copied for each, which keeps linear ratios plain, unless
-# the copies would have more entries than this.
+# A denominator that all rows share is copied for each, so that a linear ratio stays a quotient of
+# two affine terms, unless the copies would have more entries than this.
 _MOST_COPIED = 200_000
 
 
 class Domain(NamedTuple):
-    """Functions that must be ≥ 0, or > 0 if `strict`."""
+    """Affine functions that are ≥ 0 on the domain of a term, or > 0 if `strict`."""
 
     form: Form
     strict: bool
-    what: str
+    what: str  # a name for them, for error messages
 
 
 @dataclass(eq=False)
 class Part:
-    """Components f = sense·r of ratios r = top/bottom; or f = chain(r), which rises with sense·r.
+    """The minimised components f = sense·r, or f = chain(r), of the ratios r = N/D.
 
-    An inequality is f ≤ `limit`, which is sense·r ≤ sense·`level`.
+    Without a denominator, D = 1. An inequality is f ≤ `limit`, which is sense·r ≤ sense·`level`.
     """
 
-    group: int
-    first: int  # the problem's number for row 0
+    group: int  # the index of the user's group
+    first: int  # the index of row 0 among all the components
     numerator: TermRows
     denominator: TermRows | None
     goal: int  # f is goal × the user's value: +1 to minimise or stay below a level, else −1
-    sense: int
-    chain: Chain | None = None
+    sense: int  # +1 if f rises with r, and −1 if it falls
+    chain: Chain | None = None  # the weights and outer functions
     limit: Array | None = None
-    optimal: Array | None = None
-    # A row whose numerator is ≥ 0 is read with D > 0 if D changes sign, like a camera's depth.
+    optimal: Array | None = None  # the optimal value of each row, if the user gave it
+    # Whether a row with N ≥ 0 is restricted to D > 0 if D changes sign, like the depth of a camera.
     in_front: bool = False
-    # Of all the problem's components. Asked for only by a message, since a million take seconds.
+    # Returns the labels of all the components. It is lazy because a million take seconds to make.
     labels: Callable[[], RowLabels | None] = lambda: None
     level: Array | None = field(init=False)
     denominator_sign: Array = field(init=False)  # the sign of D on X
-    clear_of_zero: Array = field(init=False)  # which denominators are, on all of X
-    level_sign: Array = field(
-        init=False
-    )  # the sign of the levels at which a row is convex; 0 for any
-    least: Array = field(init=False)
-    skip_at: Array = field(init=False)
-    data: PartData = field(init=False)
+    clear_of_zero: Array = field(init=False)  # marks the denominators that are never 0 on X
+    level_sign: Array = field(init=False)  # of the levels with a convex sublevel set; 0 for all
+    least: Array = field(init=False)  # fᵢ*, a lower bound on each component over X, or −inf
+    skip_at: Array = field(init=False)  # the value at which a component counts as minimised
+    data: PartData = field(init=False)  # the same, for kernels
 
     def __post_init__(self) -> None:
         m = self.numerator.m
         self.level = None if self.limit is None else self.ratio_at(self.limit)
-        self.denominator_sign, self.clear_of_zero, self.level_sign = (
-            np.ones(m),
-            np.zeros(m, bool),
-            np.zeros(m),
-        )
+        self.denominator_sign, self.level_sign = np.ones(m), np.zeros(m)
+        self.clear_of_zero = np.zeros(m, bool)
         self.least = np.full(m, -np.inf if self.limit is None else 0.0)
         self.skip_at = self.least.copy()
-        self._turned: tuple[Array, Array] | None = None
+        self._row_signs: tuple[Array, Array] | None = None
 
     @property
     def terms(self) -> list[TermRows]:
@@ -83,7 +85,7 @@ class Part:
 
     @property
     def atoms(self) -> list[tuple[int, Atom]]:
-        """The plain terms, each with 0 if it is in the numerator and 1 if in the denominator."""
+        """The summands of N and of D, each with 0 if it is in N and 1 if it is in D."""
         return [(position, atom) for position, term in enumerate(self.terms) for atom in term.atoms]
 
     @property
@@ -93,7 +95,7 @@ class Part:
 
     @property
     def kinked(self) -> bool:
-        """Whether f is ≥ 0 with a kink at 0."""
+        """Whether f is ≥ 0 and is not differentiable where it is 0, as a norm is."""
         return self.numerator.kinked and (self.chain is None or self.chain.keeps_kinks)
 
     @property
@@ -107,43 +109,57 @@ class Part:
             return purpose
         return f"{purpose}, with a falling function outside it,"
 
+    def reports(self, atom: Atom) -> bool:
+        """Tell whether this part speaks for the atom when the data of all ranks are combined.
+
+        Every part of a group holds a term that all rows share, and only the first reports it.
+        """
+        return not (atom.summed and self.numerator.first)
+
     def place(self, i: int) -> str:
+        """Return the name of row i for a message, in the user's numbering and with its label."""
         labels = self.labels()
         named = f" ({label[:40]!r})" if labels and (label := labels[self.first + i]) else ""
         return f"components[{self.group}], row {self.numerator.first + i}{named}"
 
     def curve(self, r: Array) -> tuple[Array, Array, Array]:
-        """f at these ratios, and its first two derivatives."""
+        """Return f, df/dr and d²f/dr² at these ratios."""
         if self.chain is not None:
             return self.chain(r)
         return self.sense * r, np.full(len(r), float(self.sense)), np.zeros(len(r))
 
     def ratio_at(self, f: Array) -> Array:
+        """Return the ratios at which the components have these values."""
         return self.sense * f if self.chain is None else self.chain.inverse(f, self.sense)
 
     def multiply_by_signs(self, numerator: Array, denominator: Array) -> None:
-        """Multiply affine rows by these signs, to which an even function is blind."""
-        self._turned = numerator, denominator
-        self.numerator = _turned(self.numerator, numerator)
-        self.denominator = self.denominator and _turned(self.denominator, denominator)
+        """Multiply the affine rows of N and D by these signs, which leaves an even f unchanged."""
+        self._row_signs = numerator, denominator
+        self.numerator = _times_signs(self.numerator, numerator)
+        self.denominator = self.denominator and _times_signs(self.denominator, denominator)
 
     def adopt(self, checked: "Part") -> None:
-        """Take the signs that were found for the same rows in other variables."""
-        if checked._turned is not None:
-            self.multiply_by_signs(*checked._turned)
+        """Copy the signs that were proved for the same rows in other variables."""
+        if checked._row_signs is not None:
+            self.multiply_by_signs(*checked._row_signs)
         self.denominator_sign, self.level_sign = checked.denominator_sign, checked.level_sign
 
     def domains(self, region: FeasibleRegion) -> Iterator[Domain]:
+        """Yield the affine conditions under which the terms and the outer functions are defined."""
         for _, (term, _, _) in self.atoms:
             if (form := term.domain()) is not None:
                 strict = term.open_domain or term is self.denominator
                 yield Domain(form, strict, f"{term.name}'s argument")
-        if (form := self._above_floor(region)) is not None:
+        if (form := self._ratio_domain(region)) is not None:
             assert self.chain is not None
             yield Domain(form, self.chain.open_floor, "the ratio")
 
-    def _above_floor(self, region: FeasibleRegion) -> Form | None:
-        """±(N − floor·D), if that is affine; 1 where the bounds leave D's sign open."""
+    def _ratio_domain(self, region: FeasibleRegion) -> Form | None:
+        """Return the condition r ≥ floor of the outer function as sign(D)·(N − floor·D) ≥ 0, if
+        that is affine.
+
+        A row whose denominator has no sign on the box gets the trivial condition 1 ≥ 0.
+        """
         if self.chain is None or not self.chain.has_edge:
             return None
         floor, numerator = self.chain.floor, self.numerator.sign_form()
@@ -152,25 +168,29 @@ class Part:
             floor and not (self.numerator.affine and self.denominator and self.denominator.affine)
         ):
             return None
-        sides = np.ones(self.numerator.m)
+        signs = np.ones(self.numerator.m)
         if self.denominator is not None and below is None:
-            sides = sides * self.denominator.known_nonnegative()
+            signs = signs * self.denominator.known_nonnegative()
         elif below is not None:
             signed = (least_on_box(below.A, s, *region.implied_box) + s * below.b for s in (1, -1))
-            sides = np.select([least >= 0 for least in signed], [1.0, -1.0], 0.0)
+            signs = np.select([least >= 0 for least in signed], [1.0, -1.0], 0.0)
             if floor:
                 numerator = Form(numerator.A - floor * below.A, numerator.b - floor * below.b)
-        return Form(_scaled(numerator.A, sides), np.where(sides, sides * numerator.b, 1.0))
+        return Form(_scaled_rows(numerator.A, signs), np.where(signs, signs * numerator.b, 1.0))
 
 
 def parts_of(
     group: Group, number: int, offset: int, span: tuple[int, int], goal: int, taken: dict[Any, Any]
 ) -> Iterator[Part]:
-    """The group's rows in this span, cut wherever the sign of the weight changes."""
+    """Yield the rows of a group in this span as parts, cut wherever the weight changes sign.
+
+    `number` is the index of the group and `offset` that of its first component. `taken` caches the
+    rows that have been read, since terms can share a matrix.
+    """
     first, end = span
     factor = goal * (np.ones(group.m) if group._weight is None else group._weight)
     numerator, denominator, outers = group._numerator, group._denominator, group._outers
-    if not outers:  # a lone term's weight may as well stand outside
+    if not outers:  # the weight of a single term can move outside the ratio
         numerator, factor = _unweighted(numerator, factor, 1)
         denominator, factor = (
             _unweighted(denominator, factor, -1) if denominator else (None, factor)
@@ -184,7 +204,7 @@ def parts_of(
         part = Part(number, offset + a, _take(numerator, a, b, taken), None, goal, sense, chain)
         if isinstance(part.numerator, CustomRows):
             part.numerator.offset = offset
-        # To minimise |N|/D is in the class of problems; `check_quasi_convex` sees to the signs.
+        # An even function of N/D is minimised as one of |N|/D, which is quasi-convex.
         own_norm = part.numerator.kinked or group._apply == "abs"
         if part.even and part.numerator.affine and sense > 0:
             part.numerator = _absolute(part.numerator)
@@ -200,6 +220,7 @@ def parts_of(
 
 
 def _unweighted(term: Term, factor: Array, power: int) -> tuple[Term, Array]:
+    """Move the weight w of a term into `factor`, as wᵖᵒʷᵉʳ, if it is the only summand."""
     (inner, weights), *others = term._weighted
     if others or inner is term or inner.m != term.m or (power < 0 and not weights.all()):
         return term, factor
@@ -212,6 +233,7 @@ def _take(term: Term, first: int, end: int, taken: dict[Any, Any]) -> TermRows:
 
 
 def _denominator(term: Term, m: int, first: int, end: int, taken: dict[Any, Any]) -> TermRows:
+    """Return the rows first:end of a denominator, which may be one row that all m share."""
     if term.m == m:
         return _take(term, first, end, taken)
     if term._arrays and m * term._entries() <= _MOST_COPIED:
@@ -220,6 +242,7 @@ def _denominator(term: Term, m: int, first: int, end: int, taken: dict[Any, Any]
 
 
 def _absolute(term: TermRows) -> TermRows:
+    """Return |a·x + b| as a norm of one residual."""
     A, b = term.fields["A"], term.fields["b"][:, None]
     norm = NormRows(
         term.first, term.m, term.n, A=A[:, None] if isinstance(A, np.ndarray) else A, b=b
@@ -228,15 +251,48 @@ def _absolute(term: TermRows) -> TermRows:
     return norm
 
 
-def _turned(term: TermRows, signs: Array) -> TermRows:
+def _times_signs(term: TermRows, signs: Array) -> TermRows:
     if (signs > 0).all():
         return term
     if (form := term.inner()) is not None:
-        return term.with_inner(_scaled(form.A, signs), signs * form.b)
-    return term.mapped(lambda one: _turned(one, signs[: one.m]))
+        return term.with_inner(_scaled_rows(form.A, signs), signs * form.b)
+    return term.mapped(lambda one: _times_signs(one, signs[: one.m]))
 
 
-def _scaled(A: Any, factors: Array) -> Any:
+def _scaled_rows(A: Any, factors: Array) -> Any:
     return (
         A * factors[:, None] if isinstance(A, np.ndarray) else scipy.sparse.diags_array(factors) @ A
     )
+
+
+def monotone_reformulation(part: Part) -> Part:
+    """Rewrite a term φ(a·x + b) that is only quasi-convex as an outer function φ of an affine term.
+
+    Its level residual is then affine, and the proof of a minimax needs convex residuals.
+    """
+    numerator, chain = part.numerator, part.chain
+    if part.denominator is not None or (outer := _nonconvex_outer_function(part)) is None:
+        return part
+    argument = AffineRows(
+        numerator.first, numerator.m, numerator.n, A=numerator.fields["A"], b=numerator.fields["b"]
+    )
+    argument.whole = numerator.whole
+    chain = chain or Chain(np.full(numerator.m, float(part.sense)), ())
+    sense = part.sense if outer.rising else -part.sense
+    return replace(
+        part, numerator=argument, sense=sense, chain=Chain(chain.factor, (outer, *chain.outers))
+    )
+
+
+def _nonconvex_outer_function(part: Part) -> Outer | None:
+    """Return the φ of a numerator φ(a·x + b) if sense·φ is not convex, and otherwise None."""
+    outer: Outer
+    if isinstance(part.numerator, LogRows):
+        outer = Logarithm()
+    elif isinstance(part.numerator, ExpRows):
+        outer = Exponential()
+    elif isinstance(part.numerator, PowerRows) and not part.numerator.affine:
+        outer = PowerOf(part.numerator.p)
+    else:
+        return None
+    return None if part.sense * outer.bend > 0 else outer

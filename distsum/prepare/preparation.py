@@ -1,6 +1,7 @@
-"""From the stated problem to the one that methods solve, and from their answers back.
+"""Presolve and postsolve: from the user's problem to the one that the methods solve, and back.
 
-The methods work in y = x − origin, and measure each variable by its `scale`.
+The methods work in the variables y = x − origin. The data are never rescaled. Instead `scale` holds
+the typical size of each yⱼ, and the methods measure steps and tolerances by it.
 """
 
 import copy
@@ -12,6 +13,7 @@ import numpy as np
 
 from distsum.compiled.products import values_at
 from distsum.core.types import Array
+from distsum.interface.log import explain, is_verbose
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.origin import find_origin, nearest_in_box
 from distsum.prepare.original import OriginalProblem
@@ -25,44 +27,56 @@ from distsum.sets.region import FeasibleRegion
 
 @dataclass(frozen=True)
 class PresolveSettings:
-    """How to prepare. What is None is read from the data."""
+    """How to prepare a problem. An origin or a scale that is None is estimated from the data."""
 
     origin: Array | None = None
     scale: Array | None = None
-    cleaned: bool = True  # of rounding residue
-    presolve: bool = True
+    cleaned: bool = True  # whether to drop coefficients that are only rounding error
+    presolve: bool = True  # whether to reduce the linear constraints
 
 
 class Preparation:
-    """Collective to build. Every decision is made from the whole problem, or for one row.
+    """The transformed problem, and the maps back to the user's. Building one is collective.
 
-    `original` is the problem as it is read: as the user stated it, with rounding residue as zero.
+    Every decision is made from the whole problem or from a single row, so none depends on the
+    ranks.
+
+    Attributes:
+        original: The user's problem, without its small coefficients if those were dropped.
+        region, block, nonlinear, x0: The presolved problem, in the variables y.
+        settings: Settings that reproduce this preparation, for a checkpoint.
     """
 
     def __init__(
-        self, original: OriginalProblem, x0: Array | None, frame: PresolveSettings
+        self, original: OriginalProblem, x0: Array | None, settings: PresolveSettings
     ) -> None:
         self.original, region = original, original.region
-        movable = ~original.positive  # a Cobb-Douglas term is tied to the origin
+        movable = ~original.positive  # a Cobb-Douglas term cannot be shifted
         sample = sample_of(original)
         scaling = Scaling(sample, region.n)
-        origin = find_origin(scaling, region, movable) if frame.origin is None else frame.origin
-        scale = scaling.sizes(region, origin, x0)[0] if frame.scale is None else frame.scale
+        origin = (
+            find_origin(scaling, region, movable) if settings.origin is None else settings.origin
+        )
+        scale = scaling.sizes(region, origin, x0)[0] if settings.scale is None else settings.scale
 
-        if frame.cleaned and scaling.has_residue:
-            self.original = original = without_small_coefficients(original, sample, scale)
-            region = original.region
-        self._presolve = Presolve(region, scale, reduce=frame.presolve)
-        tight = self._presolve.region
-        if not (np.array_equal(tight.lb, region.lb) and np.array_equal(tight.ub, region.ub)):
-            origin = find_origin(scaling, tight, movable) if frame.origin is None else origin
-            scale = scaling.sizes(tight, origin, x0)[0] if frame.scale is None else scale
+        dropped = 0
+        if settings.cleaned and scaling.has_small_coefficients:
+            self.original, dropped = without_small_coefficients(original, sample, scale)
+            region = self.original.region
+        self._presolve = Presolve(region, scale, reduce=settings.presolve)
+        reduced = self._presolve.region
+        # New bounds are new evidence for the origin and the scaling.
+        if not (np.array_equal(reduced.lb, region.lb) and np.array_equal(reduced.ub, region.ub)):
+            origin = find_origin(scaling, reduced, movable) if settings.origin is None else origin
+            scale = scaling.sizes(reduced, origin, x0)[0] if settings.scale is None else scale
 
-        self.settings = replace(frame, origin=origin, scale=scale)
+        self.settings = replace(settings, origin=origin, scale=scale)
         self.origin, self.scale = origin, scale
         self.original_x0, self.x0 = x0, None if x0 is None else x0 - origin
-        self.region = moved_region(tight, origin)
+        self.region = moved_region(reduced, origin)
         self._shift_terms()
+        if is_verbose():
+            self._explain(region, dropped)
 
     def applied_to(self, original: OriginalProblem, x0: Array | None) -> Self:
         """Return the same change of variables and the same region, for other components.
@@ -84,8 +98,29 @@ class Preparation:
             for shifted, part in zip(self.nonlinear.parts, checked.parts, strict=True):
                 shifted.denominator_sign = part.denominator_sign
 
+    def _explain(self, before: FeasibleRegion, dropped: int) -> None:
+        counts, shifted = self._presolve.reductions, np.count_nonzero(self.origin)
+        explain("presolve: %d of %d linear rows remain", self.region.rows, before.rows)
+        for count, what in (
+            (counts.redundant, "redundant rows removed"),
+            (counts.parallel, "parallel rows removed"),
+            (counts.forcing, "forcing rows removed"),
+            (counts.singleton, "rows turned into bounds"),
+            (counts.equalities, "pairs of inequalities joined into equalities"),
+            (counts.fixed, "variables fixed"),
+            (dropped, "small coefficients dropped"),
+        ):
+            if count:
+                explain("presolve: %s: %d", what, count)
+        if shifted:
+            largest = np.abs(self.origin).max()
+            explain("presolve: variables shifted: %d, by up to %.3g", shifted, largest)
+        explain("presolve: variables scaled by %.3g to %.3g", self.scale.min(), self.scale.max())
+
     def original_point(self, y: Array) -> Array:
-        """One point or several. A variable at a bound is exactly at it."""
+        """Return x = origin + y, for one point or several. A variable at a bound is
+        exactly at it.
+        """
         if not self.origin.any():
             return y
         moved, original = self.region, self._presolve.region
@@ -94,12 +129,15 @@ class Preparation:
         return np.where(y == moved.lb, original.lb, np.where(y == moved.ub, original.ub, x))
 
     def original_multipliers(self, multipliers: Multipliers) -> Multipliers:
+        """Return the multipliers of the user's constraints, given those of the presolved ones."""
         rows = self._presolve.original_multipliers(multipliers.rows)
         return replace(multipliers, rows=rows).moved(self.origin)
 
 
 def literal_settings(original: OriginalProblem) -> PresolveSettings:
-    """Collective: sizes at which every coefficient of the constraints matters, however small."""
+    """Collective: return settings under which every coefficient of the constraints counts, however
+    small.
+    """
     region = original.region
     origin = nearest_in_box(np.zeros(region.n), region, ~original.positive)
     scaling = Scaling(sample_of(original, terms=False), region.n, literal=True)
@@ -109,14 +147,14 @@ def literal_settings(original: OriginalProblem) -> PresolveSettings:
 
 
 def moved_region(region: FeasibleRegion, origin: Array) -> FeasibleRegion:
-    """The region in the variables x − origin."""
+    """Return the region in the variables x − origin."""
 
     def moved(project: Callable[[Array], Any]) -> Callable[[Array], Any]:
         def nearest(y: Array) -> Any:
             x = project(y + origin)
             try:
                 return np.reshape(x, origin.shape) - origin
-            except (TypeError, ValueError):  # for the caller to report
+            except (TypeError, ValueError):  # the caller reports the malformed result
                 return x
 
         return nearest

@@ -1,4 +1,4 @@
-"""A problem made ready for the methods: this rank's block, the projection, sizes and starts."""
+"""The problem as a method receives it: presolved, classified, and with its starting points."""
 
 import contextlib
 import math
@@ -16,23 +16,41 @@ from distsum.prepare.part import Part
 from distsum.prepare.preparation import Preparation
 from distsum.process.control import Control
 from distsum.sets.activity import ActivityBounds
-from distsum.sets.projector import Projector
+from distsum.sets.projector import Projector, ScaledRegion
 from distsum.sets.region import FeasibleRegion
-from distsum.sets.space import Space
 
-_OFF_AXIS = 1e-6  # of a variable's size: a factor this large at some point is not held at 0
-# Local optima of ratios sit on faces and vertices, so most random starts reach past the boundary:
-_REACHES = (1.0, 3.0, 10.0)  # in turn by so many sizes; or, between bounds within _NEAR of those,
-_WIDTHS, _NEAR = (0.4, 0.7, 2.0), 30  # by so many widths
-_INWARD = (-3, -0.7)  # the range of log₁₀ of the share of the way back to the centre
-_FIXED = 1e-9  # of its size: the reach of a fixed variable, whose weight must not be 0
+_CLEARLY_POSITIVE = 1e-6  # of its typical size; a variable that reaches this is not held at 0
+# Local optima of ratios lie on faces and vertices, so most random starts are drawn beyond the
+# boundary and projected back. Successive starts cycle through these standard deviations:
+_SPREAD_IN_SIZES = (1.0, 3.0, 10.0)  # in typical sizes of the variable, or
+_SPREAD_IN_WIDTHS = (0.4, 0.7, 2.0)  # in widths of its interval,
+_NARROW_INTERVAL = 30  # if that is at most this many times the former.
+_LOG_PULL_INWARD = (-3, -0.7)  # the range of log₁₀ of the share of the way back to the centre
+_FIXED_SPREAD = 1e-9  # of its size, for a fixed variable, whose weight must not be 0
 
 
 class PresolvedProblem:
-    """Collective to build, and so is every method here. All points are y = x − origin.
+    """A presolved problem in the variables y = x − origin. The constructor and all methods are
+    collective.
 
-    A point of X is looked for only when a start is wanted, or a sign needs one. Whatever does so
-    raises EmptySet if there seems to be none.
+    A feasible point is looked for only when a start or the proof of a sign needs one. Whatever does
+    so raises EmptySet if there seems to be none.
+
+    Attributes:
+        block: The m components, of which this rank holds a contiguous range.
+        region: The feasible region X in n variables, apart from `nonlinear`.
+        nonlinear: The constraints that are neither rows nor balls, whole on every rank.
+        space: X with its projector and a first point.
+        activity: Bounds on affine functions over X.
+        scale: The typical size of each variable.
+        feasibility, is_minimax: Whether the components are inequalities, or the objective is the
+            largest of them. Otherwise the objective is their sum.
+        convex: Whether that sum is proved convex.
+        pseudoconvex: Whether every KKT point is proved to be a global minimum.
+        linear_ratios: Whether all terms are affine and X is a polyhedron.
+        kinked, has_inner_kinks: Whether some component is a norm, or has a norm deeper inside.
+        bound, minimisers: A lower bound from the minima of the single components, and the points
+            that attain those, best first. `optima.find_optima` sets both.
     """
 
     def __init__(
@@ -43,44 +61,46 @@ class PresolvedProblem:
         *,
         defer_projections: bool = False,
     ) -> None:
-        """When `defer_projections`, it is left to the caller to `pin_factors`, which takes
-        projections."""
+        """With `defer_projections`, the caller must call `pin_factors`, which may project."""
         original, block = preparation.original, preparation.block
         self.preparation, self.problem, self.block = preparation, original.problem, block
         self.layout, self.team, self.control = original.layout, original.team, control
         self.m, self.n = self.problem.m, self.problem.n
         self.feasibility, self.positive = original.feasibility, original.positive
         self.scale, self.x0 = preparation.scale, preparation.x0
-        self.nonlinear = preparation.nonlinear  # the constraints that are neither rows nor balls
-        self.is_minimax = self.problem._is_minimax  # the objective is the largest component
+        self.nonlinear = preparation.nonlinear
+        self.is_minimax = self.problem._is_minimax
         self.callbacks = Callbacks(self.team.rank)
-        self._use(preparation.region)
+        self._set_region(preparation.region)
         self._pinned = False
         if not defer_projections:
             self.pin_factors()
-        with self.team.together():
-            for part in block.parts:
-                check_quasi_convex(part, self.activity, by_level=self.m == 1 or self.is_minimax)
-            sums = not block.custom and not self.feasibility
-            convex = sums and all(is_convex(part, self.activity) for part in block.parts)
-        self.kinked, self.has_inner_kinks, opaque, curved, uneven, flat = self.team.any(
-            any(part.kinked for part in block.parts),
-            any(_has_inner_kinks(part) for part in block.parts),
-            not all(part.numerator.differentiable for part in block.parts),
-            not all(term.affine and not p.chain for p in block.parts for term in p.terms),
-            not convex,
-            not all(map(is_pseudoconvex, block.parts)),
-        )
-        self.convex = not uneven  # the sum is
-        # Any first-order point is a best one.
-        self.pseudoconvex = self.convex or (self.m == 1 and not flat)
-        self.differentiable = not opaque
-        self.linear_ratios = (
-            not curved and not self.feasibility and self.region.polyhedral and not self.nonlinear
-        )
+        self._classify()
         block.bind(self.scale, tol, self.callbacks)
-        self.bound = 0.0 if self.feasibility else -math.inf  # Σ fᵢ*, once `optima` has set it
-        self.minimisers: list[Array] = []  # of single components, best first; also from `optima`
+        self.bound = 0.0 if self.feasibility else -math.inf
+        self.minimisers: list[Array] = []
+
+    def _classify(self) -> None:
+        """Prove the components quasi-convex, and set the attributes that describe their class."""
+        parts, activity = self.block.parts, self.activity
+        with self.team.together():
+            for part in parts:
+                check_quasi_convex(part, activity, by_level=self.m == 1 or self.is_minimax)
+            built_in_sum = not self.block.custom and not self.feasibility
+            convex = built_in_sum and all(is_convex(part, activity) for part in parts)
+        self.kinked, self.has_inner_kinks, nonsmooth, nonaffine, nonconvex, flat = self.team.any(
+            any(part.kinked for part in parts),
+            any(_has_inner_kinks(part) for part in parts),
+            not all(part.numerator.differentiable for part in parts),
+            not all(term.affine and not part.chain for part in parts for term in part.terms),
+            not convex,
+            not all(map(is_pseudoconvex, parts)),
+        )
+        self.convex, self.differentiable = not nonconvex, not nonsmooth
+        self.pseudoconvex = self.convex or (self.m == 1 and not flat)
+        self.linear_ratios = (
+            not nonaffine and not self.feasibility and self.region.polyhedral and not self.nonlinear
+        )
 
     @property
     def project(self) -> Projector:
@@ -92,13 +112,15 @@ class PresolvedProblem:
 
     @cached_property
     def centre(self) -> Array:
-        """The first start: x0 if there is one, moved inside X and every term's domain."""
+        """The first start: x0 or a default, moved into X and inside the domain of every term."""
         with self.stoppable(self.project.may_linger):
             point = self.space.point
         return self.interior.enter(point)
 
     def stoppable(self, long: bool) -> contextlib.AbstractContextManager[None]:
-        """For local work that every rank does alike. If it is long, it can raise Stopped."""
+        """Return a context for work that every rank repeats. If it is `long`, it can
+        raise Stopped.
+        """
         return self.team.together() if long else contextlib.nullcontext()
 
     def nearest(
@@ -108,40 +130,52 @@ class PresolvedProblem:
         warm: Array | None = None,
         onto: Projector | None = None,
     ) -> Array | None:
-        """`Projector.attempt`, onto X unless another is given. It can raise Stopped."""
+        """Project y onto X, or onto another set. Returns None on failure, and can raise Stopped."""
         project = onto or self.project
         with self.stoppable(project.may_linger):
             return project.attempt(y, weight, warm)
 
     def start(self, k: int, seed: int) -> Array:
-        """Start number k, which does not depend on how many there are."""
+        """Return start number k: the centre, or a random point of X that depends only on k and the
+        seed.
+        """
         if k == 0:
             return self.centre
         rng, centre = np.random.default_rng([seed, k]), self.centre
         lb, ub = self.region.enclosure.lb, self.region.enclosure.ub
-        reach = _REACHES[k % 3] * np.maximum(np.abs(centre), self.scale)
+        spread = _SPREAD_IN_SIZES[k % 3] * np.maximum(np.abs(centre), self.scale)
         width = ub - lb
-        reach = np.where(width <= _NEAR * reach, width * _WIDTHS[k % 3], reach)
-        lengths = self.scale if self.region.customs else np.maximum(reach, _FIXED * self.scale)
-        drawn = self.nearest(centre + reach * rng.standard_normal(self.n), lengths**2)
+        spread = np.where(
+            width <= _NARROW_INTERVAL * spread, width * _SPREAD_IN_WIDTHS[k % 3], spread
+        )
+        lengths = (
+            self.scale if self.region.customs else np.maximum(spread, _FIXED_SPREAD * self.scale)
+        )
+        drawn = self.nearest(centre + spread * rng.standard_normal(self.n), lengths**2)
         if drawn is None:
             return centre
-        return self.interior.enter(drawn + 10 ** rng.uniform(*_INWARD) * (centre - drawn))
+        return self.interior.enter(drawn + 10 ** rng.uniform(*_LOG_PULL_INWARD) * (centre - drawn))
 
     def promising_start(self, k: int, seed: int) -> Array:
-        """As `start`, but every other one is where a single ratio is at its best: a sum's best
-        point is often there, in a basin too narrow for a random draw to hit."""
+        """Return `start`, or for odd k the minimiser of a single component.
+
+        The optimum of a sum is often near such a point, in a basin too narrow for a random start to
+        hit.
+        """
         if k % 2 and k // 2 < len(self.minimisers):
             return self.inside(self.minimisers[k // 2])
         return self.start(k, seed)
 
     def inside(self, y: Array) -> Array:
+        """Return a point near y that is in X and inside the domain of every term."""
         clipped = np.clip(y, self.region.lb, self.region.ub)
         x = clipped if self.region.meets_rows(clipped) else self.nearest(y, self.scale**2)
         return self.centre if x is None else self.interior.enter(x)
 
     def plain_start(self, k: int, seed: int) -> Array:
-        """As `start`, but the paper's methods take x0 as it is, or its Euclidean projection."""
+        """Return `start`, but for k = 0 the Euclidean projection of x0, as the incremental methods
+        define it.
+        """
         if k > 0 or self.x0 is None:
             return self.start(k, seed)
         nearest = self.nearest(self.x0, 1.0)
@@ -149,21 +183,23 @@ class PresolvedProblem:
             return self.space.point if nearest is None else nearest
 
     def flatten_pinned_rows(self) -> None:
-        """Where X holds a root's base at 0, its infinite slope leads nowhere: take it away."""
+        """Replace by a constant each root whose argument is 0 on all of X, to remove its infinite
+        gradient.
+        """
         centre = self.centre
         with self.team.together():
             for _, atom in (pair for part in self.block.parts for pair in part.atoms):
                 atom.term.flatten_pinned(self.activity, centre)
 
-    def _use(self, region: FeasibleRegion) -> None:
-        self.region, self.space = region, Space(region, self.scale, self.x0, self.callbacks)
+    def _set_region(self, region: FeasibleRegion) -> None:
+        self.region, self.space = region, ScaledRegion(region, self.scale, self.x0, self.callbacks)
         magnitude = self.scale + np.abs(self.preparation.origin)
         self.activity = ActivityBounds(self.space, magnitude)
 
     def pin_factors(self) -> None:
-        """Give a bound of 0 to each Cobb-Douglas variable that the rows hold at 0.
+        """Fix at 0 each Cobb-Douglas variable that the rows allow no other value.
 
-        Rows hold only to rounding, and a small power of 1e-17 is far from 0.
+        Rows hold only to rounding error, and a small power of 1e-17 is far from 0.
         """
         region = self.region
         open_factors = np.flatnonzero(self.positive & (region.ub > 0))
@@ -171,7 +207,7 @@ class PresolvedProblem:
             return
         self._pinned = True
         with self.team.together():
-            if (self.space.point > _OFF_AXIS * self.scale)[open_factors].all():
+            if (self.space.point > _CLEARLY_POSITIVE * self.scale)[open_factors].all():
                 return
             axes = scipy.sparse.eye_array(self.n, format="csr")[open_factors]
             inside = self.interior.off_the_axes(self.space.point)
@@ -179,11 +215,13 @@ class PresolvedProblem:
         if pinned.size:
             ub = region.ub.copy()
             ub[pinned] = region.lb[pinned]
-            self._use(replace(region, ub=ub))
+            self._set_region(replace(region, ub=ub))
 
 
 def _has_inner_kinks(part: Part) -> bool:
-    """Whether some norm lies where `gradient` cannot smooth it."""
+    """Tell whether the part has a norm other than its numerator, which is all that `Objective`
+    smooths.
+    """
     return any(
         atom.term.kinked and atom.term is not part.numerator for _, atom in part.atoms
     ) and not (part.denominator is not None and part.denominator.kinked and len(part.atoms) == 2)

@@ -100,9 +100,7 @@ def forms_needing_signs(part: Part) -> list[tuple[tuple[int, int, int], Form]]:
             needed = (not term.affine or part.even) and term.domain() is None
         else:
             needed = not term.affine or part.even or not denominator.affine
-        # A term that all the rows share is listed by the rank that holds the first row.
-        listed_elsewhere = atom.summed and part.numerator.first > 0
-        if needed and not listed_elsewhere and (form := term.sign_form()) is not None:
+        if needed and part.reports(atom) and (form := term.sign_form()) is not None:
             found.append(((part.group, index, part.first), form))
     return found
 

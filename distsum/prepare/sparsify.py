@@ -1,7 +1,8 @@
-"""Matrices that are mostly zeros but were given whole, as tables and JSON give them, go sparse.
+"""Conversion to sparse format of matrices that are given dense but are mostly zeros.
 
-Methods are chosen by how many numbers a problem stores, and make many passes over those. A glance
-at a few rows decides, the same in memory as in a file, where it is of rows that have been read.
+Tables and JSON give every matrix dense, while the choice of a method and its speed depend on the
+number of stored entries. A sample of rows decides, which is the same whether the data are in memory
+or in a file.
 """
 
 import copy
@@ -19,19 +20,21 @@ from distsum.model.terms.base import Term
 from distsum.model.terms.combined import Combined
 from distsum.prepare.block import ComponentBlock
 
-_FEWEST = 20_000  # places: a smaller matrix is quick in either form
-_NARROWEST = 32  # columns: a shorter row is read sooner whole than by its indices
-_FILLED = 0.1  # the share of the places at which both forms take about as long
-_GLANCED = 32  # rows, spread over the matrix; fewer, if so many have more than _FEWEST places
+_SMALLEST = 20_000  # rows × columns; a smaller matrix is fast in either format
+_FEWEST_COLUMNS = 32  # a shorter row is read faster whole than through its indices
+_BREAK_EVEN_DENSITY = 0.1  # at which both formats take about as long
+_SAMPLED_ROWS = 32  # evenly spaced; fewer if these would hold more than _SMALLEST numbers
 
 
 def sparsified(problem: Problem, block: ComponentBlock) -> Problem:
-    """Collective: the same problem; the very same object if it has no such matrix."""
+    """Collective: return the problem with such matrices sparse, or the same object if it
+    has none.
+    """
     found: dict[int, LazyRows | None] = {}  # by the matrix's id, since terms may share one
 
-    def thin_term(term: Term) -> Term:
+    def sparse_term(term: Term) -> Term:
         if isinstance(term, Combined):
-            return Combined(term.m, [(thin_term(t), w) for t, w in term._weighted], term._names)
+            return Combined(term.m, [(sparse_term(t), w) for t, w in term._weighted], term._names)
         if not term._arrays:
             return term
         name = term._matrix
@@ -42,37 +45,40 @@ def sparsified(problem: Problem, block: ComponentBlock) -> Problem:
             setattr(term, name, found[id(matrix)])
         return term
 
-    def thin_group(group: Group) -> Group:
-        numerator, *denominator = map(thin_term, group._terms)
+    def sparse_group(group: Group) -> Group:
+        numerator, *denominator = map(sparse_term, group._terms)
         return replace(
             group, _numerator=numerator, _denominator=denominator[0] if denominator else None
         )
 
-    if problem.n < _NARROWEST:
+    if problem.n < _FEWEST_COLUMNS:
         return problem
-    thin, region = copy.copy(problem), problem._region
-    thin._groups = [thin_group(group) for group in problem._groups]
-    thin._inequalities = [thin_group(group) for group in problem._inequalities]
+    converted, region = copy.copy(problem), problem._region
+    converted._groups = [sparse_group(group) for group in problem._groups]
+    converted._inequalities = [sparse_group(group) for group in problem._inequalities]
     names = [name for name in ("A_ub", "A_eq") if _as_sparse(name, getattr(region, name), block)]
     rows: dict[str, Any] = {name: as_csr(getattr(region, name)) for name in names}
-    thin._region = replace(region, **rows)
-    return thin if rows or any(found.values()) else problem
+    converted._region = replace(region, **rows)
+    return converted if rows or any(found.values()) else problem
 
 
 def _as_sparse(name: str, matrix: Any, block: ComponentBlock) -> LazyRows | None:
-    """With all axes but the last as its rows, and an estimate of its entries."""
+    """Return a lazy sparse matrix if the sample is sparse enough, and otherwise None.
+
+    All axes but the last become its rows.
+    """
     lazy = isinstance(matrix, LazyRows) and matrix.entries is None
-    if not (lazy or isinstance(matrix, np.ndarray)) or math.prod(matrix.shape) < _FEWEST:
+    if not (lazy or isinstance(matrix, np.ndarray)) or math.prod(matrix.shape) < _SMALLEST:
         return None
     m, width, n = matrix.shape[0], math.prod(matrix.shape[1:]), matrix.shape[-1]
-    count, k = min(_GLANCED, m, 1 + _FEWEST // width), width // n
+    count, k = min(_SAMPLED_ROWS, m, 1 + _SMALLEST // width), width // n
     chosen = np.arange(1, 2 * count, 2) * m // (2 * count)
     if not lazy:
         filled = int(np.count_nonzero(matrix[chosen] != 0))
     else:
         counts = dict(block.layout.team.pooled(_counts_in_block(matrix, chosen, block)))
         filled = sum(counts.get(i, width) for i in chosen.tolist())
-    if filled > _FILLED * count * width:
+    if filled > _BREAK_EVEN_DENSITY * count * width:
         return None
 
     def read(first: int, end: int) -> Matrix:
@@ -85,7 +91,7 @@ def _as_sparse(name: str, matrix: Any, block: ComponentBlock) -> LazyRows | None
 def _counts_in_block(
     matrix: LazyRows, chosen: Array, block: ComponentBlock
 ) -> list[tuple[int, int]]:
-    """Those of the chosen rows that this rank has read, each with its count of entries."""
+    """Return the index and the number of nonzeros of each chosen row that this rank has read."""
     return [
         (i, int(np.count_nonzero(rows[i - first])))
         for (identity, first, end), rows in block.taken.items()

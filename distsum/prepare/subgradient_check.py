@@ -1,4 +1,4 @@
-"""Testing quasi-subgradients against their definition, at sampled points."""
+"""A test of quasi-subgradients against their definition, at sampled points."""
 
 import math
 from dataclasses import dataclass
@@ -8,26 +8,28 @@ import numpy as np
 from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import Doubles, address_of
 from distsum.core.errors import InputError
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array
 from distsum.model.foreign import as_own
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.component import BlockData, add_gradients, aim_along_normal, evaluate, part_of
-from distsum.prepare.constraints import state
-from distsum.prepare.preparation import Preparation, PresolveSettings
+from distsum.prepare.constraints import original_problem
+from distsum.prepare.derived import presolve_silently
+from distsum.prepare.preparation import PresolveSettings
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 
 VALUE, NORMAL, GRADIENT = range(3)
 _MOST_COMPONENTS = 100
-_NEARBY = 1e-3  # of the way to another point, where a wrong direction shows best
-_BETTER = 1e-12  # of the value, by which a point must be lower
-_WRONG_SIDE = 1e-8  # of the terms of g·(y − x), by which it must be positive
-_STEPS = (1e-4, 1e-6, 1e-8)  # for differences: one of them suits any curvature
+_NEARBY = 1e-3  # the share of the way to another point, at which a wrong direction shows best
+_BETTER = 10 * ACCUMULATED_ROUNDING  # the least relative decrease that counts
+_WRONG_SIDE = 1e-8  # the least positive g·(y − x) that counts, relative to its terms
+_STEPS = (1e-4, 1e-6, 1e-8)  # for finite differences; one of them suits any curvature
 _DIRECTIONS = 3
-_OF_SLOPE, _OF_VALUE = 1e-3, 1e-9  # the shares by which the best of those may be off
+_OF_SLOPE, _OF_VALUE = 1e-3, 1e-9  # the error allowed in the best difference, relative to each
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,10 @@ def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) ->
         raise InputError(f"check_subgradients takes a problem, not {type(problem).__name__}")
     with np.errstate(all="ignore"):
         try:
-            # The points in messages are the user's, so the origin stays.
-            original = state(problem, ComponentBlock(problem, Team()), Control())
-            frame = PresolveSettings(np.zeros(problem.n))
-            presolved = PresolvedProblem(Preparation(original, problem.x0, frame), 0.0, Control())
+            # The origin is not shifted, since the messages quote points.
+            original = original_problem(problem, ComponentBlock(problem, Team()), Control())
+            settings = PresolveSettings(np.zeros(problem.n))
+            presolved = presolve_silently(original, problem.x0, settings, 0.0, Control())
             points = [presolved.start(k, seed) for k in range(max(samples, 2))]
         except EmptySet:
             raise InputError("the constraint set is empty, or no point of it was found") from None
@@ -72,7 +74,7 @@ def check_subgradients(problem: Problem, *, samples: int = 12, seed: int = 0) ->
 
 
 def probe(presolved: PresolvedProblem, i: int, x: Array, what: int) -> tuple[float, Array]:
-    """fᵢ(x) as the methods see it (minimised), and a quasi-subgradient or gradient."""
+    """Return the minimised value fᵢ(x), and its quasi-subgradient or gradient as `what` asks."""
     x, g, memo = np.array(x, float), np.zeros(presolved.n), np.zeros(2 * presolved.n + 1)
     value = _probe.run(presolved.block.data.address, i, what, *map(address_of, (x, memo, g)))
     presolved.callbacks.check()
@@ -93,6 +95,7 @@ def _probe(b: BlockData, component: int, what: int, x: Doubles, memo: Doubles, g
 
 
 def _first_fault(presolved: PresolvedProblem, i: int, points: list[Array]) -> str | None:
+    """Describe the first failure of component i at these points, or return None."""
     part = next(part for part in reversed(presolved.block.parts) if part.first <= i)
     has_gradient = part.numerator.name == "Custom" and part.numerator.differentiable
     values = [probe(presolved, i, point, VALUE)[0] for point in points]
@@ -121,6 +124,7 @@ def _first_fault(presolved: PresolvedProblem, i: int, points: list[Array]) -> st
 def _gradient_fault(
     presolved: PresolvedProblem, i: int, x: Array, value: float, points: list[Array]
 ) -> str | None:
+    """Compare the gradient with forward differences toward other points."""
     g = probe(presolved, i, x, GRADIENT)[1]
     for other in [point for point in points if (point != x).any()][:_DIRECTIONS]:
         predicted, size = g @ (other - x), np.abs(g) @ np.abs(other - x)

@@ -1,7 +1,9 @@
-"""The kernel that adds up a block's values, gradients and curvature, leaf by leaf.
+"""The kernel that sums the values and derivatives of a rank's components.
 
-For a sum, a component with a kink at 0 is smoothed to √(fᵢ² + δ²). For feasibility the smooth
-function is ½ Σ max(wᵢ·shortfallᵢ, 0)², which is convex.
+For a sum, a component with a kink at 0 is smoothed to √(fᵢ² + δ²). For a feasibility problem the
+smooth function is the convex quadratic penalty ½ Σ max(wᵢ·rᵢ, 0)² of the level residuals rᵢ. The
+additions follow the fixed tree of `Layout`, so their rounding does not depend on the number of
+ranks.
 """
 
 import math
@@ -22,15 +24,18 @@ from distsum.prepare.component import (
     within_tolerance,
 )
 
-# What to compute.
+# What to compute: the ratios, the weights of the penalty, or the sum with up to two derivatives.
 TABLE, WEIGHTS, VALUE, GRADIENT, HESSIAN = range(5)
-# The columns of a sum. The gradient follows them, and then the diagonal or the Hessian.
+# A sum holds NOTES numbers that the ranks exchange, then the fields of an `Evaluation`, then the
+# gradient, and last the diagonal curvature or the Hessian.
 NOTES = 4
 SMOOTH, TRUE, SIZE, STEEP, UNMET, HEADER = range(NOTES, NOTES + 6)
-_LEAST_SLOPE = 1e-3  # of a shortfall, over the variables' sizes: a flat one gets a finite weight
+_LEAST_SLOPE = 1e-3  # times a residual, added to its gradient's norm so that its weight is finite
 
 
 class Sums(Struct):
+    """The arguments and the state of `accumulate`."""
+
     block: BlockData
     clock: Clock
     mode: int
@@ -41,10 +46,10 @@ class Sums(Struct):
     weights: Doubles
     own_gradient: Doubles
     denominator_gradient: Doubles
-    edges: Integers
+    edges: Integers  # the first component of each leaf
     width: int
     stack: Doubles  # the sums of finished subtrees, then the leaf in progress
-    heights: Integers
+    heights: Integers  # of those subtrees
     # Progress, so that a call can be continued.
     depth: int
     leaf: int
@@ -53,8 +58,8 @@ class Sums(Struct):
 
 @Kernel
 def accumulate(s: Sums) -> float:
-    """Return 1 when the block is done, or 0 if time ran out first."""
-    unclocked = 0
+    """Add up the block. Return 1 when done, or 0 if time ran out and it must be called again."""
+    since_clock_check = 0
     while s.position < s.block.end:
         out = shifted(s.stack, s.depth * s.width)
         if s.position == s.edges[s.leaf]:
@@ -63,6 +68,7 @@ def accumulate(s: Sums) -> float:
         _add_component(s, part, s.position - part.first, out)
         s.position += 1
         if s.position == s.edges[s.leaf + 1]:
+            # The leaf is finished. Merge it with every finished subtree that is its sibling.
             height = 0
             while s.depth > 0 and s.heights[s.depth - 1] == height and (s.leaf >> height) & 1:
                 s.depth -= 1
@@ -72,9 +78,9 @@ def accumulate(s: Sums) -> float:
             s.heights[s.depth] = height
             s.depth += 1
             s.leaf += 1
-        unclocked += s.block.n if s.mode == HESSIAN else 1
-        if unclocked >= part.stride and s.position < s.block.end:
-            unclocked = 0
+        since_clock_check += s.block.n if s.mode == HESSIAN else 1
+        if since_clock_check >= part.stride and s.position < s.block.end:
+            since_clock_check = 0
             if must_return(s.clock):
                 return 0.0
     return 1.0
@@ -90,7 +96,7 @@ def _add_component(s: Sums, part: PartData, i: int, out: Doubles) -> None:
     elif part.inequality:
         if value > 0.0 and not within_tolerance(s.block, part, i, s.x, s.memo, value):
             out[UNMET] += 1.0
-        _add_shortfall(s, part, i, out)
+        _add_penalty(s, part, i, out)
     elif value == math.inf:
         out[SMOOTH] = math.inf
     else:
@@ -99,6 +105,7 @@ def _add_component(s: Sums, part: PartData, i: int, out: Doubles) -> None:
 
 @helper
 def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> None:
+    """Add one component of a sum, with the derivatives that the mode asks for."""
     # The component after smoothing, and its derivatives by the ratio.
     smooth, first, second, ratio = value, part.df_dr, part.d2f_dr2, part.N / part.D
     if part.kinked and s.smoothing > 0.0:
@@ -128,33 +135,34 @@ def _add_ratio(s: Sums, part: PartData, i: int, value: float, out: Doubles) -> N
 
 
 @helper
-def _add_shortfall(s: Sums, part: PartData, i: int, out: Doubles) -> None:
+def _add_penalty(s: Sums, part: PartData, i: int, out: Doubles) -> None:
+    """Add the penalty of one inequality, or in the mode WEIGHTS compute its weight."""
     n, level, g = s.block.n, part.level[i], s.own_gradient
     columns = shifted(
         int32s_at(part.support.columns), part.support.starts[i] if part.support.columns else 0
     )
-    missing, row = level_residual(part, i, level), s.position - s.block.first
-    if math.isnan(missing):
+    residual, row = level_residual(part, i, level), s.position - s.block.first
+    if math.isnan(residual):
         out[SMOOTH], s.weights[row] = math.inf, s.weights[row] or 1.0
         return
-    if s.mode == WEIGHTS:  # make each shortfall roughly a distance
-        count, squared = _shortfall_slope(s, part, i), (_LEAST_SLOPE * missing) ** 2
+    if s.mode == WEIGHTS:  # wᵢ = 1/‖scale∘∇rᵢ‖ makes wᵢ·rᵢ roughly a distance
+        count, squared = _residual_gradient(s, part, i), (_LEAST_SLOPE * residual) ** 2
         for k in range(count):
             squared += (g[columns[k]] * s.block.scale[columns[k]]) ** 2
         for j in range(0 if part.support.columns else n):
             squared += (g[j] * s.block.scale[j]) ** 2
         s.weights[row] = 1.0 / math.sqrt(squared) if 0.0 < squared < math.inf else 1.0
         return
-    if missing <= 0.0:
+    if residual <= 0.0:
         return
     square = s.weights[row] ** 2
-    out[SMOOTH] += 0.5 * square * missing**2
-    numerator = square * missing * part.sense * part.denominator_sign[i]
+    out[SMOOTH] += 0.5 * square * residual**2
+    numerator = square * residual * part.sense * part.denominator_sign[i]
     out[STEEP] += part.numerator.steep != 0 and numerator < 0.0
     if s.mode == VALUE:
         return
     curvature = _add_derivatives(s, part, i, numerator, -numerator * level, out)
-    count = _shortfall_slope(s, part, i)
+    count = _residual_gradient(s, part, i)
     if s.mode == HESSIAN:
         add_outer(curvature, square, g, g, n)
         return
@@ -165,8 +173,10 @@ def _add_shortfall(s: Sums, part: PartData, i: int, out: Doubles) -> None:
 
 
 @helper
-def _shortfall_slope(s: Sums, part: PartData, i: int) -> int:
-    """Set `own_gradient`; only at the component's variables if those are listed, and count them."""
+def _residual_gradient(s: Sums, part: PartData, i: int) -> int:
+    """Set `own_gradient` to ∇rᵢ. If the component lists its variables, set only those and count
+    them.
+    """
     g, count = s.own_gradient, 0
     if part.support.columns and s.mode != HESSIAN:
         columns, count = row_columns(part.support, i)
@@ -182,7 +192,7 @@ def _shortfall_slope(s: Sums, part: PartData, i: int) -> int:
 def _add_derivatives(
     s: Sums, part: PartData, i: int, numerator: float, denominator: float, out: Doubles
 ) -> Doubles:
-    """Add the gradient and curvature of top·N + bottom·D; return where the curvature is."""
+    """Add the derivatives of numerator·N + denominator·D. Return the curvature's place in `out`."""
     curvature, full = shifted(out, HEADER + s.block.n), int(s.mode == HESSIAN)
     add_gradients(part, i, s.x, s.memo, numerator, denominator, shifted(out, HEADER))
     if part.numerator.hessian:

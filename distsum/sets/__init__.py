@@ -1,1 +1,1 @@
-"""Constraint sets, and projections onto them."""
+"""The feasible region: its normal form, projections onto it, and LPs and QPs over it."""

@@ -1,8 +1,9 @@
-"""The least value of one linear ratio over a polyhedron, by Dinkelbach's iteration.
+"""The minimum of one linear ratio N/D over a polyhedron, by the method of Dinkelbach (1967).
 
-The ratio is at least λ just where N − λD is at least 0, and that is an LP. Its solution gives a
-lower λ, until it does not. Unlike the substitution of Charnes and Cooper, this keeps constants out
-of the matrix, where an epsilon in a denominator or a far bound would be lost.
+With D > 0, the ratio is at least λ everywhere exactly if min N − λD ≥ 0, which is an LP. Otherwise
+the solution of that LP has a lower ratio, which becomes the next λ. The transformation of Charnes
+and Cooper (1962) needs only one LP, but it moves the constants into the matrix, where HiGHS would
+drop an epsilon in a denominator or misjudge a distant bound.
 """
 
 import functools
@@ -10,64 +11,70 @@ import math
 
 import numpy as np
 
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array
 from distsum.sets.lp import LinearProgram, Solution
+from distsum.sets.region import LP_ROUNDING
 
-Linear = tuple[Array, float]  # a·x + b
-_ZERO = 1e-13  # relative to its terms: a value that an LP's solution cannot tell from 0
-# Each LP looks for a ratio lower by this share. At the level itself its costs would cancel, and
-# rounding would choose between a large denominator and a small one.
-_MARGIN = 1e-12
-_MOST_ITERATIONS = 60  # it converges faster than linearly, so this only ends a numerical cycle
-_SHORT = 1e-7  # of a limit along a ray: by how much the point that stands for it falls short
+Linear = tuple[Array, float]  # the affine function a·x + b
+# Each LP looks for a ratio that is lower by this share. At the current ratio itself the costs would
+# cancel, and rounding would decide between a large denominator and a small one.
+_IMPROVEMENT = LP_ROUNDING
+_MOST_ITERATIONS = 60  # convergence is superlinear, so this only ends a numerical cycle
+_RAY_GAP = 1e-7  # the relative gap between an infimum along a ray and the point returned for it
 
 
-def least_ratio(program: LinearProgram, top: Linear, bottom: Linear) -> Solution:
-    """For a denominator that is ≥ 0. If the least value is a limit along a ray, `x` is far out."""
-    (a, _), (c, _) = top, bottom
-    clearance = functools.cache(lambda: program.clearance(*bottom))
-    widest = program.minimise(-c, cold=True)
-    x, ray = widest.x, None
+def least_ratio(program: LinearProgram, numerator: Linear, denominator: Linear) -> Solution:
+    """Minimise a ratio whose denominator is ≥ 0. The value is −inf if no finite bound is found.
+
+    If the infimum is only approached along a ray, `x` is a point far out on it.
+    """
+    (a, _), (c, _) = numerator, denominator
+    clearance = functools.cache(lambda: program.clearance(*denominator))
+    largest_denominator = program.minimise(-c, cold=True)
+    x, ray = largest_denominator.x, None
     if x is not None:
-        level = _value(top, x) / (_value(bottom, x) or clearance())
-    elif widest.value == -math.inf:
+        level = _value(numerator, x) / (_value(denominator, x) or clearance())
+    elif largest_denominator.value == -math.inf:
         level, ray = _best_ray(program, a, c)
     else:
         return Solution(math.nan)
     for _ in range(_MOST_ITERATIONS):
         if not math.isfinite(level):
             break
-        beaten = level - _MARGIN * abs(level)
-        found = program.minimise(a - beaten * c)
+        target = level - _IMPROVEMENT * abs(level)
+        found = program.minimise(a - target * c)
         if found.x is None:
             break
-        N, D = _value(top, found.x), _value(bottom, found.x)
+        N, D = _value(numerator, found.x), _value(denominator, found.x)
         D = D if D > 0 else np.float64(clearance())
-        if D <= 0 and N < 0:
+        if D <= 0 and N < 0:  # a pole, at which the ratio falls without bound
             break
-        if D > 0 and beaten > N / D:
+        if D > 0 and target > N / D:
             x, level = found.x, N / D
             continue
-        if x is None and D > 0 and 2 * level - beaten >= N / D:
+        # No lower ratio exists. If the level came from a ray, a point must still be found.
+        if x is None and D > 0 and 2 * level - target >= N / D:
             x = found.x
         elif x is None and ray is not None and level:
-            x = found.x + ray * max((N - level * D) / (_SHORT * abs(level) * (c @ ray)), 1.0)
-        doubt = found.value - found.bound
-        least_bottom = clearance() if doubt else 1.0
+            x = found.x + ray * max((N - level * D) / (_RAY_GAP * abs(level) * (c @ ray)), 1.0)
+        gap = found.value - found.bound
+        least_denominator = clearance() if gap else 1.0
         return Solution(
-            level, x, None, beaten - doubt / least_bottom if least_bottom > 0 else -math.inf
+            level, x, None, target - gap / least_denominator if least_denominator > 0 else -math.inf
         )
     return Solution(-math.inf)
 
 
 def _value(linear: Linear, x: Array) -> np.float64:
+    """Return a·x + b, or exactly 0 if that is within rounding error of 0."""
     terms = np.append(linear[0] * x, linear[1])
     total = np.float64(math.fsum(terms))
-    return total * (abs(total) > _ZERO * np.abs(terms).sum())
+    return total * (abs(total) > ACCUMULATED_ROUNDING * np.abs(terms).sum())
 
 
 def _best_ray(program: LinearProgram, a: Array, c: Array) -> tuple[np.float64, Array | None]:
-    """The least limit of the ratio along the rays on which the denominator grows, and its ray."""
+    """Return the least limit a·d/c·d of the ratio over the rays d with c·d > 0, and its ray."""
     size = float(np.abs(c) @ program.scale)
     rays = program.region.recession_cone().with_rows(c[None], np.array([size]), equal=True)
     found = LinearProgram(rays, program.scale).minimise(a)

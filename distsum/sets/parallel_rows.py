@@ -27,13 +27,13 @@ from distsum.sets.region import FeasibleRegion
 # a quotient of two rounded sums.
 PARALLEL = 4 * ROUNDING
 _HASH_DIGITS = 10  # so few that rounding errors seldom change a hash, and enough to separate rows
-_SCREENED_COLUMNS = 16  # of a wide dense matrix, which usually spare a pass over the others
+SCREENED_COLUMNS = 16  # of a wide dense matrix, which usually spare a pass over the others
 
 
 class ParallelClasses(NamedTuple):
     """Row rows[k] equals factors[k] times row leaders[k].
 
-    The members of a class are adjacent. Its leader is its lowest row, which is listed too.
+    The members of a class are adjacent. Its leader is listed too.
     """
 
     rows: Array
@@ -41,10 +41,13 @@ class ParallelClasses(NamedTuple):
     factors: Array
 
 
-def parallel_classes(A: Matrix, scale: Array, among: Array | None = None) -> ParallelClasses:
+def parallel_classes(
+    A: Matrix, scale: Array, among: Array | None = None, *, lowest_leads: bool = True
+) -> ParallelClasses:
     """Find the classes of two or more parallel rows, among the given ascending rows or all.
 
-    `scale` holds the typical size of each variable. An empty row is in no class.
+    `scale` holds the typical size of each variable. An empty row is in no class. The leader of a
+    class is its lowest row, or without `lowest_leads` the row with the smallest hash.
     """
     rows = np.arange(A.shape[0]) if among is None else among
     none = ParallelClasses(np.empty(0, int), np.empty(0, int), np.empty(0))
@@ -56,7 +59,8 @@ def parallel_classes(A: Matrix, scale: Array, among: Array | None = None) -> Par
     if starts_class.all():
         return none
     classes = np.cumsum(starts_class) - 1
-    leaders = np.minimum.reduceat(rows, np.flatnonzero(starts_class))[classes]
+    starts = np.flatnonzero(starts_class)
+    leaders = (np.minimum.reduceat(rows, starts) if lowest_leads else rows[starts])[classes]
     shared = np.bincount(classes)[classes] > 1
     rows, leaders = rows[shared], leaders[shared]
     factors = np.where(hashes[rows] * hashes[leaders] < 0, -1, 1) * sizes[rows] / sizes[leaders]
@@ -129,7 +133,7 @@ def _hashes_and_sizes(A: Matrix, scale: Array) -> tuple[Array, Array]:
 
 def _first_columns_differ(A: Matrix, scale: Array) -> bool:
     """Tell whether the first columns of a wide dense matrix show that no rows are parallel."""
-    width = _SCREENED_COLUMNS
+    width = SCREENED_COLUMNS
     if not isinstance(A, np.ndarray) or len(scale) < 8 * width:
         return False
     hashes, _ = _hashes_and_sizes(np.ascontiguousarray(A[:, :width]), scale[:width])

@@ -1,4 +1,4 @@
-"""The sets that users write down."""
+"""The constraint sets of the public API, and their intersection as a `FeasibleRegion`."""
 
 import copy
 from collections.abc import Callable
@@ -12,14 +12,18 @@ from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import dense, describe, finite, scalar, vector, whole
 from distsum.inputs.labelled import Labelled, in_order, matrix_names, vector_names
 from distsum.inputs.names import Axis, Names
-from distsum.sets.region import stack
+from distsum.sets.region import FeasibleRegion, stack
 
 
 class Shape:
-    _columns: dict[str, Names | None]  # what each array, by its attribute, calls the variables
+    """The base class of the sets that `over=` takes."""
+
+    _columns: dict[
+        str, Names | None
+    ]  # for each attribute, the variable names that its array carries
 
     def _on(self, variables: Axis) -> Self:
-        """The same set, with its arrays in the order of the problem's variables."""
+        """Return the same set, with its arrays in the order of the problem's variables."""
         shape = copy.copy(self)
         for name, names in self._columns.items():
             array = getattr(self, name)
@@ -67,13 +71,14 @@ class Polyhedron(Shape):
     ) -> None:
         self._columns, self._row_names = {}, dict[str, Names | None]()
         self.A_ub, self.b_ub = self._rows("A_ub", A_ub, "b_ub", b_ub)
-        self._negated: Array | None = None  # whether each was written as a lower limit
+        self._negated: Array | None = None  # marks the rows of A_ub that were written with ≥
         self.A_eq, self.b_eq = self._rows("A_eq", A_eq, "b_eq", b_eq)
         self.lb = _bound("lb", lb, -np.inf)
         self.ub = _bound("ub", ub, np.inf)
         self._columns |= {"lb": vector_names("lb", lb), "ub": vector_names("ub", ub)}
 
     def _rows(self, name: str, matrix: Any, limit_name: str, limits: Any) -> tuple[Matrix, Any]:
+        """Check a matrix and its right-hand side, and record the names that they carry."""
         if (matrix is None) != (limits is None):
             given, absent = (limit_name, name) if matrix is None else (name, limit_name)
             raise InputError(f"{given} is given without {absent}")
@@ -93,7 +98,7 @@ class Polyhedron(Shape):
         finite(limit_name, np.where(b == np.inf, 0.0, b) if name == "A_ub" else b)
         b = in_order(rows, vector_names(limit_name, limits), b)
         self._row_names[name] = rows.names
-        if (unlimited := b == np.inf).any():  # 0 ≤ 1 keeps the rows' numbers
+        if (unlimited := b == np.inf).any():  # 0 ≤ 1 in its place keeps the numbering
             A = whole(name, scipy.sparse.diags_array(1.0 - unlimited) @ A)
             b = np.where(unlimited, 1.0, b)
         return A, b
@@ -109,7 +114,7 @@ class CustomSet(Shape):
 
 
 def from_ranges(A: Any, lower: Any, upper: Any, lb: Any = None, ub: Any = None) -> Polyhedron:
-    """The polyhedron lower ≤ Ax ≤ upper."""
+    """Return the polyhedron lower ≤ Ax ≤ upper, lb ≤ x ≤ ub."""
     given, A = A, whole("A", A)
     rows, columns = matrix_names("A", given, A)
     lower, upper = (
@@ -132,3 +137,62 @@ def _bound(name: str, value: Any, none: float) -> Array:
     array = dense(whole(name, value, missing=none))
     finite(name, np.where(array == none, 0.0, array))
     return array
+
+
+def intersect(over: Any, n: int) -> FeasibleRegion:
+    """Return the region that `over=` describes, in n variables."""
+    sets = listed_sets(over)
+    lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
+    for one in sets:
+        if isinstance(one, Box | Polyhedron):
+            lb = np.maximum(lb, vector("lb", one.lb, n, "variable"))
+            ub = np.minimum(ub, vector("ub", one.ub, n, "variable"))
+    rows = []
+    for name, limit_name in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
+        with_rows = [one for one in sets if getattr(one, name, None) is not None]
+        for one in with_rows:
+            if (columns := getattr(one, name).shape[1]) != n:
+                raise InputError(f"{name} has {columns} columns, but there are {n} variables")
+        rows.append(stack([np.empty((0, n)), *(getattr(one, name) for one in with_rows)]))
+        rows.append(np.concatenate([[], *(getattr(one, limit_name) for one in with_rows)]))
+    balls = tuple(
+        (vector("center", one.center, n, "variable"), one.radius)
+        for one in sets
+        if isinstance(one, Ball)
+    )
+    customs = tuple(one.project for one in sets if isinstance(one, CustomSet))
+    return FeasibleRegion(lb, ub, rows[0], rows[1], rows[2], rows[3], balls, customs)
+
+
+def listed_sets(over: Any) -> list[Box | Ball | Polyhedron | CustomSet]:
+    """Return `over=` as a list, with SciPy's constraint objects converted."""
+    given = [] if over is None else over if isinstance(over, list | tuple) else [over]
+    return [_as_shape(one) for one in given]
+
+
+def row_names(sets: list[Any], name: str) -> list[tuple[Names | None, int]]:
+    """Return the names and the number of the rows that each set adds to A_ub or A_eq."""
+    with_rows = [one for one in sets if getattr(one, name, None) is not None]
+    return [(one._row_names[name], getattr(one, name).shape[0]) for one in with_rows]
+
+
+def negated_rows(sets: list[Any]) -> Array | None:
+    """Return a mask of the rows of A_ub that were written with ≥, or None if none was."""
+    with_rows = [one for one in sets if getattr(one, "A_ub", None) is not None]
+    masks = [np.zeros(len(s.b_ub), bool) if s._negated is None else s._negated for s in with_rows]
+    return np.concatenate(masks) if any(mask.any() for mask in masks) else None
+
+
+def _as_shape(one: Any) -> Box | Ball | Polyhedron | CustomSet:
+    if isinstance(one, Box | Ball | Polyhedron | CustomSet):
+        return one
+    from scipy.optimize import Bounds, LinearConstraint
+
+    if isinstance(one, Bounds):  # which stores a single number as an array of one
+        return Box(np.squeeze(one.lb), np.squeeze(one.ub))
+    if isinstance(one, LinearConstraint):
+        return from_ranges(one.A, one.lb, one.ub)
+    raise InputError(
+        "over= takes Box, Ball, Polyhedron, CustomSet, SciPy's Bounds or LinearConstraint, "
+        f"or a list of these, not {type(one).__name__}"
+    )

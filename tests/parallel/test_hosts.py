@@ -96,7 +96,7 @@ def test_solve_limits_threads_only_while_it_runs(variable, during, monkeypatch):
 
 HIGHS = """
 import highspy, distsum as ds
-from distsum.sets.highs import new_highs
+from distsum.sets.lp import new_highs
 from sparse_problems import packing
 assert new_highs().getOptionValue("threads")[1] == 1
 def hosts_own(threads):

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from distsum.prepare.incidence import Incidence
 from distsum.prepare.sample import Sample
+from distsum.prepare.scaling import Incidence
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -7,9 +7,9 @@ import distsum as ds
 from distsum.compiled.callbacks import Callbacks
 from distsum.sets import library_projection
 from distsum.sets.fractional import least_ratio
-from distsum.sets.intersection import intersect
 from distsum.sets.lp import LinearProgram
 from distsum.sets.projector import Projector
+from distsum.sets.shapes import intersect
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

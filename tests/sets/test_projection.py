@@ -9,8 +9,8 @@ import scipy.sparse as sparse
 import distsum as ds
 from distsum.compiled.callbacks import Callbacks
 from distsum.sets import library_projection
-from distsum.sets.intersection import intersect
 from distsum.sets.projector import Projector
+from distsum.sets.shapes import intersect
 
 
 def projector(over, n):

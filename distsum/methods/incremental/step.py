@@ -28,7 +28,7 @@ from distsum.prepare.component import (
     level_residual,
 )
 from distsum.sets.projection_data import PROJECTED, projection_at
-from distsum.sets.watch import stays_inside
+from distsum.sets.screening import stays_inside
 
 # A variable has not moved if it changes by less than the rounding error of one update, or than the
 # error with which a projection undoes a step. These two decide when a run ends and which draws

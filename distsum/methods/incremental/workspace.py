@@ -19,7 +19,7 @@ from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, doubles_at, shifted
 from distsum.methods.incremental.token import TOKEN_BYTES, Token, token_at
 from distsum.prepare.component import BlockData
-from distsum.sets.watch import TRAVELLED
+from distsum.sets.screening import TRAVELLED
 
 PAUSED = -1.0  # the start has ended, or has reached the iteration limit or the deadline
 BUFFER_FULL = -2.0  # Python must empty the record buffer, and then call the kernel again

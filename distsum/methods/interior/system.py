@@ -16,8 +16,8 @@ import scipy.sparse
 from distsum.core.types import Array
 from distsum.inputs.sparse import with_entries
 from distsum.linalg.condensed import Condensed, Stage, compact
+from distsum.linalg.factors import Pivoting
 from distsum.linalg.ldl import Solve, factoriser
-from distsum.linalg.pivoting import Pivoting
 from distsum.linalg.refinement import SLOWEST_REFINEMENT, accelerated, refined
 from distsum.methods.interior import settings
 from distsum.methods.interior.lifting import Lifting

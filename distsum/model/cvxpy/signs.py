@@ -15,9 +15,9 @@ from distsum.model.cvxpy.nodes import AtomNode, TermNode
 from distsum.model.cvxpy.polyhedron import LinearConstraints
 from distsum.model.cvxpy.program import Constraint, Program, Where
 from distsum.sets.activity import ActivityBounds
-from distsum.sets.intersection import intersect
 from distsum.sets.multipliers import EmptySet
-from distsum.sets.space import Space
+from distsum.sets.projector import ScaledRegion as Space
+from distsum.sets.shapes import intersect
 
 _CONIC_ZERO = 1e-7  # of a row's terms: CVXPY's solver cannot tell a least value from 0 within this
 _CONIC_GAP = 1e-8  # nor within its absolute tolerance, which is all there is where the terms are 0

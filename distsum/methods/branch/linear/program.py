@@ -8,8 +8,8 @@ import numpy as np
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import nonzeros
 from distsum.process.control import now
-from distsum.sets.highs import new_highs, run_highs
-from distsum.sets.intervals import implied_bounds
+from distsum.sets.lp import new_highs, run_highs
+from distsum.sets.region import implied_bounds
 
 LOOSE = 1e6  # a scaled bound beyond this magnifies rounding too much to prove anything with
 _STATUS = highspy.HighsModelStatus
