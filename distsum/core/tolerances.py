@@ -24,3 +24,28 @@ ABSOLUTE_FEASIBILITY: Final = 1e-8
 # Dual feasibility, in the audit: a reduced cost counts as zero below this share of its terms, on a
 # variable that has no bound to absorb it. A certificate of infeasibility must reach CANCELLATION.
 DUAL_FEASIBILITY: Final = 1e-8
+
+# Bounds, in the audit. A feasible point that beats a method's bound by this share of its value
+# refutes the bound. Less is put down to the point's own tolerated violations.
+BOUND_VIOLATION: Final = 1e-6
+# The weighted residuals that prove a level out of reach must exceed this share of their terms. The
+# margin cannot be wider: near a point of 0/0, the terms are far larger than the residuals.
+LEVEL_MARGIN: Final = 2 * EPSILON
+# At a point of 0/0 no margin exists. There the reduced costs that count as zero may use up this
+# share of the distance from the level to the value, which itself is within the user's tolerance.
+LEVEL_DOUBT: Final = 1e-2
+
+# Stationarity, in the audit. A smaller gain than this share of the value is not looked for near x,
+# whatever the user's tolerance: the tolerated violations of the constraints are worth as much.
+LEAST_GAIN: Final = 1e-9
+# The curvature of the audit's local model is this many times less than its estimate, which adds up
+# terms that may cancel. Where the objective is linear it is less by the square, so that a reduced
+# cost of 1e-5 of its terms is still followed.
+CURVATURE_MARGIN: Final = 100.0
+
+# Unboundedness, in the audit. The objective is evaluated at these multiples of a ray, or these
+# fractions of the distance to a pole: equal steps in the logarithm, and so far out that no constant
+# in the data still shows. Even ln t falls as much in the second step as in the first, and anything
+# that has a limit falls by far less than this share of the first.
+RAY_DISTANCES: Final = (1e20, 1e40, 1e60)
+SUSTAINED_FALL: Final = 0.99

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsum.compiled.products import product, product_size, row_norms
 from distsum.core.types import Array
-from distsum.driver.audit.findings import Verdict
+from distsum.driver.audit.verdict import Verdict
 from distsum.driver.shadow_prices import shadow_prices
 from distsum.inputs.arrays import whole
 from distsum.interface.result import Details, Result

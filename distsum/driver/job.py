@@ -14,8 +14,8 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.core.errors import FunctionError, InputError, StorageError, located
 from distsum.core.types import Array
 from distsum.driver import answer, resume
-from distsum.driver.audit.findings import Verdict
-from distsum.driver.audit.inequalities import outside
+from distsum.driver.audit.feasibility import first_violation
+from distsum.driver.audit.verdict import Verdict
 from distsum.driver.policy import PAPER
 from distsum.driver.runner import Runner
 from distsum.driver.stages import expect_kernels
@@ -256,7 +256,7 @@ class Job:
         if x is None:
             return ", before it had found a point"
         projected = bool(self._original.region.customs)  # by the user's function, which may be slow
-        if not projected and (violated := outside(self._original, runner.audit.calls, x)):
+        if not projected and (violated := first_violation(self._original, runner.audit.calls, x)):
             return f", before it had found a feasible point: {violated}"
         return "; x is the best point so far"
 

@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.infeasibility.empty_region import find_proof, mended
-from distsum.certificates.infeasibility.farkas import exact_proof
-from distsum.certificates.unbounded import unboundedness_candidates
+from distsum.certificates.empty_region import find_proof, mended
+from distsum.certificates.farkas import exact_proof
+from distsum.certificates.recession import unboundedness_candidates
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.driver import policy, stages
-from distsum.driver.audit.findings import Facts, Verdict
-from distsum.driver.audit.membership import needs_its_size
-from distsum.driver.audit.verdict import Audit
+from distsum.driver.audit.feasibility import needs_its_size
+from distsum.driver.audit.objective import Facts
+from distsum.driver.audit.verdict import Audit, Verdict
 from distsum.driver.model_check import confirmed
 from distsum.driver.policy import Action, Stage
 from distsum.driver.position import (

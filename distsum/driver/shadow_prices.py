@@ -12,7 +12,7 @@ from distsum.certificates.certificate import Certificate
 from distsum.compiled.products import column_sums, product, product_size
 from distsum.core.types import Array
 from distsum.driver.audit import duality
-from distsum.driver.audit.findings import Verdict
+from distsum.driver.audit.verdict import Verdict
 from distsum.driver.curved_prices import fitted
 from distsum.inputs.arrays import entries
 from distsum.prepare.evaluator import Derivatives, Linearisation, PartEvaluation, PointEvaluation
@@ -35,14 +35,14 @@ def shadow_prices(
 ) -> dict[str, Array] | None:
     """Collective, at an answer that the audit has accepted. None if they cannot be told."""
     at = verdict.at
-    if at is None or (found := _objective(at, certificate, verdict.slopes)) is None:
+    if at is None or (found := _objective(at, certificate, verdict.derivatives)) is None:
         return None
     objective, given = found
     reach = np.abs(at.x) + scale
     if not given.balls and given.nonlinear is None and original.region.entries <= _MOST_ENTRIES:
         with original.team.together():
             given = fitted(at, objective.gradient, reach, _NEAR) or given
-    others = duality.constraints(at, replace(given, rows=0 * given.rows))
+    others = duality.weighted_constraints(at, replace(given, rows=0 * given.rows))
     with original.team.together():
         balance = _Balance(at, objective + others, reach, max(at.magnitude, unit))
         if (rows := balance.settled(given.rows)) is None:

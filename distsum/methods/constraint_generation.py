@@ -12,8 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.infeasibility.proof import MOST_ENTRIES, sharpened
-from distsum.certificates.infeasibility.subset import in_block, subset, width
+from distsum.certificates.infeasibility import MOST_ENTRIES, in_block, sharpened, width
 from distsum.core.types import Array
 from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.interior import InteriorSolver
@@ -21,6 +20,7 @@ from distsum.methods.multistart import MultiStart
 from distsum.methods.recorder import Recorder
 from distsum.methods.state import Fields, State, nested, unnested
 from distsum.methods.structure import working_set_growth
+from distsum.prepare.derived import component_subset as subset
 from distsum.prepare.evaluator import level_residuals
 from distsum.prepare.objective import Objective
 from distsum.prepare.presolved import PresolvedProblem

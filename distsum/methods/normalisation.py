@@ -1,147 +1,153 @@
-"""One ratio or a minimax that has an apex, so that only the direction d from there counts.
+"""The method for a single ratio or a minimax whose ratios are all 0/0 at one point of X.
 
-The interior method finds the best d within the constraints that pass through the apex, on a plane
-that cuts the apex off. The proof on that plane then becomes one for every direction.
+Only the direction d from that common zero counts; `certificates/common_zero.py` explains why. The
+interior-point method finds the best d in the tangent cone, on a plane that cuts the zero off. The
+certificate on that plane then becomes one for every direction.
 """
 
-import copy
 import math
 
 import numpy as np
 
 from distsum.certificates.certificate import Certificate, FarkasCertificate
-from distsum.certificates.common_zero import clears_curves, find_common_zero, sides, slacks
+from distsum.certificates.common_zero import (
+    CommonZero,
+    exchanged_for_weight,
+    find_common_zero,
+    is_inside_curved_constraints,
+    slacks,
+)
 from distsum.compiled.products import column_sums, product, product_size
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.methods.base import Outcome
 from distsum.methods.external import OneCall
-from distsum.methods.interior.gauge import Gauge
 from distsum.methods.interior.method import solve_once
 from distsum.methods.state import State, nested
-from distsum.prepare.derived import on_one_rank
+from distsum.prepare.derived import over_region
+from distsum.prepare.evaluator import BlockEvaluation
 from distsum.prepare.objective import Evaluation
-from distsum.prepare.preparation import PresolveSettings, moved_region
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import EmptySet, Multipliers
 from distsum.sets.region import FeasibleRegion
 
-# Of the tolerance: what the direction is found to, and how far below its value the proved level is.
-# The room between them pays for what is left of the slopes.
-_FINER, _BELOW = 0.02, 0.5
-_HALVINGS = 40  # of the step from the apex, to meet the curved constraints
+# These are shares of the tolerance. The gap between them pays for the dual residual.
+_DIRECTION_TOLERANCE = 0.02  # to which the best direction is found
+_LEVEL_GAP = 0.5  # by which the proved level lies below the value
+_HALVINGS = 40  # of the step from the common zero, to meet the curved constraints
 
 
 class Normalisation(OneCall):
+    """Every rank solves the whole normalised problem for itself."""
+
     stage = "interior"
 
     def _call(self, at_guess: Evaluation) -> State:
         presolved, region = self._instance, self._instance.region
-        found, apex = sides(presolved), find_common_zero(presolved)
-        if found is None or apex is None:
+        if (zero := find_common_zero(presolved)) is None:
             return {}
-        room, linear = slacks(presolved, region.A_ub, region.b_ub, apex), found.linear.A
-        tight, equalities = np.flatnonzero(room == 0), len(region.b_eq)
-        shares = 1 / np.where((sizes := product_size(linear, presolved.scale)) > 0, sizes, np.inf)
-        # Beside other ratios, a numerator over a norm need not have its sign at the optimum.
-        shares *= found.numerators.all() | ~found.numerators
-        cone = FeasibleRegion(
-            np.where(apex == region.lb, 0.0, -np.inf),
-            np.where(apex == region.ub, 0.0, np.inf),
-            region.A_ub[tight],
-            np.zeros(len(tight)),
-            region.A_eq,
-            np.zeros(equalities),
-        ).with_rows(column_sums(linear, shares)[0][None], np.array([1.0 * presolved.m]), equal=True)
+        slack = slacks(presolved, region.A_ub, region.b_ub, zero.point)
+        active, equalities = np.flatnonzero(slack == 0), len(region.b_eq)
+        shares = _shares_in_plane(zero, presolved.scale)
+        plane = column_sums(zero.affine_sides, shares)[0]
+        section = _tangent_cone(region, zero.point, active).with_rows(
+            plane[None], np.array([float(presolved.m)]), equal=True
+        )
         with presolved.team.together():
-            solved = self._on_the_plane(cone, apex)
+            solved = self._best_direction(section, zero.point)
         if solved is None:
             return {}
-        (inner, end), rows = solved, np.zeros(region.rows)
+        normalised, end = solved
         assert end.x is not None
-        state = {
-            "x": _farthest(presolved, apex, end.x, room),
-            "bound": np.array(end.certificate.bound),
-        }
-        state |= {"unit": np.array(end.unit)}
-        if (conflict := end.certificate.farkas) is None:
+        level, farkas = end.certificate.bound, end.certificate.farkas
+        x = _point_along(presolved, zero.point, end.x, slack)
+        state = {"x": x, "bound": np.array(level), "unit": np.array(end.unit)}
+        if farkas is None:
             return state
-        y = inner.preparation.original_multipliers(conflict.multipliers).rows
-        rows[:equalities] = y[:equalities]
-        rows[equalities + tight] = y[equalities + 1 :][: len(tight)]
-        below = _BELOW * self._plan.options.tol * abs(end.fun)
-        levels = end.certificate.bound, min(end.certificate.bound, end.fun - below)
-        proof = _without_the_plane(inner, conflict, levels, -y[equalities] * shares)
-        return state | proof | {"apex": apex, "y": rows, "bound": np.array(levels[1])}
 
-    def _on_the_plane(
-        self, cone: FeasibleRegion, apex: Array
+        # The section's rows are the equalities, the plane, and then the active inequalities.
+        y = normalised.preparation.original_multipliers(farkas.multipliers).rows
+        rows = np.zeros(region.rows)
+        rows[:equalities] = y[:equalities]
+        rows[equalities + active] = y[equalities + 1 :][: len(active)]
+        lower = min(level, end.fun - _LEVEL_GAP * self._plan.options.tol * abs(end.fun))
+        parts, on_sides = normalised.block.parts, -y[equalities] * shares
+        weights, kinks = exchanged_for_weight(parts, farkas, on_sides, level, lower)
+        by_group: dict[str, list[Array]] = {}
+        for part in parts:
+            if (u := kinks.get((part.first, 0 if part.numerator.kinked else 1))) is not None:
+                by_group.setdefault(str(part.group), []).append(u)
+        state |= {"common_zero": zero.point, "y": rows, "weights": weights}
+        state |= nested("kinks", {group: np.vstack(us) for group, us in by_group.items()})
+        return state | {"bound": np.array(lower)}
+
+    def _best_direction(
+        self, section: FeasibleRegion, zero: Array
     ) -> tuple[PresolvedProblem, Outcome] | None:
-        """On this rank alone, with the apex as the origin."""
-        presolved, tol = self._instance, _FINER * self._plan.options.tol
-        origin, within = (
-            presolved.preparation.origin + apex,
-            copy.copy(presolved.preparation.original),
-        )
-        within.constraints, within.nonlinear = moved_region(cone, -origin), None
-        frame = PresolveSettings(origin, presolved.scale, presolve=False)
+        """Solve on this rank alone, with the common zero as the origin; None without a proof."""
+        tol = _DIRECTION_TOLERANCE * self._plan.options.tol
         try:
-            inner = on_one_rank(presolved.problem, None, frame, tol, presolved.control, within)
-            end = solve_once(inner, tol)
+            normalised = over_region(self._instance, section, zero, tol)
+            end = solve_once(normalised, tol)
         except (EmptySet, InputError):  # no direction gives the ratios the sign that they need
             return None
-        # The plane leaves out directions of a wrong sign, which only a conflict can speak for.
-        signed = any(
-            part.denominator is not None and part.denominator.kinked for part in inner.block.parts
+        # The plane leaves out the directions in which a numerator over a norm has the wrong sign.
+        # A bound from the plane says nothing of those; only a Farkas certificate does.
+        over_norm = any(
+            part.denominator is not None and part.denominator.kinked
+            for part in normalised.block.parts
         )
-        proved = end.certificate.farkas is not None or (
-            end.certificate.bound > -math.inf and not signed
-        )
-        return (inner, end) if end.certificate.converged and proved else None
+        certificate = end.certificate
+        proved = certificate.farkas is not None or (certificate.bound > -math.inf and not over_norm)
+        return (normalised, end) if certificate.converged and proved else None
 
     def _value(self, x: Array) -> float:
-        return Gauge(self._instance).reading(x).fun
+        presolved = self._instance
+        if not presolved.is_minimax:
+            return super()._value(x)
+        at = BlockEvaluation(presolved.block, presolved.callbacks, x)
+        own = max((float(rows.f.max()) for rows in at.parts), default=-math.inf)
+        return max(presolved.team.allgather(own))
 
     def _evidence(self) -> Certificate:
         found, layout = self._found, self._instance.layout
         bound = float(found["bound"])
-        if "apex" not in found:
+        if "common_zero" not in found:
             return Certificate(True, bound)
         weights, multipliers = found["weights"][layout.first : layout.end], Multipliers(found["y"])
-        conflict = FarkasCertificate(found["apex"], weights, multipliers, self._kinks())
-        return Certificate(True, bound, multipliers, farkas=conflict, weights=weights)
+        farkas = FarkasCertificate(found["common_zero"], weights, multipliers, self._kinks())
+        return Certificate(True, bound, multipliers, farkas=farkas, weights=weights)
 
 
-def _without_the_plane(
-    inner: PresolvedProblem, conflict: FarkasCertificate, levels: tuple[float, float], pulls: Array
-) -> State:
-    """A proof for the first level, made one for the second, lower level without the plane.
-
-    The plane pulls on each ratio's affine side. More weight on the ratio, with a shorter slope of
-    its norm, has the same force. Without a norm, the bounds are left to take it up.
-    """
-    weights, slopes = conflict.weights.copy(), dict[str, list[Array]]()
-    for part in inner.block.parts:
-        own, on_top = slice(part.first, part.first + part.numerator.m), part.numerator.kinked
-        if (u := conflict.kinks.get((part.first, int(not on_top)))) is not None:
-            old, new = (np.abs(part.ratio_at(np.full(part.numerator.m, level))) for level in levels)
-            w, pull = conflict.weights[own], np.maximum(pulls[own], 0)
-            weights[own] = (w * old + pull) / new if on_top else w + pull
-            share = np.nan_to_num(w / weights[own] * (1.0 if on_top else old / new))
-            slopes.setdefault(str(part.group), []).append(share[:, None] * u)
-    kinks = {group: np.vstack(pieces) for group, pieces in slopes.items()}
-    return {"weights": weights} | nested("kinks", kinks)
+def _shares_in_plane(zero: CommonZero, scale: Array) -> Array:
+    """Return the sᵢ of the plane Σ sᵢ·Lᵢ(d) = m, with which every term is about 1."""
+    magnitudes = product_size(zero.affine_sides, scale)
+    shares = 1 / np.where(magnitudes > 0, magnitudes, np.inf)
+    # Beside ratios of the other kind, a numerator over a norm need not be positive at the optimum.
+    return shares if zero.is_numerator.all() else shares * ~zero.is_numerator
 
 
-def _farthest(presolved: PresolvedProblem, apex: Array, d: Array, room: Array) -> Array:
-    """As far along d as the constraints allow, or as the variables' sizes where none is met."""
+def _tangent_cone(region: FeasibleRegion, x: Array, active: Array) -> FeasibleRegion:
+    """Return the feasible directions at x, where these rows of A_ub are active."""
+    return FeasibleRegion(
+        np.where(x == region.lb, 0.0, -np.inf),
+        np.where(x == region.ub, 0.0, np.inf),
+        region.A_ub[active],
+        np.zeros(len(active)),
+        region.A_eq,
+        np.zeros(len(region.b_eq)),
+    )
+
+
+def _point_along(presolved: PresolvedProblem, zero: Array, d: Array, slack: Array) -> Array:
+    """Go along d as far as the constraints allow, but no further than the variables' scale."""
     region = presolved.region
-    rooms = np.concatenate([room, region.ub - apex, apex - region.lb])
+    distances = np.concatenate([slack, region.ub - zero, zero - region.lb])
     rates = np.concatenate([product(region.A_ub, d), d, -d])
-    steps = (rooms / rates)[(rooms > 0) & (rates > 0)]
+    steps = (distances / rates)[(distances > 0) & (rates > 0)]
     step = steps.min(initial=1 / np.abs(d / presolved.scale).max())
     for _ in range(_HALVINGS):
-        if clears_curves(presolved, apex + step * d):
+        if is_inside_curved_constraints(presolved, zero + step * d):
             break
         step /= 2
-    return apex + step * d
+    return zero + step * d

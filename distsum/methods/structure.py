@@ -6,8 +6,7 @@ numbers of the terms and of the linear constraints together.
 
 import numpy as np
 
-from distsum.certificates.infeasibility.proof import MOST_ENTRIES
-from distsum.certificates.infeasibility.subset import width
+from distsum.certificates.infeasibility import MOST_ENTRIES, width
 from distsum.inputs import arrays
 from distsum.methods.envelope import is_banded
 from distsum.prepare.presolved import PresolvedProblem

@@ -18,13 +18,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import product, product_size, row_norms, values_at
 from distsum.core.tolerances import CANCELLATION, ROUNDING
-from distsum.core.types import Array
+from distsum.core.types import Array, Matrix
 from distsum.model.terms.custom import CustomRows
-from distsum.model.terms.rows import Atom, Local, TermRows
+from distsum.model.terms.rows import KINK, Atom, Local, TermRows
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.part import Part
@@ -159,6 +160,56 @@ class PartEvaluation:
             second = np.abs(w * term.local.hessian_diagonal)
             found.append(TermDerivatives(term, w[:, 0], w * term.local.gradient, second))
         return found
+
+    def component_derivatives(self, weights: Array | float = 1.0) -> list[TermDerivatives]:
+        """Return the derivatives of Σ weights·f, term by term.
+
+        The second derivatives of the division and of the outer function are shared out among the
+        terms, in absolute value. So the curvature is an estimate, which errs on the large side.
+        """
+        df_dN = np.where(np.isfinite(self.f), weights * self.df_dr / self.D, 0.0)
+        d2f_dN2 = np.abs(weights * self.d2f_dr2) / self.D**2
+        second = d2f_dN2, d2f_dN2 * self.ratio**2 + 2 * np.abs(df_dN * self.ratio / self.D)
+        found = []
+        for own in self.derivatives(df_dN, -df_dN * self.ratio):
+            position, atom, _, local = own.term
+            if second[position].any():
+                factor = np.abs(atom.scattered(second[position]) * atom.weights)
+                curvature = own.hessian_diagonal + factor[:, None] * local.gradient**2
+                own = own._replace(hessian_diagonal=curvature)
+            found.append(own)
+        return found
+
+    def residual_jacobian(self, rows: Array | slice = slice(None)) -> Matrix:
+        """Return the gradients of these rows' level residuals, as the rows of a matrix."""
+        part, pieces = self.part, []
+        assert part.level is not None
+        sign = part.sense * part.denominator_sign
+        for position, atom, _, local in self.terms:
+            A = argument_jacobian(atom.term, self.x)
+            slopes = atom.weights[:, None] * local.gradient
+            factors = (-sign * part.level if position else sign)[rows]
+            if atom.summed:
+                shared = (slopes.ravel() @ A)[None]
+                shared = shared if isinstance(A, np.ndarray) else scipy.sparse.csr_array(shared)
+                pieces.append(scaled_rows(factors, shared[np.zeros(len(factors), int)]))
+            elif isinstance(A, np.ndarray):
+                by_row = A.reshape(*slopes.shape, -1)[rows]
+                pieces.append(np.einsum("ik,ikj->ij", factors[:, None] * slopes[rows], by_row))
+            else:
+                pieces.append(scaled_rows(factors, row_combinations(slopes)[rows] @ A))
+        if any(scipy.sparse.issparse(piece) for piece in pieces):
+            pieces = [scipy.sparse.csr_array(piece) for piece in pieces]
+        return sum(pieces[1:], pieces[0])
+
+    def with_subgradients(self, kinks: NormSubgradients) -> "PartEvaluation":
+        """Return the part with each norm ‖z‖ that has a vector u in `kinks` replaced by u·z."""
+        terms = list(self.terms)
+        for j, term in enumerate(terms):
+            if (u := kinks.get((self.part.first, j))) is not None:
+                local = term.local._replace(value=(u * term.z).sum(axis=1), gradient=u)
+                terms[j] = term._replace(local=local)
+        return PartEvaluation(self.part, self.x, terms)
 
     def violated(
         self,
@@ -376,6 +427,26 @@ class PointEvaluation(BlockEvaluation):
 
         parts = [PartEvaluation(p.part, x, list(map(round_off, p.terms))) for p in self.parts]
         return PointEvaluation(self.original, self.calls, x, parts)
+
+
+def argument_jacobian(term: TermRows, x: Array) -> Matrix:
+    """Return the derivatives of a term's arguments z by the variables."""
+    if (form := term.inner()) is not None:
+        return form.A
+    return term.fields["exponents"] @ scipy.sparse.diags_array(1 / np.maximum(x, KINK))
+
+
+def scaled_rows(factors: Array, A: Matrix) -> Matrix:
+    """Return diag(factors)·A."""
+    if isinstance(A, np.ndarray):
+        return factors[:, None] * A
+    return scipy.sparse.diags_array(factors) @ A
+
+
+def row_combinations(weights: Array) -> scipy.sparse.csr_array:
+    """Return the matrix that combines each block of k rows by one row of these m×k weights."""
+    places = np.arange(weights.size), np.arange(0, weights.size + 1, weights.shape[1])
+    return scipy.sparse.csr_array((weights.ravel(), *places))
 
 
 def _evaluate_term(

@@ -11,8 +11,8 @@ from inside import instance_of
 from launch import mpirun
 
 import distsum as ds
+from distsum.certificates import weighted_residuals
 from distsum.certificates.certificate import FarkasCertificate
-from distsum.certificates.infeasibility import balance
 from distsum.compiled.callbacks import Callbacks
 from distsum.driver import policy
 from distsum.driver.audit import duality
@@ -154,7 +154,7 @@ def test_small_systems_on_both_sides_of_their_edge(name):
 
 @pytest.mark.parametrize("kind", ["planes", "mixed", "exponentials"])
 def test_a_conflict_too_large_for_dense_matrices(kind, monkeypatch):
-    monkeypatch.setattr(balance, "_MOST_DENSE", 0)
+    monkeypatch.setattr(weighted_residuals, "_MOST_DENSE", 0)
     assert_ends(ds.feasible(thin_problems.KINDS[kind](-0.05)), "infeasible", "gradient")
 
 
@@ -180,7 +180,7 @@ def test_a_large_system_is_proved_empty_long_before_its_descent_would_end(
 
 
 def test_upper_limits_on_positive_rows_stand_in_for_bounds(monkeypatch):
-    monkeypatch.setattr("distsum.methods.gradient.infeasibility.sharpened", lambda *_: None)
+    monkeypatch.setattr("distsum.certificates.infeasibility.sharpened", lambda *_: None)
     assert_ends(ds.feasible(thin_problems.beams(0.02, side=6), ds.Box(0)), "infeasible", "gradient")
 
 
@@ -199,7 +199,7 @@ def test_the_audit_takes_no_tangent_of_a_concave_function_for_a_proof():
     original = instance_of(ds.feasible(ds.Log([[1]]) <= 0, ds.Box(0.5, 9))).preparation.original
     forged = FarkasCertificate(np.array([5.0]), np.ones(1), Multipliers(np.empty(0)))
     with np.errstate(all="ignore"):
-        assert not duality.proves_conflict(
+        assert not duality.proves_infeasible(
             PointEvaluation(original, Callbacks(), forged.point), forged
         )
 

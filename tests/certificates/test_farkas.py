@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 import distsum as ds
-from distsum.certificates.infeasibility.empty_region import find_proof
-from distsum.certificates.infeasibility.farkas import exact_proof
+from distsum.certificates.empty_region import find_proof
+from distsum.certificates.farkas import exact_proof
 from distsum.compiled.callbacks import Callbacks
 from distsum.sets.multipliers import Multipliers
 

@@ -5,7 +5,7 @@ import pytest
 
 import distsum as ds
 from distsum.certificates.certificate import Certificate, FarkasCertificate
-from distsum.driver.audit.findings import Facts
+from distsum.driver.audit.objective import Facts
 from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome
 from distsum.parallel.team import Team

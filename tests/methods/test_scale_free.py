@@ -55,7 +55,7 @@ def test_an_information_ratio(n, unheld, seed):
 
 
 def test_a_sparse_factor_model_too_large_for_a_dense_solve(monkeypatch):
-    monkeypatch.setattr(common_zero, "_DENSE", 0)
+    monkeypatch.setattr(common_zero, "_MOST_DENSE", 0)
     fund = Fund(80, unheld=20, factors=4)
     assert_proved(ds.solve(fund.problem()), fund.best())
 
@@ -188,12 +188,12 @@ def test_the_audit_refuses_a_proof_that_forgets_a_short_direction(monkeypatch):
     """Selling the 1e-7 of the second asset is the best bet, however soon it is used up."""
     benchmark = np.array([0.5, 1e-7])
     ratio = ds.Affine([3, -4], -benchmark @ [3, -4]) / ds.Norm(np.eye(2), -benchmark)
-    on_the_plane = normalisation.Normalisation._on_the_plane
+    on_the_plane = normalisation.Normalisation._best_direction
 
     def without_selling(method, cone, tip):
         return on_the_plane(method, replace(cone, lb=np.array([-np.inf, 0])), tip)
 
-    monkeypatch.setattr(normalisation.Normalisation, "_on_the_plane", without_selling)
+    monkeypatch.setattr(normalisation.Normalisation, "_best_direction", without_selling)
     result = ds.solve(ds.maximize(ratio, ds.Box(0, 1)))
     assert result.fun > 3.1
     assert result.bound is None or result.bound >= 5

@@ -1,128 +1,172 @@
-"""What multipliers prove: a bound on a convex sum, or that nothing meets the constraints."""
+"""What multipliers prove, by weak duality.
+
+Every check here has the same form. A nonnegative combination of convex functions is linearised at
+one point, which underestimates it. The linearisation is then minimised over the implied bounds on
+the variables, which takes one pass. With the objective in the combination, that minimum is the
+Lagrangian dual bound. Without it, a positive minimum is a Farkas certificate.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from distsum.certificates.certificate import FarkasCertificate
+from distsum.certificates.certificate import (
+    FarkasCertificate,
+    distance_to_bounds,
+    linearised_constraints,
+)
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.products import column_sums, values_at
+from distsum.compiled.products import product_size
+from distsum.core.tolerances import (
+    ACCUMULATED_ROUNDING,
+    CANCELLATION,
+    DUAL_FEASIBILITY,
+    LEVEL_DOUBT,
+    LEVEL_MARGIN,
+)
 from distsum.core.types import Array
-from distsum.inputs.arrays import rows_at
-from distsum.prepare.evaluator import Linearisation, PointEvaluation
+from distsum.prepare.evaluator import (
+    BlockEvaluation,
+    Linearisation,
+    PointEvaluation,
+    TermEvaluation,
+)
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.region import FeasibleRegion
 
-# A slope counts as zero below this share of the terms that cancel in it: in a proof of emptiness;
-# and in a bound, along a variable that has no limit near enough to do without that.
-_CANCELLED, _BALANCED = 1e-11, 1e-8
-_MOST_TANGENTS = 50  # of the curved constraints, in the model of a step
-_MARGIN = 1e-13  # of its terms, by which a contradiction must stand clear of rounding
+
+def weighted_constraints(at: PointEvaluation, multipliers: Multipliers) -> Linearisation:
+    """Collective: linearise Σ multipliers × constraints, the nonlinear ones included."""
+    original = at.original
+    with original.team.together():
+        plane = linearised_constraints(original.region, at.x, multipliers, at.calls)
+    if original.nonlinear is None or multipliers.nonlinear is None:
+        return plane
+    nonlinear = BlockEvaluation(original.nonlinear.block, at.calls, at.x)
+    residuals = nonlinear.linearised_residuals(multipliers.nonlinear, multipliers.kinks)
+    return plane if residuals is None else plane + residuals
 
 
-def combined(
-    region: FeasibleRegion, calls: Callbacks, x: Array, multipliers: Multipliers
-) -> Linearisation:
-    """The constraints added up with these multipliers: ≤ 0 wherever x + d is in X."""
-    n, equalities = len(x), len(region.b_eq)
-    plane = Linearisation(0.0, np.zeros(n), 0.0, np.zeros(n))
-    on_rows = multipliers.rows[:equalities], np.maximum(multipliers.rows[equalities:], 0)
-    for A, b, y in zip(
-        (region.A_eq, region.A_ub), (region.b_eq, region.b_ub), on_rows, strict=True
-    ):
-        if (rows := np.flatnonzero(y)).size:
-            (slope, force), b, y = column_sums(A, y), b[rows], y[rows]
-            value = float(y @ values_at(rows_at(A, rows), -b, x))
-            plane += Linearisation(value, slope, np.abs(y * b).sum() + force @ abs(x), force)
-    for (center, radius), normal in zip(region.balls, multipliers.balls, strict=False):
-        reach = radius * float(np.linalg.norm(normal))
-        size = np.abs(normal) @ (np.abs(x) + np.abs(center)) + reach
-        plane += Linearisation(normal @ (x - center) - reach, normal, size, np.abs(normal))
-    for k, outside, weight in multipliers.cuts:
-        inside = calls.vector("CustomSet's project", n, region.customs[k], outside.copy())
-        normal = max(weight, 0.0) * (outside - inside)
-        size = np.abs(normal) @ (np.abs(x) + np.abs(inside))
-        plane += Linearisation(normal @ (x - inside), normal, size, np.abs(normal))
-    return plane
+def least_on_bounds(
+    region: FeasibleRegion, x: Array, plane: Linearisation, lengths: Array
+) -> float:
+    """Return the minimum of a linearisation at x over the implied bounds.
 
-
-def room(region: FeasibleRegion, x: Array, slope: Array) -> Array:
-    """How far each variable can go against its slope; 0 where it has none."""
-    lb, ub = region.implied_box
-    return np.where(slope > 0, x - lb, np.where(slope < 0, ub - x, 0.0))
-
-
-def least_change(region: FeasibleRegion, x: Array, plane: Linearisation, lengths: Array) -> float:
-    """A lower bound on the plane over X. A balanced slope is followed only for its length."""
-    distance = np.maximum(room(region, x, plane.gradient), 0)
-    balanced = np.abs(plane.gradient) <= _BALANCED * plane.gradient_magnitude
-    distance = np.where(balanced, np.minimum(distance, lengths), distance)
+    A gradient entry within DUAL_FEASIBILITY of zero is followed for at most the variable's length,
+    since in floating point no bound could otherwise be proved along an unbounded variable.
+    """
+    distance = np.maximum(distance_to_bounds(region, x, plane.gradient), 0)
+    negligible = np.abs(plane.gradient) <= DUAL_FEASIBILITY * plane.gradient_magnitude
+    distance = np.where(negligible, np.minimum(distance, lengths), distance)
     return plane.value - float(np.abs(plane.gradient) @ distance)
 
 
-def rises_in_every_direction(
-    region: FeasibleRegion, x: Array, plane: Linearisation, lengths: Array, allowed: float
-) -> bool:
-    """Whether the plane passes through x, and no step within the bounds lowers it, however short.
+def proves_empty(region: FeasibleRegion, calls: Callbacks, proof: Multipliers) -> bool:
+    """Return whether the multipliers are a Farkas certificate of the region."""
+    x = np.clip(0.0, region.lb, region.ub)
+    return _is_positive_on_bounds(region, x, linearised_constraints(region, x, proof, calls))
 
-    Balanced slopes may take what is `allowed` over their lengths.
+
+def proves_infeasible(at: PointEvaluation, farkas: FarkasCertificate) -> bool:
+    """Collective: return whether the certificate holds. `at` is the evaluation at its point."""
+    plane = weighted_constraints(at, farkas.multipliers)
+    if at.original.feasibility:
+        if (residuals := at.linearised_residuals(farkas.weights, farkas.kinks)) is None:
+            return False
+        plane += residuals
+    return _is_positive_on_bounds(at.original.region, at.x, plane)
+
+
+class LevelProof(NamedTuple):
+    """The finding that no feasible point has all its components below a level."""
+
+    # λᵀr: the change of the answer's value, to first order, if its violations r were removed.
+    violation_cost: float
+
+
+def level_proof(
+    answer: PointEvaluation, farkas: FarkasCertificate, level: float, lengths: Array
+) -> LevelProof | None:
+    """Collective: check that the certificate puts the level out of reach; None if it does not.
+
+    This bounds a single ratio or a minimax. `lengths` are the variables' sizes at the answer.
     """
-    slope = np.abs(plane.gradient) * (room(region, x, plane.gradient) > _MARGIN * np.abs(x))
-    balanced = (slope <= _BALANCED * plane.gradient_magnitude).all() and slope @ lengths <= allowed
-    return bool(balanced and plane.value >= -_CANCELLED * plane.magnitude)
+    original, at = answer.original, PointEvaluation(answer.original, answer.calls, farkas.point)
+    weights, ratio_levels, rates = np.maximum(farkas.weights, 0), [], []
+    for rows in answer.parts:
+        part, own = rows.part, weights[answer.rows_of(rows.part)]
+        ratio_level = part.ratio_at(np.full(part.numerator.m, level))
+        # Only convex residuals may have weight. A ratio's residual may be convex for levels of one
+        # sign only. That of a lone term is convex only after a minimax's monotone reformulation.
+        own[~(part.level_sign * ratio_level >= 0)] = 0.0
+        if part.denominator is None and not original.problem._is_minimax:
+            own[:] = 0.0
+        ratio_levels.append(np.nan_to_num(ratio_level))
+        rates.append(np.where(own > 0, own * np.abs(rows.D / rows.df_dr), 0.0))
+    rate = answer.total(rates)  # of the weighted residuals, when every component rises by 1
+    residuals = at.linearised_residuals(weights, farkas.kinks, ratio_levels)
+    if residuals is None or not rate > 0:
+        return None
+    plane = residuals + weighted_constraints(at, farkas.multipliers)
+    if rate < np.inf:
+        plane = with_typical_gradient(plane, rate * abs(level), lengths)
+    proved = (
+        least_on_bounds(original.region, at.x, plane, lengths) >= LEVEL_MARGIN * plane.magnitude
+    )
+    if not proved and _is_common_zero(at):
+        allowed = LEVEL_DOUBT * (answer.fun - level) * rate
+        proved = _falls_in_no_direction(original.region, at.x, plane, lengths, allowed)
+    if not proved:
+        return None
+    return LevelProof(weighted_constraints(answer, farkas.multipliers).value / rate)
 
 
-def is_contradiction(region: FeasibleRegion, x: Array, plane: Linearisation) -> bool:
-    """Whether a plane that is ≤ 0 at every solution is positive on all of the bounds."""
+def with_typical_gradient(plane: Linearisation, size: float, lengths: Array) -> Linearisation:
+    """Add size/lengths to the magnitude of the gradient of a function of this size.
+
+    At a smooth minimum the gradient's own terms vanish. This is what they are nearby.
+    """
+    return replace(plane, gradient_magnitude=plane.gradient_magnitude + size / lengths)
+
+
+def _is_positive_on_bounds(region: FeasibleRegion, x: Array, plane: Linearisation) -> bool:
+    """Return whether a linearisation at x is positive, beyond rounding, on the implied bounds."""
     if np.any(np.greater(*region.implied_box)):
         return True
-    slope = np.where(
-        np.abs(plane.gradient) > _CANCELLED * plane.gradient_magnitude, plane.gradient, 0.0
-    )
-    distance = room(region, x, slope)
-    size = plane.magnitude + plane.gradient_magnitude @ np.abs(distance)
-    return bool(plane.value - np.abs(slope) @ distance > _MARGIN * size)
+    nonzero = np.abs(plane.gradient) > CANCELLATION * plane.gradient_magnitude
+    gradient = np.where(nonzero, plane.gradient, 0.0)
+    distance = distance_to_bounds(region, x, gradient)
+    magnitude = plane.magnitude + plane.gradient_magnitude @ np.abs(distance)
+    return bool(plane.value - np.abs(gradient) @ distance > ACCUMULATED_ROUNDING * magnitude)
 
 
-def proves_empty(region: FeasibleRegion, calls: Callbacks, proof: Multipliers) -> bool:
-    x = np.clip(0.0, region.lb, region.ub)
-    return is_contradiction(region, x, combined(region, calls, x, proof))
+def _is_common_zero(at: PointEvaluation) -> bool:
+    """Collective: return whether every term is affine or a norm, and is 0 but for rounding.
 
+    `certificates/common_zero.py` explains what a certificate must show at such a point.
+    """
 
-def constraints(at: PointEvaluation, multipliers: Multipliers) -> Linearisation:
-    """Collective: all the constraints added up with these multipliers, at a point."""
-    original = at.original
-    with original.team.together():
-        plane = combined(original.region, at.calls, at.x, multipliers)
-    if original.nonlinear is None or multipliers.nonlinear is None:
-        return plane
-    curved = PointEvaluation(original.nonlinear, at.calls, at.x).linearised_residuals(
-        multipliers.nonlinear,
-        multipliers.kinks,
-    )
-    return plane if curved is None else plane + curved
-
-
-def tangent_rows(at: PointEvaluation) -> tuple[Array, Array]:
-    """Rows A·step ≤ b that the curved constraints come to near a point; the tightest of them."""
-    limits, n = at.original.nonlinear, len(at.x)
-    if limits is None:
-        return np.empty((0, n)), np.empty(0)
-    own = PointEvaluation(limits, at.calls, at.x)
-    slack = [
-        p.part.sense * (level - p.ratio) / (abs(level) + abs(p.ratio))
-        for p in own.parts
-        if (level := p.part.level) is not None
-    ]
-    chosen = np.argsort(np.nan_to_num(np.concatenate(slack)))[:_MOST_TANGENTS]
-    planes = [own.linearised_residuals(np.eye(1, limits.layout.m, i)[0], {}) for i in chosen]
-    found = [plane for plane in planes if plane is not None]
-    return np.reshape([p.gradient for p in found], (-1, n)), np.array([-p.value for p in found])
-
-
-def proves_conflict(at: PointEvaluation, conflict: FarkasCertificate) -> bool:
-    """Collective. `at` is the conflict's point."""
-    plane = constraints(at, conflict.multipliers)
-    if at.original.feasibility:
-        if (own := at.linearised_residuals(conflict.weights, conflict.kinks)) is None:
+    def vanishes(evaluation: TermEvaluation) -> bool:
+        term = evaluation.atom.term
+        if not (term.affine or term.kinked) or (form := term.inner()) is None:
             return False
-        plane += own
-    return is_contradiction(at.original.region, at.x, plane)
+        magnitude = product_size(form.A, at.x)
+        return bool((np.abs(evaluation.z.ravel()) <= CANCELLATION * magnitude).all())
+
+    own = all(vanishes(term) for rows in at.parts for term in rows.terms)
+    return not at.team.any(not own)[0]
+
+
+def _falls_in_no_direction(
+    region: FeasibleRegion, x: Array, plane: Linearisation, lengths: Array, allowed: float
+) -> bool:
+    """Return whether the linearisation is 0 at x and falls along no step, however short.
+
+    Gradient entries that count as zero may together lose `allowed` over the variables' lengths.
+    """
+    can_move = distance_to_bounds(region, x, plane.gradient) > ACCUMULATED_ROUNDING * np.abs(x)
+    descent = np.abs(plane.gradient) * can_move
+    negligible = (descent <= DUAL_FEASIBILITY * plane.gradient_magnitude).all()
+    through_zero = plane.value >= -CANCELLATION * plane.magnitude
+    return bool(negligible and descent @ lengths <= allowed and through_zero)

@@ -1,65 +1,62 @@
-"""What the objective does along a ray, or on the way to a pole."""
+"""The check of a ray or a pole, by evaluating the objective very far along the path."""
 
 import math
 
 import numpy as np
 
 from distsum.compiled.products import product, product_size
-from distsum.core.tolerances import CANCELLATION
+from distsum.core.tolerances import CANCELLATION, RAY_DISTANCES, SUSTAINED_FALL
 from distsum.core.types import Array
-from distsum.driver.audit.inequalities import outside
+from distsum.driver.audit.feasibility import first_violation
 from distsum.prepare.evaluator import PointEvaluation
 from distsum.sets.region import FeasibleRegion
 
-# Equal steps in the logarithm, so far out that no constant in the data still shows. Even ln t
-# changes by as much in the second step as in the first, and anything with a limit by far less.
-_DISTANCES = (1e20, 1e40, 1e60)
-_KEEPS_FALLING = 0.99
-_CANCELLING = 1e6  # components that grow by more than this leave only rounding of their sum
+_MOST_GROWTH = 1e6  # of the components: if they grow more, their sum is mostly rounding error
 
 
-def stays_inside(region: FeasibleRegion, ray: Array) -> bool:
+def limit_along(at: PointEvaluation, ray: Array) -> float:
+    """Collective: return the limit of f(x + t·ray) as t → ∞, or NaN if the ray leaves X."""
+    if not _is_recession_direction(at.original.region, ray):
+        return math.nan
+    ray = ray * max(np.abs(at.x).max() / np.abs(ray).max(), 1.0)  # x may be far out already
+    if (nonlinear := at.original.nonlinear) is not None:
+        # These constraints are convex, so they hold all the way if they hold at both ends.
+        start = PointEvaluation(nonlinear, at.calls, at.x)
+        if not start.moved(RAY_DISTANCES[0] * ray).fun <= start.fun + CANCELLATION:
+            return math.nan
+    far = [at.moved(distance * ray) for distance in RAY_DISTANCES]
+    if _falls_without_limit(at.fun, *(point.fun for point in far)):
+        return -math.inf
+    for point in reversed(far):
+        if point.magnitude <= _MOST_GROWTH * max(at.magnitude, 1.0):
+            return point.fun
+    return at.moved(_MOST_GROWTH * ray).fun
+
+
+def is_pole(at: PointEvaluation, pole: Array) -> bool:
+    """Collective: return whether the pole is feasible, and f → −∞ on the way there from x."""
+    if first_violation(at.original, at.calls, pole):
+        return False
+    end = PointEvaluation(at.original, at.calls, pole).with_exact_zeros()
+    near = [end.moved((at.x - pole) / distance).fun for distance in RAY_DISTANCES]
+    return _falls_without_limit(at.fun, *near)
+
+
+def _is_recession_direction(region: FeasibleRegion, ray: Array) -> bool:
     if not region.polyhedral or not ray.any():
         return False
     if (ray[region.lb > -np.inf] < 0).any() or (ray[region.ub < np.inf] > 0).any():
         return False
     rates = np.abs(product(region.A_eq, ray)), product(region.A_ub, ray)
-    sizes = (product_size(A, ray) for A in (region.A_eq, region.A_ub))
-    return all((rate <= CANCELLATION * size).all() for rate, size in zip(rates, sizes, strict=True))
+    allowed = (CANCELLATION * product_size(A, ray) for A in (region.A_eq, region.A_ub))
+    return all((rate <= most).all() for rate, most in zip(rates, allowed, strict=True))
 
 
-def limit_along(at: PointEvaluation, ray: Array) -> float:
-    """Collective: the limit of f along a ray; NaN if the ray leaves X."""
-    if not stays_inside(at.original.region, ray):
-        return math.nan
-    ray = ray * max(np.abs(at.x).max() / np.abs(ray).max(), 1.0)  # x may be far out already
-    if (limits := at.original.nonlinear) is not None:  # convex, so met all the way if at both ends
-        end = PointEvaluation(limits, at.calls, at.x).moved(_DISTANCES[0] * ray)
-        if not end.fun <= PointEvaluation(limits, at.calls, at.x).fun + CANCELLATION:
-            return math.nan
-    far = [at.moved(distance * ray) for distance in _DISTANCES]
-    if _falls_for_ever([at.fun, *(point.fun for point in far)]):
-        return -math.inf
-    for point in reversed(far):
-        if point.magnitude <= _CANCELLING * max(at.magnitude, 1.0):
-            return point.fun
-    return at.moved(_CANCELLING * ray).fun
-
-
-def is_pole(at: PointEvaluation, pole: Array) -> bool:
-    """Collective: whether f falls without limit on the way from x to a point of X."""
-    if outside(at.original, at.calls, pole):
-        return False
-    end = PointEvaluation(at.original, at.calls, pole).with_exact_zeros()
-    near = [end.moved((at.x - pole) / distance).fun for distance in _DISTANCES]
-    return _falls_for_ever([at.fun, *near])
-
-
-def _falls_for_ever(values: list[float]) -> bool:
-    start, first, second, third = values
+def _falls_without_limit(start: float, first: float, second: float, third: float) -> bool:
+    """Judge by the objective at x and at the three RAY_DISTANCES."""
     if not first < start:
         return False
     if -math.inf in (first, second, third):
         return True
     fall = first - second
-    return fall > 0 and second - third >= _KEEPS_FALLING * fall > CANCELLATION * abs(first)
+    return fall > 0 and second - third >= SUSTAINED_FALL * fall > CANCELLATION * abs(first)

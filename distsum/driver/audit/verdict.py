@@ -1,69 +1,89 @@
-"""From a point and its evidence to a status."""
+"""From a method's point and certificate to a status."""
 
 import math
-from dataclasses import replace
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from distsum.certificates.certificate import FarkasCertificate
 from distsum.compiled.callbacks import Callbacks
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array
-from distsum.driver.audit import duality, levels, support
-from distsum.driver.audit.findings import BEATEN, ROUNDING, Facts, Verdict, unit_of, unproved
+from distsum.driver.audit import duality, support
+from distsum.driver.audit.feasibility import count_violated, first_violation
 from distsum.driver.audit.first_order import FirstOrder
-from distsum.driver.audit.inequalities import count_unmet, outside
-from distsum.driver.audit.objective import ObjectiveAudit
+from distsum.driver.audit.objective import (
+    Facts,
+    Finding,
+    ObjectiveCheck,
+    objective_unit,
+    unless_refuted,
+    unproved,
+)
 from distsum.methods.base import Outcome
-from distsum.prepare.evaluator import PointEvaluation
+from distsum.prepare.evaluator import BlockEvaluation, Derivatives, PointEvaluation
 from distsum.prepare.original import OriginalProblem
 from distsum.sets.multipliers import Multipliers
 
-_CONFLICT = (
+_INFEASIBLE = (
     "A weighted sum of the inequalities fails on the whole constraint set, so they have no common "
     "solution."
 )
 
 
-class Audit:
-    """Collective throughout. Outcomes are given in the user's variables."""
+@dataclass
+class Verdict:
+    """What the audit found. The status is `stalled` if a check failed. Values are minimised."""
 
-    def __init__(self, literal: OriginalProblem, read: OriginalProblem, tol: float) -> None:
-        """`read` has rounding residue as zero. No problem is infeasible for want of that."""
-        self._literal, self._stated, self._tol = literal, read, tol
-        self.calls = Callbacks(read.team.rank)
-        opaque = not all(part.numerator.differentiable for part in read.block.parts)
-        (self._opaque,) = read.team.any(opaque)
-        self._objective = ObjectiveAudit(read, tol, self._opaque)
+    status: str
+    message: str
+    fun: float = math.nan
+    bound: float = -math.inf
+    inside: bool = False  # x meets the constraints
+    at: PointEvaluation | None = field(default=None, repr=False)
+    derivatives: Derivatives | None = field(default=None, repr=False)  # of a sum, if worked out
+
+
+class Audit:
+    """The judge of outcomes, which are given in the user's variables. Every method is collective.
+
+    `literal` is the problem exactly as given. In `cleaned`, coefficients that are only rounding
+    error are zero. Points are judged by `cleaned`; a Farkas certificate must hold for `literal`.
+    """
+
+    def __init__(self, literal: OriginalProblem, cleaned: OriginalProblem, tol: float) -> None:
+        self._literal, self._original, self._tol = literal, cleaned, tol
+        self.calls = Callbacks(cleaned.team.rank)
+        without_gradient = not all(part.numerator.differentiable for part in cleaned.block.parts)
+        self._has_gradient = not cleaned.team.any(without_gradient)[0]
 
     def judge(self, outcome: Outcome, facts: Facts) -> Verdict:
-        """The status of a method that has ended."""
+        """Return the verdict on a method that has ended at a point."""
         assert outcome.x is not None
-        missed = outside(self._stated, self.calls, outcome.x)
-        at, exclusion = self.point(outcome.x), None
-        conflict = outcome.certificate.farkas
-        if conflict is not None and not self._stated.feasibility and not missed:
-            outcome, exclusion = self._with_checked_level(at, outcome, conflict)
-            conflict = None
+        violation, at = (
+            first_violation(self._original, self.calls, outcome.x),
+            self.point(outcome.x),
+        )
         # The method's own sum keeps the result and the trajectory alike to the last bit.
-        agrees = abs(outcome.fun - at.fun) <= ROUNDING * at.magnitude
+        agrees = abs(outcome.fun - at.fun) <= ACCUMULATED_ROUNDING * at.magnitude
         fun = outcome.fun if agrees else at.fun
-        verdict = Verdict("stalled", "", fun, self.bound(outcome, fun), not missed, at)
-        if conflict is not None and (proof := self._proof(conflict)):
-            verdict.status, verdict.message = "infeasible", proof
-        elif missed:
-            verdict.message = f"No answer: {missed}. {outcome.remark}".strip()
-        elif self._stated.feasibility:
-            verdict.status, verdict.message = self._of_inequalities(at, outcome)
-            if verdict.status != "feasible":
-                verdict.message = f"{verdict.message} {self.failing(at)}".strip()
+        if not violation and not self._original.feasibility:
+            check = ObjectiveCheck(at, outcome, fun, self._tol, has_gradient=self._has_gradient)
+            status, message = check.finding(facts)
+            return Verdict(status, message, fun, check.bound, check.feasible, at, check.derivatives)
+
+        farkas = outcome.certificate.farkas
+        if farkas is not None and (proof := self._proof_of_infeasibility(farkas)):
+            status, message = "infeasible", proof
+        elif violation:
+            status, message = "stalled", f"No answer: {violation}. {outcome.remark}".strip()
         else:
-            verdict.status, verdict.message = self._objective.status(
-                at, outcome, facts, verdict, exclusion
-            )
-        return verdict
+            status, message = self._check_inequalities(at, outcome)
+            if status != "feasible":
+                message = f"{message} {self.failing(at)}".strip()
+        return Verdict(status, message, fun, self.bound(outcome, fun), not violation, at)
 
     def judge_empty(self, proof: Multipliers) -> Verdict:
-        with self._stated.team.together():
+        """Return the verdict on multipliers that are meant to prove the constraint set empty."""
+        with self._original.team.together():
             proved = duality.proves_empty(self._literal.region, self.calls, proof)
         if not proved:
             return Verdict(
@@ -71,66 +91,56 @@ class Audit:
                 "No point of the constraint set was found, and it could not be proved empty. Check "
                 "for rows that nearly contradict each other, or give an x0 inside it.",
             )
-        reason = support.emptiness(self._literal, proof)
+        reason = support.why_empty(self._literal, proof)
         return Verdict(
             "infeasible", f"The constraint set is empty: {reason}. Relax or remove a constraint."
         )
 
     def point(self, x: Array) -> PointEvaluation:
-        return PointEvaluation(self._stated, self.calls, x)
+        """Evaluate the problem at x."""
+        return PointEvaluation(self._original, self.calls, x)
 
     def bound(self, outcome: Outcome, fun: float) -> float:
-        """The method's bound, unless a point of this value beats it."""
-        bound = outcome.certificate.bound
-        if self._stated.feasibility or fun < bound - BEATEN * max(abs(fun), unit_of(outcome)):
+        """Return the method's bound, or −inf if a point with this value refutes it."""
+        if self._original.feasibility:
             return -math.inf
-        return float(np.fmin(bound, fun))
+        return unless_refuted(outcome.certificate.bound, fun, objective_unit(outcome))
 
     def lengths(self, at: PointEvaluation, outcome: Outcome) -> Array | None:
-        """The sizes of the variables as the objective shows them at this point."""
-        if self._opaque or self._stated.feasibility or not math.isfinite(at.fun):
+        """Return the sizes of the variables as the objective shows them at this point."""
+        if not self._has_gradient or self._original.feasibility or not math.isfinite(at.fun):
             return None
-        return FirstOrder(at, outcome.certificate, unit_of(outcome), 0.0).lengths
-
-    def _with_checked_level(
-        self, at: PointEvaluation, outcome: Outcome, conflict: FarkasCertificate
-    ) -> tuple[Outcome, levels.Exclusion | None]:
-        """The outcome keeps its bound only if the conflict at that level holds."""
-        certificate, lengths = outcome.certificate, self.lengths(at, outcome)
-        single = self._stated.problem._is_minimax or self._stated.layout.m == 1
-        if single and lengths is not None and math.isfinite(certificate.bound):
-            exclusion = levels.exclusion(at, conflict, certificate.bound, lengths)
-            if exclusion.proved:
-                return outcome, exclusion
-        return replace(outcome, certificate=replace(certificate, bound=-math.inf)), None
+        return FirstOrder(at, outcome.certificate, objective_unit(outcome), 0.0).lengths
 
     def failing(self, at: PointEvaluation) -> str:
-        """A sentence on the inequalities of a feasibility problem that fail at a point, if any."""
-        return support.failing(at, self._tol) if self._stated.feasibility else ""
+        """Return a sentence on the inequalities of a feasibility problem that fail, if any do."""
+        return support.failing(at, self._tol) if self._original.feasibility else ""
 
-    def _proof(self, conflict: FarkasCertificate) -> str:
-        """What the conflict proves, in words; empty if it proves nothing."""
-        at = PointEvaluation(self._literal, self.calls, conflict.point)
-        if not duality.proves_conflict(at, conflict):
+    def _proof_of_infeasibility(self, farkas: FarkasCertificate) -> str:
+        """Return the message for `infeasible` if the certificate holds, and otherwise ""."""
+        literal = self._literal
+        at = PointEvaluation(literal, self.calls, farkas.point)
+        if not duality.proves_infeasible(at, farkas):
             return ""
-        weights, limits = conflict.weights, self._literal.nonlinear
-        if self._stated.feasibility:
-            details = [support.conflicting(at, weights), support.reading(at, weights)]
-        elif limits is not None and (held := conflict.multipliers.nonlinear) is not None:
-            own = PointEvaluation(limits, self.calls, conflict.point)
-            details = [support.conflicting(own, held, self._literal), support.reading(own, held)]
-        else:
-            details = []
-        advice = "Loosen the levels; x is the nearest miss found."
-        return " ".join(filter(None, [_CONFLICT, *details, advice]))
+        sentences = [_INFEASIBLE]
+        if literal.feasibility:
+            sentences.append(support.conflicting(literal, at, farkas.weights))
+            sentences.append(support.assumed_signs(literal, farkas.weights))
+        elif literal.nonlinear and (weights := farkas.multipliers.nonlinear) is not None:
+            own = BlockEvaluation(literal.nonlinear.block, self.calls, farkas.point)
+            sentences.append(support.conflicting(literal.nonlinear, own, weights, literal))
+            sentences.append(support.assumed_signs(literal.nonlinear, weights))
+        sentences.append("Loosen the levels; x is the nearest miss found.")
+        return " ".join(filter(None, sentences))
 
-    def _of_inequalities(self, at: PointEvaluation, outcome: Outcome) -> tuple[str, str]:
-        settled = outcome.certificate.converged
-        if not settled and (outcome.at_limit or count_unmet(at, self._tol, 0.0)):
-            return unproved(outcome)
-        if settled and (unmet := count_unmet(at, self._tol, unit_of(outcome))):
+    def _check_inequalities(self, at: PointEvaluation, outcome: Outcome) -> Finding:
+        """Judge a point of the constraint set in a feasibility problem."""
+        if not outcome.certificate.converged:
+            if outcome.at_limit or count_violated(at, self._tol):
+                return unproved(outcome)
+        elif count := count_violated(at, self._tol, objective_unit(outcome)):
             return "stalled", (
-                f"No answer: {unmet} of the inequalities miss the tolerance in your units, though "
+                f"No answer: {count} of the inequalities miss the tolerance in your units, though "
                 "the method took them to hold. Use a larger --tol, or rescale the variables."
             )
         return "feasible", "Every inequality holds within the tolerance."

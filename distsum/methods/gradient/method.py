@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.level_bound import level_certificate
+from distsum.certificates.infeasibility import level_certificate
 from distsum.certificates.multipliers import fitted_multipliers, smoothed_kinks
 from distsum.core.errors import InputError
 from distsum.core.types import Array

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum.certificates.infeasibility.farkas import exact_proof, is_proof
+from distsum.certificates.farkas import exact_proof, is_proof
 from distsum.methods.interior import convergence, settings
 from distsum.methods.interior.lifting import Lifting
 from distsum.methods.interior.position import EMPTY, Position

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from distsum.certificates.certificate import Certificate, FarkasCertificate
-from distsum.certificates.infeasibility.proof import sharpened
+from distsum.certificates.infeasibility import sharpened
 from distsum.methods.interior import convergence, groups, position, proofs, settings
 from distsum.methods.interior.course import Check, Course
 from distsum.methods.interior.gauge import Gauge

@@ -3,8 +3,8 @@
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.infeasibility.empty_region import find_proof
-from distsum.certificates.infeasibility.farkas import is_proof
+from distsum.certificates.empty_region import find_proof
+from distsum.certificates.farkas import is_proof
 from distsum.core.types import Array
 from distsum.methods import structure
 from distsum.methods.interior import emptiness, settings, working_set
