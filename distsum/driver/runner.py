@@ -32,7 +32,7 @@ from distsum.driver.resume import Saved
 from distsum.interface.log import explain
 from distsum.interface.result import Result, row_type
 from distsum.methods.base import Method, Outcome, Plan, WarmStart
-from distsum.methods.branch.outlook import outlook
+from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
 from distsum.prepare.original import OriginalProblem
@@ -161,7 +161,9 @@ class Runner:
             self._fail(error, position)
         else:
             self._method, self._failure, self._presolved = method, None, presolved
-            self._facts = Facts(presolved.convex, presolved.pseudoconvex, outlook(presolved))
+            self._facts = Facts(
+                presolved.convex, presolved.pseudoconvex, describe_tree_size(presolved)
+            )
             for original in {self._original, preparation.original}:
                 original.adopt(presolved.block)
         self._position, self._preparation = position, preparation

@@ -1,5 +1,6 @@
 """Small random sums of linear ratios, and answers for them that owe nothing to the search."""
 
+import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -152,18 +153,13 @@ def least_by_slsqp(problem, inside, starts=10):
     return least
 
 
-class Alone:
-    rank, size = 0, 1
-
-    def allgather(self, item):
-        return [item]
-
-
 def on_ranks(size, work):
     """The results of work(team) on threads that stand in for ranks."""
     barrier, items = threading.Barrier(size, timeout=60), [None] * size
 
     class Member:
+        together = contextlib.nullcontext
+
         def __init__(self, rank):
             self.rank, self.size = rank, size
 

@@ -3,8 +3,12 @@
 import zlib
 
 import numpy as np
+from branch_problems import random_problem
 
 import distsum as ds
+from distsum.methods.branch import selection
+from distsum.methods.branch.incumbent import Incumbent, PresolvedChecker
+from distsum.methods.branch.tree import SearchTree
 from distsum.parallel.team import Team
 from distsum.prepare import constraints
 from distsum.prepare.block import ComponentBlock
@@ -158,3 +162,18 @@ def with_epsilons(seed, epsilon=1e-9):
         over = ds.Polyhedron(A_eq=np.ones(n), b_eq=1, lb=0)
         points /= points.sum(axis=1, keepdims=True)
     return ds.minimize(ds.Affine(*top) / ds.Affine(D, d0), over), np.vstack([points, np.eye(n)])
+
+
+def linear_sum(kind, seed):
+    """One of the sums of linear ratios of `branch_problems`, as a model."""
+    p = random_problem(kind, seed)[0]
+    over = ds.Polyhedron(p.A_ub, p.b_ub, p.A_eq, p.b_eq, p.lb, p.ub)
+    return ds.minimize(ds.Affine(p.N, p.n0) / ds.Affine(p.D, p.d0), over)
+
+
+def spatial_tree(presolved, tol, team=None, formulation=0, **facts):
+    """A tree with one spatial relaxation and no local solver, for a structure with these facts."""
+    checker = PresolvedChecker(presolved)
+    structure = selection.structure_of(presolved, checker.denominators)._replace(**facts)
+    choice = selection.spatial_choices(presolved, structure)[formulation]
+    return SearchTree([choice], Incumbent(checker, tol, 1.0), team or Team())

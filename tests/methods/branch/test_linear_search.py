@@ -1,14 +1,14 @@
-"""The branch and bound behind method global: its bounds hold, whatever happens on the way."""
+"""The tree with the linear relaxation: its bounds hold, whatever happens on the way."""
 
+import re
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import highspy
 import numpy as np
 import pytest
 from branch_problems import (
     KINDS,
-    Alone,
     is_feasible,
     least_by_slsqp,
     least_found,
@@ -19,9 +19,12 @@ from branch_problems import (
     value,
 )
 
-from distsum.methods.branch.linear.program import OutOfTime, Program, proof_bounds
-from distsum.methods.branch.linear.search import LinearSearch
-from distsum.methods.branch.search import NoBound
+from distsum.methods.branch.incumbent import Incumbent
+from distsum.methods.branch.linear.lp import OutOfTime, SafeLP, propagated_bounds
+from distsum.methods.branch.linear.relaxation import LinearRelaxation
+from distsum.methods.branch.relaxation import RelaxationChoice
+from distsum.methods.branch.tree import SearchTree
+from distsum.parallel.team import Team
 from distsum.sets.lp import LinearProgram, Solution
 
 TOL, FLOOR = 1e-6, 1e-3
@@ -29,8 +32,9 @@ ROUNDING = 1e-10
 LONG = 600.0  # seconds; runs are cut by node counts, so that they repeat exactly
 
 
-def start(problem, x=None, team=None, tol=TOL, polish=None):
-    search = LinearSearch(problem, team or Alone(), tol, FLOOR, polish)
+def start(problem, x=None, team=None, tol=TOL, local_search=None, unit=FLOOR):
+    choice = RelaxationChoice("linear", partial(LinearRelaxation, problem))
+    search = SearchTree([choice], Incumbent(problem, tol, unit), team or Team(), local_search)
     if x is not None:
         search.offer(x)
     return search
@@ -43,10 +47,12 @@ def finish(problem, x=None, **options):
 
 
 def assert_proved(search, problem):
-    assert search.closed and not search.exhausted
-    assert is_feasible(problem, search.x)
-    assert search.best == pytest.approx(value(problem, search.x), rel=1e-12)
-    assert 0 <= search.best - search.bound <= TOL * max(abs(search.best), FLOOR)
+    assert search.is_solved and not search.is_exhausted
+    assert is_feasible(problem, search.incumbent.x)
+    assert search.primal_bound == pytest.approx(value(problem, search.incumbent.x), rel=1e-12)
+    assert (
+        0 <= search.primal_bound - search.dual_bound <= TOL * max(abs(search.primal_bound), FLOOR)
+    )
 
 
 @cache
@@ -55,7 +61,7 @@ def hard():
     problem, x = random_problem("wide", 0, m=4)
     search = finish(problem, x, tol=1e-9)
     assert search.nodes > 20
-    return problem, x, search.best
+    return problem, x, search.primal_bound
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
@@ -63,15 +69,15 @@ def hard():
 def test_no_feasible_point_beats_the_bound_at_any_stop(kind, m):
     problem, x = random_problem(kind, seed=m, m=m)
     search, bounds = start(problem, x if m % 2 else None), [-np.inf]
-    while not (search.closed or search.exhausted) and search.nodes < 2000:
+    while not (search.is_solved or search.is_exhausted) and search.nodes < 2000:
         before = search.nodes
         search.advance(LONG, 1)
         assert search.nodes <= before + 1
-        assert is_feasible(problem, search.x)
-        bounds.append(search.bound)
+        assert is_feasible(problem, search.incumbent.x)
+        bounds.append(search.dual_bound)
     assert_proved(search, problem)
     assert (np.diff(bounds) >= 0).all()
-    assert search.bound <= least_found(problem, x, starts=3) + ROUNDING
+    assert search.dual_bound <= least_found(problem, x, starts=3) + ROUNDING
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -79,8 +85,8 @@ def test_no_feasible_point_beats_the_bound_at_any_stop(kind, m):
 def test_agrees_with_many_local_solves(kind, seed):
     problem, x = random_problem(kind, 10 + seed)
     search, least = finish(problem, x), least_by_slsqp(problem, x)
-    assert search.best == pytest.approx(least, rel=2 * TOL)
-    assert search.bound <= least + 1e-8  # SLSQP's points use up the feasibility tolerance
+    assert search.primal_bound == pytest.approx(least, rel=2 * TOL)
+    assert search.dual_bound <= least + 1e-8  # SLSQP's points use up the feasibility tolerance
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "sparse"])
@@ -89,19 +95,17 @@ def test_units_do_not_matter(kind):
     other, units = rescaled(problem, 0)
     search, plain = finish(other, x * units), finish(problem, x)
     assert_proved(search, other)
-    assert search.best == pytest.approx(plain.best, rel=2 * TOL)
-    assert search.bound <= plain.best + ROUNDING
+    assert search.primal_bound == pytest.approx(plain.primal_bound, rel=2 * TOL)
+    assert search.dual_bound <= plain.primal_bound + ROUNDING
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_the_size_of_the_objective_does_not_matter(factor):
     problem, _, least = hard()
-    search = LinearSearch(
-        replace(problem, N=problem.N * factor, n0=problem.n0 * factor), Alone(), TOL, 0.0, None
-    )
+    search = start(replace(problem, N=problem.N * factor, n0=problem.n0 * factor), unit=0.0)
     search.advance(LONG, 5000)
-    assert search.closed
-    assert search.best / factor == pytest.approx(least, rel=2 * TOL)
+    assert search.is_solved
+    assert search.primal_bound / factor == pytest.approx(least, rel=2 * TOL)
 
 
 @pytest.mark.parametrize("kind", ["affine", "affine_rays", "rays"])
@@ -110,18 +114,18 @@ def test_huge_bounds_serve_for_none(kind):
     capped = replace(problem, ub=np.full(len(x), 1e10))
     search = finish(capped, x)
     assert_proved(search, capped)
-    assert search.ray is None
-    assert search.best == pytest.approx(finish(problem, x).best, rel=2 * TOL)
+    assert search.incumbent.ray is None
+    assert search.primal_bound == pytest.approx(finish(problem, x).primal_bound, rel=2 * TOL)
 
 
 def test_one_ratio_is_one_lp(monkeypatch):
-    runs, run = [], Program._run
-    monkeypatch.setattr(Program, "_run", lambda self: runs.append(1) or run(self))
+    runs, run = [], SafeLP._run
+    monkeypatch.setattr(SafeLP, "_run", lambda self: runs.append(1) or run(self))
     problem = ratios([[1, -2]], [1], [[1, 1]], [1], A_ub=[[1, 1]], b_ub=[3])
     search = start(problem)
     search.advance(LONG, 0)
     assert_proved(search, problem)
-    assert search.best == pytest.approx(-5 / 4)
+    assert search.primal_bound == pytest.approx(-5 / 4)
     assert (search.nodes, len(runs)) == (0, 1)
 
 
@@ -130,7 +134,7 @@ def test_components_with_one_denominator_are_one_ratio():
     problem = ratios([[4, 2], [-1, 0]], [2, 1], [[0, 2], [0, 1]], [2, 1])
     search = finish(problem)
     assert_proved(search, problem)
-    assert search.best == pytest.approx(1, rel=TOL)
+    assert search.primal_bound == pytest.approx(1, rel=TOL)
     assert search.nodes == 0
 
 
@@ -160,16 +164,16 @@ def test_unbounded_sets(name):
     problem = ratios(*terms)
     search = finish(problem)
     assert_proved(search, problem)
-    assert search.bound <= least + 1e-14
-    assert search.best == pytest.approx(least, rel=TOL, abs=TOL * FLOOR)
-    assert (search.ray is not None) == at_infinity
+    assert search.dual_bound <= least + 1e-14
+    assert search.primal_bound == pytest.approx(least, rel=TOL, abs=TOL * FLOOR)
+    assert (search.incumbent.ray is not None) == at_infinity
 
 
 def test_a_start_far_along_the_ray_is_still_at_infinity():
     problem = ratios([[1, 0], [0, 4]], [1, 1], [[0, 1], [1, 0]], [0, 0])
     search = finish(problem, np.array([2e9, 1e9]))
     assert_proved(search, problem)
-    assert search.ray is not None
+    assert search.incumbent.ray is not None
 
 
 def test_ratios_that_vanish_together_need_few_nodes():
@@ -178,8 +182,8 @@ def test_ratios_that_vanish_together_need_few_nodes():
     problem = ratios(N, [0, 0, 1], D, [0, 0, 2], ub=0.5)
     search = finish(problem)
     assert_proved(search, problem)
-    assert search.bound <= 4.5 <= search.best
-    assert search.nodes < 200 and search.ray is None
+    assert search.dual_bound <= 4.5 <= search.primal_bound
+    assert search.nodes < 200 and search.incumbent.ray is None
 
 
 @pytest.mark.parametrize("size", [1, 3])
@@ -193,9 +197,10 @@ def test_ratios_that_vanish_together_need_few_nodes():
 )
 def test_a_ratio_without_a_bound_is_refused_on_all_ranks(problem, reason, size):
     def refusal(team):
-        with pytest.raises(NoBound, match=f"component 1: .*{reason}") as caught:
-            finish(problem, team=team)
-        return str(caught.value)
+        search = finish(problem, team=team)
+        assert search.is_exhausted and search.dual_bound == -np.inf
+        assert re.match(f"component 1: .*{reason}", search.dead_end)
+        return search.dead_end
 
     assert len(set(on_ranks(size, refusal))) == 1
 
@@ -203,39 +208,39 @@ def test_a_ratio_without_a_bound_is_refused_on_all_ranks(problem, reason, size):
 def test_tolerance_zero_ends_without_claiming_too_much():
     problem, x, least = hard()
     search = finish(problem, x, tol=0.0)
-    assert search.exhausted and not search.closed
-    assert least - 1e-8 < search.bound < search.best
+    assert search.is_exhausted and not search.is_solved
+    assert least - 1e-8 < search.dual_bound < search.primal_bound
 
 
-def test_bad_offers_and_bad_polish_are_ignored():
+def test_bad_offers_and_bad_local_search_are_ignored():
     problem, x, least = hard()
     calls = []
 
-    def polish(point):
+    def local_search(point):
         calls.append(point)
         return [None, point * 1e3, point * np.nan][len(calls) % 3]
 
-    search = start(problem, x, polish=polish)
-    search.offer(finish(replace(problem, b_ub=problem.b_ub * 2)).x * 1e3)
-    assert search.best == value(problem, x)
+    search = start(problem, x, local_search=local_search)
+    search.offer(finish(replace(problem, b_ub=problem.b_ub * 2)).incumbent.x * 1e3)
+    assert search.primal_bound == value(problem, x)
     search.advance(LONG, 5000)
     assert_proved(search, problem)
-    assert search.best == pytest.approx(least, rel=TOL)
+    assert search.primal_bound == pytest.approx(least, rel=TOL)
     assert 0 < len(calls) <= search.nodes / 4
 
 
-def test_polish_is_used():
+def test_local_search_is_used():
     problem, x, least = hard()
-    best = finish(problem, x, tol=1e-9).x
-    search = start(problem, x, polish=lambda _: best)
+    best = finish(problem, x, tol=1e-9).incumbent.x
+    search = start(problem, x, local_search=lambda _: best)
     search.advance(LONG, 1)
-    assert search.best == least
+    assert search.primal_bound == least
 
 
 def test_a_point_just_outside_is_moved_in():
     problem, x = random_problem("equalities", 0)
     search = start(problem, x * (1 + 1e-7))
-    assert is_feasible(problem, search.x)
+    assert is_feasible(problem, search.incumbent.x)
 
 
 @pytest.mark.parametrize(("first", "second", "nodes"), [(1, 1, 0), (1, 3, 9), (3, 2, 9), (2, 1, 1)])
@@ -246,21 +251,21 @@ def test_resume_on_any_number_of_ranks(first, second, nodes):
         search = start(problem, x, team)
         search.advance(LONG, nodes)
         assert search.nodes == nodes
-        return search.state(), search.best, search.bound
+        return search.state(), search.primal_bound, search.dual_bound
 
     def resume(team):
         search = start(problem, team=team)
         search.restore(state)
-        assert (search.best, search.bound, search.nodes) == (best, bound, nodes)
+        assert (search.primal_bound, search.dual_bound, search.nodes) == (best, bound, nodes)
         np.testing.assert_equal(search.state(), state)
         search.advance(LONG, 5000)
         assert_proved(search, problem)
-        return search.x.tobytes(), search.best, search.bound, search.nodes
+        return search.incumbent.x.tobytes(), search.primal_bound, search.dual_bound, search.nodes
 
     (state, best, bound), *others = on_ranks(first, begin)
     for other, _, _ in others:
         np.testing.assert_equal(other, state)
-    assert all(array.dtype.kind in "fi" for array in state.values())
+    assert all(array.dtype.kind in "fib" for array in state.values())
     ((_, best, final, _),) = set(on_ranks(second, resume))
     assert bound <= final <= least + ROUNDING
     assert best == pytest.approx(least, rel=TOL)
@@ -270,7 +275,7 @@ def test_resume_inside_the_root():
     problem, x, _ = hard()
     search = start(problem, x)
     search.advance(0.0, 100)
-    assert search.bound == -np.inf
+    assert search.dual_bound == -np.inf
     again = start(problem)
     again.restore(search.state())
     again.advance(LONG, 5000)
@@ -281,27 +286,27 @@ def test_resume_with_a_tighter_tolerance():
     problem, x, least = hard()
     loose, tight = finish(problem, x, tol=0.05), start(problem)
     tight.restore(loose.state())
-    assert loose.closed and not (tight.closed or tight.exhausted)
+    assert loose.is_solved and not (tight.is_solved or tight.is_exhausted)
     tight.advance(LONG, 5000)
     assert_proved(tight, problem)
-    assert tight.bound <= least + ROUNDING
+    assert tight.dual_bound <= least + ROUNDING
 
 
 @pytest.mark.parametrize("kind", ["wide", "separate_rays"])
 def test_interrupted_lps_lose_nothing(kind, monkeypatch):
     problem, x = random_problem(kind, 51)
-    least = finish(problem, x).best
-    rng, run = np.random.default_rng(0), Program._run
+    least = finish(problem, x).primal_bound
+    rng, run = np.random.default_rng(0), SafeLP._run
 
     def interrupted(self):
         if rng.random() < 0.2:
             raise OutOfTime
         return run(self)
 
-    monkeypatch.setattr(Program, "_run", interrupted)
+    monkeypatch.setattr(SafeLP, "_run", interrupted)
     search = finish(problem, x)
     assert_proved(search, problem)
-    assert search.bound <= least + ROUNDING
+    assert search.dual_bound <= least + ROUNDING
 
 
 STATUS = highspy.HighsModelStatus
@@ -322,8 +327,8 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_lp_never_prunes(fault, kind, share, monkeypatch):
     problem, x = random_problem(kind, 2)
-    least = finish(problem, x, tol=1e-9).best
-    rng, run = np.random.default_rng(0), Program._run
+    least = finish(problem, x, tol=1e-9).primal_bound
+    rng, run = np.random.default_rng(0), SafeLP._run
 
     def faulty(self):
         status, values, duals = run(self)
@@ -333,28 +338,29 @@ def test_a_faulty_lp_never_prunes(fault, kind, share, monkeypatch):
 
     search = start(problem, x)
     search.advance(LONG, 0)
-    monkeypatch.setattr(Program, "_run", faulty)
+    monkeypatch.setattr(SafeLP, "_run", faulty)
     for _ in range(15):
         search.advance(LONG, 1)
-        assert search.bound <= least + ROUNDING
-        assert is_feasible(problem, search.x)
+        assert search.dual_bound <= least + ROUNDING
+        assert is_feasible(problem, search.incumbent.x)
     # Had the node with the optimum been lost, a sound solver could not finish the proof.
     monkeypatch.undo()
     search.advance(LONG, 5000)
     assert_proved(search, problem)
-    assert search.bound <= least + ROUNDING
+    assert search.dual_bound <= least + ROUNDING
 
 
 def test_a_failed_root_lp_claims_nothing(monkeypatch):
-    monkeypatch.setattr(Program, "_run", lambda self: (STATUS.kSolveError, None, None))
+    monkeypatch.setattr(SafeLP, "_run", lambda self: (STATUS.kSolveError, None, None))
     monkeypatch.setattr(LinearProgram, "minimise", lambda *_, **__: Solution(np.nan))
-    with pytest.raises(NoBound, match=r"component 0: .*could not be solved"):
-        finish(*random_problem("positive", 0))
+    search = finish(*random_problem("positive", 0))
+    assert search.is_exhausted and search.dual_bound == -np.inf
+    assert re.match("component 0: .*could not be solved", search.dead_end)
 
 
-def test_proof_bounds():
+def test_propagated_bounds():
     # x + 2y ≤ 4, x, y ≥ 0 and z = x - y; nothing limits w.
     matrix = np.array([[1.0, 2, 0, 0], [1, -1, -1, 0]])
     lower, upper = np.array([0, 0, -np.inf, -np.inf]), np.full(4, np.inf)
-    found = proof_bounds(matrix, np.array([4.0, 0]), np.array([False, True]), lower, upper)
+    found = propagated_bounds(matrix, np.array([4.0, 0]), np.array([False, True]), lower, upper)
     np.testing.assert_allclose(found, [[0, 0, -2, -np.inf], [4, 2, 4, np.inf]])

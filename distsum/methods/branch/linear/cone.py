@@ -1,60 +1,62 @@
-"""LPs over the cone of the problem, in which any one denominator can be fixed at 1."""
+"""LPs over the cone of the homogeneous form, in which t or one denominator can be fixed at 1."""
 
 import numpy as np
 
 from distsum.core.types import Array
-from distsum.methods.branch.linear.form import Form
-from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
+from distsum.methods.branch.linear.lp import LPResult, SafeLP, propagated_bounds
+from distsum.methods.branch.linear.problem import HomogeneousForm
 from distsum.methods.branch.matrices import fast_stack
 
 
-class Cone:
-    """The cone of a form, with rows that can cap the ratios: nᵢ ≤ capᵢ dᵢ.
+class ConeLP:
+    """The cone, with optional rows nᵢ ≤ capᵢ·dᵢ that cap the ratios.
 
-    Fixing dᵢ at 1 makes ratio i linear (Charnes and Cooper). So these LPs are exact even where a
-    denominator vanishes or grows without limit, which is where the McCormick LP is blind.
+    Fixing dᵢ at 1 makes ratio i linear (Charnes and Cooper 1962). So these LPs are exact even where
+    a denominator vanishes or grows without limit, where McCormick's inequalities say nothing.
     """
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: HomogeneousForm) -> None:
         self._form = form
-        matrix, equal, lower, upper = form.constraints(projective=True)
+        matrix, is_equality, lower, upper = form.constraints(homogenised=True)
         lower[form.r] = upper[form.r] = 0.0
-        self._rows = matrix, equal
-        self._implied: dict[int, tuple[Array, Array]] = {}
-        self._sized = np.append(form.t, form.d)
-        height = len(equal)
-        caps = height + np.arange(form.m)
-        self.program = Program(
+        self._matrix, self._is_equality = matrix, is_equality
+        self._implied: dict[int, tuple[Array, Array]] = {}  # by the column that is fixed
+        self._t_and_d = np.append(form.t, form.d)
+        height = len(is_equality)
+        cap_rows = height + np.arange(form.m)
+        self.lp = SafeLP(
             fast_stack([matrix, np.zeros((form.m, form.columns))]),
             np.zeros(height + form.m),
-            np.append(equal, np.zeros(form.m, dtype=bool)),
+            np.append(is_equality, np.zeros(form.m, dtype=bool)),
             (lower, upper),
-            slots=(np.tile(caps, 2), np.concatenate([form.n, form.d])),
-            optional=(height - 2 * form.m, form.t),
+            parameters=(np.tile(cap_rows, 2), np.concatenate([form.n, form.d])),
+            sifted=(height - 2 * form.m, form.t),
         )
 
-    def least_ratio(self, i: int) -> Answer:
-        """The least value of ratio i."""
+    def minimise_ratio(self, i: int) -> LPResult:
         self._fix(self._form.d[i])
         return self._minimise(self._form.n[i], 1.0)
 
-    def greatest_denominators(self) -> float:
-        """A bound on the sum of the denominators over the polyhedron."""
+    def denominator_bound(self) -> float:
+        """Return an upper bound on the sum of the denominators over the polyhedron."""
         self._fix(self._form.t)
         return -self._minimise(self._form.d, -1.0).bound
 
     def finite_point(self) -> Array | None:
-        """Some z with t = 1."""
+        """Return some z with t = 1."""
         self._fix(self._form.t)
-        return self._point(self._minimise(self._form.d, 1.0))
+        return self._z_of(self._minimise(self._form.d, 1.0))
 
     def attaining_point(self, caps: Array, d: Array) -> Array | None:
-        """The z under the caps that is farthest from being a ray, with denominators at least d."""
+        """Return the z of greatest t ≤ 1 with ratios at most `caps` and denominators at least d."""
         self._restrict(np.append(0.0, d), np.append(1.0, np.full(len(d), np.inf)), caps)
-        return self._point(self._minimise(self._form.t, -1.0))
+        return self._z_of(self._minimise(self._form.t, -1.0))
 
     def ray_near(self, z: Array, width: float) -> Array | None:
-        """The ray that is best to first order at z, of those with nearly its denominators."""
+        """Return the ray that minimises the objective's linearisation at z.
+
+        Its denominators differ from those of z by at most `width` times the largest.
+        """
         form = self._form
         n, d = form.numerators @ z, form.denominators @ z
         margin = width * d.max()
@@ -62,33 +64,34 @@ class Cone:
         cost = np.zeros(form.columns)
         cost[form.n] = form.weights / np.maximum(d, margin)
         cost[form.d] = -cost[form.n] * n / d
-        return self._point(self.program.solve(cost / np.abs(cost).max()))
+        return self._z_of(self.lp.solve(cost / np.abs(cost).max()))
 
     def _fix(self, column: int) -> None:
-        fixed = self._sized == column
-        self._restrict(fixed * 1.0, np.where(fixed, 1.0, np.inf), None)
+        """Fix t or one denominator at 1, and leave the others free."""
+        is_fixed = self._t_and_d == column
+        self._restrict(is_fixed.astype(float), np.where(is_fixed, 1.0, np.inf), None)
         if column not in self._implied:
-            matrix, equal = self._rows
-            bounds = self.program.lower, self.program.upper
-            # The rows that define n and d are few, and often enough.
+            bounds = self.lp.lower, self.lp.upper
+            # The few rows that define n and d go first, since they often bound everything.
             for rows in (slice(-2 * self._form.m, None), slice(None)):
-                sides = np.zeros(len(equal))[rows]
-                bounds = proof_bounds(matrix[rows], sides, equal[rows], *bounds)
+                is_equality = self._is_equality[rows]
+                sides = np.zeros(len(is_equality))
+                bounds = propagated_bounds(self._matrix[rows], sides, is_equality, *bounds)
             self._implied[column] = bounds
-        self.program.assume(*self._implied[column])
+        self.lp.set_implied_bounds(*self._implied[column])
 
     def _restrict(self, lower: Array, upper: Array, caps: Array | None) -> None:
         """Set the bounds of (t, d), and the caps."""
-        self.program.set_bounds(self._sized, lower, upper)
-        self.program.assume(self.program.lower, self.program.upper)
+        self.lp.set_bounds(self._t_and_d, lower, upper)
+        self.lp.set_implied_bounds(self.lp.lower, self.lp.upper)
         caps = np.full(self._form.m, np.inf) if caps is None else caps
-        capped = np.isfinite(caps)
-        self.program.set_slots(np.concatenate([capped * 1.0, np.where(capped, -caps, 0.0)]))
+        is_capped = np.isfinite(caps)
+        self.lp.set_parameters(np.append(is_capped.astype(float), np.where(is_capped, -caps, 0.0)))
 
-    def _minimise(self, columns: Array | int, sign: float) -> Answer:
+    def _minimise(self, columns: Array | int, sign: float) -> LPResult:
         cost = np.zeros(self._form.columns)
         cost[columns] = sign
-        return self.program.solve(cost)
+        return self.lp.solve(cost)
 
-    def _point(self, answer: Answer) -> Array | None:
-        return None if answer.point is None else answer.point[self._form.z]
+    def _z_of(self, result: LPResult) -> Array | None:
+        return None if result.point is None else result.point[self._form.z]

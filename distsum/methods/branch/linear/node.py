@@ -1,153 +1,172 @@
-"""The work on one node: bound its box, shrink it, and split it."""
+"""The processing of one node of the linear relaxation: bounding, bound tightening and branching."""
 
 import contextlib
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from distsum.core.types import Array
-from distsum.methods.branch.incumbent import RESOLUTION
-from distsum.methods.branch.linear.faces import Faces
-from distsum.methods.branch.linear.form import Form
-from distsum.methods.branch.linear.incumbent import LinearIncumbent
-from distsum.methods.branch.linear.program import Answer, OutOfTime
-from distsum.methods.branch.linear.relaxation import (
+from distsum.methods.branch.incumbent import LP_RESOLUTION, Incumbent
+from distsum.methods.branch.linear.heuristic import ConeHeuristic
+from distsum.methods.branch.linear.lp import LPResult, OutOfTime
+from distsum.methods.branch.linear.mccormick import (
     DENOMINATOR,
     HIGH,
     LOW,
     RATIO,
     VANISHING,
-    Relaxation,
+    McCormickLP,
 )
+from distsum.methods.branch.linear.problem import HomogeneousForm
 
-_ZERO = 1e-12  # a denominator this small is rounding
-_NO_DIVISOR = 1e-100  # stands for zero, and leaves room for the quotient
-_SMALL_RATIO = 1e-3  # in the form's units: a smaller one is resolved no more finely
-_FACE_GAP = 0.25  # of the tolerance, that the bound of a face may use up
-_TIGHTENED = 12  # ratios a node; keeps a node short however many there are
-_WORTHWHILE = 0.15  # the share of an edge that an LP must be able to remove
-_SHRUNK = 0.4  # a box whose error has fallen to this share is solved again, not split
-_SIDES = ((LOW, DENOMINATOR), (HIGH, DENOMINATOR), (LOW, RATIO), (HIGH, RATIO))
+_ZERO_DENOMINATOR = 1e-12  # in the form's units, a smaller one is rounding error
+_TINY = 1e-100  # stands for a divisor of zero, and leaves room for the quotient
+_OBBT_RATIOS = 12  # the most whose ranges are tightened at one node, which keeps a node short
+_MIN_OBBT_GAIN = 0.15  # the share of a range that an LP must be able to remove, to be solved
+_RESOLVE_BELOW = 0.4  # a node is solved again, not split, if OBBT leaves this share of its error
 
 
-class Processed(NamedTuple):
-    bound: float  # for every point of the box that beats the incumbent
-    children: tuple[Array, ...] = ()  # none if the box is done with
+class NodeResult(NamedTuple):
+    bound: float  # on every point of the box that beats the incumbent
+    children: tuple[Array, ...] = ()  # their boxes; none if the node is pruned or abandoned
 
 
-class Brancher:
-    """Only proved bounds remove anything. An LP's point merely says where to look and to split."""
+class FaceBound(NamedTuple):
+    """What is known of the weighted sum of some ratios, over the whole feasible set."""
+
+    bound: float
+    best_z: Array | None
+    is_final: bool
+
+
+class LinearNodeProcessor:
+    """Only safe bounds remove anything. An LP's solution merely guides the heuristic and branching.
+
+    `bound_face(ratios, gap)` works for a while on bounding the sum of some ratios to within a gap.
+    """
 
     def __init__(
-        self, form: Form, faces: Faces, relaxation: Relaxation, incumbent: LinearIncumbent
+        self,
+        form: HomogeneousForm,
+        relaxation: McCormickLP,
+        heuristic: ConeHeuristic,
+        incumbent: Incumbent,
+        bound_face: Callable[[tuple[int, ...], float], FaceBound],
     ) -> None:
-        self._form, self._faces, self._incumbent = form, faces, incumbent
-        self.relaxation = relaxation
+        self._form, self._relaxation, self._heuristic = form, relaxation, heuristic
+        self._incumbent, self._bound_face = incumbent, bound_face
 
-    def process(self, box: Array, bound: float) -> Processed:
-        """Shrinks `box` in place, so that it stays valid if time runs out."""
-        form, relaxation = self._form, self.relaxation
+    def process(self, box: Array, bound: float, deadline: float) -> NodeResult:
+        """Process a node. The box shrinks in place, and stays valid if OutOfTime is raised."""
+        form, relaxation, incumbent = self._form, self._relaxation, self._incumbent
+        relaxation.lp.deadline = deadline
         if not self._load(box):
-            return Processed(np.inf)
-        answer = relaxation.least_sum(self._incumbent.cutoff())
-        bound = max(bound, answer.bound, float(form.weights @ box[LOW, RATIO]))
-        if bound >= self._incumbent.cutoff():
-            return Processed(bound)
-        if answer.point is None or not np.isfinite(answer.point).all():
-            return Processed(bound, self._bisect(box))
+            return NodeResult(np.inf)
+        result = relaxation.minimise_objective(incumbent.cutoff)
+        bound = max(bound, result.bound, float(form.weights @ box[LOW, RATIO]))
+        if bound >= incumbent.cutoff:
+            return NodeResult(bound)
+        if result.point is None or not np.isfinite(result.point).all():
+            return NodeResult(bound, self._bisect(box))
 
-        z, at = answer.point[form.z], relaxation.coordinates(answer.point)
-        self._incumbent.offer_solution(z)
+        z, solution = result.point[form.z], relaxation.box_coordinates(result.point)
+        self._heuristic.offer(z)
         d = form.denominators @ z
-        if self._visit_face(z, d):
-            return Processed(bound, (box,))
-        if bound >= self._incumbent.cutoff():
-            return Processed(bound)
-        defined = d > _ZERO
-        ratios = np.divide(form.numerators @ z, d, out=at[RATIO].copy(), where=defined)
-        resolution = self._resolution(at[RATIO])
-        if defined.all() and abs(form.weights @ ratios - bound) <= resolution:
-            return Processed(bound)  # the LP is exact at its solution, so splitting cannot help
+        if self._separate_face(z, d):
+            return NodeResult(bound, (box,))
+        if bound >= incumbent.cutoff:
+            return NodeResult(bound)
+        is_defined = d > _ZERO_DENOMINATOR
+        ratios = np.divide(form.numerators @ z, d, out=solution[RATIO].copy(), where=is_defined)
+        resolution = self._resolution(solution[RATIO])
+        if is_defined.all() and abs(form.weights @ ratios - bound) <= resolution:
+            return NodeResult(bound)  # the LP is exact at its solution, so branching cannot help
 
-        errors = form.weights * (ratios - at[RATIO])
-        before = _envelope_errors(box)
-        self._reduce(box, answer)
-        with contextlib.suppress(OutOfTime):  # split all the same, or a slow node would never end
-            worst = [i for i in np.argsort(-errors)[:_TIGHTENED] if before[i] > 0]
-            if not self._tighten(box, at, worst):
-                return Processed(np.inf)
+        scores = form.weights * (ratios - solution[RATIO])  # what each violation gains the LP
+        errors_before = _mccormick_errors(box)
+        self._tighten_by_reduced_costs(box, result)
+        with contextlib.suppress(OutOfTime):  # branch all the same, or a slow node would never end
+            candidates = [i for i in np.argsort(-scores)[:_OBBT_RATIOS] if errors_before[i] > 0]
+            if not self._tighten_by_lps(box, solution, candidates):
+                return NodeResult(np.inf)
 
-        i = int(np.argmax(errors))
-        after = _envelope_errors(box)
-        if form.weights @ before <= resolution:
-            return Processed(bound, () if answer.bound >= bound - resolution else self._bisect(box))
-        if not errors[i] > resolution / form.m or not form.weights[i] * before[i] > errors[i] / 2:
-            return Processed(bound, self._bisect(box))  # the point does not explain the gap
-        if after[i] < _SHRUNK * before[i]:
-            return Processed(bound, (box,))
-        # Halving a denominator that reaches down to zero would leave the same error below.
+        if form.weights @ errors_before <= resolution:  # the box is too small to matter
+            lp_is_accurate = result.bound >= bound - resolution
+            return NodeResult(bound, () if lp_is_accurate else self._bisect(box))
+        i = int(np.argmax(scores))
+        if not resolution / form.m < scores[i] < 2 * form.weights[i] * errors_before[i]:
+            return NodeResult(bound, self._bisect(box))  # the solution does not explain the gap
+        if _mccormick_errors(box)[i] < _RESOLVE_BELOW * errors_before[i]:
+            return NodeResult(bound, (box,))
+        # Splitting a denominator that reaches zero would leave the same error in the lower child.
         kind = DENOMINATOR if box[LOW, DENOMINATOR, i] > VANISHING else RATIO
         low, high = box[:, kind, i]
-        cut = (low + high) / 4 + np.clip(at[kind, i], low, high) / 2  # between the middle and z
-        return Processed(bound, _halves(box, kind, i, cut))
+        # The branching point is halfway between the range's midpoint and the LP's solution.
+        point = (low + high) / 4 + np.clip(solution[kind, i], low, high) / 2
+        return NodeResult(bound, _split(box, kind, i, point))
 
     def _load(self, box: Array) -> bool:
-        """Cut the box by the incumbent and hand it to the LP. Returns False if nothing is left."""
+        """Propagate the incumbent's value, and give the LP the box. Return False if it is empty."""
         weights, least = self._form.weights, box[LOW, RATIO]
-        room = self._incumbent.value - weights @ least
-        np.minimum(box[HIGH, RATIO], least + room / weights, out=box[HIGH, RATIO])
+        gap = self._incumbent.value - weights @ least
+        np.minimum(box[HIGH, RATIO], least + gap / weights, out=box[HIGH, RATIO])
         if (box[LOW] > box[HIGH]).any():
             return False
-        self.relaxation.set_box(box)
+        self._relaxation.set_box(box)
         return True
 
-    def _reduce(self, box: Array, answer: Answer) -> None:
-        """Drop the parts of the box where reduced costs lift the bound above the incumbent."""
-        if answer.reduced is None or answer.bound == -np.inf:
+    def _tighten_by_reduced_costs(self, box: Array, result: LPResult) -> None:
+        """Keep each variable within gap/|reduced cost| of its bound (Ryoo and Sahinidis 1996)."""
+        if result.reduced_costs is None or result.bound == -np.inf:
             return
-        reduced = self.relaxation.coordinates(answer.reduced)
-        reach = (self._incumbent.value - answer.bound) / np.maximum(np.abs(reduced), _NO_DIVISOR)
-        high = np.where(reduced > 0, np.minimum(box[HIGH], box[LOW] + reach), box[HIGH])
-        box[LOW] = np.where(reduced < 0, np.maximum(box[LOW], box[HIGH] - reach), box[LOW])
+        costs = self._relaxation.box_coordinates(result.reduced_costs)
+        reach = (self._incumbent.value - result.bound) / np.maximum(np.abs(costs), _TINY)
+        high = np.where(costs > 0, np.minimum(box[HIGH], box[LOW] + reach), box[HIGH])
+        box[LOW] = np.where(costs < 0, np.maximum(box[LOW], box[HIGH] - reach), box[LOW])
         box[HIGH] = high
 
-    def _tighten(self, box: Array, at: Array, ratios: list[int]) -> bool:
-        """Move each side in as far as an LP allows. Returns False if nothing is left.
+    def _tighten_by_lps(self, box: Array, solution: Array, ratios: list[int]) -> bool:
+        """Apply OBBT to these ratios and their denominators. Return False if the box is empty.
 
-        The error of the envelope is a product of two edges, so each gain makes the next one larger:
-        this takes several times fewer LPs in all than splitting alone.
+        The relaxation's error is a product of two widths, so each gain makes the next one larger.
+        This takes several times fewer LPs in all than branching alone.
         """
-        seen = np.array([at, at])  # the range of the LPs' solutions; no side can move past it
+        seen = np.array(
+            [solution, solution]
+        )  # the range of the solutions, which no bound can enter
         for i in ratios:
-            loaded = False
-            for side, kind in _SIDES:
+            is_loaded = False
+            for kind, side in itertools.product((DENOMINATOR, RATIO), (LOW, HIGH)):
                 sign = 1.0 if side == LOW else -1.0
-                gain = sign * (seen[side, kind, i] - box[side, kind, i])
-                if gain <= _WORTHWHILE * (box[HIGH, kind, i] - box[LOW, kind, i]):
+                possible_gain = sign * (seen[side, kind, i] - box[side, kind, i])
+                if possible_gain <= _MIN_OBBT_GAIN * (box[HIGH, kind, i] - box[LOW, kind, i]):
                     continue
-                if not loaded and not self._load(box):
+                if not is_loaded and not self._load(box):
                     return False
-                loaded = True
-                answer = self.relaxation.extreme(side, kind, i, self._incumbent.value)
-                if answer.bound > sign * box[1 - side, kind, i]:
+                is_loaded = True
+                result = self._relaxation.minimise_coordinate(side, kind, i, self._incumbent.value)
+                if result.bound > sign * box[1 - side, kind, i]:
                     return False
-                box[side, kind, i] = sign * max(sign * box[side, kind, i], answer.bound)
-                if answer.point is not None:
-                    at = self.relaxation.coordinates(answer.point)
-                    np.fmin(seen[LOW], at, out=seen[LOW])
-                    np.fmax(seen[HIGH], at, out=seen[HIGH])
+                box[side, kind, i] = sign * max(sign * box[side, kind, i], result.bound)
+                if result.point is not None:
+                    solution = self._relaxation.box_coordinates(result.point)
+                    np.fmin(seen[LOW], solution, out=seen[LOW])
+                    np.fmax(seen[HIGH], solution, out=seen[HIGH])
         return bool((box[LOW] <= box[HIGH]).all())
 
-    def _visit_face(self, z: Array, d: Array) -> bool:
-        """Deal with ratios that are 0/0 at z. Returns whether the node should be solved again."""
-        members = tuple(np.flatnonzero(d <= VANISHING).tolist())
-        if not 0 < len(members) < len(d):
+    def _separate_face(self, z: Array, d: Array) -> bool:
+        """Cut by the ratios that are 0/0 at z. Return whether the node should be solved again."""
+        ratios = tuple(np.flatnonzero(d <= VANISHING).tolist())
+        if not 0 < len(ratios) < len(d):
             return False
-        gap = _FACE_GAP * self._incumbent.tolerance(self._incumbent.value)
-        face = self._faces.visit(members, gap)
-        self._incumbent.approach(z, face.side)
-        # The box has the bound of a single ratio already.
-        return (len(members) > 1 and self.relaxation.cut(members, face.bound)) or not face.finished
+        # The face's own gap may use up a quarter of the tolerance.
+        face = self._bound_face(ratios, self._incumbent.tolerance(self._incumbent.value) / 4)
+        self._heuristic.approach(z, face.best_z)
+        # The bound of a single ratio is in the box already.
+        has_new_cut = len(ratios) > 1 and self._relaxation.add_cut(ratios, face.bound)
+        return has_new_cut or not face.is_final
 
     def _bisect(self, box: Array) -> tuple[Array, ...]:
         """Halve the widest range of a ratio, which makes progress with no help from an LP."""
@@ -155,19 +174,21 @@ class Brancher:
         if widths.sum() <= self._resolution(box[LOW, RATIO]):
             return ()
         i = int(np.argmax(widths))
-        return _halves(box, RATIO, i, box[:, RATIO, i].mean())
+        return _split(box, RATIO, i, box[:, RATIO, i].mean())
 
     def _resolution(self, ratios: Array) -> float:
-        return RESOLUTION * float(self._form.weights @ (np.abs(ratios) + _SMALL_RATIO))
+        """Return the least difference in the objective that the LP resolves at these ratios."""
+        # The ratios are scaled to about 1, and one below 1e-3 is resolved no more finely.
+        return LP_RESOLUTION * float(self._form.weights @ (np.abs(ratios) + 1e-3))
 
 
-def _envelope_errors(box: Array) -> Array:
-    """How far the McCormick LP can underestimate each ratio in the box."""
-    edges = box[HIGH] - box[LOW]
-    return edges[RATIO] * edges[DENOMINATOR] / np.maximum(box[HIGH, DENOMINATOR], _NO_DIVISOR)
+def _mccormick_errors(box: Array) -> Array:
+    """Return Δr·Δd/d, the most by which the LP can underestimate each ratio in the box."""
+    widths = box[HIGH] - box[LOW]
+    return widths[RATIO] * widths[DENOMINATOR] / np.maximum(box[HIGH, DENOMINATOR], _TINY)
 
 
-def _halves(box: Array, kind: int, i: int, cut: float) -> tuple[Array, Array]:
+def _split(box: Array, kind: int, i: int, point: float) -> tuple[Array, Array]:
     below, above = box.copy(), box.copy()
-    below[HIGH, kind, i] = above[LOW, kind, i] = cut
+    below[HIGH, kind, i] = above[LOW, kind, i] = point
     return below, above

@@ -1,121 +1,150 @@
-"""The McCormick LP of a box of ratios and denominators."""
+"""The linear relaxation as the search tree sees it, and its subproblems for ratios that are 0/0."""
 
-import numpy as np
+import contextlib
+import math
+from functools import partial
 
 from distsum.core.types import Array
-from distsum.methods.branch.linear.form import Form
-from distsum.methods.branch.linear.program import Answer, Program, proof_bounds
-from distsum.methods.branch.matrices import fast_stack
-from distsum.sets.lp import power_of_two
+from distsum.methods.branch.incumbent import Incumbent
+from distsum.methods.branch.linear.cone import ConeLP
+from distsum.methods.branch.linear.heuristic import ConeHeuristic
+from distsum.methods.branch.linear.lp import OutOfTime
+from distsum.methods.branch.linear.mccormick import McCormickLP
+from distsum.methods.branch.linear.node import FaceBound, LinearNodeProcessor
+from distsum.methods.branch.linear.problem import HomogeneousForm, LinearRatios
+from distsum.methods.branch.linear.root import RootLPs
+from distsum.methods.branch.relaxation import (
+    GRACE_SECONDS,
+    Node,
+    Progress,
+    Relaxation,
+    RelaxationChoice,
+    Root,
+)
+from distsum.methods.branch.tree import SearchTree
+from distsum.methods.state import Fields, State
+from distsum.parallel.team import Team
+from distsum.process.control import now
 
-# A box is an array of shape (2, 2, m), indexed by [LOW or HIGH, RATIO or DENOMINATOR, i].
-LOW, HIGH = 0, 1
-RATIO, DENOMINATOR = 0, 1
-VANISHING = 1e-6  # a denominator this small leaves its ratio almost free in the LP
+_FACE_SECONDS, _FACE_NODES = 0.05, 8  # of one visit to a face's subproblem
 
 
-class Relaxation:
-    """Minimise weights·r with each nᵢ = rᵢ dᵢ relaxed to two planes over the box.
+class LinearRelaxation(Relaxation):
+    """The relaxation for a sum of linear ratios. It processes one node at a time."""
 
-    For the corners (a, b) = (low r, high d) and (high r, low d), (r - a)(d - b) ≤ 0 gives
-    n ≤ a d + b r - a b. Together they are the convex envelope of n / d.
+    _FIELDS = Fields(root_box="_root_box")
+    _ROOT_FIELDS = Fields(root_lps="results")
 
-    The ratios do not depend on the length of z, so the LP needs one slice through the cone:
-    chart·d = 1, or t = 1 if the chart is all zero. On the first, every denominator is bounded, and
-    their common growth, which the envelope would pay for, is gone.
-    """
+    def __init__(self, problem: LinearRatios, incumbent: Incumbent, team: Team) -> None:
+        self._problem, self._incumbent, self._team = problem, incumbent, team
+        self._form = form = HomogeneousForm(problem)
+        self.box_shape = (2, 2, form.m)
+        self._cone = ConeLP(form)
+        self._heuristic = ConeHeuristic(form, self._cone, incumbent)
+        self._root_lps = RootLPs(problem, form, self._cone, self._heuristic, incumbent)
+        self._has_sought_point = False
+        self._root_box: Array | None = None
+        self._processor: LinearNodeProcessor | None = None  # built when this rank gets a node
+        self._held: list[Node] = []
+        self._faces: dict[tuple[int, ...], tuple[SearchTree, float]] = {}  # each with its gap
 
-    def __init__(self, form: Form, chart: Array, root: Array) -> None:
-        self._form, self._chart, self._root = form, chart, root
-        self._boxed = np.concatenate([form.r, form.d])
-        self._lifted = np.concatenate([form.r, form.d, form.n])
-        self._unit = float(form.weights.max())  # of the LP's objective
-        self._cost = np.zeros(form.columns)
-        self._cost[form.r] = form.weights / self._unit
-        self._cuts: dict[tuple[int, ...], float] = {}
-        self.program = self._build()
+    def prepare_root(self, until: float) -> None:
+        """Divide the root's LPs among the ranks. If they give no incumbent, look for one."""
+        root_lps, team = self._root_lps, self._team
+        self._cone.lp.deadline = until + GRACE_SECONDS
+        pending = root_lps.pending()
+        with contextlib.suppress(OutOfTime):
+            if not pending and self._incumbent.x is None:
+                root_lps.find_point()
+                self._has_sought_point = True
+            for i in pending:
+                if i % team.size == team.rank:
+                    root_lps.solve(i)
+                    if now() >= until:
+                        break
+        for results, has_sought in team.allgather(
+            (root_lps.results.copy(), self._has_sought_point)
+        ):
+            root_lps.merge(results)
+            self._has_sought_point |= has_sought
 
-    def _build(self) -> Program:
-        """The rows are the form's, the chart, the cutoff, the planes, and the cuts."""
-        form = self._form
-        projective = bool(self._chart.any())
-        matrix, equal, lower, upper = form.constraints(projective)
-        lower[self._boxed], upper[self._boxed] = self._root.reshape(2, -1)
-        height = len(equal)
-        self._cutoff_row = np.array([height + 1])
-        self._planes = height + 2 + np.arange(2 * form.m)
-        self._cut_rows = self._planes[-1] + 1 + np.arange(len(self._cuts))
-        further = np.zeros((2 + 2 * form.m + len(self._cuts), form.columns))
-        further[0, form.d] = self._chart
-        further[1] = self._cost
-        for row, members in zip(self._cut_rows - height, self._cuts, strict=True):
-            columns = form.r[list(members)]
-            further[row, columns] = -self._cost[columns]
-        matrix = fast_stack([matrix, further])
-        sides = np.zeros(matrix.shape[0])
-        sides[height] = float(projective)
-        equal = np.append(equal, np.arange(len(further)) == 0)
+    def root(self) -> Root | None:
+        if self._root_lps.pending():
+            return None
+        bound = self._root_lps.bound()
+        if self._incumbent.x is None:  # only its value bounds the ratios from above
+            return Root(bound, None) if self._has_sought_point else None
+        if self._form.m == 1:  # its LP was exact
+            return Root(bound, None)
+        self._root_box, self._processor = self._root_lps.box(self._incumbent.value), None
+        return Root(bound, self._root_box)
 
-        least, most = lower.copy(), upper.copy()
-        least[self._lifted], most[self._lifted] = _with_numerators(self._root)
-        optional = height - 2 * form.m
-        for rows in (slice(optional, height + 1), slice(height + 1)):  # the cheap rows first
-            least, most = proof_bounds(matrix[rows], sides[rows], equal[rows], least, most)
-        columns = np.concatenate([np.tile(part, 2) for part in (form.n, form.d, form.r)])
-        slots = np.tile(self._planes, 3), columns
-        program = Program(matrix, sides, equal, (lower, upper), slots, (optional, form.t))
-        program.assume(least, most)
-        return program
+    def load(self, node: Node) -> None:
+        self._held = [node]
 
-    def cut(self, members: tuple[int, ...], bound: float) -> bool:
-        """Use a lower bound on the sum of some ratios from the next box on. True if it is news."""
-        if not bound > self._cuts.get(members, -np.inf):
-            return False
-        self._cuts[members] = bound
-        if len(self._cuts) > len(self._cut_rows):
-            deadline = self.program.deadline
-            self.program = self._build()
-            self.program.deadline = deadline
-        self.program.set_sides(self._cut_rows, -np.array([*self._cuts.values()]) / self._unit)
+    def process(self, max_nodes: int, until: float) -> Progress:
+        (node,) = self._held
+        deadline = self._cone.lp.deadline = until + GRACE_SECONDS
+        try:
+            result = self._get_processor().process(node.box, node.bound, deadline)
+        except OutOfTime:
+            return Progress(0, math.inf)
+        self._held = [Node(result.bound, box) for box in result.children]
+        # Bound tightening removes only points that are no better than the incumbent.
+        return Progress(1, math.inf if result.children else result.bound)
+
+    @property
+    def held_count(self) -> int:
+        return len(self._held)
+
+    def held_nodes(self) -> list[Node]:
+        return self._held
+
+    def drop_held_nodes(self) -> None:
+        self._held = []
+
+    def examine_incumbent(self) -> None:
+        self._cone.lp.deadline = max(self._cone.lp.deadline, now() + GRACE_SECONDS)
+        with contextlib.suppress(OutOfTime):
+            self._heuristic.find_ray()
+
+    def state(self) -> State:
+        state = self._FIELDS.save(self) | self._ROOT_FIELDS.save(self._root_lps)
+        return {key: array.copy() for key, array in state.items()}
+
+    def restore(self, state: State) -> bool:
+        state = {key: array.copy() for key, array in state.items()}
+        self._FIELDS.restore(self, state)
+        self._ROOT_FIELDS.restore(self._root_lps, state)
         return True
 
-    def set_box(self, box: Array) -> None:
-        a, b = box[:, RATIO], box[::-1, DENOMINATOR]
-        # Dividing by the denominator makes HiGHS's tolerance one on the ratio.
-        factor = 1 / power_of_two(np.maximum(box[HIGH, DENOMINATOR], VANISHING))
-        self.program.set_slots(np.vstack([factor, factor, -factor * a, -factor * b]).ravel())
-        self.program.set_sides(self._planes, (-factor * a * b).ravel())
-        self.program.set_bounds(self._boxed, box[LOW].ravel(), box[HIGH].ravel())
-        self.program.assume_for(self._lifted, *_with_numerators(box))
-        self._ceiling = float(self._form.weights @ box[HIGH, RATIO])
+    def _get_processor(self) -> LinearNodeProcessor:
+        if self._processor is None:
+            assert self._root_box is not None
+            lp = McCormickLP(self._form, self._root_lps.normalisation(), self._root_box)
+            self._processor = LinearNodeProcessor(
+                self._form, lp, self._heuristic, self._incumbent, self._bound_face
+            )
+        return self._processor
 
-    def least_sum(self, enough: float) -> Answer:
-        """A bound on the objective in the box."""
-        self._set_cutoff(self._ceiling + self._unit)
-        answer = self.program.solve(self._cost, enough / self._unit)
-        reduced = None if answer.reduced is None else answer.reduced * self._unit
-        return answer._replace(bound=answer.bound * self._unit, reduced=reduced)
+    def _bound_face(self, ratios: tuple[int, ...], gap: float) -> FaceBound:
+        """Work for a while on the least sum of these ratios alone, in a tree on this rank.
 
-    def extreme(self, side: int, kind: int, i: int, cutoff: float) -> Answer:
-        """How far one side of the box can move in, losing no value below the cutoff.
-
-        The answer's bound is on the ratio or denominator for LOW, and on its negative for HIGH.
+        On a face of the cone where the ratios in a set S are all 0/0, the McCormick LP cannot link
+        them to one another. But for z on the face and any z′ of the cone, at z + εz′ they have
+        their values at z′, while the others tend to their values at z. So the least sum over S is
+        exactly what S contributes on that face. That is a smaller problem of the same kind, and its
+        bound is a valid cut everywhere.
         """
-        self._set_cutoff(cutoff)
-        cost = np.zeros(self._form.columns)
-        cost[self._boxed[kind * self._form.m + i]] = 1.0 if side == LOW else -1.0
-        return self.program.solve(cost)
-
-    def coordinates(self, vector: Array) -> Array:
-        """The entries of an LP's vector that belong to the box, with shape (2, m)."""
-        return vector[self._boxed].reshape(2, -1)
-
-    def _set_cutoff(self, cutoff: float) -> None:
-        self.program.set_sides(self._cutoff_row, np.array([cutoff / self._unit]))
-
-
-def _with_numerators(box: Array) -> tuple[Array, Array]:
-    """The bounds of (r, d, n) in a box."""
-    least = (box[LOW, RATIO] * box[:, DENOMINATOR]).min(axis=0)
-    most = (box[HIGH, RATIO] * box[:, DENOMINATOR]).max(axis=0)
-    return np.concatenate([box[LOW].ravel(), least]), np.concatenate([box[HIGH].ravel(), most])
+        if ratios not in self._faces or self._faces[ratios][1] > 2 * gap:
+            components = [k for i in ratios for k in self._form.components[i]]
+            problem = self._problem.subproblem(components)
+            choice = RelaxationChoice("a face's relaxation", partial(LinearRelaxation, problem))
+            incumbent = Incumbent(problem, tol=0.0, unit=0.0, absolute_gap=gap)
+            self._faces[ratios] = SearchTree([choice], incumbent, Team()), gap
+            if self._incumbent.x is not None:
+                self._faces[ratios][0].offer(self._incumbent.x)
+        tree = self._faces[ratios][0]
+        tree.advance(_FACE_SECONDS, _FACE_NODES)
+        best_z = None if tree.incumbent.x is None else self._form.z_of(tree.incumbent.x)
+        return FaceBound(tree.dual_bound, best_z, tree.is_finished)

@@ -1,4 +1,4 @@
-"""Writing a graph, one operation after another."""
+"""Construction of the expression graph, one operation after another."""
 
 import math
 import zlib
@@ -9,7 +9,7 @@ import numpy as np
 from distsum.core.types import Array
 from distsum.methods.branch.spatial.graph import (
     EXP,
-    FREE,
+    LEAF,
     LINEAR,
     LOG,
     MEAN,
@@ -19,92 +19,99 @@ from distsum.methods.branch.spatial.graph import (
     RATIO,
 )
 
-Terms = Sequence[tuple[int, float]]  # variables and their weights
-_DENSE = 0.4  # a row that fills this share of its span is stored with its zeros, to vectorise
-_SMALLEST, _LARGEST = 1e-100, 1e100  # typical sizes, so that their products and ratios are finite
+WeightedSum = Sequence[tuple[int, float]]  # pairs of a variable and its weight
+_DENSE_SHARE = 0.4  # a row that fills this share of its span is stored with its zeros, to vectorise
+_MAX_TYPICAL = 1e100  # typical sizes lie between this and its inverse, so their products are finite
 
 
-class Builder:
-    """The leaves are y, then t, the constant 1, and one that the LP may use as its objective.
+class GraphBuilder:
+    """A graph under construction. Each operation returns the number of its variable.
 
-    They stand for x = y/t. An operation that is asked for twice is one variable.
+    The leaves are y₀, ..., yₙ₋₁ and t, which stand for x = y/t; then the constant 1; and then the
+    epigraph variable, which is the LP's objective in the reduced space. Common subexpressions are
+    shared, unless a variable is asked to be `distinct` because it will get bounds of its own.
     """
 
-    def __init__(self, typical: Array) -> None:
-        self.n = n = len(typical)
-        self.t, self.one, self.spare, self.leaves = n, n + 1, n + 2, n + 3
-        self.kind, self.power = [FREE] * self.leaves, [0.0] * self.leaves
+    def __init__(self, scale: Array) -> None:
+        self.n = n = len(scale)
+        self.t, self.one, self.epigraph, self.leaves = n, n + 1, n + 2, n + 3
+        self._leaf_sizes = np.append(scale, np.ones(3))
+        # By variable, as in `ExpressionGraph`.
+        self.kind, self.power = [LEAF] * self.leaves, [0.0] * self.leaves
         self.inputs: list[Array] = [np.zeros(0, np.int64)] * self.leaves
         self.weights: list[Array] = [np.zeros(0)] * self.leaves
-        self._leaf_sizes = np.append(typical, np.ones(3))
         self.typical: list[float] = self._leaf_sizes.tolist()
         self.low, self.high = [-math.inf] * self.leaves, [math.inf] * self.leaves
-        self.logarithmic: set[int] = set()
-        self.rows = self.leaves  # the variables before this one are leaves, or rows of the set
-        self.limits: list[int] = []  # convex functions that must be ≤ 0
-        self.ties: dict[int, float] = {}  # variables that are always 0, and a unit's worth
-        self.chart: int | None = None  # the variable that is fixed at 1, if t is not
-        self.has_horizon = False  # see graph.HORIZON
+
+        self.logarithmic: set[int] = set()  # variables whose relative change is what matters
+        self.linear_end = self.leaves  # those before this are leaves or linear constraints
+        self.constraints: list[int] = []  # convex functions that must be ≤ 0
+        # Differences of two forms of one expression, which are 0, and their weights as errors.
+        self.identities: dict[int, float] = {}
+        self.normalisation: int | None = None  # the linear variable that is fixed at 1, if t is not
+        self.has_horizon = False  # see `reformulation.HORIZON`
         self._known: dict[tuple[int, float, bytes, bytes], int] = {}
         self.restrict(self.one, 1.0, 1.0)
 
     def __len__(self) -> int:
         return len(self.kind)
 
-    def digest(self) -> int:
-        """Of what the variables mean."""
+    def checksum(self) -> int:
+        """Return a checksum of the variables' definitions."""
         return zlib.crc32(np.concatenate([self.kind, *self.inputs, *self.weights]).tobytes())
 
     def restrict(self, k: int, low: float = -math.inf, high: float = math.inf) -> int:
+        """Intersect variable k's range with [low, high], and return k."""
         self.low[k], self.high[k] = max(self.low[k], low), min(self.high[k], high)
         return k
 
-    def affine(self, columns: Array, values: Array, constant: float, *, own: bool = False) -> int:
-        """values · y[columns] + constant · t, for rising columns."""
-        inputs, weights = np.append(columns, self.t), np.append(values, constant)
-        return self._linear(inputs, weights, own)
-
-    def sum(self, terms: Terms, *, own: bool = False) -> int:
-        """With `own`, a new variable even if there is an equal one."""
-        inputs, places = np.unique([k for k, _ in terms], return_inverse=True)
-        return self._linear(inputs, np.bincount(places, [w for _, w in terms]), own)
-
     def is_constant(self, k: int) -> bool:
-        """Whether it is a multiple of t."""
+        """Return whether variable k is a multiple of t, which is how a constant is written."""
         return k == self.t or (self.kind[k] == LINEAR and self.inputs[k].tolist() == [self.t])
 
     def constant(self, k: int) -> float:
+        """Return the multiple of t that a constant variable is."""
         return 1.0 if k == self.t else float(self.weights[k][0])
 
-    def sized_like_x(self) -> Array:
-        """A mask of the variables that are far beyond their typical size only where x is."""
+    def grows_like_x(self) -> Array:
+        """Return a mask of the variables that far exceed their typical size only where x does."""
         mask = np.arange(len(self)) < self.n
         for k in range(self.leaves, len(self)):
             mask[k] = self.kind[k] in (LINEAR, MEAN) and self.inputs[k][-1] < self.leaves
         return mask
 
     def equation(self) -> Array | None:
-        """The chart or else the longest equality, as weights of the leaves that add up to 0."""
-        fixed = [k for k in range(self.leaves, self.rows) if self.low[k] == self.high[k]]
+        """Return the normalisation, or else the longest equality, as e with e·leaves = 0."""
+        fixed = [k for k in range(self.leaves, self.linear_end) if self.low[k] == self.high[k]]
         if not fixed:
             return None
-        k = max(fixed, key=lambda k: (k == self.chart, np.count_nonzero(self.weights[k])))
+        k = max(fixed, key=lambda k: (k == self.normalisation, np.count_nonzero(self.weights[k])))
         row = np.zeros(self.leaves)
         row[self.inputs[k]], row[self.one] = self.weights[k], -self.low[k]
         return row
 
+    def affine(
+        self, columns: Array, values: Array, constant: float, *, distinct: bool = False
+    ) -> int:
+        """Add values·y[columns] + constant·t. The columns must ascend."""
+        return self._linear(np.append(columns, self.t), np.append(values, constant), distinct)
+
+    def sum(self, terms: WeightedSum, *, distinct: bool = False) -> int:
+        inputs, positions = np.unique([k for k, _ in terms], return_inverse=True)
+        weights = np.bincount(positions, [weight for _, weight in terms])
+        return self._linear(inputs, weights, distinct)
+
     def ratio(self, numerator: int, denominator: int) -> int:
         self.logarithmic.add(self.restrict(denominator, 0.0))
-        return self._add(
-            RATIO, [numerator, denominator], self.typical[numerator] / self.typical[denominator]
-        )
+        typical = self.typical[numerator] / self.typical[denominator]
+        return self._add(RATIO, [numerator, denominator], typical)
 
     def norm(self, inputs: list[int]) -> int:
         if len(inputs) == 1:
             return self.absolute(inputs[0])
         return self._add(NORM, inputs, math.hypot(*(self.typical[k] for k in inputs)))
 
-    def mean(self, inputs: Array, weights: Array) -> int:
+    def geometric_mean(self, inputs: Array, weights: Array) -> int:
         if len(inputs) == 1:
             return self.restrict(int(inputs[0]), 0.0)
         logs = np.log([self.typical[self.restrict(k, 0.0)] for k in inputs.tolist()])
@@ -121,6 +128,7 @@ class Builder:
         return self._add(POWER, [k], self.typical[k], 1.0)
 
     def raised(self, k: int, p: float) -> int:
+        """Add vₖ^p. Unless p is a positive integer, that restricts vₖ to be at least 0."""
         if p == 1:
             return k
         with np.errstate(over="ignore", under="ignore"):
@@ -129,26 +137,28 @@ class Builder:
             self.restrict(k, 0.0)
             if p < 1:
                 self.logarithmic.add(k)
-        elif p % 2:  # as the difference of two convex functions
-            ramps = (self._add(RAMP, [j], typical, p) for j in (k, self.sum([(k, -1.0)])))
-            return self.sum(list(zip(ramps, (1.0, -1.0), strict=True)))
+        elif p % 2:  # an odd power is max(v, 0)^p − max(−v, 0)^p, a difference of convex functions
+            negated = self.sum([(k, -1.0)])
+            positive, negative = (self._add(RAMP, [j], typical, p) for j in (k, negated))
+            return self.sum([(positive, 1.0), (negative, -1.0)])
         return self._add(POWER, [k], typical, p)
 
-    def _linear(self, inputs: Array, weights: Array, own: bool) -> int:
+    def _linear(self, inputs: Array, weights: Array, distinct: bool) -> int:
         used = weights != 0
         inputs, weights = inputs[used].astype(np.int64), weights[used]
         if not len(inputs):
             inputs, weights = np.array([self.t]), np.zeros(1)
-        if len(inputs) == 1 and weights[0] == 1 and not own:
+        if len(inputs) == 1 and weights[0] == 1 and not distinct:
             return int(inputs[0])
         of_leaves = inputs[-1] < self.leaves
         sizes = self._leaf_sizes[inputs] if of_leaves else [self.typical[k] for k in inputs]
         typical = float(np.abs(weights) @ sizes)
-        if of_leaves and len(inputs) >= _DENSE * (inputs[-1] - inputs[0] + 1):
-            padded = np.zeros(inputs[-1] - inputs[0] + 1)
+        span = inputs[-1] - inputs[0] + 1
+        if of_leaves and len(inputs) >= _DENSE_SHARE * span:
+            padded = np.zeros(span)
             padded[inputs - inputs[0]] = weights
             inputs, weights = np.arange(inputs[0], inputs[-1] + 1), padded
-        return self._add(LINEAR, inputs, typical, weights=weights, own=own)
+        return self._add(LINEAR, inputs, typical, weights=weights, distinct=distinct)
 
     def _add(
         self,
@@ -158,20 +168,20 @@ class Builder:
         power: float = 0.0,
         *,
         weights: Array | None = None,
-        own: bool = False,
+        distinct: bool = False,
     ) -> int:
         inputs = np.asarray(inputs, np.int64)
         weights = np.ones(len(inputs)) if weights is None else weights
-        key = kind, power, inputs.tobytes(), weights.tobytes()
-        if not own and key in self._known:
-            return self._known[key]
-        if not own:
+        if not distinct:
+            key = kind, power, inputs.tobytes(), weights.tobytes()
+            if key in self._known:
+                return self._known[key]
             self._known[key] = len(self)
         self.kind.append(kind)
         self.power.append(power)
         self.inputs.append(inputs)
         self.weights.append(weights)
-        self.typical.append(min(max(typical, _SMALLEST), _LARGEST) if typical else 1.0)
+        self.typical.append(min(max(typical, 1 / _MAX_TYPICAL), _MAX_TYPICAL) if typical else 1.0)
         self.low.append(-math.inf)
         self.high.append(math.inf)
         return len(self) - 1

@@ -1,150 +1,192 @@
-"""The work on one node, and a depth-first dive through many."""
+"""The cutting-plane loop, the processing of one node, and a depth-first dive through many."""
 
 import math
 
 from distsum.compiled.clock import must_return, read
-from distsum.compiled.kernels import Kernel
+from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import copy
 from distsum.compiled.structs import call, shifted
+from distsum.methods.branch.spatial.branching import select_branching_point
 from distsum.methods.branch.spatial.graph import clip, finite
-from distsum.methods.branch.spatial.simplex import INFEASIBLE, LATE, UNBOUNDED
-from distsum.methods.branch.spatial.splitting import place_split
-from distsum.methods.branch.spatial.work import Work
+from distsum.methods.branch.spatial.simplex import INFEASIBLE, INTERRUPTED, UNBOUNDED
+from distsum.methods.branch.spatial.workspace import Workspace
 
-_PRUNED, _SPLIT, _PAUSED, _GIVEN_UP = 0.0, 1.0, 2.0, 3.0
-_PASSES = 12  # times that a node is solved before it is split, however well it shrinks
-_RETRIES = 4  # of an LP that failed
-_RAYS = 16  # steps along rays that cuts may try to cut off
-_FIRST_STRIDE = 10.0  # units, of the first of those; each further one is twice as long
-_SWEEPS = 3  # of the intervals: forward, back and forward
-_LOOSENING = 1e3  # of the unit of a variable whose miss cannot be proved, and so of its tolerance
-_UNCLOCKED = 7  # a mask on the rounds of cuts: every eighth looks at the clock
-_DRIFT = 1e-7  # of its unit: by which a proof may fall short before the tableau is rebuilt
-_UNEXPLAINED = 0.1  # with less of the gap than this to blame on ranges, finer cuts come first
-_STRICTER, _STRICTEST = 0.03, 1e-4  # by this factor at a time, and this one in all
-_HOPELESS = 1e-12  # of the objective's size: a gap that rounding keeps open
+# What becomes of a node. A paused one stays open. An abandoned one can be neither pruned nor split
+# to any effect, so it is dropped, and its bound limits the dual bound for good.
+_PRUNED, _BRANCHED, _PAUSED, _ABANDONED = 0.0, 1.0, 2.0, 3.0
+
+_MAX_RETRIES = 4  # of an LP that fails
+_MAX_RAYS = 16  # unbounded LPs in a row whose rays are separated
+_TOLERANCE_RELAXATION = 1e3  # for a variable whose infeasibility cannot be proved
+_MAX_SAFETY_LOSS = 1e-7  # in units; a greater loss shows that the tableau has become inaccurate
+
+_MAX_PASSES = 12  # of bounding and tightening, before a node is split however well it shrinks
+_RESOLVE_BELOW = 0.7  # a node is solved again, not split, if OBBT leaves this share of its error
+# If the branching scores explain less than this share of the gap, the cuts are too coarse. Their
+# least gain is then multiplied by the factor, down to the given share of its first value.
+_MIN_EXPLAINED = 0.1
+_CUT_GAIN_FACTOR, _FINEST_CUT_GAIN = 0.03, 1e-4
+_MIN_GAP = 1e-12  # relative; rounding keeps a smaller gap open
 
 
 @Kernel
-def relax(w: Work, k: int, sign: float, main: int) -> float:
-    """A proved lower bound on sign · variable k, from the LP and the cuts that it turns out to
-    need; ∞ if the box is empty. The `main` LP of a node also looks for points and for blame."""
-    t, g = w.lp, w.lp.graph
-    best, failures, rays, left = -math.inf, 0, 0, w.rounds if main else w.probe_rounds
-    copy(w.reference, w.solution, t.variables)
-    w.lost = 0.0
-    while failures <= _RETRIES:
-        status = call(w.solve, t, k, sign, _FIRST_STRIDE * (1 << rays))
-        if status == LATE or (main and left & _UNCLOCKED == _UNCLOCKED and must_return(t.clock)):
-            w.late = 1
+def solve_relaxation(work: Workspace, k: int, sign: float, is_node_lp: int) -> float:
+    """Return a safe lower bound on sign·vₖ over the node, or ∞ if the node is infeasible.
+
+    The LP is solved and separated in turn (Kelley 1960). The node's own LP, unlike those of OBBT,
+    also sets the scores and tightens the box by its reduced costs.
+    """
+    lp, graph = work.lp, work.lp.graph
+    bound, failures, rays = -math.inf, 0, 0
+    rounds_left = work.cut_rounds if is_node_lp else work.obbt_cut_rounds
+    copy(work.separation_point, work.node_solution, lp.variables)
+    work.safety_loss = 0.0
+    while failures <= _MAX_RETRIES:
+        ray_length = 10.0 * (1 << rays)  # each ray is separated twice as far out as the last
+        status = call(work.solve, lp, k, sign, ray_length)
+        reads_clock = is_node_lp and rounds_left & 7 == 7  # in every eighth round
+        if status == INTERRUPTED or (reads_clock and must_return(lp.clock)):
+            work.interrupted = 1
             break
         if status == INFEASIBLE:
-            j, side = t.culprit, t.culprit_side
-            if call(w.prove, t, j, side, 0) > (g.high[j] if side > 0.0 else -g.low[j]):
+            j, side = lp.infeasible_variable, lp.infeasible_side
+            limit = graph.high[j] if side > 0.0 else -graph.low[j]
+            if call(work.safe_bound, lp, j, side, 0) > limit:
                 return math.inf
-            g.unit[j] *= _LOOSENING if failures else 1.0
-        if status <= UNBOUNDED:
-            call(w.retire, t)
-            rays += status == UNBOUNDED
-            if main:
-                gap = w.cutoff - t.point[k]
-                w.accuracy = w.strictness * clip(gap, 0.0, w.size + abs(t.point[k]))
-                call(w.weigh, w)
-            left -= 1
-            if left >= 0 and rays <= _RAYS and call(w.separate, w) > 0.0 and (left or not main):
+            if failures:
+                graph.unit[j] *= _TOLERANCE_RELAXATION
+        if status <= UNBOUNDED:  # there is a point to separate
+            call(work.age_cuts, lp)
+            if status == UNBOUNDED:
+                rays += 1
+            if is_node_lp:
+                value = lp.solution[k]
+                gap = clip(work.cutoff - value, 0.0, work.objective_size + abs(value))
+                work.cut_threshold = work.cut_gain * gap
+                if not work.reduced_space:  # where separation sets the scores
+                    call(work.score_violations, work)
+            rounds_left -= 1
+            may_separate = rounds_left >= 0 and rays <= _MAX_RAYS
+            has_new_cuts = may_separate and call(work.separate, work) > 0.0
+            # The node's LP ends on a separation, so that its scores belong to its solution.
+            if has_new_cuts and (rounds_left > 0 or not is_node_lp):
                 continue
             if status == UNBOUNDED:
                 break
-            best = clip(call(w.prove, t, k, sign, main), best, math.inf)
-            w.lost = sign * t.point[k] - best
-            if failures or w.lost <= _DRIFT * g.unit[k]:
+            bound = clip(call(work.safe_bound, lp, k, sign, is_node_lp), bound, math.inf)
+            work.safety_loss = sign * lp.solution[k] - bound
+            if failures or work.safety_loss <= _MAX_SAFETY_LOSS * graph.unit[k]:
                 break
         failures += 1
-        call(w.rebuild, t)
-    return best
+        call(work.rebuild, lp)
+    return bound
 
 
 @Kernel
-def process(w: Work) -> float:
-    """Bound the box and shrink it, until it is empty or a split is the better way on."""
-    t, g = w.lp, w.lp.graph
-    for k in (g.objective, w.goal):
-        g.high[k] = clip(w.cutoff, -math.inf, g.high[k])
-    w.strictness = w.share
-    for _ in range(_PASSES):
-        if not call(w.propagate, g, _SWEEPS):
+def process_node(work: Workspace) -> float:
+    """Propagate, bound and tighten the node in slot 0, in passes. Return what becomes of it."""
+    lp, graph = work.lp, work.lp.graph
+    for k in (graph.objective, work.lp_objective):
+        graph.high[k] = clip(work.cutoff, -math.inf, graph.high[k])
+    work.cut_gain = work.min_cut_gain
+    for _ in range(_MAX_PASSES):
+        if not call(work.propagate, graph):
             return _PRUNED
-        if t.height[0] == 0:
-            call(w.rebuild, t)
-        bound = clip(call(w.relax, w, w.goal, 1.0, 1), g.low[g.objective], math.inf)
-        w.bound = clip(bound, w.bound, math.inf)
-        if w.bound >= w.cutoff:
+        if lp.height[0] == 0:
+            call(work.rebuild, lp)
+        bound = call(work.solve_relaxation, work, work.lp_objective, 1.0, 1)
+        bound = clip(bound, graph.low[graph.objective], math.inf)
+        work.bound = clip(bound, work.bound, math.inf)
+        if work.bound >= work.cutoff:
             return _PRUNED
-        if w.late or (w.may_pause and w.candidate_value < w.cutoff):
-            w.may_pause = 0
+        # A new incumbent lowers the cutoff, which makes the tightening below far stronger.
+        if work.interrupted or (work.may_pause and work.candidate_value < work.cutoff):
+            work.may_pause = 0
             return _PAUSED
-        for k in range(t.variables):  # an LP that failed leaves anything
-            w.solution[k] = t.point[k] if finite(t.point[k]) else clip(0.0, g.low[k], g.high[k])
-        call(w.choose, w)
-        gap = w.cutoff - w.bound
-        if w.split < 0 or gap <= _HOPELESS * abs(w.cutoff) < math.inf:
-            return _GIVEN_UP
-        if w.explained < _UNEXPLAINED * gap < math.inf:
-            if w.strictness > _STRICTEST * w.share:
-                w.strictness *= _STRICTER
+
+        for k in range(lp.variables):
+            value = lp.solution[k]  # which may be NaN after a failed LP
+            work.node_solution[k] = (
+                value if finite(value) else clip(0.0, graph.low[k], graph.high[k])
+            )
+        call(work.select_branching_variable, work)
+        gap = work.cutoff - work.bound
+        if work.branching_variable < 0 or gap <= _MIN_GAP * abs(work.cutoff) < math.inf:
+            return _ABANDONED
+        if work.total_score < _MIN_EXPLAINED * gap < math.inf:
+            if work.cut_gain > _FINEST_CUT_GAIN * work.min_cut_gain:
+                work.cut_gain *= _CUT_GAIN_FACTOR
                 continue
-            if gap < 2.0 * w.lost < math.inf:  # the gap is the allowance for rounding
-                return _GIVEN_UP
-        left = call(w.tighten, w)
-        if left < 0.0:
+            if gap < 2.0 * work.safety_loss < math.inf:  # the gap is the allowance for rounding
+                return _ABANDONED
+
+        error_left = call(work.tighten_bounds, work)
+        if error_left < 0.0:
             return _PRUNED
-        if left > w.shrunk:
+        if error_left > _RESOLVE_BELOW:
             break
-        if w.late or read(t.clock) > w.pause_at:
+        if work.interrupted or read(lp.clock) > work.pause_at:
             return _PAUSED
-    place_split(w)
-    return _SPLIT
+    select_branching_point(work)
+    return _BRANCHED
 
 
 @Kernel
-def transfer(w: Work, to: int, source: int) -> float:
-    """Copy one state to another. Number 0 is the one at work, and the stack follows it."""
-    out, integers = shifted(w.integers, to * w.integer_count), source * w.integer_count
-    for j in range(w.integer_count):
-        out[j] = w.integers[integers + j]
-    used = w.real_header + out[0] * w.lp.width
-    copy(shifted(w.reals, to * w.real_count), shifted(w.reals, source * w.real_count), used)
+def copy_node(work: Workspace, target: int, source: int) -> float:
+    """Copy a node, with its LP, from one slot of the stack to another."""
+    integers = shifted(work.stack_integers, target * work.integers_per_node)
+    for j in range(work.integers_per_node):
+        integers[j] = work.stack_integers[source * work.integers_per_node + j]
+    height = integers[0]
+    copy(
+        shifted(work.stack_reals, target * work.reals_per_node),
+        shifted(work.stack_reals, source * work.reals_per_node),
+        work.entries_offset + height * work.lp.width,
+    )
     return 0.0
 
 
-@Kernel
-def dive(w: Work, last: int, until: float) -> float:
-    """Work off the stack, up to node `last`, the time `until`, or a better point.
+@helper
+def _push(work: Workspace) -> None:
+    work.depth += 1
+    call(work.copy_node, work, work.depth, 0)
 
-    The clock's own deadline, which is later, interrupts a node.
+
+@helper
+def _push_children(work: Workspace) -> None:
+    """Push the two children of the node in slot 0, with the one that holds its solution on top."""
+    graph, k = work.lp.graph, work.branching_variable
+    solution_is_below = work.node_solution[k] < work.branching_point
+    for is_lower_child in (not solution_is_below, solution_is_below):
+        ends = graph.high if is_lower_child else graph.low
+        parent_end = ends[k]
+        ends[k] = work.branching_point
+        _push(work)
+        ends[k] = parent_end
+
+
+@Kernel
+def dive(work: Workspace, last_node: int, until: float) -> float:
+    """Process nodes from the stack, up to the count `last_node`, the time `until`, or a candidate.
+
+    `until` is checked between nodes. The clock's own deadline, which is later, interrupts a node.
     """
-    g = w.lp.graph
-    w.late = 0
-    while 0 < w.depth < w.most_depth and w.nodes < last:
-        call(w.transfer, w, 0, w.depth)
-        w.depth -= 1
-        w.bound = w.reals[0]
-        outcome = call(w.process, w) if w.bound < w.cutoff else _PRUNED
-        w.reals[0] = w.bound
-        if outcome == _GIVEN_UP:
-            w.given_up = clip(w.bound, -math.inf, w.given_up)
-        k = w.split if outcome == _SPLIT else 0
-        for child in range(2 if outcome == _SPLIT else 1 if outcome == _PAUSED else 0):
-            # The half that holds the LP's solution goes on top.
-            ends = g.high if (w.solution[k] < w.split_at) == (child == 1) else g.low
-            end = ends[k]
-            ends[k] = w.split_at if outcome == _SPLIT else end
-            w.depth += 1
-            call(w.transfer, w, w.depth, 0)
-            ends[k] = end
+    work.interrupted = 0
+    while 0 < work.depth < work.max_depth and work.nodes < last_node:
+        call(work.copy_node, work, 0, work.depth)
+        work.depth -= 1
+        work.bound = work.stack_reals[0]
+        outcome = call(work.process_node, work) if work.bound < work.cutoff else _PRUNED
+        work.stack_reals[0] = work.bound
         if outcome == _PAUSED:
+            _push(work)
             break
-        w.nodes, w.may_pause = w.nodes + 1, 1
-        if w.candidate_value < w.cutoff or read(w.lp.clock) > until:
+        if outcome == _BRANCHED:
+            _push_children(work)
+        elif outcome == _ABANDONED:
+            work.abandoned_bound = clip(work.bound, -math.inf, work.abandoned_bound)
+        work.nodes += 1
+        work.may_pause = 1
+        if work.candidate_value < work.cutoff or read(work.lp.clock) > until:
             break
     return 0.0

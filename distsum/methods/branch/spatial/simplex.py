@@ -1,4 +1,8 @@
-"""The simplex method on the tableau: dual steps to a feasible point, then primal steps."""
+"""The bounded-variable simplex method: dual steps to a feasible basis, then primal steps.
+
+Both ratio tests take the two passes of Harris (1973): among the ratios that are least to within a
+tolerance, they choose the largest pivot. Every tolerance is relative to the variables' units.
+"""
 
 import math
 
@@ -9,153 +13,174 @@ from distsum.compiled.structs import call
 from distsum.methods.branch.spatial.graph import finite
 from distsum.methods.branch.spatial.tableau import Tableau, load_column, row_of
 
-OPTIMAL, UNBOUNDED, INFEASIBLE, FAILED, LATE = 0.0, 1.0, 2.0, 3.0, 4.0  # the first two give a point
-_GOING = -1.0
-# All in the variables' units.
-_FEASIBLE = 1e-10  # by which a bound may be missed
-_OPTIMAL = 1e-12  # of the largest reduced cost: a smaller one is zero
-_PIVOT = 1e-10  # the least pivot
-_PERTURBATION = 1e-8  # of the costs, which keeps dual steps from cycling
-_TURNED = 0.1  # of a cost with the wrong sign for its bound: what it is replaced by
-_STEPS, _STEPS_A_LINE = 100, 10  # more than these, and these for each row and column, is a cycle
-_UNCLOCKED = 64  # steps between two looks at the clock
+# The statuses. The first two leave a point in `solution`.
+OPTIMAL, UNBOUNDED, INFEASIBLE, FAILED, INTERRUPTED = 0.0, 1.0, 2.0, 3.0, 4.0
+_RUNNING = -1.0
+
+PRIMAL_TOLERANCE = 1e-10  # by which a variable may violate a bound
+_DUAL_TOLERANCE = 1e-12  # of the largest reduced cost
+_PIVOT_TOLERANCE = 1e-10
+_PERTURBATION = 1e-8  # of the costs, against cycling in the dual steps
 
 
 @helper
-def _load_cost(t: Tableau, k: int, sign: float) -> float:
-    """Returns the largest reduced cost."""
-    clear(t.cost, t.width)
-    if t.place[k] < 0:
-        t.cost[-1 - t.place[k]] = sign
+def _load_objective(lp: Tableau, k: int, sign: float) -> float:
+    """Set the reduced costs of sign·vₖ, and return the largest of them in the columns' units."""
+    clear(lp.reduced_cost, lp.width)
+    if lp.position[k] < 0:
+        lp.reduced_cost[-1 - lp.position[k]] = sign
     else:
-        add_multiple(t.cost, sign, row_of(t, t.place[k]), t.width)
+        add_multiple(lp.reduced_cost, sign, row_of(lp, lp.position[k]), lp.width)
     largest = 0.0
-    for c in range(t.width):
-        size = abs(t.cost[c]) * t.span[c] if t.rise[c] + t.fall[c] > 0.0 else 0.0
+    for c in range(lp.width):
+        is_fixed = not lp.room_up[c] + lp.room_down[c] > 0.0
+        size = 0.0 if is_fixed else abs(lp.reduced_cost[c]) * lp.column_unit[c]
         largest = size if size > largest else largest
-    return largest if largest > 0.0 else t.graph.unit[k]
+    return largest if largest > 0.0 else lp.graph.unit[k]
 
 
 @helper
-def _leaving_row(t: Tableau, first: int) -> int:
-    """The row that is farthest from its bounds, by the steepest edge; but `first` if it is out."""
-    g, chosen, best, span = t.graph, -1, -1.0, t.span
-    for i in range(t.height[0]):
-        k = t.basic[i]
-        below, above = g.low[k] - t.value[k], t.value[k] - g.high[k]
-        miss = below if below > above else above
-        if miss > _FEASIBLE * g.unit[k]:
-            row, length = row_of(t, i), g.unit[k] * g.unit[k]
-            for c in range(t.width):
-                length += (row[c] * span[c]) * (row[c] * span[c])
-            score = math.inf if k == first else miss * miss / length
+def _make_dual_feasible(lp: Tableau, largest: float) -> None:
+    """Modify and perturb the reduced costs, so that each has the sign that its bound requires.
+
+    Dual steps lead to a feasible basis from any such costs, and to a nearly optimal one from costs
+    near the true ones. So a cost of the wrong sign becomes a tenth of its opposite.
+    """
+    for c in range(lp.width):
+        sign = (1.0 if lp.room_up[c] > 0.0 else 0.0) - (1.0 if lp.room_down[c] > 0.0 else 0.0)
+        cost = sign * lp.reduced_cost[c]
+        scatter = 1.0 + (c * 37 & 63) / 64  # in [1, 2), so that neighbouring columns do not tie
+        perturbation = _PERTURBATION * largest / lp.column_unit[c] * scatter
+        lp.reduced_cost[c] = sign * ((cost if cost > 0.0 else -0.1 * cost) + perturbation)
+
+
+@helper
+def _leaving_row(lp: Tableau, objective: int) -> int:
+    """Return an infeasible row by dual steepest-edge pricing, or −1 if the basis is feasible.
+
+    The objective's own row goes first: its upper bound is the cutoff, so it may prune the node.
+    """
+    graph, chosen, best, unit = lp.graph, -1, -1.0, lp.column_unit
+    for i in range(lp.height[0]):
+        k = lp.basic[i]
+        below, above = graph.low[k] - lp.value[k], lp.value[k] - graph.high[k]
+        violation = below if below > above else above
+        if violation > PRIMAL_TOLERANCE * graph.unit[k]:
+            row, squared_norm = row_of(lp, i), graph.unit[k] * graph.unit[k]
+            for c in range(lp.width):
+                squared_norm += (row[c] * unit[c]) * (row[c] * unit[c])
+            score = math.inf if k == objective else violation * violation / squared_norm
             if score > best:
                 chosen, best = i, score
     return chosen
 
 
 @helper
-def _dual_step(t: Tableau, r: int, slack: float) -> float:
-    """With Harris's two passes: of the nearly least ratios, the largest pivot."""
-    g, k, row = t.graph, t.basic[r], row_of(t, r)
-    cost, span, rise, fall = t.cost, t.span, t.rise, t.fall
-    way = 1.0 if t.value[k] < g.low[k] else -1.0
-    target = g.low[k] if way > 0.0 else g.high[k]
-    limit, reach, tiny = math.inf, 0.0, _PIVOT * g.unit[k]
-    for c in range(t.width):
-        a = way * row[c]
-        room, d = (rise[c], cost[c]) if a > 0.0 else (fall[c], -cost[c])
-        size = abs(a) * span[c]
-        if room > 0.0 and size > tiny:
-            reach += abs(a) * room
-            d = (d * span[c] if d > 0.0 else 0.0) + slack
-            if d < limit * size:
-                limit = d / size
-    chosen, best = -1, tiny
-    for c in range(t.width):
-        a = way * row[c]
-        room, d = (rise[c], cost[c]) if a > 0.0 else (fall[c], -cost[c])
-        size = abs(a) * span[c]
-        if room > 0.0 and size > best and d * span[c] <= limit * size:
+def _dual_step(lp: Tableau, r: int, tolerance: float) -> float:
+    """Pivot the variable of row r to its violated bound. Return _RUNNING or INFEASIBLE."""
+    graph, k, row = lp.graph, lp.basic[r], row_of(lp, r)
+    costs, unit, room_up, room_down = lp.reduced_cost, lp.column_unit, lp.room_up, lp.room_down
+    direction = 1.0 if lp.value[k] < graph.low[k] else -1.0
+    target = graph.low[k] if direction > 0.0 else graph.high[k]
+    least_pivot = _PIVOT_TOLERANCE * graph.unit[k]
+    max_ratio, reach = math.inf, 0.0  # `reach` is how far all the columns together can move vₖ
+    for c in range(lp.width):
+        entry = direction * row[c]
+        room, cost = (room_up[c], costs[c]) if entry > 0.0 else (room_down[c], -costs[c])
+        size = abs(entry) * unit[c]
+        if room > 0.0 and size > least_pivot:
+            reach += abs(entry) * room
+            cost = (cost * unit[c] if cost > 0.0 else 0.0) + tolerance
+            if cost < max_ratio * size:
+                max_ratio = cost / size
+    chosen, best = -1, least_pivot
+    for c in range(lp.width):
+        entry = direction * row[c]
+        room, cost = (room_up[c], costs[c]) if entry > 0.0 else (room_down[c], -costs[c])
+        size = abs(entry) * unit[c]
+        if room > 0.0 and size > best and cost * unit[c] <= max_ratio * size:
             chosen, best = c, size
-    if chosen < 0 or reach + _FEASIBLE * g.unit[k] < abs(target - t.value[k]):
-        t.culprit, t.culprit_side = k, -way
+    if chosen < 0 or reach + PRIMAL_TOLERANCE * graph.unit[k] < abs(target - lp.value[k]):
+        lp.infeasible_variable, lp.infeasible_side = k, -direction
         return INFEASIBLE
-    call(t.exchange, t, r, chosen, (target - t.value[k]) / row[chosen], target)
-    return _GOING
+    call(lp.pivot, lp, r, chosen, (target - lp.value[k]) / row[chosen], target)
+    return _RUNNING
 
 
 @helper
-def _primal_step(t: Tableau, slack: float, stride: float) -> float:
-    g, chosen, best = t.graph, -1, slack
-    for c in range(t.width):
-        size = abs(t.cost[c]) * t.span[c]
-        if size > best and (t.fall[c] if t.cost[c] > 0.0 else t.rise[c]) > 0.0:
+def _primal_step(lp: Tableau, tolerance: float, ray_length: float) -> float:
+    """Take one step by Dantzig's pricing. Return _RUNNING, OPTIMAL or UNBOUNDED."""
+    graph, costs, chosen, best = lp.graph, lp.reduced_cost, -1, tolerance
+    for c in range(lp.width):
+        size = abs(costs[c]) * lp.column_unit[c]
+        if size > best and (lp.room_down[c] if costs[c] > 0.0 else lp.room_up[c]) > 0.0:
             chosen, best = c, size
     if chosen < 0:
         return OPTIMAL
-    way, k = -1.0 if t.cost[chosen] > 0.0 else 1.0, t.nonbasic[chosen]
-    step = limit = t.rise[chosen] if way > 0.0 else t.fall[chosen]
-    r, target, best = -1, g.high[k] if way > 0.0 else g.low[k], 0.0
-    tiny = _PIVOT / t.span[chosen]
-    for choosing in range(2):
-        if choosing and step <= limit:
+    direction, k = -1.0 if costs[chosen] > 0.0 else 1.0, lp.nonbasic[chosen]
+    # The step is a bound flip, unless a row blocks it.
+    step = max_step = lp.room_up[chosen] if direction > 0.0 else lp.room_down[chosen]
+    r, target, best = -1, graph.high[k] if direction > 0.0 else graph.low[k], 0.0
+    least_pivot = _PIVOT_TOLERANCE / lp.column_unit[chosen]
+    for second_pass in range(2):
+        if second_pass and step <= max_step:
             break
-        for i in range(t.height[0]):
-            a, j = way * t.entries[i * t.width + chosen], t.basic[i]
-            if abs(a) > tiny * g.unit[j]:
-                room = g.high[j] - t.value[j] if a > 0.0 else t.value[j] - g.low[j]
+        for i in range(lp.height[0]):
+            entry, j = direction * lp.entries[i * lp.width + chosen], lp.basic[i]
+            size, unit = abs(entry), graph.unit[j]
+            if size > least_pivot * unit:
+                room = graph.high[j] - lp.value[j] if entry > 0.0 else lp.value[j] - graph.low[j]
                 room = room if room > 0.0 else 0.0
-                if not choosing and room + _FEASIBLE * g.unit[j] < limit * abs(a):
-                    limit = (room + _FEASIBLE * g.unit[j]) / abs(a)
-                if choosing and room <= limit * abs(a) and abs(a) > best * g.unit[j]:
-                    r, step, best = i, room / abs(a), abs(a) / g.unit[j]
-                    target = g.high[j] if a > 0.0 else g.low[j]
+                if not second_pass and room + PRIMAL_TOLERANCE * unit < max_step * size:
+                    max_step = (room + PRIMAL_TOLERANCE * unit) / size
+                if second_pass and room <= max_step * size and size > best * unit:
+                    r, step, best = i, room / size, size / unit
+                    target = graph.high[j] if entry > 0.0 else graph.low[j]
     if finite(step):
-        call(t.exchange, t, r, chosen, way * step, target)
-        return _GOING
-    step = way * stride * (t.span[chosen] + abs(t.value[k]))
-    for j in range(t.variables):
-        along = t.entries[t.place[j] * t.width + chosen] if t.place[j] >= 0 else 1.0 * (j == k)
-        t.point[j] = t.value[j] + step * along
+        call(lp.pivot, lp, r, chosen, direction * step, target)
+        return _RUNNING
+    step = direction * ray_length * (lp.column_unit[chosen] + abs(lp.value[k]))
+    for j in range(lp.variables):
+        if lp.position[j] >= 0:
+            rate = lp.entries[lp.position[j] * lp.width + chosen]
+        else:
+            rate = 1.0 if j == k else 0.0
+        lp.solution[j] = lp.value[j] + step * rate
     return UNBOUNDED
 
 
 @Kernel
-def solve(t: Tableau, k: int, sign: float, stride: float) -> float:
-    """Minimise sign · variable k. If nothing stops it, `point` is `stride` units along the ray."""
-    for c in range(t.width):
-        load_column(t, c)
-        t.cost[c] = t.value[t.nonbasic[c]]
-    for i in range(t.height[0]):
-        t.value[t.basic[i]] = dot(row_of(t, i), t.cost, t.width)
-    status = _GOING
+def solve(lp: Tableau, k: int, sign: float, ray_length: float) -> float:
+    """Minimise sign·vₖ from the current basis, and return the status.
+
+    If the LP is unbounded, `solution` is the point that lies `ray_length` units along the ray.
+    """
+    nonbasic_values = lp.reduced_cost  # which is free until the objective is loaded
+    for c in range(lp.width):
+        load_column(lp, c)
+        nonbasic_values[c] = lp.value[lp.nonbasic[c]]
+    for i in range(lp.height[0]):
+        lp.value[lp.basic[i]] = dot(row_of(lp, i), nonbasic_values, lp.width)
     for primal in range(2):
-        largest = _load_cost(t, k, sign)
-        # Dual steps need costs that the columns' bounds can hold. Any such costs lead to a
-        # feasible point, and those near the true ones lead to one that is nearly the best.
-        for c in range(0 if primal else t.width):
-            held = (t.rise[c] > 0.0) * 1.0 - (t.fall[c] > 0.0) * 1.0
-            d = held * t.cost[c]
-            uneven = 1.0 + (c * 37 & 63) / 64  # so that neighbouring columns do not tie
-            noise = _PERTURBATION * largest / t.span[c] * uneven
-            t.cost[c] = held * ((d if d > 0.0 else -_TURNED * d) + noise)
-        steps, status = 0, _GOING
-        while status == _GOING:
+        largest = _load_objective(lp, k, sign)
+        if not primal:
+            _make_dual_feasible(lp, largest)
+        steps, status = 0, _RUNNING
+        while status == _RUNNING:
             steps += 1
-            if steps > _STEPS + _STEPS_A_LINE * (t.width + t.height[0]):
+            if steps > 100 + 10 * (lp.width + lp.height[0]):  # only cycling takes so many
                 return FAILED
-            if steps % _UNCLOCKED == 0 and must_return(t.clock):
-                return LATE
+            if steps % 64 == 0 and must_return(lp.clock):  # the clock costs as much as a step
+                return INTERRUPTED
             if primal:
-                status = _primal_step(t, _OPTIMAL * largest, stride)
+                status = _primal_step(lp, _DUAL_TOLERANCE * largest, ray_length)
             else:
-                r = _leaving_row(t, k)
-                status = OPTIMAL if r < 0 else _dual_step(t, r, _OPTIMAL * largest)
+                r = _leaving_row(lp, k)
+                status = OPTIMAL if r < 0 else _dual_step(lp, r, _DUAL_TOLERANCE * largest)
         if status != OPTIMAL:
             return status
     total = 0.0
-    for j in range(t.variables):
-        t.point[j] = t.value[j]
-        total += t.value[j]
+    for j in range(lp.variables):
+        lp.solution[j] = lp.value[j]
+        total += lp.value[j]
     return OPTIMAL if finite(total) else FAILED

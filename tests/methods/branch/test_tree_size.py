@@ -5,7 +5,11 @@ import pytest
 from branch_sums import prepared
 
 import distsum as ds
-from distsum.methods.branch.outlook import branches_on_variables, hard_components, outlook
+from distsum.methods.branch.tree_size import (
+    describe_tree_size,
+    nonconvex_components,
+    prefers_reduced_space,
+)
 
 
 def ratios(m, n):
@@ -14,7 +18,7 @@ def ratios(m, n):
 
 
 @pytest.mark.parametrize(
-    ("group", "by_variables", "words"),
+    ("group", "reduced_space", "words"),
     [
         (ratios(8, 100), False, "within a minute"),
         (ratios(300, 3), True, "within a minute"),
@@ -25,10 +29,10 @@ def ratios(m, n):
     ],
     ids=range(6),
 )
-def test_the_smaller_space_decides(group, by_variables, words):
-    whole = prepared(ds.maximize(group, ds.Box(0, 1)))
-    assert branches_on_variables(whole) == by_variables
-    assert words in outlook(whole)
+def test_the_smaller_space_decides(group, reduced_space, words):
+    presolved = prepared(ds.maximize(group, ds.Box(0, 1)))
+    assert prefers_reduced_space(presolved) == reduced_space
+    assert words in describe_tree_size(presolved)
 
 
 def test_shared_denominators_and_convex_components_count_little():
@@ -36,7 +40,7 @@ def test_shared_denominators_and_convex_components_count_little():
     multiples = ds.Affine(np.outer(rng.uniform(1, 2, 40), [1, 2, 3, 1, 1, 1, 1, 1]))
     groups = [ds.Affine(rng.normal(size=(40, 8))) / multiples, ds.Affine(rng.random((40, 8)))]
     problem = ds.minimize([*groups, ratios(2, 8)], ds.Box(1, 2))
-    assert hard_components(prepared(problem)) == 3
+    assert nonconvex_components(prepared(problem)) == 3
     assert ds.solve(problem, "global").status == "optimal"
 
 
