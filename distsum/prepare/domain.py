@@ -24,7 +24,7 @@ _EDGE = 1e-8  # a point with less depth counts as on the boundary
 _MARGINS = (1e-2, 1e-4, 1e-7, 1e-11)  # the depths that are tried for a start, deepest first
 _ROUNDS = 200  # of constraint generation, each of which adds the rows of least depth:
 _SPARE_ROWS, _MOST_ROWS = 20, 200  # a few more than there are variables, up to a limit
-_PUSHES, _PUSH = 10, 0.1  # the number and the relative length of the steps off a boundary
+_PUSH = 0.1  # the step off an axis, relative to the mean size of the variables
 
 
 class _Row(NamedTuple):
@@ -166,21 +166,12 @@ class DomainInterior:
                 region = self._projector.region.with_rows(-A, b - margin * wanted)
                 inside = Projector(region, self._calls).attempt(x, self._scale**2)
                 if inside is not None and (A @ inside + b > 0)[strict > 0].all():
-                    return inside if wanted is sizes else self._pushed(inside, A, b, sizes)
+                    return inside
         worst = next((row for row in rows if row.strict), rows[0])
         raise InputError(
             f"{worst.place} cannot be kept away from zero on the right side: no point of the "
             "constraint set lies inside the domains of all the terms"
         )
-
-    def _pushed(self, x: Array, A: Array, b: Array, sizes: Array) -> Array:
-        """Take projected steps off the boundaries of those rows that X does not force to 0."""
-        weight = self._scale**2
-        for _ in range(_PUSHES):
-            edge = A @ x + b <= _EDGE * sizes
-            moved = self._projector(x + weight * ((edge / sizes) @ A), weight)
-            x = x + _PUSH * (moved - x)
-        return x
 
     def off_the_axes(self, x: Array) -> Array:
         """Make the variables of Cobb-Douglas terms positive, where X does not force them to 0."""

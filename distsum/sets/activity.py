@@ -275,7 +275,10 @@ class ActivityBounds:
         return lb, ub
 
     def _lowest_point(self, cost: Array) -> Array:
-        """Return an approximate minimiser of cost·x, by long projected gradient steps."""
+        """Return an approximate minimiser of cost·x, by long projected gradient steps.
+
+        The steps reach some 2e4 typical sizes, so a sign that changes only further out is missed.
+        """
         x, weight = self._scaled.point, self.scale**2
         direction = weight * cost / (np.linalg.norm(cost * self.scale) or 1.0)
         for distance in _STEP_LENGTHS:

@@ -17,7 +17,6 @@ _MOST_DENSE_VARIABLES = 1500  # for DAQP, which is exact and is therefore tried 
 # contradict each other. A row whose terms all vanish counts with this share of the unit.
 _SMALLEST_SHARE = 1e-3
 _ROW_TOLERANCE = 0.25 * PRIMAL_FEASIBILITY  # of the result, relative to the terms of a row
-_REACH = 10  # a constraint within this many times the distance from y to the box is never left out
 _CLARABEL_TOLERANCE = 1e-12
 _REGULARISATION = 1e-10  # lets dependent active rows be factored
 _REFINEMENTS = 4  # of the polished solution, which remove the effect of the regularisation
@@ -66,8 +65,7 @@ def _sparse_projection(
     identity = scipy.sparse.eye_array(len(g), format="csr")
     rhs = np.concatenate([slack, upper, -lower])
     # Distant constraints are left out. The caller checks the result against all of them.
-    reach = FAR + _REACH * np.linalg.norm(g)
-    kept = np.flatnonzero((rhs < reach) | (np.arange(len(rhs)) < equalities))
+    kept = np.flatnonzero((rhs < FAR) | (np.arange(len(rhs)) < equalities))
     rows, rhs = stack([scipy.sparse.csr_array(A), identity, -identity])[kept], rhs[kept]
     solution = solve_conic(np.ones(len(g)), g, rows, rhs, equalities, [], _CLARABEL_TOLERANCE)
     if str(solution.status) not in ("Solved", "AlmostSolved"):

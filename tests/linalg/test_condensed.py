@@ -25,3 +25,15 @@ def test_two_stages_give_the_solution_and_the_inertia(density):
     condensed.factor(K[pattern.nonzero()])
     assert condensed.solve(rhs) == pytest.approx(np.linalg.solve(K, rhs), rel=1e-6, abs=1e-8)
     assert condensed.positive() == (np.linalg.eigvalsh(K) > 0).sum()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_in_the_condensed_matrix_leaves_it_definite(seed):
+    n = 4  # TᵀKT = 1e-20·I + aaᵀ, for one form f = a·x with a curvature of 1
+    K = np.diag([*np.full(n, 1e-20), 1.0, 1.0])
+    K[-1, :-1] = K[:-1, -1] = [*np.random.default_rng(seed).uniform(1, 2, n), -1]
+    pattern = scipy.sparse.csr_array(K)
+    K[-1, -1] = 0
+    condensed = Condensed(pattern, [Stage(np.array([n]), np.array([n + 1]))], Team(), lambda: False)
+    condensed.factor(K[pattern.nonzero()])
+    assert condensed.positive() == n + 1

@@ -81,3 +81,10 @@ def test_a_denominator_is_judged_on_the_nonlinear_constraints(offset, margin):
     else:
         with pytest.raises(ds.InputError, match="changes sign"):
             ds.solve(problem)
+
+
+@pytest.mark.parametrize("overlap", 10.0 ** -np.arange(5.5, 7.1, 0.25))
+def test_an_inexact_minimum_does_not_hide_a_pole(overlap):
+    ratio = ds.Affine([[0, 0]], 1) / ds.Affine([[3, 4]], 5 - overlap)
+    with pytest.raises(ds.InputError, match="changes sign"):
+        ds.solve(ds.minimize(ratio, ds.Quadratic([np.eye(2)]) <= 1))

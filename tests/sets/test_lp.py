@@ -64,3 +64,33 @@ def test_an_idle_bound_does_not_break_the_sparse_projection(far, monkeypatch):
     np.testing.assert_allclose(
         library_projection.nearest_point(idle, y, np.ones(5))[0], expected, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_in_the_multipliers_does_not_cost_the_bound(seed):
+    rng = np.random.default_rng(seed)  # free variables, of which many cost nothing
+    A = rng.normal(size=(90, 40)) * (rng.random((90, 40)) < 0.12)
+    cost = -(rng.random(90) * (rng.random(90) < 0.05)) @ A
+    found = program(ds.Polyhedron(A, rng.random(90)), 40).minimise(cost)
+    assert found.bound == found.value > -np.inf
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_least_ratio_finds_a_lower_value_where_the_denominator_is_an_epsilon(seed):
+    rng = np.random.default_rng(seed)
+    k, width, epsilon = rng.uniform(1, 3), 10 ** rng.uniform(0, 8), 10 ** -rng.uniform(8, 12)
+    c = np.array([0.3, 0.7])  # the ratio is nearly k everywhere, but k/2 at the origin
+    simplex = program(ds.Polyhedron([1, 1], width, lb=0), 2)
+    assert least_ratio(simplex, (k * c, k * epsilon / 2), (c, epsilon)).value == pytest.approx(
+        k / 2
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_least_ratio_finds_the_pole_at_a_vertex_with_rounding_error(seed):
+    rng = np.random.default_rng(seed)
+    G, vertex = rng.normal(size=(3, 3)), rng.uniform(1, 2, 3)
+    c = G.sum(axis=0)
+    simplex = program(ds.Polyhedron(np.vstack([-G, c]), np.append(-G @ vertex, c @ vertex + 1)), 3)
+    found = least_ratio(simplex, (np.zeros(3), -1.0), (c, -c @ vertex))
+    assert found.value == -np.inf

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 import distsum as ds
 from distsum.compiled.callbacks import Callbacks
-from distsum.sets import library_projection
+from distsum.sets import library_projection, qp
 from distsum.sets.projector import Projector
 from distsum.sets.shapes import intersect
 
@@ -133,3 +133,56 @@ def test_scipys_sets():
     rows = scipy.optimize.LinearConstraint([[1, 1, 0], [0, 1, 1]], [1, -np.inf], [1, 0.25])
     x = projector([scipy.optimize.Bounds(0, np.inf), rows], 3)(np.array([0.0, 1, -1]), 1.0)
     np.testing.assert_allclose(x, [0.75, 0.25, 0], atol=1e-14)
+
+
+def test_the_sparse_fallback_lands_exactly_on_dependent_active_rows(monkeypatch):
+    monkeypatch.setattr(library_projection, "_MOST_DENSE_VARIABLES", 0)
+    rows = ds.Polyhedron([[1, 1, 0], [2, 2, 0], [0, 0, 1]], [1, 2, 3 - 1e-5])
+    x, _ = library_projection.nearest_point(intersect(rows, 3), np.array([2.0, 2, 3]), np.ones(3))
+    np.testing.assert_allclose(x, [0.5, 0.5, 3 - 1e-5], rtol=1e-14)
+
+
+@pytest.mark.parametrize("miss", [1e-7, 1e-12])
+def test_the_library_projects_a_point_just_outside_a_degenerate_vertex(miss):
+    rng = np.random.default_rng(5)
+    for _ in range(10):
+        vertex, A = 1e3 * rng.normal(size=4), rng.normal(size=(30, 4))
+        region = intersect(ds.Polyhedron(A, A @ vertex), 4)
+        y = vertex * (1 + miss * rng.normal(size=4))
+        np.testing.assert_allclose(
+            library_projection.nearest_point(region, y, np.ones(4))[0], vertex, rtol=1e-9
+        )
+
+
+def test_the_dense_fallback_adds_the_rows_that_it_left_out():
+    rng = np.random.default_rng(6)
+    A = rng.normal(size=(2000, 6))
+    region = intersect(ds.Polyhedron(A, rng.uniform(1, 2, 2000)), 6)
+    y = np.full(6, 9.0)
+    solved = qp.solve_dense(np.eye(6), -y, A, region.b_ub, 0, region.lb, region.ub)
+    assert_nearest(region, solved[0], y, np.ones(6))
+
+
+def test_dykstras_algorithm_ends_at_a_nearest_point_of_zero():
+    normals = np.array([[1.0, 0.3], [0.3, 1]]) / 1.09**0.5
+    halves = [ds.CustomSet(lambda x, a=a: x - max(a @ x, 0) * a) for a in normals]
+    np.testing.assert_allclose(projector(halves, 2)(np.array([0.7, 1.1]), 1.0), 0, atol=1e-13)
+
+
+def test_a_metric_that_defeats_every_method_is_blended_with_the_natural_one():
+    rng, blended = np.random.default_rng(7), 0
+    for _ in range(20):
+        sizes, A = 10.0 ** rng.uniform(-6, 6, 6), rng.normal(size=(3, 6))
+        project = projector(ds.Polyhedron(A_eq=A / sizes, b_eq=A.sum(axis=1), lb=0), 6)
+        project.natural_weight = sizes**2
+        x = project(3 * sizes * rng.normal(size=6), 1.0)
+        assert A @ (x / sizes) == pytest.approx(A.sum(axis=1), abs=1e-3)
+        blended += project.inexact
+    assert blended
+
+
+def test_the_dense_fallback_loosens_its_tolerance_at_a_rounded_degenerate_vertex():
+    rng, free = np.random.default_rng(0), np.full(4, np.inf)
+    vertex, A = 1e5 * rng.normal(size=4), rng.normal(size=(30, 4))
+    x, _ = qp.solve_dense(np.eye(4), np.zeros(4), A, A @ vertex, 0, -free, free)
+    np.testing.assert_allclose(x, vertex)
