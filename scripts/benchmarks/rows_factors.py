@@ -22,11 +22,11 @@ Factor = Callable[[], Callable[[Array], Array]]  # with the ordering known; retu
 
 def newton_matrix(problem: Any) -> tuple[sp.csr_array, Factor]:
     """With distsum's own way to factor it."""
-    from distsum.methods.interior import course
+    from distsum.methods.interior import solver
 
-    with mock.patch.object(course, "Iteration", wraps=course.Iteration) as iteration:
+    with mock.patch.object(solver, "NewtonSystem", wraps=solver.NewtonSystem) as newton:
         ds.solve(problem.model(), "interior", max_iter=_ITERATION, starts=1)
-    system = iteration.call_args.args[1]
+    system = newton.call_args.args[0]
     matrix, factors = system._matrix.copy(), system._factors
 
     def factor() -> Callable[[Array], Array]:

@@ -61,7 +61,7 @@ def test_ill_conditioned_beams(limit, status):
 @pytest.mark.parametrize("polishes", [0, 6])
 def test_an_interior_point_short_of_its_end_gives_a_proof(polishes, impatient, monkeypatch, caplog):
     """In large units it stops early, with weight left on inequalities that hold."""
-    monkeypatch.setattr("distsum.methods.interior.settings.POLISHES", polishes)
+    monkeypatch.setattr("distsum.methods.interior.settings.ACCEPTABLE_ITERATIONS", polishes)
     groups = thin_problems.beams(0.02, unit=1e5)
     with caplog.at_level(logging.INFO, "distsum"):
         assert ds.solve(ds.feasible(groups, ds.Box(0))).status == "infeasible"

@@ -1,7 +1,9 @@
-"""Bounds and second-order cones on the lifted variables.
+"""The cone K of the lifted problem: a nonnegative orthant, and then second-order cones.
 
-One vector of slacks holds the bounds and then the cones, each cone with its head first. J is +1 on
-a head and −1 elsewhere, so that s is inside its cone when sᵀJs > 0.
+The slacks s = Gw + h hold the bounds first and then the cones, each cone with its head s₀ before
+its tail. With J = diag(1, −1, …, −1), s is inside a cone when sᵀJs > 0 and s₀ > 0. The Jordan
+product of a cone is s∘z = (sᵀz, s₀·tail(z) + z₀·tail(s)), and that of a bound is s·z. The notation
+follows Vandenberghe (2010), "The CVXOPT linear and quadratic cone program solvers".
 """
 
 from typing import NamedTuple
@@ -12,10 +14,11 @@ from distsum.compiled.kernels import Kernel
 from distsum.compiled.structs import scratch
 from distsum.core.types import Array
 from distsum.methods.interior import nesterov_todd
+from distsum.methods.interior.reductions import Reductions
 
 
-class Scalars(NamedTuple):
-    """Functions slope·w[index] + offset, each of one variable."""
+class ScaledVariables(NamedTuple):
+    """The affine functions slope[i]·w[variable[i]] + offset[i], each of a single variable."""
 
     variable: Array
     slope: Array
@@ -24,140 +27,159 @@ class Scalars(NamedTuple):
     def at(self, w: Array) -> Array:
         return self.slope * w[self.variable] + self.offset
 
-    def times(self, factor: Array) -> "Scalars":
-        return Scalars(self.variable, factor * self.slope, factor * self.offset)
+    def times(self, factor: Array) -> "ScaledVariables":
+        return ScaledVariables(self.variable, factor * self.slope, factor * self.offset)
 
-    def take(self, chosen: Array | slice) -> "Scalars":
-        return Scalars(*(part[chosen] for part in self))
+    def take(self, chosen: Array | slice) -> "ScaledVariables":
+        return ScaledVariables(*(part[chosen] for part in self))
 
     @staticmethod
-    def joined(parts: list["Scalars"]) -> "Scalars":
-        empty = Scalars(np.empty(0, np.intp), np.empty(0), np.empty(0))
-        return Scalars(*map(np.concatenate, zip(empty, *parts, strict=True)))
+    def joined(parts: list["ScaledVariables"]) -> "ScaledVariables":
+        empty = ScaledVariables(np.empty(0, np.intp), np.empty(0), np.empty(0))
+        return ScaledVariables(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
 
 class Cones:
-    def __init__(self, bounds: Scalars, entries: Scalars, lengths: Array, width: int) -> None:
-        self.slacks, self.width = Scalars.joined([bounds, entries]), width
-        self.bounds, self.count = len(bounds.variable), len(lengths)
-        self.degree = self.bounds + self.count
-        self.heads = np.cumsum(lengths) - lengths  # among the cones' entries
-        self.owner = np.repeat(np.arange(self.count), lengths)
-        self.sign = np.full(len(self.owner), -1.0)
-        self.sign[self.heads] = 1.0
-        # The slacks that can grow without limit: bounds and heads.
-        self.open = np.append(np.arange(self.bounds), self.bounds + self.heads)
-        # Every pair of entries of one cone.
-        partners = lengths[self.owner]
-        self.left = np.repeat(np.arange(len(self.owner)), partners)
+    """The map w ↦ s = Gw + h, and the geometry of K. Each row of G has one entry."""
+
+    def __init__(
+        self,
+        bounds: ScaledVariables,
+        entries: ScaledVariables,
+        lengths: Array,
+        width: int,
+        reduce: Reductions,
+    ) -> None:
+        """`entries` are those of all the second-order cones, which have these `lengths`."""
+        self.slacks, self.width = ScaledVariables.joined([bounds, entries]), width
+        self._reduce = reduce
+        self.bound_count, self.cone_count = len(bounds.variable), len(lengths)
+        self.degree = self.bound_count + self.cone_count  # ν, with which μ = sᵀz/ν
+        self.heads = np.cumsum(lengths) - lengths  # as places among the cones' entries
+        self.cone_of_entry = np.repeat(np.arange(self.cone_count), lengths)
+        self._signs = np.full(len(self.cone_of_entry), -1.0)  # the diagonal of J
+        self._signs[self.heads] = 1.0
+        # The places in s of the bounds and the heads: one for each of the ν products s∘z.
+        self.leading = np.append(np.arange(self.bound_count), self.bound_count + self.heads)
+
+        # A cone's block of W⁻² is dense, so list every pair of entries of one cone.
+        partners = lengths[self.cone_of_entry]
+        self.left = np.repeat(np.arange(len(self.cone_of_entry)), partners)
         turn = np.arange(len(self.left)) - np.repeat(np.cumsum(partners) - partners, partners)
-        self.right = self.heads[self.owner[self.left]] + turn
+        self.cone_of_pair = self.cone_of_entry[self.left]
+        self.right = self.heads[self.cone_of_pair] + turn
         self.pair_slopes = entries.slope[self.left] * entries.slope[self.right]
-        self.pair_signs = np.where(self.left == self.right, self.sign[self.left], 0.0)
-        self.pair_owner = self.owner[self.left]
-        self.data = data = nesterov_todd.ConeData(count=self.count)
-        data.starts = np.append(self.heads, len(self.owner)).astype(np.int64)
+        self.pair_signs = np.where(self.left == self.right, self._signs[self.left], 0.0)
+
+        self.data = data = nesterov_todd.ConeData(count=self.cone_count)
+        data.starts = np.append(self.heads, len(self.cone_of_entry)).astype(np.int64)
         data.a, data.b, data.out, data.v, data.jv, data.p, data.lam = (
-            scratch(len(self.owner)) for _ in range(7)
+            scratch(len(self.cone_of_entry)) for _ in range(7)
         )
         data.eta, data.determinant, data.linear, data.quadratic = (
-            scratch(self.count) for _ in range(4)
+            scratch(self.cone_count) for _ in range(4)
         )
 
-    def pattern(self) -> tuple[Array, Array]:
-        """The rows and columns of `Scaling.curvature`."""
-        own, entries = np.split(self.slacks.variable, [self.bounds])
-        return np.append(own, entries[self.left]), np.append(own, entries[self.right])
+    def hessian_pattern(self) -> tuple[Array, Array]:
+        """Return the rows and columns of the entries of `Scaling.hessian`."""
+        bounds, entries = np.split(self.slacks.variable, [self.bound_count])
+        return np.append(bounds, entries[self.left]), np.append(bounds, entries[self.right])
 
-    def moved(self, dw: Array) -> Array:
+    def product(self, dw: Array) -> Array:
+        """Return G·dw."""
         return self.slacks.slope * dw[self.slacks.variable]
 
-    def force(self, z: Array) -> Array:
-        """The adjoint of `moved`."""
+    def transposed_product(self, z: Array) -> Array:
+        """Return Gᵀz."""
         return np.bincount(self.slacks.variable, self.slacks.slope * z, self.width)
 
-    def dot(self, a: Array, b: Array) -> Array:
-        return np.add.reduceat(a * b, self.heads)
-
     def inverse(self, s: Array) -> Array:
-        """The z that makes each product s∘z equal to 1."""
-        if not self.count:
+        """Return the Jordan inverse s⁻¹, which is 1/s on a bound and Js/(sᵀJs) on a cone."""
+        if not self.cone_count:
             return 1 / s
-        mirrored = self.sign * s[self.bounds :]
-        inverted = mirrored / self.dot(mirrored, s[self.bounds :])[self.owner]
-        return np.concatenate([1 / s[: self.bounds], inverted])
+        mirrored = self._signs * s[self.bound_count :]
+        determinants = self._dot_by_cone(mirrored, s[self.bound_count :])
+        inverted = mirrored / determinants[self.cone_of_entry]
+        return np.concatenate([1 / s[: self.bound_count], inverted])
 
-    def pull_back(self, s: Array, reach: Array) -> Array:
-        """−log s has no minimum along a ray, where a ratio is flat. So each open slack also has
-        2·log(s + reach), which makes infinity one more bound. This is its slope."""
-        return 2 / (s[self.open] + reach)
+    def cone_complementarity(self, s: Array, z: Array) -> float:
+        """Return the part of sᵀz that is due to the second-order cones."""
+        return self._reduce.dot(s[self.bound_count :], z[self.bound_count :])
 
-    def barrier_change(self, s: Array, ds: Array) -> float:
-        """Of −Σ log s and −½ Σ log sᵀJs, beyond its linear part."""
-        shares = ds[: self.bounds] / s[: self.bounds]
-        change = (shares - np.log1p(shares)).sum()
-        if self.count:
-            self.run(nesterov_todd.approach, s, ds)
+    def barrier_remainder(self, s: Array, ds: Array) -> float:
+        """Return φ(s + ds) − φ(s) − ∇φ(s)ᵀds, for the barrier φ = −Σ log s − ½ Σ log sᵀJs."""
+        relative = ds[: self.bound_count] / s[: self.bound_count]
+        remainder = self._reduce.sum(relative - np.log1p(relative))
+        if self.cone_count:
+            self.run(nesterov_todd.boundary_rate, s, ds)
             linear, quadratic = self.data.linear, self.data.quadratic
-            change += (linear - np.log1p(2 * linear + quadratic) / 2).sum()
-        return float(change)
+            remainder += self._reduce.sum(linear - np.log1p(2 * linear + quadratic) / 2)
+        return float(remainder)
 
     def tail_norms(self, s: Array) -> Array:
-        tails = s[self.bounds :] * (self.sign < 0)
-        return np.sqrt(self.dot(tails, tails))
+        tails = s[self.bound_count :] * (self._signs < 0)
+        return np.sqrt(self._dot_by_cone(tails, tails))
 
-    def longest_step(self, s: Array, ds: Array) -> float:
-        rate = -float((ds[: self.bounds] / s[: self.bounds]).min(initial=0.0))
-        if self.count:
-            rate = max(rate, self.run(nesterov_todd.approach, s, ds))
-        return 1 / max(rate, 1e-100)
+    def step_to_boundary(self, s: Array, ds: Array) -> float:
+        """Return the largest α for which s + α·ds is in K."""
+        rate = self.run(nesterov_todd.boundary_rate, s, ds) if self.cone_count else 0.0
+        return self._reduce.step_to_boundary(s[: self.bound_count], ds[: self.bound_count], rate)
 
     def run(self, kernel: Kernel, a: Array, b: Array | None = None) -> float:
-        """With the cones' parts of these vectors as its arguments."""
-        self.data.a[:] = a[self.bounds :]
+        """Run a kernel of `nesterov_todd` on the second-order cones' parts of these vectors."""
+        self.data.a[:] = a[self.bound_count :]
         if b is not None:
-            self.data.b[:] = b[self.bounds :]
+            self.data.b[:] = b[self.bound_count :]
         return kernel.run(self.data.address)
+
+    def _dot_by_cone(self, a: Array, b: Array) -> Array:
+        return np.add.reduceat(a * b, self.heads)
 
 
 class Scaling:
-    """W with Wz = W⁻¹s; on a bound, W² is s/z. Only the latest one of the same cones is valid."""
+    """The Nesterov–Todd scaling W, for which Wz = W⁻¹s. On a bound, W⁻² is z/s.
+
+    It lives in the workspace of the cones, so only the latest `Scaling` of the same cones is valid.
+    """
 
     def __init__(self, cones: Cones, s: Array, z: Array) -> None:
-        self._cones, self.inverse = cones, cones.inverse(s)
-        self._ratio = z[: cones.bounds] / s[: cones.bounds]
-        if cones.count:
-            cones.run(nesterov_todd.scale, s, z)
+        self._cones, self.s_inverse = cones, cones.inverse(s)
+        self._bounds = slice(cones.bound_count)
+        self._z_over_s = z[self._bounds] / s[self._bounds]
+        if cones.cone_count:
+            cones.run(nesterov_todd.update_scaling, s, z)
 
-    def curvature(self) -> Array:
-        """W⁻² in the variables, as values for `Cones.pattern`."""
+    def hessian(self) -> Array:
+        """Return the entries of GᵀW⁻²G, the barrier's part of the KKT matrix."""
         cones = self._cones
-        if not cones.count:
-            return self._ratio
-        p, factors = cones.data.p, (cones.data.eta**-2)[cones.pair_owner] * cones.pair_slopes
+        if not cones.cone_count:
+            return self._z_over_s
+        p, factors = cones.data.p, (cones.data.eta**-2)[cones.cone_of_pair] * cones.pair_slopes
         pairs = 2 * p[cones.left] * p[cones.right] - cones.pair_signs
-        return np.concatenate([self._ratio, pairs * factors])
+        return np.concatenate([self._z_over_s, pairs * factors])
 
-    def stiffness(self, ds: Array) -> Array:
-        """W⁻²ds."""
-        return self._joined(self._ratio * ds[: self._cones.bounds], nesterov_todd.resist, ds)
+    def inverse_square(self, ds: Array) -> Array:
+        """Return W⁻²ds."""
+        return self._joined(self._z_over_s * ds[self._bounds], nesterov_todd.inverse_square, ds)
 
-    def second_order(self, ds: Array, dz: Array) -> Array:
-        """What the product of two steps takes off z."""
-        own = slice(self._cones.bounds)
-        return self._joined(ds[own] * dz[own] * self.inverse[own], nesterov_todd.correct, ds, dz)
+    def second_order_term(self, ds: Array, dz: Array) -> Array:
+        """Return Mehrotra's second-order term, which on a bound is ds·dz/s."""
+        on_bounds = ds[self._bounds] * dz[self._bounds] * self.s_inverse[self._bounds]
+        return self._joined(on_bounds, nesterov_todd.second_order_term, ds, dz)
 
-    def recentring(self, s: Array, z: Array, low: Array, high: Array) -> Array:
-        """What z must gain for the products s∘z to come between these limits, one for each open
-        slack. A large product is not worth lowering by more than `high`."""
-        cones, own = self._cones, slice(self._cones.bounds)
-        products = s[own] * z[own]
-        gain = np.maximum(np.clip(products, low[own], high[own]) - products, -high[own])
-        cones.data.low, cones.data.high = low[cones.bounds :], high[cones.bounds :]
-        return self._joined(gain * self.inverse[own], nesterov_todd.recentre, s, z)
+    def centrality_term(self, s: Array, z: Array, low: Array, high: Array) -> Array:
+        """Return the change of z that brings each product s∘z into [low, high] (Gondzio 1996).
+
+        A large product does not block the step, so it is lowered by at most `high`.
+        """
+        cones, bounds = self._cones, self._bounds
+        products = s[bounds] * z[bounds]
+        change = np.maximum(np.clip(products, low[bounds], high[bounds]) - products, -high[bounds])
+        cones.data.low, cones.data.high = low[cones.bound_count :], high[cones.bound_count :]
+        return self._joined(change * self.s_inverse[bounds], nesterov_todd.centrality_term, s, z)
 
     def _joined(self, on_bounds: Array, kernel: Kernel, *arguments: Array) -> Array:
-        if not self._cones.count:
+        if not self._cones.cone_count:
             return on_bounds
         self._cones.run(kernel, *arguments)
         return np.concatenate([on_bounds, self._cones.data.out])

@@ -1,4 +1,4 @@
-"""Nesterov and Todd's scaling of second-order cones, in kernels.
+"""The scaling of second-order cones of Nesterov and Todd (1997), in compiled kernels.
 
 J is +1 on a cone's head and −1 on its tail. The scaling is W = η(2vvᵀ − J), with Wz = W⁻¹s = λ.
 Then W⁻¹ = (2Jv(Jv)ᵀ − J)/η, and W⁻² = (2ppᵀ − J)/η².
@@ -11,9 +11,11 @@ from distsum.compiled.structs import Doubles, Integers, Struct
 
 
 class ConeData(Struct):
+    """The workspace of the kernels. Cone k has the entries from starts[k] to starts[k + 1]."""
+
     count: int
     starts: Integers
-    # By entry: two arguments and a result; and what `scale` leaves.
+    # By entry: two arguments and a result; and what `update_scaling` leaves.
     a: Doubles
     b: Doubles
     out: Doubles
@@ -24,9 +26,9 @@ class ConeData(Struct):
     # By cone.
     eta: Doubles
     determinant: Doubles  # λᵀJλ
-    linear: Doubles  # left by `approach`
+    linear: Doubles  # left by `boundary_rate`
     quadratic: Doubles
-    low: Doubles  # for `recentre`
+    low: Doubles  # for `centrality_term`
     high: Doubles
 
 
@@ -40,7 +42,7 @@ def _tail_dot(a: Doubles, b: Doubles, first: int, end: int) -> float:
 
 @helper
 def _reflect(v: Doubles, a: Doubles, factor: float, out: Doubles, first: int, end: int) -> None:
-    """out = factor·(2vvᵀ − J)a, which may overwrite a."""
+    """Set out = factor·(2vvᵀ − J)a, which may overwrite a."""
     twice = 2.0 * (v[first] * a[first] + _tail_dot(v, a, first, end))
     out[first] = factor * (twice * v[first] - a[first])
     for i in range(first + 1, end):
@@ -48,8 +50,8 @@ def _reflect(v: Doubles, a: Doubles, factor: float, out: Doubles, first: int, en
 
 
 @Kernel
-def scale(c: ConeData) -> float:
-    """For s in `a` and z in `b`."""
+def update_scaling(c: ConeData) -> float:
+    """Compute η, v, Jv, p and λ of every cone, for s in `a` and z in `b`."""
     s, z = c.a, c.b
     for cone in range(c.count):
         head, end = c.starts[cone], c.starts[cone + 1]
@@ -71,8 +73,8 @@ def scale(c: ConeData) -> float:
 
 
 @Kernel
-def resist(c: ConeData) -> float:
-    """out = W⁻²a."""
+def inverse_square(c: ConeData) -> float:
+    """Set out = W⁻²a."""
     for cone in range(c.count):
         factor = 1.0 / (c.eta[cone] * c.eta[cone])
         _reflect(c.p, c.a, factor, c.out, c.starts[cone], c.starts[cone + 1])
@@ -81,7 +83,7 @@ def resist(c: ConeData) -> float:
 
 @helper
 def _scaled_product(c: ConeData, cone: int, head: int, end: int) -> None:
-    """out = W⁻¹a ∘ Wb, where x∘y is (x·y, x₀·(y's tail) + y₀·(x's tail))."""
+    """Set out = W⁻¹a ∘ Wb, where x∘y is (x·y, x₀·(y's tail) + y₀·(x's tail))."""
     a, b = c.a, c.b
     _reflect(c.jv, a, 1.0 / c.eta[cone], a, head, end)
     _reflect(c.v, b, c.eta[cone], b, head, end)
@@ -92,7 +94,7 @@ def _scaled_product(c: ConeData, cone: int, head: int, end: int) -> None:
 
 @helper
 def _divide(c: ConeData, cone: int, head: int, end: int) -> None:
-    """out = W⁻¹u, where λ∘u = out."""
+    """Set out = W⁻¹u, where λ∘u = out."""
     u, lam = c.out, c.lam
     u[head] = (lam[head] * u[head] - _tail_dot(lam, u, head, end)) / c.determinant[cone]
     for i in range(head + 1, end):
@@ -101,8 +103,8 @@ def _divide(c: ConeData, cone: int, head: int, end: int) -> None:
 
 
 @Kernel
-def correct(c: ConeData) -> float:
-    """out = W⁻¹u, where λ∘u = W⁻¹a ∘ Wb."""
+def second_order_term(c: ConeData) -> float:
+    """Set out = W⁻¹u, where λ∘u = W⁻¹a ∘ Wb."""
     for cone in range(c.count):
         _scaled_product(c, cone, c.starts[cone], c.starts[cone + 1])
         _divide(c, cone, c.starts[cone], c.starts[cone + 1])
@@ -110,8 +112,8 @@ def correct(c: ConeData) -> float:
 
 
 @Kernel
-def recentre(c: ConeData) -> float:
-    """As `correct`, for what brings that product's eigenvalues between `low` and `high`."""
+def centrality_term(c: ConeData) -> float:
+    """Set out = W⁻¹u, where λ∘u moves the eigenvalues of W⁻¹a ∘ Wb into [low, high]."""
     u = c.out
     for cone in range(c.count):
         head, end = c.starts[cone], c.starts[cone + 1]
@@ -128,9 +130,11 @@ def recentre(c: ConeData) -> float:
 
 
 @Kernel
-def approach(c: ConeData) -> float:
-    """A step t·b multiplies each aᵀJa by 1 + 2·linear·t + quadratic·t². Return 1/t for the first
-    t at which some cone is left."""
+def boundary_rate(c: ConeData) -> float:
+    """Return 1/t for the least t at which a + t·b leaves some cone, or 0 if there is none.
+
+    The step multiplies each aᵀJa by 1 + 2·linear·t + quadratic·t², whose coefficients are stored.
+    """
     a, b, rate = c.a, c.b, 0.0
     for cone in range(c.count):
         head, end = c.starts[cone], c.starts[cone + 1]

@@ -1,116 +1,122 @@
-"""The thresholds of the interior method. None has a unit: sizes come from the iterate."""
+"""The parameters of the interior-point method. None has a unit: all sizes come from the iterate.
 
-SMALL = 1e-3  # of its typical size: a variable counts as at least this in the size of a row
-FAR = (1e3, 1e-5)  # and as at most this, plus this share of itself
-ROUNDING = 1e-14  # of the terms of a sum
+tests/methods/interior/test_safeguards.py has, for each safeguard, a problem that needs it.
+"""
 
-# The start
-MARGIN = 0.5  # from the bounds, as a share of a typical slack or of the worst violation
-FIRST_GAP = 10.0  # times what the gradient could gain within the bounds and the variables' sizes
-NEARBY = 0.1  # scales margins by itself, and the gap by its square, to stay near a given point
-REACH = 100.0  # times a variable's first size: further out, the barrier pulls back
-ENTERED = 1e-2  # of its terms: once no row is missed by more, a ratio's value means something
-SPREAD = 3.0  # times its size, by which a random start moves a variable that has no near bounds
-FEW_RATIOS = 10  # up to which each leads a start by itself
-FAINT = 1e-2  # the least weight of a ratio in such a start
-LED = 1e-2  # the relative error at which it goes over to the true weights
+from typing import NamedTuple
 
-# The Newton system
-PRIMAL_SHIFT = 1e-9  # ρ; much less loses free variables to rounding, and much more slows them
-DUAL_SHIFT = 1e-12  # δ, so that a row that is pivoted before its variables leaves them four digits
-PIVOT_SHIFT = 1e-15  # δ, as a share of a row's pivot: the rounding that a dependent row leaves
-CAUTIONS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, when a factorisation breaks down
-BREAKDOWN = 10.0  # a solution that misses by this many right-hand sides shows that it has
-POOR = (100.0, 1e-10)  # an error above this many times what is asked, and this, calls for pivoting
-PIVOT_THRESHOLDS = (1e-6, 1e-2)  # which is tried with these in turn; the first is far the quicker
-PIVOTED_SHIFTS = (1e-6, 1e-18)  # then this share of ρ is enough, and this δ for a row's own size
-ACCURACY = (1e-13, 1e-6)  # the range of the relative error that is asked of a solve
-ACCURACY_LEAD = 1e-4  # within that range, it is this share of the relative gap
-LAST_ACCURACY = 1e-11  # and at most this, times the gap over the wanted error
-PREDICTOR = 1e3  # times as much will do for the predictor
-UNREFINED = 1e-10  # which is not even checked while the accuracy is above this
-BLEND = (0.25, 6.0, 1e-10)  # the correction's share: factors on the last and on a failed one; least
-BARELY = 0.2  # after a shorter step, a blend counts as failed
-STALE = 1e4  # forces of y that are this much larger than all others are of dependent rows
+from distsum.core import tolerances
 
-# The gap
-LAG = 1e-2  # it stays above this share of what the errors are worth, or iterates jam on the bounds,
-DECREMENT = 0.1  # unless that is above this share of Newton's decrement
-RESTING = 0.3  # and above this share of the wanted error
-CENTRED = (0.9, 0.3)  # after a step this long, it keeps at most this share unless that holds it
-HELD = 0.1  # where the error holds up this share of it, a step is a plain Newton step
-BLOCKED = 0.1  # after a shorter step it may grow: to the worth of the rows' residuals,
-JAMMED = 0.3  # or to this share of the gradient's error,
-GROWTH = 10.0  # by at most this factor
-OVERSHOOT = 0.1  # below this share of the wanted error,
-LAST_FALL = 0.2  # it keeps this share of itself in each iteration
+# Scales
+NEGLIGIBLE = 1e-3  # of its typical size: the least size that a variable or a value is taken to have
+FAR = (
+    100.0  # times the initial size of x: further out the barrier pulls back, and x may be on a ray
+)
+ROUNDING = 1e-14  # of its terms: the error of an entry of c or ∇f, which a lifted row adds up twice
+
+# Tolerances. Those of feasibility are fractions of the audit's, which must accept the answer.
+ROW_TOLERANCE = tolerances.PRIMAL_FEASIBILITY / 4
+ZERO_ROW_TOLERANCE = tolerances.CANCELLATION / 5  # of its norm, for a row whose variables are all 0
+ABSOLUTE_TOLERANCE = 0.3 * tolerances.ABSOLUTE_FEASIBILITY
+NONLINEAR_TOLERANCE = tolerances.NONLINEAR_FEASIBILITY / 10
+DUAL_TOLERANCE = tolerances.DUAL_FEASIBILITY / 5
+FARKAS_TOLERANCE = tolerances.CANCELLATION / 10
+SIZE_CAP = (
+    1e3,
+    1e-5,
+)  # in a row's terms, |w| counts as at most the first plus the second times |w|
+
+# Termination
+TARGET_ERROR = 0.2  # of tol: the error at which a solve stops
+ACCEPTABLE_ERROR = 0.5  # of tol: an error that will do if the target cannot be reached
+ACCEPTABLE_ITERATIONS = 6  # that may follow an acceptable iterate, for better multipliers
+FINEST_TOLERANCE = 1e-12  # the least tol that is worked to
+LEAST_VALUE = 1e-2  # of the initial size of f, or of 1: below this the target is absolute
+TRUSTED_DISTANCE = 1e4  # times the relative reduced cost: how far a nonconvex f follows its tangent
+PHASE_1_MARGIN = 0.05  # of the excess: the sᵀz below which the excess is taken to stay positive
+PATIENCE = 40  # iterations within which an error must fall
+PROGRESS = 0.8  # to this share of its record
+MAX_ITERATIONS = 600  # from one initial point
+
+# The initial point
+BOUND_PUSH = 0.5  # of a typical slack or of the worst violation: the margin from the bounds
+INITIAL_COMPLEMENTARITY = 10.0  # times what f could gain, to first order, over the variables' sizes
+WARM_START = 0.1  # the freedom of a start that is to stay near its point
+APPROACHED = 1e-2  # of its terms: with no row violated by more, the ratios mean something
+
+# Multistart
+START_RADIUS = 3.0  # times its size: how far a random start moves a variable without near bounds
+FEW_RATIOS = 10  # up to which each ratio is favoured by a start of its own
+LEAST_WEIGHT = 1e-2  # of a ratio in the weighted phase
+WEIGHTED_TOLERANCE = 1e-2  # the relative error at which that phase ends
+
+# The KKT system
+PRIMAL_REGULARISATION = 1e-9  # ρ; much less loses free variables to rounding, much more slows them
+DUAL_REGULARISATION = 1e-12  # δ, which leaves four digits to variables pivoted after their row
+PIVOT_ROUNDING = 1e-15  # of a row's pivot, added to δ: what rounding leaves of a dependent row
+REGULARISATION_BOOSTS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, after a breakdown
+BREAKDOWN = 10.0  # times the right-hand side: a residual that shows the factors to be useless
+FINEST_ACCURACY, COARSEST_ACCURACY = 1e-13, 1e-6  # the range of a solve's relative residual
+ACCURACY_PER_MU = 1e-4  # within that range, it is this share of the relative μ
+ACCURACY_AT_TARGET = 1e-11  # and at most this, times sᵀz over the target
+PREDICTOR_SLACK = 1e3  # times that residual will do for the predictor
+INFLATED_Y = 1e4  # times all other terms of the dual residual: a Jᵀy that is due to dependent rows
+
+# Inertia correction
+CONVEXIFY_DECAY, CONVEXIFY_GROWTH = 0.25, 6.0  # the factors on the last θ, and on one that failed
+LEAST_CONVEXIFY = 1e-10
+CONVEXIFIER_FLOOR = 0.1  # of the mean ratio: the least κ, for a ratio that passes through 0
+
+# The barrier parameter
+SIGMA_WHEN_CENTRED = 0.3  # the largest σ after a long step
+ERROR_FLOOR = 1e-2  # of the primal and dual errors: the least sᵀz
+DECREMENT_FLOOR = 0.1  # of the Newton decrement: the most that the dual floor asks
+JAMMED_FLOOR = 0.3  # of the dual error: the least sᵀz after a short step
+MU_GROWTH = 10.0  # the largest factor by which μ grows in one iteration
+
+# The corrector
+SECOND_ORDER_CAP = 0.25  # of sᵀz: the most that the second-order term may add to it
+CENTRALITY_CORRECTORS = 3
+CENTRAL_RANGE = (0.1, 10.0)  # times its target: where they bring each product s∘z
 
 # The step
-TO_BOUNDARY = 0.99
-TO_BOUNDS = 0.999  # for a convex sum with no cones, which centres itself again at once
-SECOND_ORDER = 0.25  # the share of the gap that Mehrotra's correction may add to it
-CORRECTED = 0.5  # a corrector that goes less far than this share of the predictor is weakened
-CORRECTORS = 3  # for centrality, among the many rows of a minimax
-CENTRAL = (0.1, 10.0)  # times its target: the range into which they bring each product s·z,
-BOLDER = (1.5, 0.15)  # for a step of this multiple of the last, plus this
-LONGER = 1.05  # the factor by which one must lengthen the step
-AGREEMENT = 0.5  # the share of the promised fall by which a function may miss its model
-ROW_AGREEMENT = 1.0  # of its terms, by which a curved row may rise above its tangent
-BACK_FROM_BOUNDS = 0.7  # shortens a step along which the barrier misses it
-BACKTRACKS = 40
-CUT = 0.05  # a step that the functions cut below this share raises the damping
-# Its least and most; its factors after such a cut, and after none.
-DAMPING = (1e-6, 1.0, 100.0, 0.1)
-REST_DAMPING = 1e-3  # once nothing is left to gain along a ray
+FRACTION_TO_BOUNDARY = 0.99
+CONVEX_FRACTION_TO_BOUNDARY = 0.999  # for a convex sum without cones, which recentres at once
+SHORT_STEP, LONG_STEP = 0.1, 0.9  # a step below the first is blocked; above the second, it is free
+JAMMED_STEP, JAMMED_COST = 3e-3, 4  # a step below the first spends this much patience
+ARMIJO = 0.5  # η: the share of the promised decrease by which a function may exceed its model
+BARRIER_BACKTRACK = 0.7
+MAX_BACKTRACKS = 40
+POOR_MODEL = 0.05  # backtracking to less than this share of a step raises the damping
+DAMPING_RANGE = (1e-6, 1.0)
+HOLDING_DAMPING = 1e-3  # holds x still on a ray, once nothing is left to gain along it
 
-# The moving level
-LEVEL_LEAD = 0.5  # times the gap: how far it is kept below the largest component
-LEVEL_BEND = 0.2  # by which, as a logarithm, an outer function may miss its secant on the way
-LEVEL_WEIGHT = 0.75  # the power of a row's multiplier by which its part of the gap grows
-MANY_LEVEL_ROWS = 200  # from which that, and correctors, save time
-LEVEL_STEP = 0.1  # after a shorter step it stays, so that the iterates can centre themselves
-# Of the tolerance: its least, usual and greatest distance at the end.
-LEVEL_RANGE = (0.15, 0.5, 0.9)
-LEVEL_UNIT = 0.1  # as UNIT, for that tolerance
-FAR_LEVEL = 1e4  # times a ratio's size: a level beyond this is moved in to it
-TOWARD_LOWEST = 0.1  # the share of the way to an outer function's least value that a move leaves
-OFFSET_UNIT = 1e-6  # of the offsets in x: the least size of a value, for that tolerance
-FAR_GAIN = 0.05  # of the tolerance: by which a point far out must be better, to be kept
-LEFT_OUT = 0.03  # of the excess of other components: the error at which a working set grows
-COLLAPSED = 1e-5  # of their terms: with N and D below this, a row that is missed shows in N/D
-ASTRAY = 1e3  # an error that grows by this factor ends the moves, and calls for rounds
-ROUNDS = 30
-ROUND_GAP = 0.1  # of what a round gains: the error at which it ends
-PROVING = 0.5  # of the wanted error: the gap at which the multipliers are given time to settle
-PROVED = 0.5  # of the excess over the level: the error of multipliers that prove it out of reach
-
-# The end
-ENOUGH = 0.5  # of the tolerance: the error that will do
-GAP = 0.2  # of the tolerance: the wanted error
-FINEST = 1e-12  # the least tolerance that is worked to
-# Of the value's first size, or of 1: the least value that the wanted error is a share of.
-UNIT = 1e-2
-ROWS = 1e-9  # of its terms, by which a row may be missed
-LIMITS = 2e-8  # the same for a curved constraint, whose terms count as at most 1
-VANISHED = (2e-12, 3e-9)  # a row of zeros may be missed by this share, and at most by this much
-BALANCED = 2e-9  # of its terms: a smaller reduced cost counts as zero where no bound holds it
-STRAIGHT = 1e4  # a sum that is not convex is followed for this many relative reduced costs
-CLEAR = 0.05  # of an excess: the gap at which its multipliers are near enough to a proof
-POLISHES = 6  # iterations that may follow a first-order point, for better multipliers
-PATIENCE = 40  # iterations in which the error must fall
-JAM = (3e-3, 4)  # under curved rows or a level, a shorter step counts as this many of those
-PROGRESS = 0.8  # to this share
-ITERATIONS_A_START = 600
+# Restoration and infeasibility
+RESTORATION_GROWTH = 100.0  # an error that grows by this factor, while x is infeasible, begins it
+RESTORATION_AFTER = 10  # so do this many steps that do not halve the primal residual
+RESTORATION_FREEDOM = 30.0  # it starts this much further from the bounds
+PROOF_AFTER = 5  # after this many such steps, a certificate of infeasibility is looked for
 
 # Divergence
-ESCAPED = 30.0  # times REACH: an iterate this far out is tested for a ray, and again at each factor
-DECAYED = 5.0  # times its size: from here on an exponential may have reached its limit
-FAR_END = 1e9  # times the size of x: where a ray is tested against curved constraints
-STEEPER = 1e6  # a gradient that has grown by this factor is tested for a pole
-STRAINED = 100.0  # an error that grows by this factor while rows are unmet calls for X to be found
-WIDE = 30.0  # by itself, from margins that are this much wider
-STUCK = 10  # so do this many iterations that do not halve the rows' miss
-# After so many, the multipliers are made exact; then, with no objective, an LP is asked.
-DOUBTFUL = 5
-CANCELLED = 1e-12  # of its terms: a smaller reduced cost counts as zero in a proof of emptiness
-EXPLODED = 1e12  # a gap that has grown by this factor, with rows unmet, says that X is empty
+RAY_TEST_GROWTH = 30.0  # a ray is looked for beyond FAR, each time that x has grown by this factor
+POLE_TEST_GROWTH = 1e6  # a pole is first looked for when ∇f has grown by this factor
+
+
+# Minimax
+class _Shares(NamedTuple):
+    least: float
+    usual: float
+    most: float
+
+
+FINAL_LEVEL = _Shares(0.15, 0.5, 0.9)  # of tol: how far below the best value the level ends
+LEAST_LEVEL = 0.1  # as LEAST_VALUE, for that tolerance
+LEVEL_LEAD = 0.5  # times sᵀz: how far the level is kept below t until then
+LEVEL_NONLINEARITY = 0.2  # as a logarithm: by how much ρ may miss its secant over one move
+FAR_LEVEL = 1e4  # times a row's present ratio: the most that its limit ρ is taken to be
+MANY_COMPONENTS = 200  # from which weighted centring and centrality correctors save time
+CENTRING_POWER = 0.75  # of a row's multiplier, by which its centring weight grows
+WORKING_SET_ERROR = 0.03  # of what the working set leaves out: the error at which it grows
+ASTRAY = 1e3  # an error that grows by this factor ends the moves, and begins the rounds
+ROUND_TOLERANCE = 0.1  # of what a round gains: the error at which it ends
+MAX_ROUNDS = 30

@@ -6,7 +6,7 @@ from level_problems import chebyshev, distance, every_kind, scene
 
 import distsum as ds
 from distsum import Affine, Box, Polyhedron, Power, maximin, minimax
-from distsum.methods.interior import groups
+from distsum.methods.interior.formulation import groups
 
 I2, I3 = np.eye(2), np.eye(3)
 GAINS = 0.2 * (1 - I3) * [1, 2, 3]
