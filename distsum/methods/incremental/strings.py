@@ -44,11 +44,9 @@ _VECTORS_PER_STRING = 4  # the memory that a join needs, in vectors of n numbers
 
 _OLD_CUTS = 24  # how many cuts of earlier cycles are kept; more hardly save a cycle
 _RELAXATION = 1.5  # of the projection onto the cuts; any factor in (0, 2) is Fejér monotone
-# The Gram matrix of the cuts' unit normals is regularised, since cuts may be parallel. This is the
-# square of the angle below which they count as such.
+# The Gram matrix of the cuts' unit normals is singular if a row is unused or two cuts are parallel.
+# This multiple of the identity makes the dual problem strictly concave.
 _REGULARISATION = 1e-12
-# If the projection still violates a cut by this share of the deepest, they have no common point.
-_INCONSISTENT = 0.5
 
 # The fields that a string copies from its start when a pass begins, and those that it accumulates.
 _COPIED = ("iteration", "step_length", "evaluating", "stepping")
@@ -237,7 +235,7 @@ class Cuts:
     def add_and_project(self, moves: Array, gains: Array) -> Array | None:
         """Add the cuts of these sweeps, and return the relaxed step from x onto all the cuts.
 
-        The result is None if the sweeps prove no new cut, or if the projection fails.
+        The result is None if the sweeps prove no new cut, or if the cuts have no common point.
         """
         moves = moves / self._scale
         lengths = np.linalg.norm(moves, axis=1)
@@ -254,9 +252,6 @@ class Cuts:
         deepest = self._depths.max()
         multipliers = least_nonnegative(self._gram + self._regularisation, -self._depths / deepest)
         if multipliers is None:
-            return None
-        if not (self._depths / deepest - self._gram @ multipliers).max() < _INCONSISTENT:
-            self._normals[:], self._depths[:], self._gram[:] = 0.0, 0.0, 0.0
             return None
         return _RELAXATION * deepest * multipliers @ self._normals * self._scale
 
