@@ -59,7 +59,7 @@ def _is_linear(part: Part) -> bool:
 def _can_screen(part: Part) -> bool:
     """Return whether the part's inequalities hold wherever their Lipschitz residuals are negative.
 
-    That fails if an outer function has a bounded domain: log(1 + r) ≤ c is also violated at r ≤ −1.
+    That fails if an outer function has a bounded domain: √(log r) ≤ c is also violated at r < 1.
     """
     return bool(part.data.lipschitz) and not (part.chain is not None and part.chain.has_edge)
 

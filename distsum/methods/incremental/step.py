@@ -70,7 +70,7 @@ def step(work: Workspace, token: Token, segment: Segment, part: PartData, i: int
         level = part.level[i]
         residual = level_residual(part, i, level)
         if residual <= 0.0 and part.denominator_sign[i] * part.D > 0.0:
-            return 0.0  # N/D misses the level only by the rounding of the division
+            return 0.0  # fᵢ exceeds fᵢ* only through rounding
         aim_along_residual(part, i, level)
     while True:  # at most twice: with ∇h, and then with a quasi-subgradient
         if not residual > 0.0:

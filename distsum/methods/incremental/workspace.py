@@ -125,7 +125,7 @@ class Workspace(Struct):
     x: Doubles
     z: Doubles
     warm_start: Doubles
-    notes: Doubles  # the projection's screening data (sets/watch.py), then that of screening.py
+    notes: Doubles  # the projection's screening data (sets/screening.py), then the ring's
     warm_length: int
     screening: Screening
     # Buffers.
