@@ -45,7 +45,7 @@ class SparseLDL:
         except RuntimeError as error:
             raise ZeroPivot(str(error)) from None
         self.singular = False  # whether the last `refactor` met a zero pivot
-        self._last_row: int | None = None  # in the order of elimination
+        self._last_row: int | None = None  # in the order of elimination; `factors` sets it
         self._last_inverse = math.nan  # of that row's pivot
 
     def refactor(self, values: Array) -> None:
@@ -55,7 +55,7 @@ class SparseLDL:
         # Reading D copies all of L, which can take as long as the factorisation. One solve gives
         # the inverse of the last pivot, and if that has changed, the factorisation ran to its end.
         if self._last_row is None:
-            self._last_row = int(self.factors()[2][-1])
+            self.factors()
         unit = np.zeros(self._upper.shape[0])
         unit[self._last_row] = 1.0
         before, self._last_inverse = self._last_inverse, self._solver.solve(unit)[self._last_row]
@@ -64,7 +64,9 @@ class SparseLDL:
 
     def factors(self) -> tuple[scipy.sparse.csc_array, Array, Array]:
         """Return L without its unit diagonal, the diagonal of D, and the order of the rows."""
-        return self._solver.factors()
+        L, diagonal, order = self._solver.factors()
+        self._last_row = int(order[-1])
+        return L, diagonal, order
 
     def positive(self) -> int:
         """Return the number of positive pivots, as far as the first zero one."""

@@ -22,14 +22,6 @@ from distsum.prepare.signs import assign_signs, first_true, keeps_to_positive_si
 from distsum.sets.activity import ActivityBounds
 from distsum.sets.parallel_rows import row_factors
 
-__all__ = [
-    "check_quasi_convex",
-    "has_convex_residuals",
-    "is_convex",
-    "is_pseudoconvex",
-    "keeps_to_positive_side",
-]
-
 
 def check_quasi_convex(part: Part, activity: ActivityBounds, *, by_level: bool = False) -> None:
     """Record the part's signs, or raise an InputError that states the rule which it breaks.

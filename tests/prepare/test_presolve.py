@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from awkward import SETS, draw, with_rows_repeated
+from launch import cli
 
 import distsum as ds
 from distsum.prepare.presolve import Presolve
@@ -121,3 +122,15 @@ def test_auxiliary_problems_stay_out_of_the_verbose_log(caplog):
     assert result.fun == pytest.approx(0.25)
     assert lines[0].startswith("redundant rows added for signs")
     assert sum("linear rows remain" in line for line in lines) == 1
+
+
+@pytest.mark.mpi
+def test_ranks_report_the_same_presolve_once(tmp_path):
+    A = np.random.default_rng(0).uniform(0.5, 1, (8, 3))
+    A[0, 0] = A[7, 1] = 0.1 + 0.2 - 0.3  # one for each rank
+    ds.save(
+        ds.minimize(ds.Affine(A, 1) / ds.Affine(A[:, ::-1] + 1, 2), ds.Box(0, 1)), tmp_path / "p.h5"
+    )
+    done = cli("run", "p.h5", "--verbose", "--starts", 1, "--out", "r.h5", ranks=2, cwd=tmp_path)
+    assert done.returncode == 0
+    assert (done.stdout + done.stderr).count("presolve: small coefficients dropped: 2") == 1
