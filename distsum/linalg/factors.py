@@ -44,28 +44,39 @@ class SparseLDL:
             self._solver = factor() if quick else run_interruptibly(factor)
         except RuntimeError as error:
             raise ZeroPivot(str(error)) from None
-        self.singular = False  # whether the last `refactor` met a zero pivot
-        self._last_row: int | None = None  # in the order of elimination; `factors` sets it
-        self._last_inverse = math.nan  # of that row's pivot
+        self._singular: bool | None = False  # None until the last `refactor` has been checked
+        self._last_row: int | None = None  # in the order of elimination
+        self._last_inverse = math.nan  # of that row's pivot at the last check, if known
 
     def refactor(self, values: Array) -> None:
         """Factor a matrix with the same pattern, given the values of its upper triangle."""
-        self._upper.data = values
+        if self._singular is None:
+            self._last_inverse = math.nan
+        self._upper.data, self._singular = values, None
         self._solver.update(self._upper, upper=True)
-        # Reading D copies all of L, which can take as long as the factorisation. One solve gives
-        # the inverse of the last pivot, and if that has changed, the factorisation ran to its end.
-        if self._last_row is None:
+
+    @property
+    def singular(self) -> bool:
+        """Whether the last `refactor` met a zero pivot.
+
+        Reading D copies all of L, which can take as long as the factorisation. One solve gives the
+        inverse of the last pivot, and if that has changed, the factorisation ran to its end.
+        """
+        if self._singular is None and self._last_row is not None:
+            unit = np.zeros(self._upper.shape[0])
+            unit[self._last_row] = 1.0
+            inverse = self._solver.solve(unit)[self._last_row]
+            if abs(float(inverse) - self._last_inverse) > 0:  # false for NaN
+                self._singular, self._last_inverse = False, float(inverse)
+        if self._singular is None:
             self.factors()
-        unit = np.zeros(self._upper.shape[0])
-        unit[self._last_row] = 1.0
-        before, self._last_inverse = self._last_inverse, self._solver.solve(unit)[self._last_row]
-        finished = abs(self._last_inverse - before) > 0  # false for NaN
-        self.singular = not finished and not self.factors()[1].all()
+        return bool(self._singular)
 
     def factors(self) -> tuple[scipy.sparse.csc_array, Array, Array]:
         """Return L without its unit diagonal, the diagonal of D, and the order of the rows."""
         L, diagonal, order = self._solver.factors()
-        self._last_row = int(order[-1])
+        self._singular, self._last_row = not diagonal.all(), int(order[-1])
+        self._last_inverse = math.nan if self._singular else 1.0 / float(diagonal[-1])
         return L, diagonal, order
 
     def positive(self) -> int:

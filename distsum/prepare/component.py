@@ -10,12 +10,13 @@ import math
 from distsum.compiled.kernels import helper
 from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at
-from distsum.core.tolerances import ROUNDING
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.model.outer.base import OuterData
 from distsum.model.terms.rows import TermData
 
 # In `within_tolerance`, variables near 0 count with this share of their typical sizes.
 _TYPICAL_SHARE = 0.01
+_LIMIT_ROUNDING = ACCUMULATED_ROUNDING / 10  # about 3·ROUNDING; see `within_tolerance`
 
 
 class PartData(Struct):
@@ -184,17 +185,19 @@ def within_tolerance(
     This is the audit's test, `violated` in `evaluator`, in a form that needs only one gradient:
 
         audit:   excess ≤ tol·clip(M, unit, 1) + ROUNDING·M + data_rounding(x)
-        kernel:  excess ≤ tol·clip(m, u, 1)    + ROUNDING·|limit|
+        kernel:  excess ≤ tol·clip(m, u, 1)    + _LIMIT_ROUNDING·|limit|
 
     The audit's magnitude M is |limit| plus the absolute values of all the terms inside f. Here m =
-    |limit| + Σⱼ|xⱼ·∂f/∂xⱼ|, which is at most M by the triangle inequality, so the kernel is the
-    stricter. The exception is the floor, for terms that all vanish at x. The audit's `unit` comes
-    from the violations at the start, which a kernel does not know, so u = Σⱼ scaleⱼ·|∂f/∂xⱼ| stands
-    in for it, reduced to a hundredth to stay below it. With tol = 0 no rounding error is allowed
-    either.
+    |limit| + Σⱼ|xⱼ·∂f/∂xⱼ|, which is at most M by the triangle inequality. In two places the kernel
+    can only estimate, and the audit has the last word:
+
+    - The audit's floor `unit` comes from the violations at the start, which a kernel does not know.
+      A hundredth of Σⱼ scaleⱼ·|∂f/∂xⱼ| stands in for it as u.
+    - Rounding error is allowed for as if M were 3·|limit|. On the boundary, M is at least 2·|limit|
+      for an affine f. With tol = 0 none is allowed.
     """
     level = abs(part.limit[i] if part.chained else part.level[i])
-    excess -= ROUNDING * level if block.tolerance > 0.0 else 0.0
+    excess -= _LIMIT_ROUNDING * level if block.tolerance > 0.0 else 0.0
     if excess > block.tolerance:
         return False
     if excess <= block.tolerance * level or not part.differentiable:

@@ -84,7 +84,7 @@ def _set_least_values(part: Part, presolved: PresolvedProblem, by_lp: bool) -> N
     part.least[:] = least = np.where(np.isfinite(least), least, -np.inf)
     part.data.level[:] = part.ratio_at(least)
     # A component within the rounding error of its own evaluation is at its minimum.
-    rounding = 0.1 * ACCUMULATED_ROUNDING * np.abs(np.nan_to_num(least, neginf=0.0))
+    rounding = ACCUMULATED_ROUNDING / 10 * np.abs(np.nan_to_num(least, neginf=0.0))
     part.skip_at[:] = np.where(attained, least + rounding, -np.inf)
 
 

@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 
 from distsum.compiled.products import least_on_box, product_size
-from distsum.core.tolerances import EPSILON, ROUNDING
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import rows_at
 from distsum.sets.parallel_rows import PARALLEL, SCREENED_COLUMNS, parallel_classes
@@ -29,7 +29,7 @@ from distsum.sets.region import LP_ROUNDING, FeasibleRegion, stack
 # This must not exceed `region.PROPAGATION_ROUNDS`. Postsolve gives a removed row no multiplier, so
 # the audit has to find the bound that replaced it by propagation over the original rows.
 _ROUNDS = 8
-_FORCING = 4.5 * EPSILON  # the largest slack of a forcing row, relative to its terms
+_FORCING = ACCUMULATED_ROUNDING / 100  # the largest slack of a forcing row, relative to its terms
 
 
 @dataclass
@@ -95,7 +95,7 @@ class Presolve:
         if equalities.infeasible or inequalities.infeasible:
             return
         # Two rows may fix a variable at one value that they round differently.
-        if (lb - ub > ROUNDING * np.abs(ub)).any():
+        if (lb - ub > 4 * _FORCING * np.abs(ub)).any():
             return
         crossed = lb > ub
         lb[crossed] = ub[crossed] = np.clip(lb, original.lb, original.ub)[crossed]

@@ -26,7 +26,7 @@ from distsum.sets.region import FeasibleRegion
 # An entry is an outlier if it is below this share of the largest in both its row and its column:
 # first in the user's units, and then after equilibration.
 _OUTLIER_SHARES = (1e-12, 1e-8)
-_NEGLIGIBLE = 0.1 * ACCUMULATED_ROUNDING  # beside numbers of order 1, less is a rounded zero
+_NEGLIGIBLE = ACCUMULATED_ROUNDING / 10  # beside numbers of order 1, less is a rounded zero
 _AGREEMENT = math.log(1e4)  # estimates further than this from the median are rejected
 _CONSTRAINT_WEIGHT = 2.0  # of all bounds, and of all rows, against 1 for all constants of terms
 # Epsilons and stand-ins for infinity are written as extreme numbers. Outside 1e±3 an estimate loses

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from distsum.compiled.products import product_size
-from distsum.core.tolerances import ACCUMULATED_ROUNDING, EPSILON
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import nonzeros
 from distsum.model.terms.rows import TermRows
@@ -22,7 +22,7 @@ from distsum.prepare.sample import Sample
 
 # The error of a few operations on the user's data. A coefficient is compared with the largest of
 # its column, or with 1, and a whole row with the largest terms of all rows.
-_DATA_ERROR = 4.5 * EPSILON
+_DATA_ERROR = ACCUMULATED_ROUNDING / 100
 
 
 def without_small_coefficients(

@@ -14,7 +14,7 @@ from distsum.compiled.structs import Doubles, call
 from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION
 from distsum.sets.projection_data import FAILED, PROJECTED, Projection, projection_at
 
-_TOLERANCE = 0.1 * ACCUMULATED_ROUNDING  # relative to the size of the ball, and to the multiplier
+_TOLERANCE = ACCUMULATED_ROUNDING / 10  # relative to the size of the ball, and to the multiplier
 _MOST_STEPS = 300
 # Until the root is bracketed, ν grows by this many secant steps, but within these multiples of ν.
 _OVERSHOOT, _LEAST_GROWTH, _MOST_GROWTH = 1.5, 0.5, 1e3

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import highspy
 
 _ZERO_REDUCED_COST = 10 * CANCELLATION  # relative to the terms that cancel in the reduced cost
-_MULTIPLIER_ROUNDING = 0.1 * ACCUMULATED_ROUNDING  # of a multiplier, or of a sum of their products
+_MULTIPLIER_ROUNDING = ACCUMULATED_ROUNDING / 10  # of a multiplier, or of a sum of their products
 _COST_FACTORS = (1.0, 1e5, 1e10)  # tried in turn, until the multipliers prove the value
 _INTERRUPTIBLE_ROWS = 300  # a smaller LP ends in a moment, and callbacks would only slow it
 _HIGHS_TOLERANCE = 1e-9  # for primal and dual feasibility

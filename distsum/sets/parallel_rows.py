@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum.compiled.products import product, product_size, row_norms
-from distsum.core.tolerances import ACCUMULATED_ROUNDING, ROUNDING
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import (
     are_multiples,
@@ -25,7 +25,7 @@ from distsum.sets.region import FeasibleRegion
 
 # The relative error allowed in an entry. Both rows are rounded data, and the factor between them is
 # a quotient of two rounded sums.
-PARALLEL = 4 * ROUNDING
+PARALLEL = ACCUMULATED_ROUNDING / 10
 _HASH_DIGITS = 10  # so few that rounding errors seldom change a hash, and enough to separate rows
 SCREENED_COLUMNS = 16  # of a wide dense matrix, which usually spare a pass over the others
 

@@ -20,7 +20,7 @@ from distsum.inputs.arrays import entries
 # The error in a row at a vertex that an LP solver returns, relative to the terms of the row.
 LP_ROUNDING = 0.1 * CANCELLATION
 PROPAGATION_ROUNDS = 12  # the longest chain of rows that bound propagation follows
-_SAFETY_MARGIN = 0.1 * ACCUMULATED_ROUNDING  # of its terms, so that rounding cuts off no point
+_SAFETY_MARGIN = ACCUMULATED_ROUNDING / 10  # of its terms, so that rounding cuts off no point
 _PROGRESS = 0.1  # another round follows only if some interval has lost this share of its width
 
 Ranges = tuple[Matrix, Array, Array]  # (A, lower, upper), for lower ≤ Ax ≤ upper

@@ -86,3 +86,12 @@ def test_each_sparse_solver_reports_a_singular_block_and_recovers(kind):
         else:
             assert K @ solver.solve(rhs) == pytest.approx(rhs)
             assert solver.positive() == 120
+
+
+def test_a_zero_pivot_is_noticed_after_a_factorisation_that_was_never_used():
+    regular = np.ones((3, 3)) + np.eye(3)
+    solver = factors.SparseLDL(upper_triangle(regular))
+    assert solver.positive() == 3
+    solver.refactor(upper_triangle(2 * regular).data)
+    solver.refactor(upper_triangle(np.ones((3, 3))).data)
+    assert solver.singular
