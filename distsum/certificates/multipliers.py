@@ -2,24 +2,34 @@
 
 With g the gradient of the objective, multipliers y must leave *reduced costs* g + Aᵀy that are zero
 except where a bound on a variable takes them up. For a known active set that is a weighted
-least-squares problem (Nocedal and Wright 2006, chapter 18).
+least-squares problem (`fitted_multipliers`). Where the active set is in doubt, the multipliers of a
+quadratic model decide it by complementarity (`QuadraticModel`). Nocedal and Wright (2006, chapter
+18) describe both estimates.
 """
 
+import bisect
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
-import qdldl
+import scipy.linalg
 import scipy.sparse
 
-from distsum.core.tolerances import CANCELLATION, EPSILON
-from distsum.core.types import Array, Matrix
-from distsum.inputs.arrays import dense
+from distsum.compiled.products import column_sums, product, product_size
+from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION, EPSILON, ROUNDING
+from distsum.core.types import TINY, Array, Matrix
+from distsum.inputs.arrays import dense, entries
+from distsum.linalg.factors import SparseLDL, ZeroPivot
+from distsum.prepare.evaluator import scaled_rows
 from distsum.prepare.part import Part
-from distsum.process.control import run_interruptibly
+from distsum.process.control import check_interrupt
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS, active_rows, ball_normals
 from distsum.sets.multipliers import Multipliers, NormSubgradients
 from distsum.sets.region import FeasibleRegion, stack
+
+_MOST_NEWTON_STEPS = 100  # on the dual of a quadratic model; each may change one active constraint
+_NEWTON_WORK = 2_000_000  # entries of A times steps, so that a model does not outlast the solve
+_LARGE = 20_000  # entries of A, from which no Newton step is taken that is not clearly needed
 
 
 def fitted_multipliers(
@@ -72,25 +82,142 @@ def smoothed_kinks(parts: list[Part], x: Array, smoothing: float) -> NormSubgrad
     return kinks
 
 
+@dataclass
+class QuadraticModel:
+    """The QP: minimise g·d + ½·Σ hⱼ·dⱼ² with lower ≤ d ≤ upper, and Ad = b or Ad ≤ b by row.
+
+    All h are positive, and the QP is feasible. For multipliers y, the step that minimises the
+    Lagrangian is d(y) = clip(−(g + Aᵀy)/h). The dual function is concave and piecewise quadratic,
+    with the gradient A·d(y) − b. It is maximised by an active-set Newton method with exact line
+    search. Every test is by row or by variable, so a variable that is tiny beside the others is
+    solved as accurately as they are, which no general QP solver would do.
+    """
+
+    g: Array
+    g_magnitude: Array
+    h: Array
+    lower: Array
+    upper: Array
+    A: Matrix
+    b: Array
+    b_error: Array  # how well b is known
+    is_equality: Array
+
+    def step(self, reduced_costs: Array) -> Array:
+        """Return d(y), given g + Aᵀy."""
+        return np.clip(-reduced_costs / self.h, self.lower, self.upper)
+
+    def multipliers(self, y: Array, accuracy: float) -> Array | None:
+        """Return the multipliers of the rows, starting from y; None if they were not found.
+
+        They are exact if that is cheap. Otherwise their estimated error changes no reduced cost by
+        more than `accuracy` times its magnitude.
+        """
+        size = entries(self.A)
+        steps_left = int(np.clip(_NEWTON_WORK // max(size, 1), 3, _MOST_NEWTON_STEPS))
+        squares = self.A * self.A
+        while True:
+            check_interrupt()
+            sums, sizes = column_sums(self.A, y)
+            reduced, magnitude = self.g + sums, self.g_magnitude + sizes
+            d = self.step(reduced)
+            inverse_h = ((self.lower < d) & (d < self.upper)) / self.h  # of the free variables
+            gradient = product(self.A, d) - self.b
+            noise = self.b_error + ROUNDING * product_size(
+                self.A, np.abs(d) + magnitude * inverse_h
+            )
+            active = self.is_equality | (y > 0) | (gradient > noise)
+            if not (unsolved := active & (np.abs(gradient) > noise)).any():
+                return y
+
+            diagonal = squares @ inverse_h  # of the dual function's Hessian, negated
+            # Along a row without a free variable the dual function is linear, so only the line
+            # search limits the step. Noise must not set that off.
+            flat = diagonal == 0
+            gradient[flat & ~unsolved] = 0.0
+            diagonal[flat] = np.maximum(squares @ (1 / self.h), TINY)[flat]
+            jacobi = gradient / diagonal / np.where(flat, ACCUMULATED_ROUNDING, 1.0) * active
+            leaving = active & ~self.is_equality & (y + jacobi <= 0)
+            jacobi[leaving] = -y[leaving]
+            if size > _LARGE or not steps_left:
+                if (column_sums(self.A, jacobi * unsolved)[1] <= accuracy * magnitude).all():
+                    return y * ~leaving
+                if not steps_left:
+                    return None
+            steps_left -= 1
+
+            rows = np.flatnonzero(active & ~leaving)
+            direction = jacobi * leaving
+            direction[rows] = self._newton_direction(rows, gradient, diagonal, inverse_h)
+            direction[~self.is_equality & (y == 0) & (direction < 0)] = 0.0
+            y = self._line_search(y, direction, reduced, float(gradient @ direction))
+
+    def _newton_direction(
+        self, rows: Array, gradient: Array, diagonal: Array, inverse_h: Array
+    ) -> Array:
+        """Solve A·diag(inverse_h)·Aᵀ·p = gradient on these rows, scaled to a unit diagonal."""
+        scaling, free = diagonal[rows] ** -0.5, np.flatnonzero(inverse_h)
+        J = scaled_rows(scaling, self.A[rows][:, free] * np.sqrt(inverse_h[free]))
+        solve = normal_equations(J, ACCUMULATED_ROUNDING) if rows.size else None
+        target = scaling * gradient[rows]
+        return scaling * (target if solve is None else solve(target)[0])
+
+    def _line_search(self, y: Array, direction: Array, reduced: Array, slope: float) -> Array:
+        """Return the maximiser of the dual function along a direction, keeping y ≥ 0 where due."""
+        if not slope > 0:
+            return y
+        falling = ~self.is_equality & (direction < 0)
+        limits = np.where(falling, -y / direction, np.inf)
+        rate, start = column_sums(self.A, direction)[0], self.step(reduced)
+
+        def slope_at(t: float) -> float:
+            return slope + float(rate @ (self.step(reduced + t * rate) - start))
+
+        # The slope is linear between the steps at which a variable meets or leaves a bound.
+        longest = limits.min()
+        kinks = np.concatenate(
+            [(-self.h * side - reduced) / rate for side in (self.lower, self.upper)]
+        )
+        steps = np.append(kinks, [1.0, longest])
+        steps = np.unique(
+            np.append(0.0, steps[(steps > 0) & (steps <= longest) & (steps < np.inf)])
+        )
+        k = bisect.bisect_left(steps, True, 1, key=lambda t: slope_at(t) <= 0)
+        if k == len(steps):
+            t = steps[-1]
+        else:
+            before, after = slope_at(steps[k - 1]), slope_at(steps[k])
+            t = steps[k - 1] + (steps[k] - steps[k - 1]) * before / (before - after)
+        return np.where(limits <= t, 0.0, y + t * direction)
+
+
 def normal_equations(J: Matrix, ridge: float) -> Callable[[Array], tuple[Array, Array]] | None:
-    """Factorise JJᵀ + ridge·I, or return None at a zero pivot.
+    """Factorise JJᵀ + ridge·I, or return None if it is singular even so.
 
     The function returned solves that system for λ, and gives λ and Jᵀλ. A sparse J is factorised as
     [[I, Jᵀ], [J, −ridge·I]], which a dense column does not fill in.
     """
     m, n = J.shape
+    if isinstance(J, np.ndarray):
+        cholesky, failed = scipy.linalg.lapack.dpotrf(J @ J.T + ridge * np.eye(m))
+
+        def solve_dense(target: Array) -> tuple[Array, Array]:
+            solution = scipy.linalg.lapack.dpotrs(cholesky, target)[0]
+            return solution, solution @ J
+
+        return None if failed else solve_dense
+
     blocks = [[scipy.sparse.eye_array(n), J.T], [None, -ridge * scipy.sparse.eye_array(m)]]
-    upper = scipy.sparse.csc_matrix(scipy.sparse.block_array(blocks))
     try:
-        factor = run_interruptibly(partial(qdldl.Solver, upper, upper=True))
-    except RuntimeError:
+        factor = SparseLDL(scipy.sparse.csc_matrix(scipy.sparse.block_array(blocks)))
+    except ZeroPivot:
         return None
 
-    def solve(target: Array) -> tuple[Array, Array]:
+    def solve_sparse(target: Array) -> tuple[Array, Array]:
         solution = factor.solve(np.append(np.zeros(n), target))
         return -solution[n:], solution[:n]
 
-    return solve
+    return solve_sparse
 
 
 def _pseudo_inverse(gram: Array) -> Array:

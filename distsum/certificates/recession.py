@@ -134,9 +134,9 @@ class RecessionSearch:
         if np.abs(x / scale).max() < _GROWN * max(np.abs(start / scale).max(), 1):
             return None
         for part in presolved.block.parts:
-            for j, (_, (term, _, summed)) in enumerate(part.atoms):
-                # A term that all rows share is taken only from the part with the first row.
-                if (form := term.inner()) is None or (summed and part.numerator.first):
+            for j, (_, atom) in enumerate(part.atoms):
+                term = atom.term
+                if (form := term.inner()) is None or not part.reports(atom):
                     continue
                 rates = np.abs(product(form.A, d)) / product_size(form.A, d)
                 rows, k = np.flatnonzero(rates < _NEARLY_CONSTANT), len(form.b) // term.m

@@ -1,14 +1,14 @@
-"""From a method's outcome to what the user is told."""
+"""From a method's outcome and the audit's verdict to the `Result` that the user is given."""
 
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from distsum.compiled.products import product, product_size, row_norms
-from distsum.core.types import Array
+from distsum.core.types import TINY, Array
+from distsum.driver.audit.objective import objective_unit
 from distsum.driver.audit.verdict import Verdict
 from distsum.driver.shadow_prices import shadow_prices
 from distsum.inputs.arrays import whole
@@ -22,10 +22,11 @@ from distsum.model.terms import Affine
 from distsum.prepare.original import OriginalProblem
 from distsum.sets.region import FeasibleRegion
 
-_BINDING = 1e-7  # relative to the size of a row's terms
-_PRICED = 1e-5  # of the limit or of x: within this, a constraint with a shadow price binds
-_RESIDUE = 1e-5  # of the objective: a price that is worth less, on a slack constraint, is 0
-_ROUNDING = 1e-7  # the share of an offset that counts toward that size, for its rounding
+# A constraint binds if it has a shadow price, or if it holds with equality. The second test is by
+# distance, and serves for answers without prices and for degenerate constraints.
+_EQUAL = 1e-7  # of a constraint's magnitude: a smaller slack is none
+_LEAST_SIZE = 1e-3  # of its scale: what a variable at 0 counts for in that magnitude
+_MISSED = 1e-5  # of the limit or of x: a constraint that is violated by more does not bind
 
 
 def to_result(
@@ -36,12 +37,13 @@ def to_result(
     ranks: int,
     out: Path | None,
 ) -> Result:
+    """Return the result in the user's sense, without the details that `explained` adds."""
     sign = -1.0 if problem._maximised else 1.0
     fun, x, bound, gap = verdict.fun, outcome.x, None, None
     if math.isfinite(verdict.bound):
         bound = sign * verdict.bound + 0.0
         if math.isfinite(fun):
-            gap = max(fun - verdict.bound, 0.0) / max(abs(fun), outcome.unit, 1e-300)
+            gap = max(fun - verdict.bound, 0.0) / max(abs(fun), outcome.unit, TINY)
     return Result(
         status=verdict.status,
         message=verdict.message,
@@ -64,6 +66,7 @@ def to_result(
 
 
 def in_users_sense(rows: Array, original: OriginalProblem) -> Array:
+    """Give rows of the trajectory the user's sign, in place, and NaN where they have no bound."""
     known = np.isfinite(rows["bound"]) & (not original.feasibility)
     rows["bound"] = np.where(known, rows["bound"], np.nan)
     for name in ("fun", "best", "bound"):
@@ -79,112 +82,91 @@ def explained(
     scale: Array,
     priced: bool,
 ) -> Result:
-    """Collective: with the components, the multipliers and the state of each constraint."""
+    """Collective: add the components, the shadow prices and the state of each constraint."""
     problem, x, at = original.problem, outcome.x, verdict.at
     if x is None:
         return result
-    components = multipliers = None
-    facts: dict[str, Any] = {"binding": _binding(problem._region, x, scale)}
-    facts["negated"] = problem._negated
+    components = prices = None
+    details = Details(negated=problem._negated)
     if at is not None:
         own = original.block.joined([rows.value for rows in at.parts])
         components = np.concatenate([[], *original.team.allgather(own)])
         if original.feasibility:
-            facts["levels"], facts["at_least"] = _levels(problem._groups)
+            levels, at_least = _levels(problem._groups)
+            details = details._replace(levels=levels, at_least=at_least)
         elif priced and result.status in ("optimal", "stationary"):
-            multipliers = shadow_prices(
-                original, verdict, outcome.certificate, scale, min(outcome.unit, 1.0)
-            )
+            unit = objective_unit(outcome)
+            prices = shadow_prices(at, outcome.certificate, scale, unit, verdict.derivatives)
+
+    binding = _at_equality(problem._region, x, scale)
     if result.status != "running":  # checkpoints are kept quick
         with original.team.together():
-            facts |= _constraints(problem, x, facts["binding"], multipliers)
+            details = _with_constraints(details, problem, x)
+        limits, values = details.limits, details.values
+        if details.lower is not None:
+            excess = values["inequalities"] - limits["inequalities"]
+            slack = np.where(details.lower, excess, -excess)
+            binding["inequalities"] = slack <= _EQUAL * np.abs(limits["inequalities"])
         if not verdict.inside:
-            _drop_missed(facts, x)
-        if multipliers is not None and at is not None:
-            _clear_idle(multipliers, facts, at.magnitude)
-    facts["binding"] = {kind: rows for kind, rows in facts["binding"].items() if len(rows)}
-    return replace(
-        result, components=components, multipliers=multipliers, _details=Details(**facts)
-    )
-
-
-def _clear_idle(multipliers: dict[str, Array], facts: dict[str, Any], size: float) -> None:
-    """An interior-point method leaves a little on the curved constraints that do not bind."""
-    for kind in facts["values"].keys() & {"ball", "inequalities"}:
-        reach = np.abs(facts["limits"][kind]) + np.abs(facts["values"][kind])
-        idle = np.abs(multipliers[kind]) * reach <= _RESIDUE * size
-        idle[facts["binding"][kind]] = False
-        multipliers[kind][idle] = 0.0
-
-
-def _drop_missed(facts: dict[str, Any], x: Array) -> None:
-    """A constraint that x misses does not bind, though it has no slack."""
-    for kind, values in facts["values"].items():
-        rows, limits = facts["binding"][kind], facts["limits"].get(kind)
-        if len(rows):
-            facts["binding"][kind] = rows[_near(values[rows], limits[rows], x)]
-
-
-def _near(values: Array, limits: Array, x: Array) -> Array:
-    return np.abs(limits - values) <= _PRICED * np.maximum(np.abs(limits), np.abs(x).max())
+            for kind in values.keys() & limits.keys():
+                magnitude = np.maximum(np.abs(limits[kind]), np.abs(x).max())
+                binding[kind] &= np.abs(limits[kind] - values[kind]) <= _MISSED * magnitude
+        if prices is not None:
+            binding = {kind: mask | (prices[kind] != 0) for kind, mask in binding.items()}
+    indices = {kind: np.flatnonzero(mask) for kind, mask in binding.items() if mask.any()}
+    details = details._replace(binding=indices)
+    return replace(result, components=components, multipliers=prices, _details=details)
 
 
 def _levels(groups: list[Group]) -> tuple[Array, Array]:
+    """Return the levels of these inequalities, and a mask of those that are lower limits."""
     levels = np.concatenate([np.asarray(group._level) for group in groups])
     return levels, np.concatenate([np.full(group.m, group._at_least) for group in groups])
 
 
-def _constraints(
-    problem: Problem, x: Array, binding: dict[str, Array], multipliers: dict[str, Array] | None
-) -> dict[str, Any]:
-    region, facts = problem._region, dict[str, Any]()
+def _with_constraints(details: Details, problem: Problem, x: Array) -> Details:
+    """Add both sides of every constraint at x, leaving out the kinds that the problem lacks."""
+    region = problem._region
     limits = {"A_ub": region.b_ub, "A_eq": region.b_eq, "lb": region.lb, "ub": region.ub}
     limits["ball"] = np.array([radius for _, radius in region.balls])
     values = {"A_ub": product(region.A_ub, x), "A_eq": product(region.A_eq, x)}
     values["ball"] = np.array([np.linalg.norm(x - center) for center, _ in region.balls])
+    limits = {kind: own for kind, own in limits.items() if np.isfinite(own).any()}
+    values = {kind: own for kind, own in values.items() if len(own)}
     if groups := problem._inequalities:
         limits["inequalities"], lower = _levels(groups)
         values["inequalities"] = np.concatenate([group_values(group, x) for group in groups])
-        facts |= {"lower": lower, "labels": labels_of(groups)}
-        facts["bounded"] = np.concatenate([_bounded_variables(group) for group in groups])
-        slack = (limits["inequalities"] - values["inequalities"]) * (1 - 2.0 * lower)
-        binding = binding | {
-            "inequalities": np.flatnonzero(slack <= _BINDING * np.abs(limits["inequalities"]))
-        }
-    for kind, prices in multipliers.items() if multipliers else ():
-        if len(prices):  # an interior-point method stops a little short of what binds
-            binds = _near(values.get(kind, x), limits[kind], x) & (prices != 0)
-            binds[binding[kind]] = True
-            binding = binding | {kind: np.flatnonzero(binds)}
-    limits = {kind: own for kind, own in limits.items() if np.isfinite(own).any()}
-    values = {kind: own for kind, own in values.items() if len(own)}
-    return facts | {"binding": binding, "limits": limits, "values": values}
+        bounded = np.concatenate([_bounded_variables(group) for group in groups])
+        details = details._replace(lower=lower, labels=labels_of(groups), bounded=bounded)
+    return details._replace(limits=limits, values=values)
 
 
 def _bounded_variables(group: Group) -> Array:
-    """For each row, j if it is just xⱼ, as in `x >= 0`; else −1."""
-    numerator, (m, n) = group._numerator, (group.m, group.n)
-    plain = group._denominator is None and not group._outers and group._weight is None
-    if not (plain and isinstance(numerator, Affine)):
-        return np.full(m, -1)
+    """Return for each row j if the row is just xⱼ, as in `x >= 0`, and otherwise −1."""
+    numerator, found = group._numerator, np.full(group.m, -1)
+    bare = group._denominator is None and not group._outers and group._weight is None
+    if not (bare and isinstance(numerator, Affine)):
+        return found
     A, b = whole("A", numerator.A), whole("b", numerator.b)
-    # Only a lone 1 makes the length, the sum and the sum of sizes all 1.
-    rows, found = np.flatnonzero((b == 0) & (row_norms(A) == 1)), np.full(m, -1)
-    if len(rows):
-        A = A[rows]
-        lone = (product(A, np.ones(n)) == 1) & (product_size(A, np.ones(n)) == 1)
-        found[rows[lone]] = product(A, np.arange(n, dtype=float))[lone].round()
+    # Only a lone 1 makes the length, the sum and the sum of absolute values all 1.
+    if len(rows := np.flatnonzero((b == 0) & (row_norms(A) == 1))):
+        A, ones = A[rows], np.ones(group.n)
+        lone = (product(A, ones) == 1) & (product_size(A, ones) == 1)
+        found[rows[lone]] = product(A, np.arange(group.n, dtype=float))[lone].round()
     return found
 
 
-def _binding(region: FeasibleRegion, x: Array, scale: Array) -> dict[str, Array]:
-    size = np.abs(x - np.clip(0.0, region.lb, region.ub)) + 1e-3 * scale + _ROUNDING * np.abs(x)
-    row_sizes = product_size(region.A_ub, size)
-    masks = {
-        "lb": x - region.lb <= _BINDING * size,
-        "ub": region.ub - x <= _BINDING * size,
-        "A_ub": region.b_ub - region.A_ub @ x <= _BINDING * row_sizes,
+def _at_equality(region: FeasibleRegion, x: Array, scale: Array) -> dict[str, Array]:
+    """Return masks, by kind, of the bounds, rows and balls that have no slack at x."""
+    # An offset counts only for its rounding error.
+    offset = np.clip(0.0, region.lb, region.ub)
+    least = _LEAST_SIZE * np.minimum(scale, region.ub - region.lb)
+    sizes = np.abs(x - offset) + least + _EQUAL * np.abs(x)
+    on_balls = [np.linalg.norm(x - c) >= radius * (1 - _EQUAL) for c, radius in region.balls]
+    return {
+        "lb": x - region.lb <= _EQUAL * sizes,
+        "ub": region.ub - x <= _EQUAL * sizes,
+        "A_ub": region.b_ub - region.A_ub @ x <= _EQUAL * product_size(region.A_ub, sizes),
         "A_eq": np.ones(len(region.b_eq), bool),
-        "ball": [np.linalg.norm(x - c) >= radius * (1 - _BINDING) for c, radius in region.balls],
+        "ball": np.array(on_balls, bool),
     }
-    return {name: np.flatnonzero(mask) for name, mask in masks.items()}

@@ -1,216 +1,423 @@
-"""The change of the optimal value for a unit rise of each limit, from a method's multipliers.
+"""Shadow prices: the change of the optimal value for a unit rise of each limit.
 
-With g the gradient, the multipliers y must leave r = g + Aᵀy + … to the bounds alone. Where they do
-not, because presolve took a row away or the method has none, an LP over binding rows finds them.
+They are the Lagrange multipliers at the exact optimum, and a method's answer only comes near that.
+The tolerance is on the objective, so a variable that hardly affects the objective may end anywhere
+in its range, and no distance tells whether its bound binds. An interior point also has a positive
+multiplier on every constraint, and presolve leaves some rows without any.
+
+So the answer is polished by sequential quadratic programming with a diagonal Hessian (Nocedal and
+Wright 2006, chapter 18). The multipliers of each subproblem are complementary to its slacks, which
+decides what binds. They are reported once the KKT conditions hold for every variable by itself,
+which is usually so at once. Otherwise there are no prices. The answer's own x is never changed.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
+from distsum.certificates.multipliers import QuadraticModel
 from distsum.compiled.products import column_sums, product, product_size
-from distsum.core.types import Array
-from distsum.driver.audit import duality
-from distsum.driver.audit.verdict import Verdict
-from distsum.driver.curved_prices import fitted
-from distsum.inputs.arrays import entries
-from distsum.prepare.evaluator import Derivatives, Linearisation, PartEvaluation, PointEvaluation
-from distsum.prepare.original import OriginalProblem
-from distsum.sets.lp import LinearProgram
+from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION, ROUNDING
+from distsum.core.types import Array, Matrix
+from distsum.inputs.arrays import dense, rows_at
+from distsum.prepare.evaluator import (
+    BlockEvaluation,
+    Derivatives,
+    PartEvaluation,
+    PointEvaluation,
+    TermDerivatives,
+    TermEvaluation,
+)
 from distsum.sets.multipliers import Multipliers, NormSubgradients
-from distsum.sets.region import FeasibleRegion
+from distsum.sets.region import stack
 
-_NEAR = 1e-5  # of a variable's or a row's reach: a slack this small may be binding
-# What is left of a slope is measured against the terms that cancel in it, and against the objective
-# over the variable's reach. Beyond these shares, the rows that presolve took are given their
-# multipliers; all rows are fitted anew; and the multipliers are not reported.
-_EXACT, _ROUGH, _USABLE = 1e-6, 1e-4, 1e-2
-_ROUNDING = 1e-12  # of the same: a multiplier that does less is 0
-_MOST_ENTRIES = 100_000  # in the rows of that LP, which must not outlast the solve
+# The KKT conditions hold for a variable if its dual residual is below _DUAL of its magnitude; or if
+# the step that would remove that residual is below _PRIMAL of its size, and hardly changes its
+# gradient. So a price is right to about _DUAL of the gradient entries that it balances.
+_DUAL, _PRIMAL = 1e-3, 1e-4
+# The least magnitude of a gradient entry, as a share of the objective over the variable's size. It
+# serves the variables that neither the objective nor any multiplier acts on.
+_LEAST_GRADIENT = 1e-9
+_MOST_EVALUATIONS = 12  # of the objective, for polishing
+_BACKTRACK = 0.9  # of a step that ends on the edge of a domain, where a slope is infinite
+_MOST_DENSE = 20_000  # entries of a Jacobian for which SciPy's sparse formats only cost time
+
+
+class _Multipliers(NamedTuple):
+    """What is known of the multipliers before polishing, scaled for the objective as it is."""
+
+    constraints: Array  # in the order of `_Constraints`
+    weights: Array  # of this rank's components: 1 in a sum, and adding up to 1 in a minimax
+    kinks: NormSubgradients  # of the norms in the objective
+    constraint_kinks: NormSubgradients
+
+
+class _Sizes(NamedTuple):
+    """What the tests of the KKT conditions are relative to."""
+
+    variables: Array
+    objective: float
+    least_gradient: Array  # is added to the magnitude of each gradient entry
+
+
+class _Solution(NamedTuple):
+    """The solution of the quadratic subproblem at one point."""
+
+    y: Array  # in the order of `_Constraints`
+    step: Array
+    on_bounds: Array  # the reduced costs that the bounds take up
+    is_kkt_point: bool
 
 
 def shadow_prices(
-    original: OriginalProblem, verdict: Verdict, certificate: Certificate, scale: Array, unit: float
+    at: PointEvaluation,
+    certificate: Certificate,
+    scale: Array,
+    unit: float,
+    derivatives: Derivatives | None = None,
 ) -> dict[str, Array] | None:
-    """Collective, at an answer that the audit has accepted. None if they cannot be told."""
-    at = verdict.at
-    if at is None or (found := _objective(at, certificate, verdict.derivatives)) is None:
-        return None
-    objective, given = found
-    reach = np.abs(at.x) + scale
-    if not given.balls and given.nonlinear is None and original.region.entries <= _MOST_ENTRIES:
-        with original.team.together():
-            given = fitted(at, objective.gradient, reach, _NEAR) or given
-    others = duality.weighted_constraints(at, replace(given, rows=0 * given.rows))
-    with original.team.together():
-        balance = _Balance(at, objective + others, reach, max(at.magnitude, unit))
-        if (rows := balance.settled(given.rows)) is None:
-            return None
-        region, equalities = original.problem._region, len(original.region.b_eq)
-        below = rows[equalities:]
-        balls = np.zeros(len(region.balls))
-        balls[: len(given.balls)] = [np.linalg.norm(normal) for normal in given.balls]
-        falls = {
-            "A_ub": below[: len(region.b_ub)],
-            "A_eq": rows[:equalities],
-            **balance.of_bounds(rows, region),
-            "ball": balls,
-            "inequalities": _of_inequalities(original, at, below, given.nonlinear),
-        }
-    return {kind: -original.sign * fall + 0.0 for kind, fall in falls.items()}
+    """Collective: return the prices at an accepted answer by kind, or None if they are in doubt.
 
-
-def _objective(
-    at: PointEvaluation, certificate: Certificate, slopes: Derivatives | None
-) -> tuple[Linearisation, Multipliers] | None:
-    """Its tangent, with the multipliers in its units. Of a minimax, a mean of the components'."""
+    `scale` has the variables' typical sizes, and `unit` is the least size of the objective.
+    `derivatives` are those of a sum at x, if the audit has worked them out.
+    """
     original = at.original
-    if original.team.any(not all(rows.part.numerator.differentiable for rows in at.parts))[0]:
+    if (given := _given_multipliers(at, certificate)) is None:
         return None
-    weights = original.block.joined([np.abs(rows.df_dr / rows.D) for rows in at.parts])
-    given, kinks = certificate.multipliers, certificate.kinks
-    if certificate.weights is not None and given is not None:
-        own = np.maximum(certificate.weights, 0)
-        if not 0 < (unit := original.layout.total(np.where(own > 0, own / weights, 0.0))) < np.inf:
+    sizes = _sizes_at(at, scale, unit)
+    # Nothing is known of a CustomSet's edge, nor of where a Custom term may be evaluated.
+    evaluations = 0 if original.region.customs or original.block.custom else _MOST_EVALUATIONS
+    point, y = _Point(at, given, sizes, derivatives), given.constraints
+    if not point.is_regular:
+        return None
+    while (solution := point.solve_subproblem(y, polished=point.at is not at)) is not None:
+        if solution.is_kkt_point:
+            # The weights of a minimax are held fixed, and are wrong where its value has risen.
+            stayed = point.at.fun <= at.fun + _PRIMAL * sizes.objective
+            return _by_kind(point, solution) if stayed else None
+        following, evaluations = _line_search(point, solution, evaluations)
+        if following is None:
+            break
+        point, y = following, solution.y
+    return None
+
+
+def _line_search(
+    start: "_Point", solution: _Solution, evaluations: int
+) -> "tuple[_Point | None, int]":
+    """Take the step, shortened by the secant rule while the Lagrangian rises steeply at its end.
+
+    Slopes decide, since a small variable's effect on the value may be lost in rounding. Return the
+    new point or None, and the number of evaluations left.
+    """
+    first_slope, length = start.slope_along(solution.step, solution.y), 1.0
+    while evaluations and first_slope < 0:
+        evaluations -= 1
+        point = start.moved(length * solution.step)
+        if not point.is_regular:
+            length *= _BACKTRACK
+        elif (slope := point.slope_along(solution.step, solution.y)) > -first_slope / 2:
+            length *= first_slope / (first_slope - slope)
+        else:
+            return point, evaluations
+    return None, evaluations
+
+
+def _sizes_at(at: PointEvaluation, scale: Array, unit: float) -> _Sizes:
+    """Collective: return the sizes of the variables and of the objective at the answer."""
+    lb, ub = at.original.region.implied_box
+    variables = np.where(ub > lb, np.minimum(scale, ub - lb), scale)
+    variables = np.maximum(variables, ACCUMULATED_ROUNDING / _PRIMAL * np.abs(at.x))
+    objective = max(at.magnitude, unit) or 1.0
+    least_gradient = _LEAST_GRADIENT * objective / variables
+    if at.original.problem._is_minimax and at.layout.m > 1:
+        # An inactive component keeps a weight of about the method's tolerance, which is noise.
+        unweighted = at.derivatives(t for rows in at.parts for t in rows.component_derivatives())
+        least_gradient = least_gradient + _DUAL * unweighted.gradient_magnitude
+    return _Sizes(variables, objective, least_gradient)
+
+
+def _given_multipliers(at: PointEvaluation, certificate: Certificate) -> _Multipliers | None:
+    """Collective: return the method's multipliers, or None if some that are needed are missing."""
+    original, region = at.original, at.original.region
+    unknown = any(
+        not rows.part.numerator.differentiable or _has_unknown_subgradient(rows, certificate, at)
+        for rows in at.parts
+    )
+    if at.team.any(unknown)[0]:
+        return None
+    found = certificate.multipliers or Multipliers(np.zeros(region.rows))
+    balls = np.zeros(len(region.balls))
+    balls[: len(found.balls)] = [np.linalg.norm(normal) for normal in found.balls]
+    nonlinear = np.zeros(original.nonlinear.layout.m if original.nonlinear else 0)
+    y = np.concatenate(
+        [found.rows, balls, nonlinear if found.nonlinear is None else found.nonlinear]
+    )
+    y[len(region.b_eq) :] = np.maximum(y[len(region.b_eq) :], 0)
+    weights = np.ones(at.layout.end - at.layout.first)
+    if certificate.weights is not None and certificate.multipliers is not None:
+        # These weights are on the level residuals, which change by |D/φ′| for each unit of f.
+        rates = at.block.joined([np.abs(rows.D / rows.df_dr) for rows in at.parts])
+        weights = np.where(certificate.weights > 0, certificate.weights * rates, 0.0)
+        if not 0 < (total := at.layout.total(weights)) < np.inf:
             return None
-        weights = own / unit
-        given = replace(
-            given,
-            rows=given.rows / unit,
-            balls=tuple(normal / unit for normal in given.balls),
-            nonlinear=None if given.nonlinear is None else given.nonlinear / unit,
-        )
-    elif original.problem._is_minimax and original.layout.m > 1:
+        weights, y = weights / total, y / total
+    elif original.problem._is_minimax and at.layout.m > 1:
         return None
-    if original.team.any(any(_at_unknown_kink(rows, kinks, at) for rows in at.parts))[0]:
-        return None
-    if slopes is None or certificate.weights is not None:
-        plane = at.linearised_residuals(weights, kinks, [np.nan_to_num(p.ratio) for p in at.parts])
-    else:
-        plane = (
-            None
-            if slopes.infinite
-            else Linearisation(0.0, slopes.gradient, 0.0, slopes.gradient_magnitude)
-        )
-    if plane is None or not np.isfinite(plane.gradient).all():
-        return None
-    return plane, given or Multipliers(np.zeros(original.region.rows))
+    return _Multipliers(y, weights, certificate.kinks, found.kinks)
 
 
-def _at_unknown_kink(rows: PartEvaluation, kinks: NormSubgradients, at: PointEvaluation) -> bool:
-    """There the slope that the norm happens to have at x is not the one that balances."""
-    for j, (_, atom, z, local) in enumerate(rows.terms):
-        if atom.term.kinked and (rows.part.first, j) not in kinks and (form := atom.term.inner()):
-            size = (product_size(form.A, at.x) + np.abs(form.b)).reshape(z.shape).sum(axis=1)
-            worth = np.abs(atom.scattered(np.abs(rows.df_dr / rows.D))) * local.value
-            if (
-                local.value <= np.where(worth <= _NEAR * at.magnitude, _NEAR, _NEAR**2) * size
-            ).any():
+def _has_unknown_subgradient(
+    rows: PartEvaluation, certificate: Certificate, at: PointEvaluation
+) -> bool:
+    """Return whether some norm is at its kink, and the method gave no subgradient for it."""
+    for j, term in enumerate(rows.terms):
+        if term.atom.term.kinked and (rows.part.first, j) not in certificate.kinks:
+            value, magnitude = term.local.value, _norm_magnitudes(term, at.x, constants=True)
+            worth = np.abs(term.atom.scattered(np.abs(rows.df_dr / rows.D))) * value
+            negligible = (value <= _PRIMAL * magnitude) & (worth <= _PRIMAL * at.magnitude)
+            if (negligible | (value <= CANCELLATION * magnitude)).any():
                 return True
     return False
 
 
-class _Balance:
-    """`plane` is the objective with all constraints but the rows and bounds."""
+def _norm_magnitudes(term: TermEvaluation, sizes: Array, *, constants: bool = False) -> Array:
+    form = term.atom.term.inner()
+    assert form is not None
+    entries = product_size(form.A, sizes) + (np.abs(form.b) if constants else 0.0)
+    return entries.reshape(term.z.shape).sum(axis=1)
+
+
+def _with_valid_subgradients(
+    rows: PartEvaluation, kinks: NormSubgradients, sizes: Array
+) -> PartEvaluation:
+    """Use the method's subgradients for the norms where they fit the point, and z/‖z‖ elsewhere."""
+    terms = list(rows.terms)
+    for j, term in enumerate(terms):
+        if (u := kinks.get((rows.part.first, j))) is not None:
+            value, gradient, hessian = term.local
+            small = _PRIMAL * _norm_magnitudes(term, sizes)
+            at_kink = (value <= small)[:, None]
+            fits = at_kink | (np.linalg.norm(u - gradient, axis=1, keepdims=True) <= 10 * _DUAL)
+            local = term.local._replace(
+                gradient=np.where(fits, u, gradient), hessian_diagonal=np.where(at_kink, 0, hessian)
+            )
+            terms[j] = term._replace(local=local)
+    return PartEvaluation(rows.part, rows.x, terms) if kinks else rows
+
+
+class _Constraints:
+    """All constraints c(x) = 0 or c(x) ≤ 0 but the bounds, at one point. Nothing is collective.
+
+    The order is: equalities, rows of A_ub, balls as ‖x − centre‖ − radius, and the level residuals
+    of the nonlinear inequalities.
+    """
 
     def __init__(
-        self, at: PointEvaluation, plane: Linearisation, reach: Array, size: float
+        self, at: PointEvaluation, x: Array, kinks: NormSubgradients, sizes: Array
     ) -> None:
         self._region = region = at.original.region
-        self._x, self._plane, self._reach, self._size = at.x, plane, reach, size or 1.0
-        self._at_lb, self._at_ub = self._at_edges(region.lb, region.ub)
-        self._row_reach = product_size(region.A_ub, reach)
-        self._last: tuple[Array, tuple[Array, Array]] | None = None
-        self._slack = (region.b_ub - product(region.A_ub, at.x)) / self._row_reach
+        self._x, self._sizes = x, sizes
+        self.equalities = len(region.b_eq)
+        self.linear = region.rows
+        self._first_nonlinear = region.rows + len(region.balls)
+        self._nonlinear, self._parts = None, []
+        if at.original.nonlinear is not None:
+            self._nonlinear = BlockEvaluation(at.original.nonlinear.block, at.calls, x)
+            self._parts = [_with_valid_subgradients(p, kinks, sizes) for p in self._nonlinear.parts]
+        self.values = np.concatenate(
+            [
+                product(region.A_eq, x) - region.b_eq,
+                product(region.A_ub, x) - region.b_ub,
+                [np.linalg.norm(x - center) - radius for center, radius in region.balls],
+                *(rows.level_residuals() for rows in self._parts),
+            ]
+        )
 
-    def settled(self, rows: Array) -> Array | None:
-        region, equalities = self._region, len(self._region.b_eq)
-        rows = rows.copy()
-        # An interior-point method leaves a little on every row.
-        share = rows[equalities:] * self._row_reach / self._size
-        rows[equalities:] *= (share > 0) & ((share > self._slack) | (self._slack <= _EXACT))
-        binding = np.append(np.ones(equalities, bool), self._slack <= _NEAR)
-        if binding.any() and self._left(rows) > _EXACT:
-            # Rows that presolve made bounds, or that leave their variables no room.
-            loose = 1.0 * ~np.logical_or(*self._at_edges(*region.implied_box))
-            counts = np.concatenate([product_size(A, loose) for A in (region.A_eq, region.A_ub)])
-            rows = self._mended(rows, binding & (rows == 0) & (counts == 0))
-        if binding.any() and self._left(rows) > _ROUGH:
-            rows = self._mended(rows, binding)
-        reach = np.append(product_size(region.A_eq, self._reach), self._row_reach)
-        rows *= np.abs(rows) * reach > _ROUNDING * self._size
-        return rows if self._left(rows) <= _USABLE else None
+    def nearly_active(self) -> Array:
+        """Return a mask of the constraints whose slack a negligible step could use up."""
+        region, sizes = self._region, self._sizes
+        magnitudes = [
+            np.full(self.equalities, np.inf),
+            product_size(region.A_ub, sizes),
+            np.full(len(region.balls), np.linalg.norm(sizes)),
+            *(rows.magnitudes(sizes) * np.abs(rows.D / rows.df_dr) for rows in self._parts),
+        ]
+        return -self.values <= _PRIMAL * np.concatenate(magnitudes)
 
-    def of_bounds(self, rows: Array, given: FeasibleRegion) -> dict[str, Array]:
-        """By how much f falls as each rises. A term's domain is not among the given bounds."""
-        slope, force = self._reduced(rows)
-        at_lb, at_ub = self._at_edges(given.lb, given.ub)
-        slope = np.where(np.abs(slope) > _ROUNDING * force, slope, 0.0)
-        return {"lb": -np.maximum(slope, 0) * at_lb, "ub": -np.minimum(slope, 0) * at_ub}
+    def jacobian(self, chosen: Array) -> Matrix:
+        """Return the gradients of the constraints in a mask that includes all the equalities."""
+        region, n = self._region, len(self._x)
+        pieces = [region.A_eq]
+        pieces.append(rows_at(region.A_ub, np.flatnonzero(chosen[self.equalities : region.rows])))
+        for k in np.flatnonzero(chosen[region.rows : self._first_nonlinear]):
+            outward = self._x - region.balls[k][0]
+            pieces.append(outward[None] / (np.linalg.norm(outward) or 1.0))
+        for rows in self._parts:
+            if (own := np.flatnonzero(self.of_part(chosen, rows))).size:
+                pieces.append(rows.residual_jacobian(own))
+        return stack(list(map(dense, pieces)) if chosen.sum() * n <= _MOST_DENSE else pieces)
 
-    def _at_edges(self, lb: Array, ub: Array) -> tuple[Array, Array]:
-        return self._x - lb <= _NEAR * self._reach, ub - self._x <= _NEAR * self._reach
-
-    def _reduced(self, rows: Array) -> tuple[Array, Array]:
-        """The slope that these multipliers leave, and the size of its terms."""
-        if self._last is not None and np.array_equal(rows, self._last[0]):
-            return self._last[1]
-        region, slope, force = self._region, self._plane.gradient, self._plane.gradient_magnitude
-        for A, y in zip(
-            (region.A_eq, region.A_ub), np.split(rows, [len(region.b_eq)]), strict=True
-        ):
-            if y.any():
-                sums, sizes = column_sums(A, y)
-                slope, force = slope + sums, force + sizes
-        self._last = rows.copy(), (slope, force)
-        return slope, force
-
-    def _left(self, rows: Array) -> float:
-        """The largest share of a slope that no bound holds back."""
-        slope, force = self._reduced(rows)
-        held = np.where(slope > 0, self._at_lb, self._at_ub)
-        return float((np.abs(slope) * ~held / (force + self._size / self._reach)).max())
-
-    def _mended(self, rows: Array, chosen: Array) -> Array:
-        """The chosen rows' multipliers are the duals of the best short step that they allow."""
-        region, reach = self._region, self._reach
-        equal, below = (np.flatnonzero(part) for part in np.split(chosen, [len(region.b_eq)]))
-        A_eq, A_ub = region.A_eq[equal], region.A_ub[below]
-        if not chosen.any() or entries(A_eq) + entries(A_ub) > _MOST_ENTRIES:
-            return rows
-        box = -reach * ~self._at_lb, reach * ~self._at_ub
-        steps = FeasibleRegion(*box, A_ub, np.zeros(len(below)), A_eq, np.zeros(len(equal)))
-        mended = rows * ~chosen
-        solution = LinearProgram(steps, reach).minimise(self._reduced(mended)[0], cold=True)
-        if solution.x is None or solution.multipliers is None:
-            return rows
-        mended[chosen] = -solution.multipliers
-        mended[len(region.b_eq) :] = np.maximum(mended[len(region.b_eq) :], 0)
-        return mended if self._left(mended) < self._left(rows) else rows
-
-
-def _of_inequalities(
-    original: OriginalProblem, at: PointEvaluation, below: Array, curved: Array | None
-) -> Array:
-    """By how much f falls as each level rises. `below` are the multipliers of all the rows."""
-    falls = []
-    for placed in original.inequalities:
-        for k, rows in enumerate(PointEvaluation(placed.alone, at.calls, at.x).parts):
-            weights = np.zeros(m := rows.part.numerator.m)
-            if (own := placed.rows[k]) is not None:
-                weights += below[own].reshape(-1, m).sum(axis=0) / _inner_slope(rows)
-            if curved is not None and placed.curved is not None:
-                weights += np.maximum(curved[placed.curved + rows.part.first :][:m], 0)
-            # The weights are those of ±(N − level·D), which changes by |D/rise| for each unit.
-            falls.append(
-                np.where(weights > 0, rows.part.goal * weights * abs(rows.D / rows.df_dr), 0)
+    def curvature(self, y: Array) -> Array:
+        """Return the diagonal of the Hessian of Σ y·c, in absolute value."""
+        on_balls = zip(y[self._region.rows :], self._region.balls, strict=False)
+        total = np.full(len(self._x), sum(own / radius for own, (_, radius) in on_balls if radius))
+        if self._nonlinear is None or not y[self._first_nonlinear :].any():
+            return total
+        terms: list[TermDerivatives] = []
+        for rows in self._parts:
+            terms += rows.derivatives(
+                self.of_part(y, rows), self.of_part(y, rows) * rows.part.level
             )
+        return total + self._nonlinear.derivatives(terms).curvature
+
+    def of_part(self, array: Array, rows: PartEvaluation) -> Array:
+        """Return the entries that belong to one part of the nonlinear inequalities."""
+        return array[self._first_nonlinear + rows.part.first :][: rows.part.numerator.m]
+
+
+class _Point:
+    """The objective and the constraints at one iterate. Building it and solving are collective."""
+
+    def __init__(
+        self,
+        at: PointEvaluation,
+        given: _Multipliers,
+        sizes: _Sizes,
+        derivatives: Derivatives | None = None,
+    ) -> None:
+        self.at, self._given, self._sizes = at, given, sizes
+        if derivatives is None or at.team.any(bool(given.kinks))[0]:
+            terms = []
+            for rows in at.parts:
+                own = _with_valid_subgradients(rows, given.kinks, sizes.variables)
+                terms += own.component_derivatives(given.weights[at.rows_of(rows.part)])
+            derivatives = at.derivatives(terms)
+        self._objective = derivatives
+        self._constraints = _Constraints(at, at.x, given.constraint_kinks, sizes.variables)
+        finite = at.fun < np.inf and np.isfinite(self._constraints.values).all()
+        smooth = not derivatives.infinite and np.isfinite(derivatives.gradient).all()
+        self.is_regular = bool(finite and smooth)
+
+    def moved(self, step: Array) -> "_Point":
+        original = self.at.original
+        x = np.clip(self.at.x + step, original.region.lb, original.region.ub)
+        return _Point(PointEvaluation(original, self.at.calls, x), self._given, self._sizes)
+
+    def slope_along(self, step: Array, y: Array) -> float:
+        """Return the derivative of the Lagrangian f + Σ y·c along a step."""
+        chosen = (y != 0) | (np.arange(len(y)) < self._constraints.equalities)
+        gradient = self._objective.gradient + y[chosen] @ self._constraints.jacobian(chosen)
+        return float(gradient @ step)
+
+    def solve_subproblem(self, y: Array, *, polished: bool) -> _Solution | None:
+        """Solve the quadratic subproblem from the multipliers y; None if that fails.
+
+        It starts with the nearly active constraints, and takes in those that its step violates.
+        """
+        at, sizes = self.at, self._sizes.variables
+        with at.team.together():
+            chosen = self._constraints.nearly_active()
+            curvature = self._objective.curvature + self._constraints.curvature(y)
+            while True:
+                model = self._model(chosen, y[chosen], curvature, polished=polished)
+                if (own := model.multipliers(y[chosen], _DUAL)) is None:
+                    return None
+                y = y.copy()
+                y[chosen], step = own, model.step(model.g + column_sums(model.A, own)[0])
+                if chosen.all() or (np.abs(step) <= _PRIMAL * sizes).all():
+                    break
+                violated = _Constraints(at, at.x + step, {}, sizes).values > 0
+                if not (violated & ~chosen).any():
+                    break
+                chosen = chosen | violated
+            return self._tested(model, chosen, y * chosen, step)
+
+    def _model(
+        self, chosen: Array, y: Array, curvature: Array, *, polished: bool
+    ) -> QuadraticModel:
+        at, constraints, sizes = self.at, self._constraints, self._sizes.variables
+        A, values = constraints.jacobian(chosen), constraints.values[chosen]
+        numbers = np.flatnonzero(chosen)
+        is_equality = numbers < constraints.equalities
+        # The step keeps the violations that the audit has accepted, so that the model is feasible.
+        # It must remove those that an earlier step has caused in a curved constraint.
+        kept = np.where(is_equality, values, np.maximum(values, 0))
+        if polished:
+            kept[numbers >= constraints.linear] = 0.0
+        g_magnitude = self._objective.gradient_magnitude + self._sizes.least_gradient
+        # With this proximal term, a dual residual of _DUAL moves a variable by its size.
+        proximal = _DUAL * (g_magnitude + column_sums(A, y)[1]) / sizes
+        return QuadraticModel(
+            g=self._objective.gradient,
+            g_magnitude=g_magnitude,
+            h=curvature + proximal,
+            lower=at.original.region.lb - at.x,
+            upper=at.original.region.ub - at.x,
+            A=A,
+            b=kept - values,
+            b_error=np.abs(kept) + ROUNDING * product_size(A, np.abs(at.x) + sizes),
+            is_equality=is_equality,
+        )
+
+    def _tested(self, model: QuadraticModel, chosen: Array, y: Array, step: Array) -> _Solution:
+        """Test the KKT conditions at this point, with the subproblem's multipliers."""
+        sizes, values = self._sizes.variables, self._constraints.values[chosen]
+        # Complementarity: only the constraints and bounds that are reached keep their multipliers.
+        tolerances = _PRIMAL * product_size(model.A, sizes)
+        feasible = np.where(model.is_equality, np.abs(values), values) <= tolerances
+        reached = y[chosen] * (model.b <= tolerances)
+        sums, magnitudes = column_sums(model.A, reached)
+        reduced, magnitude = model.g + sums, model.g_magnitude + magnitudes
+        at_bound = np.where(reduced > 0, -model.lower, model.upper) <= _PRIMAL * sizes
+        on_bounds = reduced * (at_bound & (np.abs(reduced) > CANCELLATION * magnitude))
+
+        # Where the gradient itself vanishes, its change is measured against the objective.
+        slight = _DUAL * magnitude + _PRIMAL * self._sizes.objective / sizes
+        small_step = (np.abs(step) <= _PRIMAL * sizes) & (np.abs(model.h * step) <= slight)
+        stationary = (np.abs(reduced) <= _DUAL * magnitude) | small_step
+        if not (stationary.all() and feasible.all()):
+            return _Solution(y, step, on_bounds, is_kkt_point=False)
+        # A multiplier that is only noise changes no reduced cost beyond its rounding error.
+        y[chosen] = reached * (
+            np.abs(reached) * product_size(model.A, 1 / magnitude) > CANCELLATION
+        )
+        return _Solution(y, step, on_bounds, is_kkt_point=True)
+
+
+def _by_kind(point: _Point, solution: _Solution) -> dict[str, Array]:
+    """Return the prices of the user's constraints, in the user's sense of the objective."""
+    at, original = point.at, point.at.original
+    region, given = original.region, original.problem._region
+    cuts = [len(region.b_eq), region.rows, region.rows + len(region.balls)]
+    y_eq, y_ub, y_balls, y_nonlinear = np.split(solution.y, cuts)
+    # Each entry is the fall of the minimised objective. The edge of a term's domain has no price.
+    falls = {
+        "A_ub": y_ub[: len(given.b_ub)],
+        "A_eq": y_eq,
+        "lb": -np.maximum(solution.on_bounds, 0) * (given.lb >= region.lb),
+        "ub": -np.minimum(solution.on_bounds, 0) * (given.ub <= region.ub),
+        "ball": y_balls,
+        "inequalities": _of_inequalities(at, y_ub, y_nonlinear),
+    }
+    return {kind: -original.sign * fall + 0.0 for kind, fall in falls.items()}
+
+
+def _of_inequalities(at: PointEvaluation, y_ub: Array, y_nonlinear: Array) -> Array:
+    """Return the fall of the objective for a unit rise of the level of each of the inequalities."""
+    falls = []
+    for placed in at.original.inequalities:
+        evaluation = BlockEvaluation(placed.alone.block, at.calls, at.x)
+        for rows, as_rows in zip(evaluation.parts, placed.rows, strict=True):
+            part, m = rows.part, rows.part.numerator.m
+            y = np.zeros(m)  # of the level residuals
+            if as_rows is not None:
+                y += y_ub[as_rows].reshape(-1, m).sum(axis=0)
+                if part.denominator is None and not part.numerator.kinked:
+                    # φ(a·x) ≤ level became a row in a·x, whose gradient is less by the factor φ′.
+                    y /= np.abs(rows.terms[0].local.gradient[:, 0])
+            if placed.curved is not None:
+                y += y_nonlinear[placed.curved + part.first :][:m]
+            falls.append(np.where(y > 0, part.goal * y * np.abs(rows.D / rows.df_dr), 0))
     return np.concatenate([[], *falls])
-
-
-def _inner_slope(rows: PartEvaluation) -> Array | float:
-    """φ(a·x) ≤ level is stated as a row in a·x, which changes more slowly by this factor."""
-    if rows.part.denominator is not None or rows.part.numerator.kinked:
-        return 1.0
-    return np.abs(rows.terms[0].local.gradient[:, 0])

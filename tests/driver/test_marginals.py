@@ -1,7 +1,9 @@
 """Components, labels, and multipliers against finite differences."""
 
+import level_problems
 import numpy as np
 import pandas as pd
+import priced_problems
 import pytest
 import scipy.optimize
 from launch import mpirun
@@ -54,6 +56,40 @@ def test_rows_and_bounds(state, components, method):
     for kind, name in KINDS.items():
         found = differences(lambda v, name=name: solve(**{name: v}), np.array(LINEAR[name]))
         np.testing.assert_allclose(result.multipliers[kind], found, rtol=1e-3, atol=1e-5)
+
+
+# Beyond the first few, these draws need one of the rules of polishing.
+DRAWS = {"dispatch with curved limits": [141, 183, 372]}
+
+
+@pytest.mark.parametrize("family", priced_problems.FAMILIES)
+def test_prices_lie_between_the_one_sided_differences(family):
+    exact = family.startswith(("dispatch", "allocation"))  # these need no further solves
+    for seed in [*range(15 if exact else 3), *DRAWS.get(family, [])]:
+        assert priced_problems.check(family, seed, most=2) == [], seed
+
+
+@pytest.mark.parametrize("method", ["auto", "interior", "gradient"])
+@pytest.mark.parametrize("small", [1, 1e-3])
+def test_the_limit_of_a_small_plant_binds_and_has_its_price(small, method, tmp_path):
+    """The marginal costs are 50 for the large plant, and 45 for the small one at its limit."""
+    output = ds.Affine(np.eye(2))
+    cost = np.array([30, 43]) @ output + np.array([0.01, 1 / small]) @ output**2
+    over = ds.Polyhedron([[-1, -1]], [-1000 - small], lb=0, ub=[2000, small])
+    result = ds.solve(ds.minimize(cost, over), method, out=tmp_path / "run.h5")
+    np.testing.assert_allclose(result.multipliers["ub"], [0, -5], rtol=1e-3)
+    binding = ds.open_run(result.out).binding
+    assert {kind: rows.tolist() for kind, rows in binding.items()} == {"ub": [1], "A_ub": [0]}
+
+
+def test_the_price_of_a_bound_at_which_a_ratio_is_zero_over_zero():
+    """ln(1 + 3x)/x is 3 − 4.5x near 0."""
+    result = ds.solve(ds.maximize(ds.Log([[3]], 1) / ds.Affine([[1]]), ds.Box(0, 1)))
+    assert result.multipliers["lb"] == pytest.approx([-4.5], rel=1e-3)
+
+
+def test_components_that_are_not_the_largest_do_not_cost_a_minimax_its_prices():
+    assert ds.solve(level_problems.every_kind()["scene"]).multipliers is not None
 
 
 def test_a_linear_program_has_scipys_marginals():
@@ -170,6 +206,7 @@ def test_a_run_that_an_exception_ended_says_so_and_resumes(tmp_path):
 def test_every_rank_has_the_answers(tmp_path):
     ds.save(problem := ds.maximize(RATIOS, ds.Polyhedron(**LINEAR)), tmp_path / "p.json")
     script = """
+import level_problems
 import numpy as np, distsum as ds
 from mpi4py import MPI
 result = ds.solve(ds.load("p.json"))
