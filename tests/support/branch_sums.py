@@ -145,7 +145,7 @@ def prepared(problem):
     """The problem as a search is given it."""
     control = Control()
     with np.errstate(all="ignore"):
-        original = constraints.state(problem, ComponentBlock(problem, Team()), control)
+        original = constraints.original_problem(problem, ComponentBlock(problem, Team()), control)
         return PresolvedProblem(Preparation(original, None, PresolveSettings()), 0.0, control)
 
 
@@ -177,3 +177,21 @@ def spatial_tree(presolved, tol, team=None, formulation=0, **facts):
     structure = selection.structure_of(presolved, checker.denominators)._replace(**facts)
     choice = selection.spatial_choices(presolved, structure)[formulation]
     return SearchTree([choice], Incumbent(checker, tol, 1.0), team or Team())
+
+
+def fading_sum(kind, seed):
+    """A group to maximise over the orthant, whose denominators outgrow their numerators."""
+    rng = np.random.default_rng(seed)
+    gains, costs = np.diag(rng.uniform(1, 9, 2)), ds.Affine(np.eye(2) + rng.random((2, 2)) / 9, 0.5)
+    return {
+        "log": ds.Log(gains, 1) / costs,
+        "root": ds.Power(gains, 0, 0.5) / costs,
+        "variance": ds.Affine(gains) / ds.Quadratic(rng.normal(size=(2, 2, 2)), 0, 1),
+    }[kind]
+
+
+def wide_sum(term, outer, seed, size):
+    """A sum like those of `random_sum`, over the box [0, size], where the terms vary far more."""
+    rng = np.random.default_rng([seed, zlib.crc32(f"{term} {outer}".encode())])
+    groups = [component(term, outer, rng, 2, below=seed % 2 == 1), _signed(rng, 2)]
+    return ds.minimize(groups, ds.Box(0, size))

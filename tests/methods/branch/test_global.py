@@ -1,9 +1,9 @@
-"""`--method global` from the outside; the other files test the searches themselves."""
+"""`--method global` from the outside; the other files test the tree and its relaxations."""
 
 import numpy as np
 import pytest
 import scipy.sparse
-from branch_sums import SETS, least_sampled, random_sum, with_epsilons
+from branch_sums import SETS, fading_sum, least_sampled, random_sum, with_epsilons
 from launch import cli, summary
 
 import distsum as ds
@@ -65,16 +65,10 @@ def test_the_papers_problem_has_its_optimum_at_infinity():
     assert result.fun < problem.value(1e6 * result.x) <= result.bound
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 9])  # the last variances need the horizon
 @pytest.mark.parametrize("kind", ["log", "root", "variance"])
 def test_ratios_that_fade_far_out_need_no_bounds(kind, seed):
-    rng = np.random.default_rng(seed)
-    gains, costs = np.diag(rng.uniform(1, 9, 2)), ds.Affine(np.eye(2) + rng.random((2, 2)) / 9, 0.5)
-    group = {
-        "log": ds.Log(gains, 1) / costs,
-        "root": ds.Power(gains, 0, 0.5) / costs,
-        "variance": ds.Affine(gains) / ds.Quadratic(rng.normal(size=(2, 2, 2)), 0, 1),
-    }[kind]
+    group = fading_sum(kind, seed)
     result = ds.solve(ds.maximize(group, ds.Box(0, np.inf)), "global", max_iter=5000)
     boxed = ds.solve(ds.maximize(group, ds.Box(0, 1000)), "global")
     assert result.status == "optimal" and result.bound >= boxed.fun

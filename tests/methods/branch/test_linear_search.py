@@ -169,6 +169,13 @@ def test_unbounded_sets(name):
     assert (search.incumbent.ray is not None) == at_infinity
 
 
+def test_a_vertex_that_ties_with_a_ray_is_found():
+    # (4x − 3y + 8)/(4x + 3y + 2) is 1 wherever y = 1, and tends to 1 as x grows.
+    search = finish(ratios([[4, -3]], [8], [[4, 3]], [2], ub=[np.inf, 1]))
+    assert search.is_solved and search.incumbent.ray is None
+    assert search.primal_bound == pytest.approx(1, rel=1e-12)
+
+
 def test_a_start_far_along_the_ray_is_still_at_infinity():
     problem = ratios([[1, 0], [0, 4]], [1, 1], [[0, 1], [1, 0]], [0, 0])
     search = finish(problem, np.array([2e9, 1e9]))
@@ -356,6 +363,20 @@ def test_a_failed_root_lp_claims_nothing(monkeypatch):
     search = finish(*random_problem("positive", 0))
     assert search.is_exhausted and search.dual_bound == -np.inf
     assert re.match("component 0: .*could not be solved", search.dead_end)
+
+
+def test_a_failed_lp_is_solved_again_from_a_fresh_basis(monkeypatch):
+    run, failures = SafeLP._run, [(STATUS.kSolveError, None, None)]
+    monkeypatch.setattr(SafeLP, "_run", lambda self: failures.pop() if failures else run(self))
+    none, bounds = np.zeros(0, int), (np.zeros(2), np.ones(2))
+    lp = SafeLP(np.ones((1, 2)), np.ones(1), np.zeros(1, bool), bounds, (none, none), (0, 0))
+    assert lp.solve(np.array([-1.0, -2.0])).bound == pytest.approx(-2) and not failures
+
+
+def test_a_denominator_that_spans_too_many_orders_for_one_lp():
+    problem = ratios([[1, -2]], [-1], [[1, 3]], [1e-13], ub=1)
+    search = finish(problem)
+    assert search.is_solved and search.dual_bound <= -1e13
 
 
 def test_propagated_bounds():

@@ -7,17 +7,24 @@ from functools import cache
 import numpy as np
 import pytest
 from branch_problems import on_ranks
-from branch_sums import OUTERS, SETS, SPECIALS, TERMS, least_sampled, prepared, random_sum
+from branch_sums import (
+    OUTERS,
+    SETS,
+    SPECIALS,
+    TERMS,
+    least_sampled,
+    prepared,
+    random_sum,
+    spatial_tree,
+)
 
 import distsum as ds
 from distsum.methods.branch import selection
 from distsum.methods.branch import tree as tree_module
-from distsum.methods.branch.incumbent import Incumbent, PresolvedChecker
+from distsum.methods.branch.incumbent import PresolvedChecker
 from distsum.methods.branch.relaxation import Node
 from distsum.methods.branch.spatial.processor import NodeProcessor
 from distsum.methods.branch.spatial.reformulation import reformulate
-from distsum.methods.branch.tree import SearchTree
-from distsum.parallel.team import Team
 
 TOL, ROUNDING = 1e-6, 1e-11
 LONG = 600.0  # seconds; runs are cut by node counts
@@ -36,12 +43,7 @@ def quiet():
 
 
 def start(problem, team=None, tol=TOL, **facts):
-    """A tree with only the first spatial relaxation, as if the structure had these facts."""
-    presolved = prepared(problem)
-    checker = PresolvedChecker(presolved)
-    structure = selection.structure_of(presolved, checker.denominators)._replace(**facts)
-    first = selection.spatial_choices(presolved, structure)[:1]
-    return SearchTree(first, Incumbent(checker, tol, 1.0), team or Team())
+    return spatial_tree(prepared(problem), tol, team, **facts)
 
 
 def assert_kept(processor, values, reach, rng):

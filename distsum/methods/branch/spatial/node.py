@@ -26,7 +26,6 @@ _RESOLVE_BELOW = 0.7  # a node is solved again, not split, if OBBT leaves this s
 # least gain is then multiplied by the factor, down to the given share of its first value.
 _MIN_EXPLAINED = 0.1
 _CUT_GAIN_FACTOR, _FINEST_CUT_GAIN = 0.03, 1e-4
-_MIN_GAP = 1e-12  # relative; rounding keeps a smaller gap open
 
 
 @Kernel
@@ -110,9 +109,9 @@ def process_node(work: Workspace) -> float:
                 value if finite(value) else clip(0.0, graph.low[k], graph.high[k])
             )
         call(work.select_branching_variable, work)
-        gap = work.cutoff - work.bound
-        if work.branching_variable < 0 or gap <= _MIN_GAP * abs(work.cutoff) < math.inf:
+        if work.branching_variable < 0:
             return _ABANDONED
+        gap = work.cutoff - work.bound
         if work.total_score < _MIN_EXPLAINED * gap < math.inf:
             if work.cut_gain > _FINEST_CUT_GAIN * work.min_cut_gain:
                 work.cut_gain *= _CUT_GAIN_FACTOR

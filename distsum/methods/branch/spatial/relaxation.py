@@ -36,7 +36,7 @@ class SpatialRelaxation(Relaxation):
     ) -> None:
         self._presolved, self._incumbent, self._others_wait = presolved, incumbent, team.size > 1
         builder = reformulate(presolved, formulation)
-        self._checksum, self._has_constraints = builder.checksum(), bool(builder.constraints)
+        self._checksum = builder.checksum()
         objective_size = max(builder.typical[-1], incumbent.unit)
         self._processor = NodeProcessor(builder, formulation.reduced_space, effort, objective_size)
         self._processor.start_separation_at(presolved.centre)
@@ -75,11 +75,6 @@ class SpatialRelaxation(Relaxation):
 
     def drop_held_nodes(self) -> None:
         self._processor.clear()
-
-    def examine_incumbent(self) -> None:
-        """Let the incumbent serve as the interior point, if it is the deepest so far."""
-        if self._has_constraints and self._incumbent.x is not None:
-            self._processor.evaluate(self._incumbent.x)
 
     def state(self) -> State:
         return self._FIELDS.save(self)

@@ -21,8 +21,7 @@ from distsum.methods.branch.spatial.workspace import Workspace
 _MIN_VIOLATION = 3 * PRIMAL_TOLERANCE  # the simplex method might ignore a cut violated by less
 _GROSS_ERROR = 0.05  # a larger error in an operation is cut off, however little it weighs
 _RANGE_VIOLATION = 0.02  # in the reduced space, a larger violation of a range is cut off
-_MAX_DERIVATIVE = 1e6  # one steeper operation would draw all the branching score to itself
-_MIN_DENOMINATOR = 1e-9  # keeps the derivatives of a ratio finite
+_MAX_DERIVATIVE = 1e6  # keeps a pole from drawing all the branching score to itself
 
 _IN_OUT_STEPS = 8  # of the separation point toward a solution, before it jumps there
 
@@ -74,7 +73,7 @@ def score_violations(work: Workspace) -> float:
         gain = work.adjoint[k] * error if finite(error) else abs(work.adjoint[k]) * graph.unit[k]
         gain = gain if gain > 0.0 else 0.0
         if kind == RATIO:
-            denominator = clip(point[j], _MIN_DENOMINATOR * graph.unit[j], math.inf)
+            denominator = clip(point[j], 0.0, math.inf)
             _backpropagate(work, k, graph.inputs[first], 1.0 / denominator)
             _backpropagate(work, k, j, -point[k] / denominator)
             work.branching_score[k] += gain
