@@ -11,6 +11,7 @@ except ModuleNotFoundError as error:
 from distsum.analysis.summary import summary
 from distsum.core.errors import InputError, unknown
 from distsum.driver.solve import solve
+from distsum.model.cvxpy.canonicalisation import subexpressions_of, variables_of
 
 __all__: list[str] = []
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
@@ -25,14 +26,18 @@ def _solve(
     qcp: bool = False,  # which changes nothing here
     **options: Any,
 ) -> Any:
-    """CVXPY has taken the keyword `method`, so `solver` names distsum's."""
+    """Solve a cvxpy.Problem, and return its value.
+
+    CVXPY has taken the keyword `method`, so `solver` names distsum's method.
+    """
     for name in options:
         if name not in _OPTIONS:
             raise unknown("option", name, ["solver", "verbose", "warm_start", *_OPTIONS])
     if warm_start and options.get("x0") is not None:
         raise InputError("warm_start and x0 exclude each other")
     if warm_start:
-        options["x0"] = {v: v.value for v in problem.variables() if v.value is not None} or None
+        variables = variables_of(subexpressions_of(problem))
+        options["x0"] = {v: v.value for v in variables if v.value is not None} or None
     result = solve(problem, solver, **options)
     if verbose:
         print(summary(result))

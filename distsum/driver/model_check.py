@@ -27,5 +27,9 @@ def confirmed(
         message = f"No answer: {dispute}."
         return replace(verdict, status="stalled", message=message, bound=-math.inf), outcome
     if check.assumption is not None and verdict.bound > -math.inf:
-        verdict = replace(verdict, message=f"{verdict.message} {check.assumption}")
+        # The bound holds only where the assumed sign does, so for the user's model x is local.
+        verdict = replace(verdict, bound=-math.inf, message=f"{verdict.message} {check.assumption}")
+        if verdict.status == "optimal":
+            message = f"No point near x is better. {check.assumption}"
+            verdict = replace(verdict, status="stationary", message=message)
     return verdict, replace(outcome, x=x)

@@ -12,7 +12,7 @@ _OLDEST_CVXPY = (1, 9)
 
 
 def translation_of(given: Any) -> "Translation | None":
-    """None for anything but a cvxpy.Problem."""
+    """Return the translation of a cvxpy.Problem, and None for anything else."""
     cvxpy = sys.modules.get("cvxpy")
     if not isinstance(given, getattr(cvxpy, "Problem", ())):
         return None
@@ -25,7 +25,7 @@ def translation_of(given: Any) -> "Translation | None":
 
 
 def as_own(given: Any) -> Any:
-    """A cvxpy.Problem as a `Problem`; anything else as it is."""
+    """Return a cvxpy.Problem as a `Problem` that carries its check, and anything else as it is."""
     translation = translation_of(given)
     return given if translation is None else translation.problem
 

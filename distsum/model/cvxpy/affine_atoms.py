@@ -1,4 +1,4 @@
-"""CVXPY's affine atoms, applied to linear functions of the slots."""
+"""The canonicalisation of CVXPY's affine atoms, each as a linear map of its arguments' rows."""
 
 import math
 from typing import Any
@@ -12,17 +12,20 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from distsum.core.errors import InputError
-from distsum.inputs.arrays import dense
-from distsum.model.cvxpy.linear import Linear, text
-from distsum.model.cvxpy.nodes import along
+from distsum.model.cvxpy.evaluation import Evaluation
+from distsum.model.cvxpy.graph import along, text, with_arguments
+from distsum.model.cvxpy.linear import Linear
 
 # These only move entries about, so they can be applied to the entries' numbers.
 _MOVES = {"index", "special_index", "Promote", "broadcast_to", "reshape", "transpose"}
-_MOVES |= {"Hstack", "Vstack", "Concatenate"}
+_MOVES |= {"Hstack", "Vstack", "Concatenate", "nonneg_wrap", "nonpos_wrap", "real", "conj"}
 
 
-def applied(atom: Any, arguments: list[Linear]) -> Linear:
-    """The common atoms are worked out here, which is many times quicker than asking CVXPY."""
+def applied(atom: Any, arguments: list[Linear], constants: Evaluation) -> Linear:
+    """Return the rows of an affine atom, given those of its arguments.
+
+    The common atoms are worked out here, which is many times quicker than asking CVXPY.
+    """
     if type(atom).__name__ in _MOVES:
         return _moved(atom, arguments)
     if isinstance(atom, NegExpression):
@@ -33,38 +36,22 @@ def applied(atom: Any, arguments: list[Linear]) -> Linear:
         return arguments[0].gathered(targets, atom.size)
     if isinstance(atom, AddExpression | DivExpression | cp.multiply):
         return _elementwise(atom, broadcast(atom, arguments))
-    if type(atom) is MulExpression and all(0 < one.ndim <= 2 for one in atom.args):
-        return _product(atom, *arguments)
-    return _by_gradient(atom, arguments)
+    if is_matrix_product(atom):
+        return _product(atom, arguments, constants)
+    return _by_gradient(atom, arguments, constants)
 
 
 def broadcast(atom: Any, arguments: list[Linear]) -> list[Linear]:
+    """Return the arguments of an elementwise atom, each with one row for each of its entries."""
     return [
         own if own.m == atom.size else own[np.broadcast_to(_numbers(one), atom.shape).ravel("F")]
         for one, own in zip(atom.args, arguments, strict=True)
     ]
 
 
-def value_of(constant: Any) -> Any:
-    """A constant expression's numbers, which may be a sparse matrix."""
-    for parameter in constant.parameters():
-        if parameter.value is None:
-            raise InputError(f"the parameter {text(parameter)} has no value")
-    value = constant.value
-    if np.isnan(value.data if scipy.sparse.issparse(value) else value).any():
-        raise InputError(f"{text(constant)} holds NaN")
-    return value
-
-
-def constant_of(expression: Any) -> Linear:
-    value = value_of(expression)
-    return Linear.constant(dense(value) if scipy.sparse.issparse(value) else value)
-
-
-def is_matrix_factor(atom: Any, argument: Any) -> bool:
-    """Whether `applied` reads this argument itself, so that a sparse matrix stays sparse."""
-    plain = type(atom) is MulExpression and all(0 < one.ndim <= 2 for one in atom.args)
-    return plain and argument.is_constant()
+def is_matrix_product(atom: Any) -> bool:
+    """Return whether `applied` reads the constant factor itself, so that it can stay sparse."""
+    return type(atom) is MulExpression and all(0 < one.ndim <= 2 for one in atom.args)
 
 
 def _numbers(expression: Any, first: int = 0) -> Any:
@@ -91,19 +78,18 @@ def _elementwise(atom: Any, arguments: list[Linear]) -> Linear:
     return right * left.b if atom.args[0].is_constant() else left * right.b
 
 
-def _product(atom: Any, left: Linear, right: Linear) -> Linear:
-    """vec(CX) = (I ⊗ C)·vec X, and vec(XC) = (Cᵀ ⊗ I)·vec X."""
-    first, second = atom.args
+def _product(atom: Any, arguments: list[Linear], constants: Evaluation) -> Linear:
+    """Return vec(CX) = (I ⊗ C)·vec X, or vec(XC) = (Cᵀ ⊗ I)·vec X."""
+    (first, second), (left, right) = atom.args, arguments
     if first.is_constant():
-        factor, copies = _matrix(first), math.prod(second.shape[1:])
+        factor, copies = _matrix(constants.constant(first)), math.prod(second.shape[1:])
         return right.mapped(_kron(scipy.sparse.eye_array(copies), factor) if copies > 1 else factor)
-    factor, copies = _matrix(second), math.prod(first.shape[:-1])
+    factor, copies = _matrix(constants.constant(second)), math.prod(first.shape[:-1])
     factor = factor.T if second.ndim == 2 else factor
     return left.mapped(_kron(factor, scipy.sparse.eye_array(copies)) if copies > 1 else factor)
 
 
-def _matrix(constant: Any) -> scipy.sparse.csr_array:
-    value = value_of(constant)
+def _matrix(value: Any) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=float)
 
 
@@ -111,17 +97,21 @@ def _kron(left: Any, right: Any) -> Any:
     return scipy.sparse.kron(left, right, format="csr")
 
 
-def _by_gradient(atom: Any, arguments: list[Linear]) -> Linear:
-    """An affine atom is its own tangent at 0."""
+def _by_gradient(atom: Any, arguments: list[Linear], constants: Evaluation) -> Linear:
+    """Return the atom's tangent at 0, which for an affine atom is the atom itself."""
     stand_ins = [
-        one if one.is_constant() else cp.Variable(one.shape, value=np.zeros(one.shape))
+        cp.Constant(constants.constant(one))
+        if one.is_constant()
+        else cp.Variable(one.shape, value=np.zeros(one.shape))
         for one in atom.args
     ]
-    alone = atom.copy(stand_ins)
-    total, slopes = constant_of(alone), alone.grad
+    alone = with_arguments(atom, stand_ins)
+    at_zero, jacobians = alone.value, alone.grad
+    total = Linear.constant(at_zero.toarray() if scipy.sparse.issparse(at_zero) else at_zero)
     for one, own in zip(stand_ins, arguments, strict=True):
         if not one.is_constant():
-            slope = slopes[one]
-            slope = slope if scipy.sparse.issparse(slope) else np.reshape(slope, (one.size, -1))
-            total += own.mapped(scipy.sparse.csr_array(slope.T))
+            jacobian = jacobians[one]
+            if not scipy.sparse.issparse(jacobian):
+                jacobian = np.reshape(jacobian, (one.size, -1))
+            total += own.mapped(scipy.sparse.csr_array(jacobian.T))
     return total

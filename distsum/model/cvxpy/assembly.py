@@ -1,4 +1,8 @@
-"""From rows of variables and terms to groups and sets, with rows of one make in one group."""
+"""Assembly: rows of variables and terms become the solver's groups and sets.
+
+Rows with the same structure go into one group, also if a Python loop built them one by one. Nothing
+is reformulated here, so every step is exact.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,7 +23,12 @@ _MOST_ATOMS = 8  # terms in a row; a longer sum is a group of its own, and one t
 
 
 class Assembly:
-    """Made when all lifting is done."""
+    """Builds terms for a program to which nothing more will be added.
+
+    Attributes:
+        columns: The slots of the variables, in the order of x.
+        n: Their number.
+    """
 
     def __init__(self, program: Program) -> None:
         self._slots = slots = program.slots
@@ -38,7 +47,7 @@ class Assembly:
             self._families.append((family, Linear.stacked([program.arguments[n] for n in nodes])))
 
     def batches(self, *parts: Linear) -> Iterator[Array]:
-        """The rows that have equally many terms of each family, in each of these parts."""
+        """Yield sets of rows that have equally many terms of each family, in each of the parts."""
         counts = np.hstack([self._counts(part) for part in parts])
         _, first, which = np.unique(counts, axis=0, return_index=True, return_inverse=True)
         for number in np.argsort(first):
@@ -47,7 +56,7 @@ class Assembly:
             yield from rows[:, None] if long else [rows]
 
     def term(self, linear: Linear) -> Any:
-        """Of one batch."""
+        """Return the rows of one batch as a term, or as a sum of terms."""
         family, atoms = self._family[linear.A.indices], []
         for number in np.unique(family[family >= 0]):
             slots, weights = (a[family == number] for a in (linear.A.indices, linear.A.data))
@@ -67,11 +76,11 @@ class Assembly:
     def inequalities(
         self, rows: list[Constraint], labels: list[str], lower: Array
     ) -> tuple[list[Any], Array, Array | float]:
-        """The curved rows as groups; or one of them as a ball, which every method takes.
+        """Return the curved rows as groups, or as a ball if they are one: every method takes that.
 
-        Those that were written as `lower` limits stay so.
-        Also returns their numbers among all the rows, in their new order; and by how much a limit
-        rises with the 0 that its row is compared with.
+        Rows that the user wrote as `lower` limits stay so. The second result is their positions
+        among all the rows, in their new order. The third is the derivative of each level, or of the
+        radius, by the right-hand side 0 of its row, which converts multipliers.
         """
         every = Linear.stacked([one.linear for one in rows])
         numbers = np.flatnonzero((self._slots.curvatures(every) != 0) & (every.b > -np.inf))
@@ -92,6 +101,7 @@ class Assembly:
         return groups, numbers, 1 - 2.0 * lower[numbers]
 
     def _counts(self, linear: Linear) -> Array:
+        """Return the number of terms of each family in each row."""
         counts = np.zeros((linear.m, len(self._families) + 1), int)
         np.add.at(counts, (linear.owners, self._family[linear.A.indices]), 1)
         counts[:, -1] = 0  # variables
@@ -102,6 +112,7 @@ class Assembly:
         return family, arguments[self._row[slots, None] * family.k + np.arange(family.k)]
 
     def _atom(self, number: int, slots: Array, weights: Array, constant: Any = 0) -> Any:
+        """Return the term whose rows are these slots of one family, times their weights."""
         (family, z), m = self._arguments(number, slots), len(slots)
         if family.kind == "cobb_douglas":
             exponents, scale = np.tile(family.p, m), z.A.data.reshape(m, -1) ** np.array(family.p)
@@ -114,7 +125,9 @@ class Assembly:
             size = np.abs(weights) ** (1.0 if family.kind == "norm" else 0.5)
             z, sign = z * size.repeat(family.k), np.sign(weights)
             arrays: Any = self._matrix(z), z.b.reshape(m, -1)
-            term = KINDS[family.kind](*arrays, *[constant] * (family.kind == "quadratic"))
+            if family.kind == "quadratic":
+                arrays = *arrays, constant
+            term = KINDS[family.kind](*arrays)
         else:
             arrays = self._matrix(z), z.b, *family.p
             term, sign = KINDS[family.kind](*arrays), weights
@@ -124,6 +137,7 @@ class Assembly:
         return on_columns(linear, self.columns)
 
     def _ball(self, row: Linear) -> tuple[Ball, float] | None:
+        """Return the ball ‖x − c‖ ≤ r and the derivative of r, if the row is one over all of x."""
         if row.A.nnz != 1 or row.A.data[0] < 0 or row.b[0] >= 0:
             return None
         family, z = self._arguments(self._family[row.A.indices[0]], row.A.indices)

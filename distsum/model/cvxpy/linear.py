@@ -1,28 +1,27 @@
-"""Every expression as a linear function of *slots*: the entries of variables and of curved nodes.
+"""`Linear`: a vector of affine functions of the slots, in which every expression is held.
 
-Entries are in CVXPY's order, by columns.
+A *slot* is one entry of a variable or of a curved node (see `nodes`). Entries are in CVXPY's order,
+by columns.
 """
 
-import bisect
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from distsum.core.tolerances import ROUNDING
 from distsum.core.types import Array
-
-_LONGEST_TEXT = 140
-_FUNCTIONS = {"Power": "power(", "Pnorm": "norm(", "GeoMean": "geo_mean(", "QuadForm": "quad_form("}
-_CLASS_NAME = re.compile(rf"\b({'|'.join(_FUNCTIONS)})(?:Approx)?\(")
-_PRINTED_ARRAY = re.compile(r"\[[-+\d\s.e\[\]]{24,}\]")
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """A·slots + b. `A` has no columns for the slots that were added after it."""
+    """The rows of A·slots + b. `A` has no columns for the slots that were added after it.
+
+    A coefficient that cancels to rounding error, as in 0.1·x + 0.2·x − 0.3·x, is dropped.
+    """
 
     A: scipy.sparse.csr_array
     b: Array
@@ -35,6 +34,7 @@ class Linear:
 
     @staticmethod
     def of_slots(slots: Array) -> "Linear":
+        """Return one row for each of these slots."""
         m = len(slots)
         stored = np.ones(m), slots, np.arange(m + 1)
         return Linear(scipy.sparse.csr_array(stored, (m, slots.max(initial=-1) + 1)), np.zeros(m))
@@ -57,6 +57,7 @@ class Linear:
 
     @property
     def counts(self) -> Array:
+        """The number of stored entries in each row."""
         return np.diff(self.A.indptr)
 
     @property
@@ -64,15 +65,23 @@ class Linear:
         """The row of each stored entry."""
         return np.repeat(np.arange(self.m), self.counts)
 
+    def digest(self) -> bytes:
+        """Return a hash by which equal rows are recognised."""
+        digest = hashlib.sha256(self.A.indptr.astype(np.int64).tobytes())
+        for array in (self.A.indices.astype(np.int64), self.A.data, self.b):
+            digest.update(array.tobytes())
+        return digest.digest()
+
     def widened(self, width: int) -> scipy.sparse.csr_array:
+        """Return A with this many columns."""
         return scipy.sparse.csr_array((self.A.data, self.A.indices, self.A.indptr), (self.m, width))
 
     def rows_with(self, entries: Array) -> Array:
-        """From a mask of the stored entries, a mask of the rows that have one."""
+        """Return a mask of the rows that have one of the stored entries in this mask."""
         return np.bincount(self.owners[entries], minlength=self.m) > 0
 
     def only(self, entries: Array) -> "Linear":
-        """With just these stored entries, and the constants."""
+        """Return the rows with just the stored entries in this mask, and their constants."""
         ends = np.append(0, entries.cumsum())[self.A.indptr]
         stored = self.A.data[entries], self.A.indices[entries], ends
         return Linear(scipy.sparse.csr_array(stored, self.A.shape), self.b)
@@ -87,15 +96,24 @@ class Linear:
         return Linear(scipy.sparse.csr_array(stored, (len(rows), self.A.shape[1])), self.b[rows])
 
     def spread(self, m: int) -> "Linear":
+        """Return m rows, by repeating the row if there is only one."""
         return self if self.m == m else self[np.zeros(m, int)]
 
     def mapped(self, matrix: Any) -> "Linear":
-        A = scipy.sparse.csr_array(matrix) @ self.A
+        """Return matrix·rows."""
+        factor = scipy.sparse.csr_array(matrix)
+        A = factor @ self.A
         A.sort_indices()  # or SciPy would do it later, to arrays that other rows then share
+        if _may_have_cancelled(A, _largest(factor) * _largest(self.A) * self.m):
+            A = _without_residue(A, abs(factor) @ abs(self.A))
         return Linear(A, matrix @ self.b)
 
+    def homogenised(self, scale: "Linear") -> "Linear":
+        """Return A·slots + b·scale, for a `scale` of one row."""
+        return Linear(self.A, np.zeros(self.m)) + scale.spread(self.m) * self.b
+
     def gathered(self, targets: Array, m: int) -> "Linear":
-        """Row i is added to row `targets[i]` of m."""
+        """Return m rows, of which row `targets[i]` has row i added to it."""
         places = targets, np.arange(self.m)
         return self.mapped(scipy.sparse.csr_array((np.ones(self.m), places), (m, self.m)))
 
@@ -105,7 +123,11 @@ class Linear:
         if not self.A.nnz or not other.A.nnz:
             return Linear(self.A if self.A.nnz else other.A, self.b + other.b)
         width = max(self.A.shape[1], other.A.shape[1])
-        return Linear(self.widened(width) + other.widened(width), self.b + other.b)
+        left, right = self.widened(width), other.widened(width)
+        A = left + right
+        if _may_have_cancelled(A, _largest(left) + _largest(right)):
+            A = _without_residue(A, abs(left) + abs(right))
+        return Linear(A, self.b + other.b)
 
     def __mul__(self, weights: Any) -> "Linear":
         data = self.A.data * (np.repeat(weights, self.counts) if np.ndim(weights) else weights)
@@ -122,75 +144,17 @@ class Linear:
         return self + -other
 
 
-@dataclass(eq=False, kw_only=True)
-class Node:
-    """A run of slots. This base class stands for variables."""
-
-    size: int
-    source: Any  # the CVXPY expression, for messages
-    first: int = field(init=False)
-    curvature: float = 0.0  # +1 if convex in its arguments, −1 if concave, NaN if neither
-    nonnegative: bool = False
-    native: bool = True  # terms can state it as it is, with no further variables
-
-    @property
-    def entries(self) -> Linear:
-        return Linear.of_slots(self.first + np.arange(self.size))
-
-    @property
-    def is_variable(self) -> bool:
-        return type(self) is Node
+def _largest(A: scipy.sparse.csr_array) -> float:
+    return float(np.abs(A.data).max(initial=0.0))
 
 
-class Slots:
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self.width = 0
-        self._firsts: list[int] = []
-
-    def add(self, node: Node) -> Linear:
-        node.first, self.width = self.width, self.width + node.size
-        self.nodes.append(node)
-        self._firsts.append(node.first)
-        return node.entries
-
-    def node(self, slot: int) -> Any:
-        return self.nodes[bisect.bisect_right(self._firsts, slot) - 1]
-
-    def split(self, slots: Array) -> Iterator[tuple[Any, Array]]:
-        """Each node that has some of these slots, and their places in the list."""
-        order, done = np.argsort(slots, kind="stable"), 0
-        ordered = slots[order]
-        while done < len(order):
-            node = self.node(ordered[done])
-            end = int(ordered.searchsorted(node.first + node.size))
-            yield node, order[done:end]
-            done = end
-
-    def fact(self, linear: Linear, name: str) -> Array:
-        """For each stored entry, this attribute of its node."""
-        facts = np.zeros(linear.A.nnz, float if name == "curvature" else bool)
-        for node, places in self.split(linear.A.indices):
-            facts[places] = getattr(node, name, False)
-        return facts
-
-    def curvatures(self, linear: Linear) -> Array:
-        """By row: +1 if it is convex, −1 if concave, 0 if affine, NaN if none of these."""
-        curvatures = self.fact(linear, "curvature") * np.sign(linear.A.data)
-        up, down = linear.rows_with(~(curvatures <= 0)), linear.rows_with(~(curvatures >= 0))
-        return np.where(up & down, np.nan, 1.0 * up - down)
-
-    def is_native(self, linear: Linear) -> Array:
-        return ~linear.rows_with(~self.fact(linear, "native"))
-
-    def plainly_nonnegative(self, linear: Linear) -> Array:
-        """The rows that are ≥ 0 whatever the variables are."""
-        doubtful = ~self.fact(linear, "nonnegative") | (linear.A.data < 0)
-        return ~linear.rows_with(doubtful) & (linear.b >= 0)
+def _may_have_cancelled(A: scipy.sparse.csr_array, largest_terms: float) -> bool:
+    """A quick test, which spares most sums the exact one."""
+    return bool(np.abs(A.data).min(initial=np.inf) <= ROUNDING * largest_terms < np.inf)
 
 
-def text(expression: Any) -> str:
-    """A subexpression as a message names it, without its arrays' numbers."""
-    words = _PRINTED_ARRAY.sub("[…]", " ".join(str(expression).split()))
-    words = _CLASS_NAME.sub(lambda match: _FUNCTIONS[match[1]], words)
-    return f"`{words}`" if len(words) <= _LONGEST_TEXT else f"`{words[:_LONGEST_TEXT]}…`"
+def _without_residue(A: scipy.sparse.csr_array, terms: Any) -> scipy.sparse.csr_array:
+    kept = scipy.sparse.csr_array(A.multiply(abs(A) > ROUNDING * terms))
+    kept.eliminate_zeros()
+    kept.sort_indices()
+    return kept

@@ -1,8 +1,9 @@
-"""Ratios in the objective: their signs decide which way numerator and denominator may be lifted.
+"""The signs of ratios, which decide how their numerators and denominators may be lifted.
 
-With the denominator D made positive and the ratio turned so that it is minimised, N must be convex.
-Over a concave D it must also be ≥ 0, and over a convex D ≤ 0: only then does the problem press a
-lifted D against its node.
+Let the denominator D be made positive, and the ratio N/D turned so that it is minimised. It is
+quasi-convex if N is convex and D is affine; or D is concave and N ≥ 0; or D is convex and N ≤ 0
+(Avriel, Diewert, Schaible and Zang, 1988). Under the same conditions the problem gains by moving
+the epigraph variables in N and D toward their nodes, so that lifting them is exact.
 """
 
 from collections import defaultdict
@@ -13,24 +14,29 @@ import numpy as np
 
 from distsum.core.errors import InputError
 from distsum.core.types import Array
-from distsum.model.cvxpy.linear import Linear, Slots, text
-from distsum.model.cvxpy.nodes import Ratio
+from distsum.model.cvxpy.graph import text
+from distsum.model.cvxpy.linear import Linear
+from distsum.model.cvxpy.nodes import Ratio, Slots
 from distsum.model.cvxpy.program import Constraint, Program, Where
+from distsum.model.cvxpy.reductions import Reduction
 from distsum.model.cvxpy.signs import SignProver
 from distsum.model.outer.chain import Chain
 
 
+class UnprovedSign(InputError):
+    """A sign that a reduction needs was not proved. More constraints may yet prove it."""
+
+
 @dataclass(frozen=True)
 class Ratios:
-    """weight·outer(top/bottom) + constant, with one outer function. `denominator` may have one
-    row."""
+    """Rows weight·outer(numerator/denominator) + constant, all with the same outer function."""
 
     node: Ratio  # any one with that outer function
     numerator: Linear
-    denominator: Linear
+    denominator: Linear  # one row may serve all
     weight: Array
     constant: Array
-    rows: Array  # where they were found
+    rows: Array  # their positions among the rows that they were collected from
     origins: Array  # their slots
 
     @property
@@ -41,68 +47,96 @@ class Ratios:
     def even(self) -> bool:
         return any(outer.even for outer in self.node.outers)
 
+    @property
+    def monotonicity(self) -> Array:
+        """By row, +1 if it rises with its ratio (its size, if `even`), and −1 if it falls."""
+        return np.sign(self.weight) * (1.0 if self.chain.rising else -1.0)
+
     def name(self, slots: Slots, i: int) -> str:
+        """Return row i as a message names it."""
         node = slots.node(self.origins[i])
         entry = f"entry {self.origins[i] - node.first} of " if node.size > 1 else ""
         return f"{entry}{text(node.source)}"
 
     def part(self, slots: Slots, which: str) -> Where:
+        """Return the function that names a part of each row, such as its numerator."""
         return lambda i: f"the {which} of {self.name(slots, i)}"
 
 
 def collected(slots: Slots, linear: Linear) -> list[Ratios]:
-    """Constraint that are each one ratio times a weight, plus a number."""
+    """Group rows weight·ratio + constant by their outer function and shared denominator."""
     alike: dict[Any, list[tuple[Ratio, Array]]] = defaultdict(list)
     for node, rows in slots.split(linear.A.indices):
-        shared = node.first if node.denominator.m < len(rows) and node.denominator.m == 1 else None
+        shared = node.first if node.denominator.m == 1 < len(rows) else None
         alike[node.apply, node.exponent, shared].append((node, rows))
     found = []
     for (*_, shared), members in alike.items():
+        first = members[0][0]
         own = [(node, linear.A.indices[rows] - node.first) for node, rows in members]
-        numerator = Linear.stacked([node.numerator[at] for node, at in own])
-        bottoms = [
-            node.denominator[at * (node.denominator.m > 1)] for node, at in own if shared is None
-        ]
-        denominator = Linear.stacked(bottoms or [members[0][0].denominator])
+        numerator, denominator = (
+            Linear.stacked([n.numerator[at] for n, at in own]),
+            first.denominator,
+        )
+        if shared is None:
+            denominator = Linear.stacked([n.denominator.spread(n.size)[at] for n, at in own])
         rows = np.concatenate([rows for _, rows in members])
         weight, origins = linear.A.data[rows], linear.A.indices[rows]
-        found.append(
-            Ratios(members[0][0], numerator, denominator, weight, linear.b[rows], rows, origins)
-        )
+        found.append(Ratios(first, numerator, denominator, weight, linear.b[rows], rows, origins))
     return found
 
 
-def sides(
-    program: Program, signs: SignProver, ratios: Ratios, in_front: Array
-) -> tuple[Array, Array]:
-    """The denominators' signs; and where the solver will not find that sign by itself.
+def is_size_over_affine(slots: Slots, ratios: Ratios) -> Array:
+    """Return a mask of rows like ‖Ax + b‖/D or |N/D| with an affine D: reprojection errors."""
+    curved = slots.curvatures(ratios.numerator) != 0
+    is_size = np.where(
+        curved, slots.plainly_nonnegative(ratios.numerator), ratios.node.apply == "abs"
+    )
+    return is_size & (slots.curvatures(ratios.denominator) == 0)
 
-    A row that is `in_front` is read with D > 0, as a camera's depth is.
+
+def denominator_signs(
+    program: Program, signs: SignProver, ratios: Ratios, assumable: Array
+) -> tuple[Array, Array]:
+    """Return the denominators' signs, and a mask of those whose proof took curved constraints.
+
+    A denominator that takes both signs is refused, unless its rows are `assumable`. It is then
+    assumed positive, as the depth of a point in front of a camera is. That is a restriction of the
+    feasible set, and is recorded in `program.assumption`.
     """
     denominator, where = ratios.denominator, ratios.part(program.slots, "denominator")
-    in_front = in_front if denominator.m == len(in_front) else np.array([in_front.all()])
-    side, hidden = np.ones(denominator.m), np.zeros(denominator.m, bool)
-    side[in_front] -= 2.0 * signs.plainly_negative(denominator[in_front])
-    rows = np.flatnonzero(~in_front)
-    side[rows] = signs.likely(denominator[rows])
-    i, hidden[rows] = signs.unproved(denominator[rows] * side[rows], lambda i: where(rows[i]))
-    if i is not None:
-        raise InputError(
-            f"{where(rows[i])} may change sign on the constraint set, which gives the ratio a "
-            "pole; add constraints that keep it on one side of zero"
+    if denominator.m != len(assumable):
+        assumable = np.array([assumable.all()])
+    found, curved = np.ones(denominator.m), np.zeros(denominator.m, bool)
+    rows, assumption = np.arange(denominator.m), program.assumption
+    while True:
+        if assumption is not None:  # after the first, further assumptions spare their proofs
+            assumed, rows = rows[assumable[rows]], rows[~assumable[rows]]
+            found[assumed] = np.where(signs.negative_on_polyhedron(denominator[assumed]), -1.0, 1.0)
+        found[rows], (failed, curved[rows]) = signs.prove_signs(
+            denominator[rows],
+            lambda i, rows=rows: where(rows[i]),  # type: ignore[misc]
         )
-    return side, hidden
+        if failed is None:
+            program.assumption = assumption
+            return found, curved
+        rows = rows[failed:]
+        if not assumable[rows[0]]:
+            raise UnprovedSign(
+                f"{where(rows[0])} may change sign on the constraint set, which gives the ratio a "
+                "pole; add constraints that keep it on one side of zero"
+            )
+        assumption = f"Only points where {where(rows[0])} is positive were searched."
 
 
 def require_sign(signs: SignProver, linear: Linear, needed: Array, where: Where, why: str) -> Array:
-    """Returns the rows whose proof took curved constraints."""
-    i, hidden = signs.unproved(linear * needed, where)
-    if i is not None:
-        raise InputError(
-            f"{where(i)} must be {'≥' if needed[i] > 0 else '≤'} 0 on the whole constraint set, "
-            f"{why}; if it is, add that as a constraint or a bound"
+    """Prove needed·row ≥ 0, and return a mask of the rows whose proof took curved constraints."""
+    failed, curved = signs.prove_nonnegative(linear * needed, where)
+    if failed is not None:
+        raise UnprovedSign(
+            f"{where(failed)} must be {'≥' if needed[failed] > 0 else '≤'} 0 on the whole "
+            f"constraint set, {why}; if it is, add that as a constraint or a bound"
         )
-    return hidden
+    return curved
 
 
 def lifted(
@@ -114,56 +148,59 @@ def lifted(
     *,
     worst: bool = False,
 ) -> Ratios:
-    """In variables and terms, with the constant inside the numerator.
+    """Return ratios of the objective in variables and terms, with the constants in the numerators.
 
-    `goal` is +1 to minimise. With `by_level` these ratios are all of the objective, and need their
-    numerators' sign only at the optimum. With `worst` they are pieces of a max or min.
+    The reduction is exact, given the signs that it proves: that of each denominator, and that of a
+    numerator over a curved denominator. Only for a piece of a minimax may the former be assumed.
+
+    Args:
+        goal: +1 to minimise, and −1 to maximise.
+        by_level: Whether these ratios are all of the objective. Their numerators then need their
+            sign only at the optimum, so one feasible point with that sign is enough.
+        worst: Whether the ratios are pieces of a max or min.
     """
     slots, numerator, denominator = program.slots, ratios.numerator, ratios.denominator
     above, below = ratios.part(slots, "numerator"), ratios.part(slots, "denominator")
-    sense = goal * np.sign(ratios.weight) * (1.0 if ratios.chain.rising else -1.0)
-    shape, linear = slots.curvatures(denominator), slots.curvatures(numerator) == 0
-    if np.isnan(shape).any():
-        raise InputError(f"{below(int(np.isnan(shape).argmax()))} is neither convex nor concave")
-    sized = slots.plainly_nonnegative(numerator) | (linear & (ratios.node.apply == "abs"))
-    in_front = sized & (sense > 0) & (shape == 0) & worst
-    side, hidden = sides(program, signs, ratios, in_front)
-    direction, plain = sense * side, slots.is_native(numerator)
+    sense, curvature = goal * ratios.monotonicity, slots.curvatures(denominator)
+    if np.isnan(curvature).any():
+        raise InputError(
+            f"{below(int(np.isnan(curvature).argmax()))} is neither convex nor concave"
+        )
+    native = slots.is_native(numerator)
+    assumable = is_size_over_affine(slots, ratios) & (sense > 0) & worst
+    # `hidden` marks the denominators, and `unseen` the numerators, whose sign the solver's own
+    # checks would not find.
+    denominator_sign, hidden = denominator_signs(program, signs, ratios, assumable)
+    direction = sense * denominator_sign
     new_numerator = program.terms(numerator, direction, above)
 
-    needed = -sense * shape  # the sign of N
-    if ratios.even:
-        either = linear & (shape == 0)  # the solver has its own rule for those
-        if (needed * side < 0).any():
-            raise InputError(
-                f"{ratios.name(slots, int((needed * side).argmin()))} is not quasi-convex"
-            )
-        needed = np.where(either, 0.0, side)
-    elif ratios.chain.has_edge:  # or a lifted numerator could bring a ratio into the domain
-        needed = np.where((needed == 0) & ~plain & (sense > 0), side, needed)
-    favoured = by_level and not ratios.even and (needed * direction < 0).all()
+    needed = _numerator_signs(slots, ratios, sense, denominator_sign)
     folded = ratios.constant != 0
     folded = folded if denominator.m == numerator.m else folded.any(keepdims=True)
-    if not favoured:
+    unseen = np.zeros(numerator.m, bool)
+    if not by_level or ratios.even or not (needed * direction < 0).all():
         why = "for its denominator or the function outside it"
         why = why if ratios.node.outers else "since its denominator is curved"
-        unseen = require_sign(signs, numerator, needed, above, why) | ~plain
-    elif (slots.is_native(denominator) & ~folded & ~hidden).all():
-        unseen = np.zeros(numerator.m, bool)  # the solver knows this rule too
+        unseen = require_sign(signs, numerator, needed, above, why) | ~native
     else:
-        unseen = np.zeros(numerator.m, bool)
-        if not signs.negative_somewhere(numerator * direction, above):
+        solver_checks = (slots.is_native(denominator) & ~folded & ~hidden).all()
+        if not solver_checks and not signs.negative_somewhere(numerator * direction, above):
             raise InputError(
                 f"{above(0)} must be {'positive' if needed[0] > 0 else 'negative'} at some "
                 "feasible point, since its denominator is curved"
             )
 
-    hidden |= ~slots.is_native(denominator) | (folded & (shape != 0))
-    hidden |= ~np.broadcast_to(plain, numerator.m)[: denominator.m] & in_front[: denominator.m]
-    new_denominator = _flattened(program, program.terms(denominator, shape, below), shape, folded)
-    new_denominator = _signed(program, new_denominator, shape, side * hidden)
-    curved = (slots.curvatures(new_denominator) != 0) | ratios.even
-    new_numerator = _signed(program, new_numerator, direction, needed * (unseen & curved))
+    hidden |= ~slots.is_native(denominator) | (folded & (curvature != 0))
+    hidden |= (~native & assumable)[: denominator.m]
+    new_denominator = program.terms(denominator, curvature, below)
+    new_denominator = _made_affine(program, new_denominator, curvature, folded)
+    new_denominator = _with_visible_sign(
+        program, new_denominator, curvature, denominator_sign * hidden
+    )
+    sign_matters = (slots.curvatures(new_denominator) != 0) | ratios.even
+    new_numerator = _with_visible_sign(
+        program, new_numerator, direction, needed * (unseen & sign_matters)
+    )
     if ratios.node.outers:
         return replace(ratios, numerator=new_numerator, denominator=new_denominator)
     new_numerator *= ratios.weight
@@ -175,17 +212,37 @@ def lifted(
     )
 
 
-def _flattened(program: Program, linear: Linear, direction: Array, rows: Array) -> Linear:
-    """With these rows lifted until they are affine."""
+def _numerator_signs(slots: Slots, ratios: Ratios, sense: Array, denominator_sign: Array) -> Array:
+    """Return the sign that each numerator must keep for its ratio to be quasi-convex, or 0."""
+    curvature = slots.curvatures(ratios.denominator)
+    needed = -sense * curvature
+    if ratios.even:
+        if (wrong := needed * denominator_sign < 0).any():
+            raise InputError(f"{ratios.name(slots, int(wrong.argmax()))} is not quasi-convex")
+        # The solver has its own rule for the size of a linear ratio.
+        linear = (slots.curvatures(ratios.numerator) == 0) & (curvature == 0)
+        return np.where(linear, 0.0, denominator_sign)
+    if ratios.chain.has_edge:  # or lifting the numerator could bring the ratio into the domain
+        lifts = (needed == 0) & ~slots.is_native(ratios.numerator) & (sense > 0)
+        return np.where(lifts, denominator_sign, needed)
+    return needed
+
+
+def _made_affine(program: Program, linear: Linear, direction: Array, rows: Array) -> Linear:
+    """Return the rows, with those in the mask lifted until they are affine."""
     if not rows.any():
         return linear
     return linear * ~rows + program.affine(linear * rows, direction, str)
 
 
-def _signed(program: Program, linear: Linear, direction: Array, sign: Array) -> Linear:
-    """Where `sign` is not 0, make it one that the solver's checks can see."""
+def _with_visible_sign(program: Program, linear: Linear, direction: Array, sign: Array) -> Linear:
+    """Return the rows made affine where `sign` is not 0, and add that sign as a linear constraint.
+
+    The solver proves signs for itself, from less than is known here. The sign has been proved or
+    assumed already, so the constraint only cuts off values of auxiliary variables.
+    """
     sign = sign * ~program.slots.plainly_nonnegative(linear * sign)
-    linear = _flattened(program, linear, direction, sign != 0)
+    linear = _made_affine(program, linear, direction, sign != 0)
     if sign.any():
-        program.rows.append(Constraint((linear * -sign)[sign != 0]))
+        program.rows.append(Constraint((linear * -sign)[sign != 0], Reduction.PROVED_SIGN))
     return linear

@@ -1,214 +1,312 @@
-"""Which rows keep one sign on the constraint set: by intervals, by LPs, and last by CVXPY."""
+"""Proving that rows keep one sign on the feasible set, by the cheapest means that suffices.
 
-import warnings
+1. Interval arithmetic, and then LPs, on the linear constraints. `ActivityBounds` does both, once
+   each curved node is replaced by an end of its range.
+2. A conic problem over all the constraints, which finds the minimum of a convex row.
+3. For any other row: an LP in which curved nodes are free variables, which finds what a constraint
+   on the same expression implies; then step 1 with ranges that conic problems have tightened
+   (optimisation-based bound tightening).
+"""
+
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.products import least_on_box
 from distsum.core.types import Array
+from distsum.model.cvxpy.conic import ConicModel
+from distsum.model.cvxpy.graph import nonnegative_arguments, post_order
 from distsum.model.cvxpy.linear import Linear
 from distsum.model.cvxpy.nodes import AtomNode, TermNode
 from distsum.model.cvxpy.polyhedron import LinearConstraints
 from distsum.model.cvxpy.program import Constraint, Program, Where
+from distsum.model.cvxpy.reductions import Reduction
+from distsum.process.control import check_interrupt
 from distsum.sets.activity import ActivityBounds
 from distsum.sets.multipliers import EmptySet
-from distsum.sets.projector import ScaledRegion as Space
 from distsum.sets.shapes import intersect
 
-_CONIC_ZERO = 1e-7  # of a row's terms: CVXPY's solver cannot tell a least value from 0 within this
+_CONIC_ZERO = 1e-7  # of a row's terms: Clarabel cannot tell a least value from 0 within this
 _CONIC_GAP = 1e-8  # nor within its absolute tolerance, which is all there is where the terms are 0
-_MOST_LPS = 2000  # that one node's arguments may take
+_MOST_LPS = 2000  # that the bounds of one node's arguments may take
+_MOST_CONIC_PROBLEMS = 50  # likewise
 _EVEN = (cp.abs, cp.norm1, cp.norm_inf, cp.huber)
 
 
+class Effort(IntEnum):
+    """The means by which the arguments of a curved node are bounded."""
+
+    INTERVALS = 0
+    LP = 1
+    CONIC = 2
+
+
+class Proof(NamedTuple):
+    """The outcome of a proof that goes through rows in order, and stops at the first failure."""
+
+    failed: int | None  # the row that could not be proved
+    curved: Array  # a mask of the rows whose proof took curved constraints
+
+
 class SignProver:
-    """For the constraints that the program has now."""
+    """Proves signs on the constraints that the program has when the prover is made.
+
+    On an empty set every row has both signs.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program, self._slots = program, program.slots
-        self._rows, self._width = list(program.rows), program.slots.width
-        self._ranges: dict[tuple[Any, bool], tuple[Array, Array]] = {}
+        self._rows, self._width = program.rows + program.consequences, program.slots.width
+        self._ranges: dict[Effort, dict[int, tuple[Array, Array]]] = {one: {} for one in Effort}
+        self._points: list[Array] = []  # feasible points, which refute claims without a solve
 
-    def likely(self, linear: Linear) -> Array:
-        """The sign that each row has, if it has only one."""
-        signs = np.where(
-            self._least(linear) >= 0, 1.0, np.where(self._least(-linear) >= 0, -1.0, 0)
-        )
-        open_rows = np.flatnonzero((signs == 0) & (self._slots.curvatures(linear) == 0))
-        if open_rows.size and self._activity is not None:
-            try:
-                rows = linear[open_rows]
-                signs[open_rows] = self._activity.signs(self._matrix(rows), rows.b)
-            except EmptySet:
-                self._activity = None
-            if self._curved:  # which may keep a row from the side that the polyhedron suggests
-                for i in open_rows[signs[open_rows] < 0]:
-                    if self.unproved(-linear[[i]], str)[0] is not None:
-                        signs[i] = 1.0
-        return np.where(signs, signs, 1.0)
+    def plainly_nonnegative(self, linear: Linear) -> Array:
+        """Return a mask of the rows that interval arithmetic shows to be ≥ 0."""
+        if linear.A.indices.max(initial=-1) >= self._width:
+            return self._slots.plainly_nonnegative(linear)
+        return self._lower_bounds(linear) >= 0
 
-    def plainly_negative(self, linear: Linear) -> Array:
-        return (self._least(-linear) >= 0) & (self._least(linear) < 0)
+    def negative_on_polyhedron(self, linear: Linear) -> Array:
+        """Return a mask of the affine rows that the linear constraints keep negative."""
+        try:
+            if self._activity is not None and linear.m:
+                return self._activity.negative_throughout(self._matrix(linear), linear.b)
+        except EmptySet:
+            self._activity = None
+        return np.zeros(linear.m, bool)
 
-    def unproved(self, linear: Linear, where: Where) -> tuple[int | None, Array]:
-        """The first row that may be negative; and those whose proof took curved constraints."""
-        curved, rows = np.zeros(linear.m, bool), np.flatnonzero(~(self._least(linear) >= 0))
-        for by_lp in (False, True):
+    def prove_signs(self, linear: Linear, where: Where) -> tuple[Array, Proof]:
+        """Return the sign, +1 or −1, that each row keeps, as far as the first that keeps none."""
+        signs, curved = self._likely_signs(linear), np.zeros(linear.m, bool)
+        first, flipped = 0, None
+        while True:
+            rest = np.arange(first, linear.m)
+            failed, curved[rest] = self.prove_nonnegative(
+                linear[rest] * signs[rest],
+                lambda i, rest=rest: where(rest[i]),  # type: ignore[misc]
+            )
+            if failed is None or first + failed == flipped:
+                return signs, Proof(None if failed is None else flipped, curved)
+            flipped = first = first + failed
+            signs[flipped] *= -1.0
+
+    def prove_nonnegative(self, linear: Linear, where: Where) -> Proof:
+        """Try to prove that every row is ≥ 0."""
+        curved, rows = np.zeros(linear.m, bool), np.flatnonzero(~self.plainly_nonnegative(linear))
+        for effort in (Effort.INTERVALS, Effort.LP):
             if self._activity is None or not rows.size:
-                return None, curved
-            below = self._minorant(linear[rows], by_lp)
-            lost = ~np.isfinite(below.b)
-            first = int(lost.argmax()) if lost.any() else linear.m
-            found = self._first_negative(below[:first])
-            rows = rows[first if found is None else found :]
-        while rows.size:
-            i, rows = int(rows[0]), rows[1:]
-            below = self._minorant(linear[[i]], True)
-            if np.isfinite(below.b[0]) and self._first_negative(below) is None:
+                return Proof(None, curved)
+            rows = rows[self._count_proved_by_lp(linear[rows], effort) :]
+        for i in rows.tolist():
+            row = linear[[i]]
+            if i != rows[0] and self._count_proved_by_lp(row, Effort.LP):
                 continue
-            shape = self._slots.curvatures(linear[[i]])[0]
-            if not (shape > 0 or (shape == 0 and self._curved)):
-                return i, curved
-            if not self._least_largest(linear[[i]], lambda _, i=i: where(i)) >= 0:  # type: ignore[misc]
-                return i, curved
+            if not self._follows_from_curved_constraints(row, lambda _, i=i: where(i)):  # type: ignore[misc]
+                return Proof(i, curved)
             curved[i] = True
-        return None, curved
+        return Proof(None, curved)
 
     def negative_somewhere(self, linear: Linear, where: Where) -> bool:
-        """Whether these convex rows are all negative at one point, or there is no point."""
+        """Return whether convex rows are all negative at one point, or there is no point."""
         least = self._least_largest(linear, where)
         return least < 0 or least == np.inf
 
-    def ends(self, node: Any) -> tuple[Array, Array]:
-        """Bounds on a node's entries, by intervals; infinite for a node that is newer than this."""
+    def never_all_positive(self, linear: Linear, where: Where) -> bool:
+        """Return whether it is proved that the set has points, but none with all rows positive.
+
+        The rows must be concave. Over the cone on the set, "positive" can be written as "≥ 1", so
+        the proof is a certificate of infeasibility, and no comparison of a maximum with 0.
+        """
+        linear = linear[~(self._lower_bounds(linear) > 0)]
+        if not linear.m:
+            return False
+        if not self._has_curved_rows and not self._slots.curvatures(linear).any():
+            # The last column is t, with t ≤ every row. The question is whether −t ≥ 0 throughout.
+            t = Linear.of_slots(np.array([self._width]))
+            below = Constraint(t.spread(linear.m) - linear, Reduction.EPIGRAPH)
+            activity = _activity_bounds([*self._rows, below], self._width + 1)
+            return (
+                activity is not None
+                and activity.first_negative(-t.A, t.b, 1.0) is None
+                and activity.program.minimise(np.zeros(self._width + 1)).x is not None
+            )
+        linear = self._program.terms(linear, -1.0, where)
+        self._program.add_implied()
+        cone = ConicModel(self._program, homogeneous=True)
+        if cone.minimise(0, cone.expression(linear) >= 1).value != np.inf:
+            return False
+        return ConicModel(self._program).minimise(0).value != np.inf
+
+    def range_of(self, node: Any) -> tuple[Array, Array]:
+        """Return bounds on a node's entries by intervals; infinite ones for a newer node."""
         if node.first >= self._width or self._activity is None:
             return np.full(node.size, -np.inf), np.full(node.size, np.inf)
-        return self._range(node, False)
+        return self._range(node, Effort.INTERVALS)
 
     @cached_property
-    def _curved(self) -> bool:
+    def _has_curved_rows(self) -> bool:
         return any(self._slots.curvatures(rows.linear).any() for rows in self._rows)
 
     @cached_property
     def _activity(self) -> ActivityBounds | None:
-        """On the linear constraints and the terms' domains; None if those have no point."""
-        nodes = [node for node in self._slots.nodes if node.first < self._width]
-        domains = [
-            Constraint(-node.argument)
-            for node in nodes
-            if isinstance(node, TermNode) and node.family.has_domain and node.native
-        ]
-        linear = LinearConstraints(self._slots, self._rows + domains, np.arange(self._width))
-        region = intersect(linear.polyhedron(), self._width)
-        ones = np.ones(self._width)
-        try:
-            return ActivityBounds(Space(region, ones, None, Callbacks()), ones)
-        except EmptySet:
-            return None
+        """The bounds on the linear constraints; None if those have no point."""
+        return _activity_bounds(self._rows, self._width, self._slots)
+
+    @cached_property
+    def _activity_with_free_nodes(self) -> ActivityBounds | None:
+        """The bounds on all the constraints, with each curved slot free within its range."""
+        ranges = []
+        for node in self._slots.nodes:
+            if node.first < self._width and not node.is_variable:
+                low, high = self.range_of(node)
+                rows = Linear.stacked([-node.entries + low, node.entries - high])
+                ranges.append(Constraint(rows[np.isfinite(rows.b)], Reduction.CAP))
+        return _activity_bounds(self._rows + ranges, self._width)
 
     def _matrix(self, linear: Linear) -> Any:
         return linear.widened(self._width)
 
-    def _first_negative(self, linear: Linear) -> int | None:
-        assert self._activity is not None
-        return (
-            self._activity.first_negative(self._matrix(linear), linear.b, 1.0) if linear.m else None
-        )
+    def _likely_signs(self, linear: Linear) -> Array:
+        """Return the signs to try first: by intervals, or at a point of the polyhedron."""
+        signs = np.ones(linear.m)
+        rows = np.flatnonzero(~self.plainly_nonnegative(linear))
+        if rows.size:
+            negative = self.plainly_nonnegative(-linear[rows])
+            signs[rows[negative]] = -1.0
+            rows = rows[~negative & (self._slots.curvatures(linear[rows]) == 0)]
+        if rows.size and self._activity is not None:
+            try:
+                signs[rows] = self._activity.signs(self._matrix(linear[rows]), linear.b[rows])
+            except EmptySet:
+                self._activity = None
+        return signs
 
-    def _least(self, linear: Linear, by_lp: bool = False) -> Array:
+    def _count_proved_by_lp(self, linear: Linear, effort: Effort) -> int:
+        """Return how many of the leading rows the linear constraints show to be ≥ 0."""
+        assert self._activity is not None
+        below = self._minorant(linear, effort)
+        lost = ~(below.b > -np.inf)
+        below = below[: int(lost.argmax()) if lost.any() else linear.m]
+        if not below.m:
+            return 0
+        first = self._activity.first_negative(self._matrix(below), below.b, 1.0)
+        return below.m if first is None else first
+
+    def _follows_from_curved_constraints(self, row: Linear, where: Where) -> bool:
+        curvature = self._slots.curvatures(row)[0]
+        if curvature > 0:
+            return self._least_largest(row, where) >= 0
+        if not self._has_curved_rows:
+            return False
+        if curvature == 0:
+            refuted = any(self._value_at(row, point) < 0 for point in self._points)
+            return not refuted and self._least_largest(row, where) >= 0
+        relaxed = self._activity_with_free_nodes
+        if relaxed is None or relaxed.first_negative(self._matrix(row), row.b, 1.0) is None:
+            return True
+        below = self._minorant(row, Effort.CONIC)
+        if not np.isfinite(below.b[0]):
+            return bool(below.b[0] > 0)
+        return self._least_largest(below, where) >= 0
+
+    def _lower_bounds(self, linear: Linear, effort: Effort = Effort.INTERVALS) -> Array:
         if self._activity is None:
             return np.full(linear.m, np.inf)
-        below = self._minorant(linear, by_lp)
-        A = self._matrix(below)
-        least = least_on_box(A, 1.0, *self._activity.region.implied_box)
-        if by_lp and (rows := np.flatnonzero(below.counts)).size <= _MOST_LPS:
-            found = self._activity.least(A[rows], np.zeros(len(rows)), 1.0, by_lp=True)
-            least[rows] = np.maximum(least[rows], found)
-        return least + below.b
+        below = self._minorant(linear, effort)
+        most_lps = _MOST_LPS if effort >= Effort.LP else 0
+        least = self._activity.lower_bounds(self._matrix(below), below.b, most_lps=most_lps)
+        rows = np.flatnonzero((below.counts > 0) & np.isfinite(below.b))
+        if effort is Effort.CONIC and len(rows) <= _MOST_CONIC_PROBLEMS:
+            least[rows] = np.fmax(least[rows], [self._least_largest(below[[i]], str) for i in rows])
+        return np.where(np.isnan(least), -np.inf, least)
 
-    def _minorant(self, linear: Linear, by_lp: bool) -> Linear:
-        """With each curved node at the end of its range that makes the row least."""
+    def _minorant(self, linear: Linear, effort: Effort) -> Linear:
+        """Return affine rows below these, with each curved node at the worse end of its range."""
         kept, ends = np.ones(linear.A.nnz, bool), np.zeros(linear.A.nnz)
         for node, places in self._slots.split(linear.A.indices):
             if not node.is_variable:
-                low, high = (
-                    end[linear.A.indices[places] - node.first] for end in self._range(node, by_lp)
-                )
-                weights = linear.A.data[places]
-                kept[places], ends[places] = False, weights * np.where(weights > 0, low, high)
+                own, weights = linear.A.indices[places] - node.first, linear.A.data[places]
+                low, high = self._range(node, effort)
+                kept[places] = False
+                ends[places] = weights * np.where(weights > 0, low[own], high[own])
         return linear.only(kept) + np.bincount(linear.owners, ends, linear.m)
 
-    def _range(self, node: Any, by_lp: bool) -> tuple[Array, Array]:
-        if (node, by_lp) not in self._ranges:
-            low, high = (self._end(node, side, by_lp) for side in (-1.0, 1.0))
-            self._ranges[node, by_lp] = np.maximum(low, 0) if node.nonnegative else low, high
-        return self._ranges[node, by_lp]
+    def _range(self, node: Any, effort: Effort) -> tuple[Array, Array]:
+        known = self._ranges[effort]
+        for one in post_order([node], self._slots.below, known):
+            low, high = self._interval_extension(one, effort)
+            low, high = (
+                np.where(np.isnan(low), -np.inf, low),
+                np.where(np.isnan(high), np.inf, high),
+            )
+            known[id(one)] = np.maximum(low, 0) if one.nonnegative else low, high
+        return known[id(node)]
 
-    def _end(self, node: Any, side: float, by_lp: bool) -> Array:
-        """An upper (side +1) or lower bound: the node at the matching ends of its arguments."""
+    def _interval_extension(self, node: Any, effort: Effort) -> tuple[Array, Array]:
+        """Return a node's values where its arguments make it least and greatest, or NaN."""
 
-        def corner(argument: Linear, slope: float, shape: Any) -> Array:
-            low, high = self._least(argument, by_lp), -self._least(-argument, by_lp)
-            size = np.maximum(-low, high) if side > 0 else np.clip(0, low, high)
-            ends = size if not slope else high if slope * side > 0 else low
-            return ends.reshape(shape, order="F")
+        def corners(rows: Linear, monotonicity: float, sign: float) -> list[Array]:
+            low, high = self._lower_bounds(rows, effort), -self._lower_bounds(-rows, effort)
+            if sign:  # the function may be defined, or monotone, only for arguments of this sign
+                low, high = (sign * np.maximum(sign * end, 0.0) + 0.0 for end in (low, high))
+            if not monotonicity:  # an even function
+                return [np.clip(0, low, high), np.maximum(-low, high)]
+            return [low, high] if monotonicity > 0 else [high, low]
 
+        unknown = np.full(node.size, np.nan)
         if isinstance(node, TermNode):
-            z = corner(node.argument, node.family.monotonicity, (node.family.k, -1))
-            value = node.family.stated(np.maximum(z, 0) if node.family.has_domain else z).value
-        elif isinstance(node, AtomNode):
-            atom, values = node.source, []
-            for k, (given, own) in enumerate(zip(atom.args, node.arguments, strict=True)):
-                slope = 1.0 if atom.is_incr(k) else -1.0 if atom.is_decr(k) else 0.0
-                if given.is_constant():
-                    values.append(own.b.reshape(given.shape, order="F"))
-                elif isinstance(atom, _EVEN) or (isinstance(atom, cp.Pnorm) and atom.p > 1):
-                    values.append(corner(own, 0.0, given.shape))
-                elif slope:  # which may hold only for the sign that CVXPY knows the argument has
-                    low = 0.0 if given.is_nonneg() else -np.inf
-                    high = 0.0 if given.is_nonpos() else np.inf
-                    values.append(corner(own, slope, given.shape).clip(low, high))
-                else:
-                    return np.full(node.size, side * np.inf)
-            value = atom.numeric(values)
-        else:
-            value = np.full(node.size, np.nan)
-        ends = np.ravel(value, "F")
-        return np.where(np.isnan(ends), side * np.inf, ends)
+            family = node.family
+            ends = corners(node.argument, family.monotonicity, float(family.has_domain))
+            least, most = (family.value(z.reshape(family.k, -1, order="F")) for z in ends)
+            return least, most
+        if not isinstance(node, AtomNode):
+            return unknown, unknown
+        atom, values = node.source, []
+        even = isinstance(atom, _EVEN) or (isinstance(atom, cp.Pnorm) and atom.p > 1)
+        for k, argument in enumerate(atom.args):
+            if argument.is_constant():
+                values.append([self._program.canonicaliser.constants.value(argument)] * 2)
+                continue
+            is_even = even or (isinstance(atom, cp.quad_over_lin) and k == 0)
+            if not is_even and not node.monotonicities[k]:
+                return unknown, unknown
+            sign = 1.0 if k in nonnegative_arguments(atom) else node.signs[k]
+            ends = corners(node.arguments[k], 0.0 if is_even else node.monotonicities[k], sign)
+            values.append([end.reshape(argument.shape, order="F") for end in ends])
+        least, most = (np.ravel(atom.numeric(list(at)), "F") for at in zip(*values, strict=True))
+        return least, most
 
     def _least_largest(self, linear: Linear, where: Where) -> float:
-        """Of convex rows: 0 if it is too near to tell, and NaN if the solver fails."""
-        program = self._program
-        linear = program.terms(linear, 1.0, where)
-        program.add_implied()
-        z = cp.Variable(width := self._slots.width)
-
-        def stated(rows: Linear) -> Any:
-            return rows.widened(width) @ z + rows.b
-
-        limited = (
-            rows._replace(linear=rows.linear[rows.linear.b > -np.inf]) for rows in program.rows
-        )
-        constraints = [
-            stated(rows.linear) == 0 if rows.equal else stated(rows.linear) <= 0
-            for rows in limited
-            if rows.linear.m
-        ]
-        for node, argument in program.arguments.items():
-            curve = node.family.stated(cp.reshape(stated(argument), (node.family.k, -1), order="F"))
-            constraints.append(node.curvature * (curve - stated(node.entries)) <= 0)
-        problem = cp.Problem(cp.Minimize(cp.max(stated(linear))), constraints)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                least = float(problem.solve(solver=cp.CLARABEL))
-        except cp.SolverError:
-            return np.nan
-        if z.value is None:
+        """Return min max of convex rows: 0 if it is too near to tell, and NaN if it is unknown."""
+        check_interrupt()
+        linear = self._program.terms(linear, 1.0, where)
+        self._program.add_implied()
+        model = ConicModel(self._program)
+        largest = cp.max(model.expression(linear))
+        least, point = model.minimise(largest)
+        if least == -np.inf and (witness := model.minimise(0, largest <= -1).point) is not None:
+            self._points.append(witness)
+        if point is None:
             return least
-        sizes = abs(linear.widened(width)) @ (np.abs(z.value) + np.abs(z.value).mean())
-        doubt = max(_CONIC_ZERO * (sizes + np.abs(linear.b)).max(), _CONIC_GAP)
-        return 0.0 if abs(least) <= doubt else least
+        self._points.append(point)
+        return 0.0 if self._value_at(linear, point) == 0 else least
+
+    def _value_at(self, linear: Linear, point: Array) -> float:
+        """Return the largest row at a solution of a conic problem, or 0 if too near to tell."""
+        A = linear.widened(len(point))
+        terms = abs(A) @ (np.abs(point) + np.abs(point).mean()) + np.abs(linear.b)
+        value = float((A @ point + linear.b).max())
+        return 0.0 if abs(value) <= max(_CONIC_ZERO * terms.max(), _CONIC_GAP) else value
+
+
+def _activity_bounds(
+    rows: list[Constraint], width: int, slots: Any = None
+) -> ActivityBounds | None:
+    """Return the bounds on `LinearConstraints` over all the slots, or None if plainly empty."""
+    polyhedron = LinearConstraints(slots, rows, np.arange(width)).polyhedron()
+    try:
+        return ActivityBounds.on(intersect(polyhedron, width))
+    except EmptySet:
+        return None

@@ -1,4 +1,4 @@
-"""The variables of a CVXPY problem, and the further ones that lifting adds."""
+"""The variables of a CVXPY problem, and the auxiliary ones that the reductions add."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ import numpy as np
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.inputs.names import LIFTED
-from distsum.model.cvxpy.linear import Linear, Node, Slots
+from distsum.model.cvxpy.linear import Linear
+from distsum.model.cvxpy.nodes import Node, Slots
 
 _REFUSED = {
     "boolean": "is boolean, and there are no integer variables",
@@ -20,15 +21,16 @@ _REFUSED |= dict.fromkeys(("imag", "hermitian"), _REFUSED["complex"])
 
 
 class Variables:
-    """x is the problem's own variables, each by columns, and then the lifted ones.
+    """The layout of x: the problem's `own` variables, each by columns, then the auxiliary ones.
 
-    A symmetric, diagonal or sparse matrix takes one entry of x for each number that is free.
+    A symmetric, diagonal or sparse matrix takes one entry of x for each number that is free. The
+    own variables take the first `count` slots, which are also the first `count` entries of x.
     """
 
     def __init__(self, slots: Slots, own: list[Any]) -> None:
         self._slots, self.own = slots, own
         self._places: dict[int, Array] = {}  # by variable, each entry's slot; −1 for a fixed 0
-        self.unbounded: list[Any] = []  # those whose attributes are not yet among the constraints
+        self.pending: list[Any] = []  # variables whose attributes are not yet constraints
         self._names: list[str] = []
         taken: set[str] = set()
         for number, variable in enumerate(own, 1):
@@ -42,27 +44,36 @@ class Variables:
         self.count = len(self._names)
 
     def entries(self, variable: Any) -> Linear:
+        """Return a variable's rows. One that is new here is auxiliary, from a canonical form."""
         if variable.id not in self._places:
             self._register(variable, variable.name())
         places = self._places[variable.id]
         return Linear.of_slots(np.maximum(places, 0)) * (1.0 * (places >= 0))
 
     def fresh(self, m: int) -> Linear:
+        """Add m auxiliary variables, and return their rows."""
         return self._slots.add(Node(size=m, source=None))
 
     def names(self, n: int) -> list[str]:
+        """Return the names of all n entries of x."""
         return self._names + [f"{LIFTED}[{j}]" for j in range(n - self.count)]
 
-    def value(self, variable: Any, x: Array) -> Array:
-        places = self._places[variable.id]
-        return np.where(places >= 0, x[places], 0.0).reshape(variable.shape, order="F")
+    def values(self, x: Array) -> dict[int, Array]:
+        """Return the values of the own variables at x, by variable id."""
+        values = {}
+        for variable in self.own:
+            places = self._places[variable.id]
+            flat = np.where(places >= 0, x[places], 0.0)
+            values[variable.id] = flat.reshape(variable.shape, order="F")
+        return values
 
     def put(self, variable: Any, value: Array, x: Array) -> None:
+        """Write a variable's value into x."""
         places = self._places[variable.id]
         x[places[places >= 0]] = value.ravel("F")[places >= 0]
 
     def _register(self, variable: Any, name: str) -> Array:
-        """Returns the entries that are free."""
+        """Give a variable its slots, and return the entries that are free."""
         attributes = variable.attributes
         for attribute, fault in _REFUSED.items():
             if attributes[attribute] is not False:
@@ -80,5 +91,5 @@ class Variables:
             same < 0, -1, self._slots.width + free.searchsorted(same)
         )
         self._slots.add(Node(size=len(free), source=variable))
-        self.unbounded.append(variable)
+        self.pending.append(variable)
         return free
