@@ -21,8 +21,8 @@ from distsum.certificates.common_zero import find_common_zero
 from distsum.interface.options import Options
 from distsum.methods import structure as has
 from distsum.methods.base import Outcome
-from distsum.methods.gradient.directions import MOST_NEWTON_VARIABLES
-from distsum.methods.gradient.state import Point
+from distsum.methods.gradient import Iterate
+from distsum.methods.gradient.settings import MAX_NEWTON_VARIABLES
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS, active_rows
 from distsum.sets.region import FeasibleRegion
@@ -176,16 +176,16 @@ def steps_before_constraint_generation(n: int) -> float:
     Between the first two sizes the later steps are Newton's, which cost as much as an
     interior-point iteration and achieve less.
     """
-    steps = {200: 100, MOST_NEWTON_VARIABLES: 40, has.MOST_DENSE_VARIABLES: 400}
+    steps = {200: 100, MAX_NEWTON_VARIABLES: 40, has.MOST_DENSE_VARIABLES: 400}
     return next((count for most, count in steps.items() if n <= most), math.inf)
 
 
-def gradient_handover(problem: PresolvedProblem, later: list[Stage], at: Point) -> str:
+def gradient_handover(problem: PresolvedProblem, later: list[Stage], at: Iterate) -> str:
     """Return why a descent that has not ended should yield to a later stage, or an empty string."""
     steps, region = at.iteration, problem.region
     if CONSTRAINT_GENERATION in later and steps >= steps_before_constraint_generation(problem.n):
         return f"{steps} gradient steps have not decided the inequalities."
-    if INTERIOR_AS_FALLBACK not in later or at.polishing:
+    if INTERIOR_AS_FALLBACK not in later or at.refinements_left:
         return ""
     few_variables = at.second_order and problem.n <= _FEW_NEWTON_VARIABLES
     if steps >= (_SLOW_NEWTON_DESCENT if few_variables else _SLOW_DESCENT):

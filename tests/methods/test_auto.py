@@ -122,7 +122,7 @@ def test_a_descent_gives_up_only_for_a_method_that_is_yet_to_be_tried():
     presolved = instance_of(made.total_variation(120)[0].problem())
     route = [stage.name for stage in policy.choose_route(presolved, Options())[1]]
     assert route == ["conic", "interior", "warm-up", "gradient"]
-    creeping = SimpleNamespace(iteration=401, second_order=1, polishing=0)
+    creeping = SimpleNamespace(iteration=401, second_order=1, refinements_left=0)
     assert policy.gradient_handover(presolved, [policy.INTERIOR_AS_FALLBACK], creeping)
     assert not policy.gradient_handover(presolved, [], creeping)
 

@@ -44,12 +44,12 @@ def test_the_bound_is_below_an_independent_optimum():
     assert result.x == pytest.approx(x, abs=1e-7)
 
 
-def test_a_run_that_is_stopped_while_it_polishes_resumes_to_the_same_bits(tmp_path):
+def test_a_run_that_is_stopped_while_it_refines_resumes_to_the_same_bits(tmp_path):
     problem, out = ds.minimize(SUMS["norms"], SETS["simplex"]), tmp_path / "run.h5"
     whole = ds.solve(problem)
     ds.solve(problem, out=out, callback=lambda p: p.iteration == whole.iterations - 1)
     with closing(RunWriter(out, resume=True, overwrite=False, numbered=False)) as writer:
-        assert writer.checkpoint.state["method/current/polishing"] > 0
+        assert writer.checkpoint.state["method/current/refinements_left"] > 0
     resumed = ds.solve(problem, out=out, resume=True)
     assert (resumed.status, resumed.bound) == ("optimal", whole.bound)
     assert np.array_equal(resumed.x, whole.x)

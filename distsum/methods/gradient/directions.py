@@ -1,158 +1,113 @@
-"""The step that each kind of model proposes, and the choice among the models by their cost."""
+"""The interface of a search direction, and the simplest one: the spectral projected gradient."""
 
-import math
-from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from distsum.core.types import Array
 from distsum.methods.gradient import settings
-from distsum.methods.gradient.newton import Subproblem
-from distsum.methods.gradient.secant import MEMORY, SecantModel, minimise_model
-from distsum.methods.gradient.state import Point
-from distsum.prepare.objective import Objective
+from distsum.methods.gradient.iterate import Iterate, LocalScaling
+from distsum.prepare.objective import Evaluation
 from distsum.prepare.presolved import PresolvedProblem
-from distsum.sets import qp
-
-MOST_NEWTON_VARIABLES = 1200  # a dense Hessian of more takes seconds a step
-_MOST_DENSE_SECANT_VARIABLES = 200  # for more, projections are quicker than a QP
-_MOST_NEWTON_STEPS = 250  # a descent that needs more is creeping, as along a corner of 0/0
-
-# Costs, in multiplications, and never by the clock.
-_PYTHON = 2e5  # of an iteration
-_AN_ENTRY, _A_CUBE = 3, 10  # of a gradient, for each entry of the data; of a QP, for each n³
-_NEWTON_AT_ONCE, _NEWTON_AT_ONCE_IF_HARD = 1e6, 2e8  # a Newton step this cheap is taken first
-# Spectral steps before the second order: as many as a Newton descent costs, within this range;
-# fewer on kinks and shortfalls, where they crawl, and before secant steps, which cost little more.
-_PATIENCE, _PATIENCE_IF_HARD, _PATIENCE_FOR_SECANT = (100, 300), 40, 30
-_USUAL_NEWTON_STEPS = 10
-_NEWTON_STALL, _LONGEST_STALL = 30, 400  # iterations without progress
-_SECANT_PROJECTIONS, _MODEL_PROJECTIONS = 30, 500  # for a model's step, where no QP gives it
 
 
-class Measure(NamedTuple):
-    """The sizes at a point."""
+class AcceptedStep(NamedTuple):
+    """The point at which a line search has ended."""
 
-    size: float
-    reach: Array
-    metric: Array  # a positive diagonal stand-in for the Hessian
+    x: Array
+    evaluation: Evaluation
+    is_full: bool  # the first trial was accepted
 
 
-class Directions:
-    def __init__(self, presolved: PresolvedProblem, objective: Objective) -> None:
-        self._instance, self._objective = presolved, objective
-        n, block = presolved.n, presolved.block
+class SearchDirection(Protocol):
+    """A rule for the next step. Whatever it remembers is kept in the iterate."""
+
+    name: str  # for the log
+    stall_iterations: int  # without progress, after which this rule is not expected to make any
+
+    def propose(self, iterate: Iterate, scaling: LocalScaling) -> Array | None:
+        """Collective: return a step d with x + d in X, or None if none could be computed."""
+
+    def update(self, iterate: Iterate, scaling: LocalScaling, accepted: AcceptedStep) -> None:
+        """Learn from a step along this direction, before the iterate moves there."""
+
+
+class StepRegion:
+    """The part of X that one step may reach.
+
+    A Cobb-Douglas term has an infinite slope where one of its variables is 0. Those variables
+    follow a fraction-to-the-boundary rule, as in an interior-point method.
+    """
+
+    def __init__(self, presolved: PresolvedProblem) -> None:
+        self._presolved = presolved
         self._positive = presolved.positive if presolved.positive.any() else None
-        self.exact = n <= MOST_NEWTON_VARIABLES and not block.custom  # it uses the true Hessian
-        entries = block.entries + presolved.region.entries
-        hard = presolved.kinked or presolved.feasibility
-        spectral, newton = _AN_ENTRY * entries + _PYTHON, entries * n + _A_CUBE * n**3
-        if not self.exact:
-            self.patience = _PATIENCE_FOR_SECANT
-        elif newton <= (_NEWTON_AT_ONCE_IF_HARD if hard else _NEWTON_AT_ONCE):
-            self.patience = 0
-        else:
-            usual = int(np.clip(_USUAL_NEWTON_STEPS * newton / spectral, *_PATIENCE))
-            self.patience = _PATIENCE_IF_HARD if hard else usual
-        self.most_iterations = self.patience + _MOST_NEWTON_STEPS if self.exact else math.inf
 
-    @cached_property
-    def _subproblem(self) -> Subproblem:
-        return Subproblem(self._instance.region, self._instance.scale)
-
-    def stall_after(self, p: Point) -> int:
-        """How many iterations may pass without progress: the better the model, the fewer."""
-        if p.second_order and self.exact:
-            return _NEWTON_STALL
-        learning = 2 * (MEMORY + self._instance.n) if p.second_order else _LONGEST_STALL
-        return min(learning, _LONGEST_STALL)
-
-    def _lower_bounds(self, x: Array) -> Array:
-        """One step may take a Cobb-Douglas variable only part of the way to its infinite slope."""
-        lb = self._instance.region.lb
+    def lower_bounds(self, x: Array) -> Array:
+        """Return the lower bounds for a step from x."""
+        lb = self._presolved.region.lb
         if self._positive is None:
             return lb
-        nearest = np.minimum(x, settings.NEAREST_AXIS * self._instance.scale)
-        floor = np.maximum(settings.TOWARD_AXIS * x, nearest)
-        return np.maximum(lb, floor, out=lb.copy(), where=self._positive)
-
-    def project(self, p: Point, y: Array, weight: Array, warm: Array | None = None) -> Array | None:
-        project = self._instance.project
-        if self._positive is None:
-            return self._instance.nearest(y, weight, warm)
-        saved = project.lb.copy()
-        np.maximum(saved, self._lower_bounds(p.x), out=project.lb)
-        try:
-            return self._instance.nearest(y, weight, warm)
-        finally:
-            project.lb[:] = saved
-
-    def measure(self, p: Point, reach: Array, size: float) -> Measure:
-        metric = p.at.curvature + (settings.LEAST_CURVATURE * size / len(reach)) / reach**2
-        if self._instance.region.customs:
-            metric = np.full_like(metric, metric.mean())
-        return Measure(size, reach, metric)
-
-    def spectral(self, p: Point, measure: Measure) -> Array | None:
-        weight = p.spectral / measure.metric
-        move = weight * p.at.gradient
-        if (excess := np.abs(move / measure.reach).max() / settings.LONGEST_TARGET) > 1:
-            weight, move = weight / excess, move / excess
-        p.warm = p.warm.copy()
-        target = self.project(p, p.x - move, weight, p.warm)
-        return None if target is None else target - p.x
-
-    def second_order(self, p: Point, measure: Measure) -> Array | None:
-        if self.exact:
-            H = self._objective.hessian(p.x, p.smoothing)
-            return self._by_model(p, measure, H, p.damping) if np.isfinite(H).all() else None
-        secant = SecantModel(measure.metric / p.spectral, p.steps, p.changes)
-        if self._instance.n > _MOST_DENSE_SECANT_VARIABLES:
-            return self._by_projections(p, secant.times, secant.base, _SECANT_PROJECTIONS)
-        return self._by_model(p, measure, secant.matrix(), settings.DAMPING[0])
-
-    def _by_model(self, p: Point, measure: Measure, H: Array, damping: float) -> Array | None:
-        """To the least point in X of a quadratic model: directly, by a QP, or by projections."""
-        presolved, x, g, (size, reach, metric) = self._instance, p.x, p.at.gradient, measure
-        sub, lb = self._subproblem, self._lower_bounds(x)
-        free = sub.free
-        if not free.size:
-            return np.zeros_like(x)
-        if free.size < presolved.n:
-            H = H[np.ix_(free, free)]
-            g, reach = g[free], reach[free]
-        unit = 1 / np.sqrt(np.abs(H.diagonal()) / size + 1 / reach**2)
-        slope = g * unit / size
-        ridge = damping * (unit / reach) ** 2 + settings.LEAST_RIDGE
-        model = sub.convex_model(x, slope, H * (unit[:, None] * (unit / size)), ridge, unit)
-        if (d := sub.unhindered(x, slope, model, unit, lb)) is not None:
-            return d
-        d = np.zeros(len(x))
-        if not presolved.region.customs:
-            with presolved.stoppable(presolved.n > qp.QUICK):
-                scaled = sub.solve(x, slope, model, unit, lb)
-            if scaled is not None and slope @ scaled <= settings.UPHILL * np.abs(slope).max():
-                d[free] = scaled * unit
-                if presolved.region.balls or not presolved.region.rows:
-                    return d
-                target = self.project(p, x + d, 1 / metric)  # the library's tolerance is looser
-                return None if target is None else target - x
-        full = np.diag(metric)
-        full[np.ix_(free, free)] = model * np.outer(size / unit, 1 / unit)
-        base = (
-            np.full_like(x, full.diagonal().max()) if presolved.region.customs else full.diagonal()
+        return np.maximum(
+            lb, settings.FRACTION_TO_BOUNDARY * x, out=lb.copy(), where=self._positive
         )
-        return self._by_projections(p, full.dot, base, _MODEL_PROJECTIONS)
 
-    def _by_projections(
-        self, p: Point, times: Callable[[Array], Array], metric: Array, most: int
-    ) -> Array:
-        warm = self._instance.project.new_warm()
+    def project(self, x: Array, y: Array, weight: Array, warm: Array | None = None) -> Array | None:
+        """Return the point z that a step from x may reach with the least Σⱼ (zⱼ − yⱼ)²/weightⱼ.
 
-        def project(d: Array, weight: Array) -> Array:
-            y = self.project(p, p.x + d, weight, warm)
-            return np.zeros_like(d) if y is None else y - p.x
+        Return None if the projection fails.
+        """
+        if self._positive is None:
+            return self._presolved.nearest(y, weight, warm)
+        projector = self._presolved.project
+        saved = projector.lb.copy()
+        np.maximum(saved, self.lower_bounds(x), out=projector.lb)
+        try:
+            return self._presolved.nearest(y, weight, warm)
+        finally:
+            projector.lb[:] = saved
 
-        return minimise_model(p.at.gradient, times, metric, project, most)
+
+class SpectralDirection:
+    """The spectral projected gradient of Birgin, Martínez and Raydan (2000), in the metric D.
+
+    The step is d = P(x − λ·D⁻¹g) − x, where P projects in the norm of D. The length λ = sᵀDs/sᵀy
+    is that of Barzilai and Borwein (1988), from the last step s and the change y of the gradient.
+    One step costs one pass over the data and one projection.
+    """
+
+    name, stall_iterations = "spectral", settings.MAX_STALL
+
+    def __init__(self, region: StepRegion, *, keeps_secant_pairs: bool) -> None:
+        """With `keeps_secant_pairs`, L-BFGS starts with the curvature that these steps have met."""
+        self._region, self._keeps_secant_pairs = region, keeps_secant_pairs
+
+    def propose(self, iterate: Iterate, scaling: LocalScaling) -> Array | None:
+        weight = iterate.spectral_length / scaling.metric
+        move = weight * iterate.gradient
+        excess = np.abs(move / scaling.typical).max() / settings.MAX_PROJECTION_DISTANCE
+        if excess > 1:
+            weight, move = weight / excess, move / excess
+        # The projection writes to its warm start, which earlier iterates share.
+        warm = iterate.projection_warm_start = iterate.projection_warm_start.copy()
+        target = self._region.project(iterate.x, iterate.x - move, weight, warm)
+        return None if target is None else target - iterate.x
+
+    def update(self, iterate: Iterate, scaling: LocalScaling, accepted: AcceptedStep) -> None:
+        s, y = accepted.x - iterate.x, accepted.evaluation.gradient - iterate.gradient
+        iterate.spectral_length = next_spectral_length(
+            iterate.spectral_length, float((s * s) @ scaling.metric), float(s @ y)
+        )
+        kept_values = iterate.recent_values[1 - settings.NONMONOTONE_MEMORY :]
+        iterate.recent_values = np.append(kept_values, iterate.merit)
+        if self._keeps_secant_pairs:
+            kept = slice(1 - settings.LBFGS_MEMORY, None)
+            iterate.secant_steps = np.vstack([iterate.secant_steps[kept], s])
+            iterate.secant_changes = np.vstack([iterate.secant_changes[kept], y])
+
+
+def next_spectral_length(length: float, squared_step: float, curvature: float) -> float:
+    """Return the safeguarded Barzilai-Borwein length sᵀDs/sᵀy, given those two products."""
+    length = squared_step / curvature if curvature > 0 else settings.SPECTRAL_GROWTH * length
+    shortest, longest = settings.SPECTRAL_RANGE
+    return min(max(length, shortest), longest)

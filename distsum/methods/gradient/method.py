@@ -1,47 +1,58 @@
-"""The `gradient` method, as a local solver for the multistart loop."""
+"""`gradient` as a local solver for the multistart loop: its claims, certificates and log."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from distsum.certificates.certificate import Certificate
-from distsum.certificates.infeasibility import level_certificate
+from distsum.certificates.certificate import Certificate, FarkasCertificate
+from distsum.certificates.infeasibility import certificate_from_least_squares, level_certificate
 from distsum.certificates.multipliers import fitted_multipliers, smoothed_kinks
+from distsum.certificates.weighted_residuals import EFFORT
 from distsum.core.errors import InputError
 from distsum.core.types import Array
+from distsum.interface.log import IterationTable, is_verbose
 from distsum.interface.options import Options
 from distsum.methods import structure
 from distsum.methods.base import within
-from distsum.methods.gradient import endings, settings
+from distsum.methods.gradient import settings
 from distsum.methods.gradient.descent import Descent
-from distsum.methods.gradient.infeasibility import EarlyProof, find_conflict
-from distsum.methods.gradient.state import Point
+from distsum.methods.gradient.iterate import Ending, Iterate
 from distsum.methods.multistart import AGREEING_STARTS, UNMET, Claim, Report
-from distsum.methods.state import State, unless_empty
+from distsum.methods.state import Fields, State, unless_empty
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.feasibility import active_rows, ball_normals
 
 _CLAIMS = {
-    endings.STATIONARY: Claim.STATIONARY,
-    endings.NOT_ATTAINED: Claim.ASYMPTOTE,
-    endings.UNBOUNDED: Claim.UNBOUNDED,
-    endings.FEASIBLE: Claim.FEASIBLE,
-    endings.INFEASIBLE: Claim.INFEASIBLE,
+    Ending.STATIONARY: Claim.STATIONARY,
+    Ending.NOT_ATTAINED: Claim.ASYMPTOTE,
+    Ending.UNBOUNDED: Claim.UNBOUNDED,
+    Ending.FEASIBLE: Claim.FEASIBLE,
+    Ending.INFEASIBLE: Claim.INFEASIBLE,
 }
-_BELOW = 0.9  # of the tolerance: how far the level is under the value
-_FINER = 1e-2  # of it: what a descent must work to, for its tangent to be level enough
 _UNCONFIRMED = (
     "The value stopped improving, but the first-order conditions could not be confirmed. Try more "
     "--starts or a larger --tol; check a Custom gradient with check_subgradients."
 )
+_SCALES_FIELDS = Fields(unit="unit")
+_LOG_COLUMNS = (
+    ("iteration", 9, "d"),
+    ("objective", 15, ".7e"),
+    ("decrease", 9, ".2e"),  # −gᵀd, which is zero exactly at a stationary point
+    ("step", 9, ".2e"),
+    ("kind", 9, "s"),
+)
 
 
 class GradientSolver:
-    """With `certify`, it spends more iterations to end with a bound. With `early_farkas`, it looks
-    for a certificate of infeasibility long before the descent has converged."""
+    """A `LocalSolver`; multistart.py documents the methods of that interface.
 
-    name, state_version, is_descent = "gradient", 1, True
+    With `certify`, it spends more iterations so as to end with a bound, for a convex sum or for one
+    ratio. With `early_farkas`, it tries for a certificate of infeasibility at a few iterations: on
+    a large system the descent takes thousands of steps to converge, and a proof needs only a few.
+    """
+
+    name, state_version, is_descent = "gradient", 2, True
 
     def __init__(
         self,
@@ -56,98 +67,125 @@ class GradientSolver:
                 "gradient needs true gradients: give Custom its gradient=, or use --method ring"
             )
         self._presolved, self._tol, self._seed = presolved, options.tol, options.seed
-        self._by_level = certify and structure.wants_a_level(presolved)
-        tol = self._tol * (_FINER if self._by_level and presolved.region.boxed else 1.0)
-        proving = certify and presolved.convex and not presolved.region.customs and tol > 0
-        self._descent = Descent(presolved, tol, proving=proving)
-        self._early = EarlyProof(presolved) if early_farkas and presolved.feasibility else None
-        self._weighed = not presolved.feasibility
+        self._proves_level = certify and structure.wants_a_level(presolved)
+        tol = options.tol
+        if self._proves_level and presolved.region.boxed:
+            tol *= settings.LEVEL_ACCURACY
+        proves_bound = certify and presolved.convex and not presolved.region.customs and tol > 0
+        self._descent = Descent(presolved, tol, proves_bound=proves_bound)
+        self._tries_early_farkas = early_farkas and presolved.feasibility
+        self._early_farkas: FarkasCertificate | None = None
+        self._needs_weights = presolved.feasibility
+        self._table = IterationTable(*_LOG_COLUMNS) if is_verbose() else None
         self.objective, self.initial_point = self._descent.objective, presolved.centre
         self.iterations_per_start = settings.ITERATIONS_A_START
 
-    def begin(self, start: int, x: Array | None) -> Point:
-        self._weigh()
+    def begin(self, start: int, x: Array | None) -> Iterate:
+        self._weigh_inequalities()
         presolved = self._presolved
         first = presolved.promising_start(start, self._seed) if x is None else presolved.inside(x)
-        return self._descent.begin(first)
+        iterate = self._descent.begin(first)
+        self._log(iterate)
+        return iterate
 
-    def iterate(self, state: Point, *, has_incumbent: bool) -> Point:
-        self._weigh()
-        p = self._descent.iterate(state)
-        if p.ending == endings.RUNNING and self._early is not None and self._early(p):
-            p.ending = endings.INFEASIBLE
-        return p
+    def iterate(self, state: Iterate, *, has_incumbent: bool) -> Iterate:
+        self._weigh_inequalities()
+        iterate = self._descent.iterate(state)
+        is_due = self._tries_early_farkas and iterate.iteration in settings.FARKAS_ITERATIONS
+        if is_due and iterate.ending is Ending.RUNNING:
+            self._early_farkas = self._farkas_certificate(iterate, early=True)
+            if self._early_farkas is not None:
+                iterate.ending = Ending.INFEASIBLE
+        self._log(iterate)
+        return iterate
 
-    def _weigh(self) -> None:
-        if not self._weighed:
-            self.objective.weigh(self._presolved.centre)
-            self._weighed = True
-
-    def report(self, state: Point) -> Report:
-        ended, claim = state.ending != endings.RUNNING, _CLAIMS.get(state.ending, Claim.NONE)
-        if (
-            ended
-            and self._presolved.feasibility
-            and claim not in (Claim.FEASIBLE, Claim.INFEASIBLE)
-        ):
+    def report(self, state: Iterate) -> Report:
+        ended, claim = state.ending is not Ending.RUNNING, _CLAIMS.get(state.ending, Claim.NONE)
+        is_decided = claim in (Claim.FEASIBLE, Claim.INFEASIBLE)
+        if ended and self._presolved.feasibility and not is_decided:
             claim = Claim.LOCALLY_INFEASIBLE
-        return Report(state.x, state.at.true, state.step, self._unit, True, ended, claim)
+        return Report(state.x, state.fun, state.step, self._unit, True, ended, claim)
 
-    def improves(self, new: Point, old: Point) -> bool:
-        if self._presolved.feasibility:
-            return True
-        # Of two ends that are equally good, one that is attained says more.
-        unattained = (new.ending == endings.NOT_ATTAINED) - (old.ending == endings.NOT_ATTAINED)
-        margin = settings.TIE * self._tol * max(abs(new.at.true), self._unit) * unattained
-        return new.at.true + margin < old.at.true
+    def improves(self, new: Iterate, old: Iterate) -> bool:
+        return self._presolved.feasibility or new.fun < old.fun
 
-    def certificate(self, solution: Point) -> Certificate:
-        presolved, p = self._presolved, solution
-        if p.ending == endings.INFEASIBLE and self._early is not None and self._early(p):
-            return Certificate(farkas=self._early.conflict)
-        if presolved.feasibility and p.ending != endings.FEASIBLE:
-            return Certificate(farkas=find_conflict(presolved, p))
-        ray, pole = unless_empty(p.ray), unless_empty(p.pole)
-        found = Certificate(p.ending != endings.UNBOUNDED, presolved.bound, ray=ray, pole=pole)
-        if p.ending == endings.STATIONARY:
-            multipliers = fitted_multipliers(presolved.region, presolved.scale, p.x, p.at.gradient)
-            found = replace(found, multipliers=multipliers)
-            if multipliers is not None and self._descent.proving:
-                found = replace(
-                    found, kinks=smoothed_kinks(presolved.block.parts, p.x, p.smoothing)
-                )
-        fun, unit = p.at.true, min(self._unit, 1.0)
-        if self._by_level and found.converged and not within(fun, found.bound, self._tol, unit):
-            level = fun - _BELOW * self._tol * max(abs(fun), unit)
-            if (farkas := level_certificate(presolved, p.x, level)) is not None:
-                return replace(found, bound=level, farkas=farkas)
-        return found
+    def certificate(self, solution: Iterate) -> Certificate:
+        presolved, x, ending = self._presolved, solution.x, solution.ending
+        if ending is Ending.INFEASIBLE:  # a resumed run finds the same certificate again
+            farkas = self._early_farkas or self._farkas_certificate(solution, early=True)
+            return Certificate(farkas=farkas)
+        if presolved.feasibility and ending is not Ending.FEASIBLE:
+            return Certificate(farkas=self._farkas_certificate(solution, early=False))
 
-    def runs_to_limit(self, state: Point) -> bool:
-        return self._tol == 0 and state.ending != endings.OUTSIDE
+        converged = ending is not Ending.UNBOUNDED
+        ray, pole = unless_empty(solution.ray), unless_empty(solution.pole)
+        certificate = Certificate(converged, presolved.bound, ray=ray, pole=pole)
+        if ending is Ending.STATIONARY:
+            multipliers = fitted_multipliers(
+                presolved.region, presolved.scale, x, solution.gradient
+            )
+            certificate = replace(certificate, multipliers=multipliers)
+            if multipliers is not None and self._descent.proves_bound:
+                kinks = smoothed_kinks(presolved.block.parts, x, solution.smoothing)
+                certificate = replace(certificate, kinks=kinks)
+
+        # One ratio is bounded by a certificate that a level just below its value is infeasible.
+        fun, unit = solution.fun, self._unit
+        if self._proves_level and converged and not within(fun, presolved.bound, self._tol, unit):
+            level = fun - settings.LEVEL_SHARE * self._tol * max(abs(fun), unit)
+            if (farkas := level_certificate(presolved, x, level)) is not None:
+                return replace(certificate, bound=level, farkas=farkas)
+        return certificate
+
+    def runs_to_limit(self, state: Iterate) -> bool:
+        return self._tol == 0 and state.ending is not Ending.UNDEFINED
 
     def agreeing_starts(self, x: Array) -> int:
         region = self._presolved.region
         at_bound = ((x <= region.lb) | (x >= region.ub)) & (region.lb < region.ub)
-        on_ball = np.any(ball_normals(region, x, settings.NEAR_SPHERE))
+        on_ball = np.any(ball_normals(region, x))
         if region.customs or on_ball or at_bound.any() or active_rows(region, x).any():
             return AGREEING_STARTS
-        return settings.AGREEING_AT_KINKS if self._presolved.kinked else settings.AGREEING_INSIDE
+        if self._presolved.kinked:
+            return settings.AGREEING_AT_KINKS
+        return settings.AGREEING_IN_THE_INTERIOR
 
-    def restored_to_feasibility(self, state: Point) -> Point:
-        return state
+    def restored_to_feasibility(self, state: Iterate) -> Iterate:
+        return state  # every iterate lies in X
 
-    def advice(self, state: Point) -> str:
+    def advice(self, state: Iterate) -> str:
         return UNMET if self._presolved.feasibility else _UNCONFIRMED
 
-    def save(self, state: Point) -> State:
-        return state.state() | {"unit": np.array(self._descent.gauge.unit)}
+    def save(self, state: Iterate) -> State:
+        return state.save() | _SCALES_FIELDS.save(self._descent.scales)
 
-    def load(self, saved: State) -> Point:
-        self._descent.gauge.unit = float(saved["unit"])
-        return Point.from_state(saved)
+    def load(self, saved: State) -> Iterate:
+        _SCALES_FIELDS.restore(self._descent.scales, saved)
+        return Iterate.load(saved)
 
     @property
     def _unit(self) -> float:
-        unit = self._descent.gauge.unit
+        unit = self._descent.scales.unit
         return 1.0 if math.isnan(unit) else unit
+
+    def _weigh_inequalities(self) -> None:
+        """Fix the weights of the merit function, once, at a point that a resumed run shares.
+
+        This is a pass over the data that can be interrupted, so the constructor does not make it.
+        """
+        if self._needs_weights:
+            self.objective.weigh(self._presolved.centre)
+            self._needs_weights = False
+
+    def _farkas_certificate(self, iterate: Iterate, *, early: bool) -> FarkasCertificate | None:
+        effort = min(settings.FARKAS_EFFORT * iterate.iteration, EFFORT) if early else EFFORT
+        return certificate_from_least_squares(
+            self._presolved, iterate.x, iterate.merit, iterate.gradient, effort
+        )
+
+    def _log(self, iterate: Iterate) -> None:
+        if self._table is not None:
+            fun = self._presolved.preparation.original.sign * iterate.fun + 0.0
+            self._table.row(
+                iterate.iteration, fun, iterate.predicted_decrease, iterate.step, iterate.step_kind
+            )

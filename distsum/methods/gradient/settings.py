@@ -1,77 +1,132 @@
-"""The thresholds of a descent.
+"""The thresholds of `gradient`. They are our own heuristics, unless a source is named.
 
-The *slack* is tol times the value, the *size* is Σ|fᵢ|, and a variable's *reach* is a change of it
-that counts as large: see gauge.py. Distances from the origin are in the variables' typical sizes.
+Three scales make them independent of the user's units (`Scales` in iterate.py):
+
+- ε, the *value tolerance*, is tol·|f|.
+- The *magnitude* is Σ|fᵢ|, to which the rounding error of f is proportional.
+- The *typical size* sⱼ of a variable is a change of it that counts as large.
+
+tests/methods/gradient/test_descent_safeguards.py shows what goes wrong without them.
 """
 
-# Values.
-TOLERANCES = 1e-13, 1e-3  # rounding allows no finer one, and a looser one saves nothing
-NOISE = 1e-15  # of the size: the rounding in a value
-STEP_NOISE = 4 * NOISE  # and in the change of the value over a step
-SMALL_START = 1e-3  # a first value below this may be near a zero, so a second point is asked
-CANCELLED = 1e-9  # of its terms: so small a value is a zero, and says nothing of the units
-AT_BOUND = 1e-4  # of the slack: this near to the bound, no check is needed
-PROGRESS = 0.01  # of the slack: a smaller fall, made or promised, is none
-MOST_GROWTH = 1e3  # by which one variable's reach follows the size of the others
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 
-# The first-order check, by one long projected step.
-CHECK_RESIDUAL = 10.0  # slacks, that the gradient's remainder may gain over the whole reach
-CHECK_GAIN = 0.1  # slacks, that may be gained by moving onto the nearby constraints
-CHECK_STIFFNESS = 1e3  # slacks: the step is a whole reach for a slope of this much
-CHECK_LONGEST = 1e3  # reaches: a longer step would cost the projection its digits
-CHECK_ROUNDING = 1e-11  # of the slope, that the projection may lose
-CHECK_BLIND = 100.0  # slacks: with more rounding than this, one slope could hide another
-# Where rounding stops a Newton descent, a step that is this undamped, and promises this share of
-# the slack, stands for the check; unless the slopes are so many slacks that no digit is left.
-UNDAMPED, NEGLIGIBLE, NO_DIGITS = 1e-2, 1e-3, 1e13
+# Scales.
 
-# A convex sum's bound is its tangent's least value on X, so it needs slopes that are all but level.
-LEVEL = 1e-9  # of the size over a reach, and over √m: a remainder that counts as none
-LEVEL_GAIN = 0.3  # of the slack, that the other remainders may gain between their bounds
-POLISHES, NEWTON_POLISHES = 100, 20  # iterations that may follow a stationary point, for that
+# The range to which tol is clipped. Rounding allows no finer one, and under a looser one the
+# stationarity test would pass far from any optimum.
+TOL_RANGE = ACCUMULATED_ROUNDING, 1e-3
+# A first magnitude below this may only mean that the start is near a zero of f.
+SMALL_MAGNITUDE = 1e-3
+# When x grows, the typical sizes of the variables that stay small follow by at most this factor.
+MAX_SIZE_GROWTH = 1e3
 
-# Kinks.
-FIRST_SMOOTHING = 0.1  # of the mean component
-SHARPENING = 5.0  # each stage smooths this much less; with more, Newton steps lose their way
-SHARP = 0.05  # of the slack: smoothing that changes the value by less is left
-# A stage is solved once its step promises less than these shares of the blur and the smoothing.
-STAGE_BLUR, STAGE_SMOOTHING = 0.1, 0.02
+# Termination.
 
-# Steps.
-LONGEST_STEP = 100.0  # reaches, at which a line search begins at most
-LONGEST_TARGET = 1e3  # reaches, for the point that a spectral step projects
-SUFFICIENT_FALL = 1e-4  # Armijo's share of what the slope promises
-MOST_TRIALS = 50  # which shorten a step to below rounding
-BACKTRACK = 0.1, 0.5  # the least and the most of a trial step that the next one keeps
-RECENT = 5  # values, the worst of which a spectral step must beat
-SPECTRAL = 1e-12, 1e8  # the range of its length
-LENGTHENING = 10.0  # of that, after a step that met no positive curvature
-# Newton's damping falls after a full step, and rises after one cut to below this share.
-DAMPING, EASING, STIFFENING, CUT_SHORT = (1e-9, 1e6), 0.2, 4.0, 0.2
-FIRST_DAMPING = 0.1  # of the size, for a step of one reach
-LEAST_CURVATURE = 0.03  # of the size over all the reaches: what a flat variable is given
-LEAST_RIDGE = 1e-13  # keeps a scaled model positive definite under rounding
-UPHILL = 1e-7  # of the largest slope: a QP's step that rises by more is wrong
-TOWARD_AXIS, NEAREST_AXIS = 0.3, 1e-40  # of itself, and of its size: a factor's least after a step
+# The share of ε that each known error in f may use: the smoothing of kinks, the distance to the
+# nearby constraints, and the distance to the limit along a ray.
+ERROR_SHARE = 0.1
+# A decrease of f, made or predicted, below this share of ε is no progress.
+MIN_PROGRESS = 0.01
+# Within this share of ε of a proved lower bound, x is optimal whatever its gradient is.
+AT_BOUND = 1e-4
+# The largest dual residual ‖s∘r‖, in units of ε, at a stationary point.
+MAX_DUAL_RESIDUAL = 10.0
+# The stationarity test steps by one typical size for a scaled gradient of this many ε.
+TEST_STIFFNESS = 1e3
+# If the rounding error of that test exceeds this many ε, one slope can hide another.
+MAX_TEST_ROUNDING = 100.0
+# A short Newton step is evidence of stationarity only if the damping is below this.
+MAX_TRUSTED_DAMPING = 1e-2
+# A scaled distance from the origin beyond which gradients underflow, so that x only looks
+# stationary. IPOPT's diverging_iterates_tol has the same purpose.
+DIVERGED = 1e60
+
+# Iteration limits.
+
+ITERATIONS_A_START = 5000  # in the default limit
+MAX_NEWTON_ITERATIONS = 250  # a descent that needs more is creeping, as toward a point of 0/0
+# Iterations without progress after which a descent has stalled: with Newton steps, and at most.
+NEWTON_STALL, MAX_STALL = 30, 400
+
+# Refinement of a stationary point of a convex sum, until its tangent proves a bound.
+
+MAX_REFINEMENTS = 100
+NEWTON_REFINEMENTS = 20  # the last of those, which are Newton steps even if these are dear
+# A scaled reduced cost below this share of magnitude/√m counts as zero.
+ZERO_REDUCED_COST = 1e-9
+# The share of ε by which the other reduced costs may lower the bound.
+BOUND_SHARE = 0.3
+
+# Smoothing of kinks.
+
+FIRST_SMOOTHING = 0.1  # δ, relative to the mean component
+SMOOTHING_DIVISOR = 5.0  # with a larger one, Newton's method needs many steps for each δ
+SOLVED_FOR_SMOOTHING = 0.02  # δ is reduced once a step predicts less decrease than this times δ
+
+# Line search.
+
+ARMIJO = 1e-4  # the usual share of the predicted decrease (Nocedal and Wright 2006, chapter 3)
+BACKTRACKING_RANGE = 0.1, 0.5  # of the factor by which a rejected step is shortened
+MAX_BACKTRACKS = 50  # so many halvings shorten a step to its rounding error
+NONMONOTONE_MEMORY = 10  # M in Birgin, Martínez and Raydan (2000)
+
+# Spectral steps.
+
+SPECTRAL_RANGE = 1e-12, 1e8  # of the step length λ
+SPECTRAL_GROWTH = 10.0  # of λ, after a step that met no positive curvature
+# The least curvature, relative to magnitude/(n·sⱼ²), of a variable in which f is linear.
+MIN_CURVATURE = 0.03
+# A point that is more typical sizes away than this would cost its projection too many digits.
+MAX_PROJECTION_DISTANCE = 1e3
+# A Cobb-Douglas variable, whose slope is infinite at 0, keeps this share of itself in one step.
+FRACTION_TO_BOUNDARY = 0.3
+
+# Newton and L-BFGS steps.
+
+# The damping μ adds μ·magnitude/sⱼ² to the diagonal of the Hessian.
+FIRST_DAMPING, DAMPING_RANGE = 0.1, (1e-9, 1e6)
+DAMPING_DECREASE, DAMPING_INCREASE = 0.2, 4.0  # after a full step, and after a shortened one
+# The share of its largest entry that convexification may cost the eigenvalues of a Hessian. The
+# shift that makes up for it also damps the step, so it is smaller than ACCUMULATED_ROUNDING.
+EIGENVALUE_ROUNDING = 1e-14
+LBFGS_MEMORY = 20  # pairs
+MIN_SECANT_CURVATURE = 0.01  # the threshold of Powell's damping, relative to sᵀBs
+MAX_NEWTON_VARIABLES = 1200  # a larger dense Hessian takes seconds a step
+MAX_DENSE_LBFGS_VARIABLES = 200  # for more, projections are quicker than a dense QP
+# Projected-gradient iterations on a quadratic model: of L-BFGS, and in place of a dense QP.
+LBFGS_PROJECTIONS, QP_PROJECTIONS = 30, 500
+MODEL_ACCURACY = 1e-6  # they end sooner once the squared residual has fallen by this factor
+
+# When those steps take over. Costs are in multiplications, since the clock must decide nothing.
+
+ITERATION_OVERHEAD = 2e5  # of Python, in one iteration
+# A Newton step is taken from the start if it costs less than this. The second limit is for kinks
+# and inequalities, on which spectral steps crawl.
+CHEAP_NEWTON_STEP, CHEAP_NEWTON_STEP_IF_KINKED = 1e6, 2e8
+# Otherwise spectral steps may first cost as much as a Newton descent, within this range.
+SPECTRAL_ITERATIONS = 100, 300
+FEW_SPECTRAL_ITERATIONS = 30  # where they crawl, and before L-BFGS, which costs little more
 
 # Rays and poles.
-FARTHEST = 1e60  # beyond which a gradient vanishes by underflow
-FAR = 1e8  # times the start's distance: a level ray out here is the way that x came
-FIRST_PROBE = 8  # iterations before the first look; a look that finds nothing doubles the number
-PROBE_AGAIN = 4  # iterations after a move along a ray
-PROBE_GROWTH = 1e3  # of x, that calls for a look at the rays before it is due
-CLOSING_IN = 0.01  # reaches: a Newton descent with shorter steps is not running off
-POLES_AFTER = 20  # iterations; most descents have ended by then, and the look is costly
-RAY_STEP, LONGEST_RAY_STEP = 9.0, 1e3  # times the ray; the first makes x ten times as large
-RAY_NOISE = 100 * NOISE  # of the size: the rounding in a limit
-LIMIT_REACHED = 0.1  # of the slack
 
-# Starts.
-ITERATIONS_A_START = 5000  # in the default limit
-TIE = 1e-3  # of the slack: two ends that differ by less are equally good
+FIRST_RAY_SEARCH, NEXT_RAY_SEARCH = 8, 4  # iterations from the start, and from a move along a ray
+RAY_SEARCH_GROWTH = 1e3  # a growth of x by this factor calls for a search before it is due
+# A search costs several iterations. Newton steps below this share of every typical size are
+# converging and need none, and most descents end before the first search for a pole.
+CONVERGING_STEP, FIRST_POLE_SEARCH = 0.01, 20
+RAY_STEP = 9.0  # times the ray, which makes x about ten times as large
+# So many times as far out as the start, a ray on which f is level to rounding is an asymptote.
+FAR_OUT = 1e8
 
-# Fewer than the usual AGREEING starts do for an end at which no constraint binds, because most
-# local optima are on the boundary.
-AGREEING_INSIDE = 6
-AGREEING_AT_KINKS = 4  # for norms, whose smoothing has led each start past small dips
-NEAR_SPHERE = 1e-6  # of a ball's radius: an end this near to its surface counts as on it
+# Starts. Most local optima lie on the boundary of X. So fewer starts than usual need to agree on
+# one at which no constraint is active, and fewer still if smoothing has led them past small dips.
+AGREEING_IN_THE_INTERIOR, AGREEING_AT_KINKS = 6, 4
+
+# Certificates.
+
+LEVEL_SHARE = 0.9  # one ratio is proved by a level that lies this share of ε below its value
+LEVEL_ACCURACY = 1e-2  # the share of tol to which the descent must work, for that proof to hold
+# The iterations at which a certificate of infeasibility is tried early, and the effort for each
+# iteration so far, with which an attempt costs about as much as the descent before it.
+FARKAS_ITERATIONS, FARKAS_EFFORT = (32, 128, 512, 2048), 30
