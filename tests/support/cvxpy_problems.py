@@ -154,7 +154,9 @@ def judge_dcp(seed):
             anywhere = _clarabel(cp.Problem(cp.Minimize(0), reference.constraints))[0]
             status = "unbounded" if anywhere == "optimal" else anywhere
         # Clarabel also calls a problem solved whose value falls without limit as slowly as −log.
-        far = status == "optimal" and np.abs(reference.variables()[0].value).max() > 1e4
+        far = status == "optimal" and not (
+            np.abs(reference.variables()[0].value).max() < 1e4 and np.isfinite(best)
+        )
         if far or status not in ("optimal", "infeasible", "unbounded"):
             return Verdict("skipped")
         result = _solve(problem)

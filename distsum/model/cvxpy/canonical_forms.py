@@ -32,6 +32,8 @@ def add(program: "Program", atom: Any, arguments: list[Linear]) -> Linear:
     if isinstance(atom, cp.log_sum_exp):
         table = along(atom.args[0].shape, atom.axis)
         return _log_sum_exp(program, atom, arguments[0][table], atom.size)
+    if isinstance(atom, cp.huber):
+        return _huber(program, atom, arguments[0])
     if isinstance(atom, cp.perspective):
         return _perspective(program, atom, arguments[0])
     return _by_cvxpy(program, atom, arguments)
@@ -55,6 +57,18 @@ def _log_sum_exp(program: "Program", atom: Any, z: Linear, m: int) -> Linear:
     program.at_most_zero(shares.gathered(runs, m) - 1.0)
     program.at_most_zero(exponents - 1.0)
     return t
+
+
+def _huber(program: "Program", atom: Any, z: Linear) -> Linear:
+    """Return u² + 2M·v with v ≥ |z − u|, which is least where u is z clipped to [−M, M].
+
+    CVXPY's form has the square as a rotated cone of free variables, for which the solver often
+    finds no certificate of infeasibility.
+    """
+    M = program.canonicaliser.constants.constant(atom.M).item()
+    u, v = program.variables.fresh(z.m), program.variables.fresh(z.m)
+    program.at_most_zero(Linear.stacked([z - u - v, u - z - v]))
+    return program.canonicaliser.term(Family("quadratic"), u, atom) + v * (2 * M)
 
 
 def _perspective(program: "Program", atom: Any, s: Linear) -> Linear:
