@@ -96,8 +96,15 @@ def test_a_denominator_is_not_zero(x):
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_a_small_denominator_is_not_zero(curved, x):
-    limit = cp.norm(x) <= 1 if curved else x <= 1
-    assert least(-x[0], x >= 0, limit, x[0] / x[1] >= 1e7) == -1
+    size = cp.norm(x) if curved else x
+    assert least(-x[0], x >= 0, size <= 1, x[0] / x[1] >= 1e7) == -1
+    assert status(-x[0], x >= 0, size <= 1, x[0] / x[1] >= 1e10) != "infeasible"
+    assert status(-x[0], x >= 0, size <= 1e-9, x[0] / cp.sum(x) >= 0.6) != "infeasible"
+
+
+def test_a_ray_must_be_inside_the_domain(x):
+    assert status(x[0] + 0 * cp.sqrt(x[1]), x[1] <= 0) == "unbounded"
+    assert status(x[0] + 0 * cp.log(x[1]), x[1] <= 0) == "stalled"
 
 
 def test_rows_that_cancel_are_no_contradiction(x):
@@ -196,6 +203,12 @@ def test_large_exponents(shift, x):
     assert least(cp.log_sum_exp(x + shift) + cp.sum_squares(x)) == shift + np.log(2) - 1 / 8
     assert least(-cp.sum(x), cp.log_sum_exp(x) <= shift) == -2 * (shift - np.log(2))
     assert least(cp.logistic(x[0] + abs(shift)) + cp.square(x[0])) == abs(shift) - 0.25
+
+
+def test_huber_with_a_parameter_and_beyond_its_range(x):
+    M = cp.Parameter(nonneg=True, value=1.5)
+    assert least(cp.huber(x[0] - 4, M) + cp.square(x[0])) == 7.5
+    assert status(cp.sum(x), cp.huber(x + 1, 0.7) <= [0.1, -0.5]) == "infeasible"
 
 
 def test_atoms_with_data_of_their_own(x):

@@ -68,7 +68,7 @@ class CvxpyCheck:
             if status == "infeasible":
                 return self._infeasibility_dispute
             if status == "unbounded":
-                return self._unboundedness_dispute
+                return self._unboundedness_dispute or self._empty_domain(x)
             if STATUSES[status][1] != 0:
                 return None
             if x is None:
@@ -94,8 +94,7 @@ class CvxpyCheck:
             if (inside := self._interior_point) is None:
                 return x
             own, auxiliary = x[: self._count], x[self._count :]
-            lb, ub = (bounds[: self._count] for bounds in self._box)
-            direction = np.clip(inside, lb, ub) - own
+            direction = inside - own
             reach = max(np.abs(own).max(), 1.0) / np.abs(direction).max()
             steps = np.minimum(_STEPS * reach, 1.0)
             points = [np.append(own + step * direction, auxiliary) for step in steps]
@@ -122,7 +121,8 @@ class CvxpyCheck:
     def _interior_point(self) -> Array | None:
         """A point in the relative interior, where an interior-point method without a cost ends."""
         point = ConicModel(self._program).minimise(0).point
-        return None if point is None else point[: self._count]
+        lb, ub = (bounds[: self._count] for bounds in self._box)
+        return None if point is None else np.clip(point[: self._count], lb, ub)
 
     def _holds(self, x: Array, relative: bool) -> bool:
         at = self.evaluation(x)
@@ -187,16 +187,18 @@ class CvxpyCheck:
 
     @cached_property
     def _unboundedness_dispute(self) -> str | None:
-        """The claim stands on exact reductions and on restrictions, if the domain is not empty."""
+        """The claim stands on exact reductions, and on restrictions too."""
         for reduction in self._program.inexact:
             if reduction is not Reduction.LOG_QUADRATURE or not self._is_unbounded_in_true_cones():
                 return f"the unbounded ray rests on {self._described(reduction)}"
-        if (inside := self._interior_point) is None:
+        return None
+
+    def _empty_domain(self, x: Array | None) -> str | None:
+        """Return why a ray is outside the domain: an argument or denominator is pinned to 0."""
+        if x is None or (fault := self._undefined(self.evaluation(x))) is None:
             return None
-        # A NaN here means that the constraints pin an argument or a denominator to an edge.
-        at = self.evaluation(inside)
-        fault = self._undefined(at)
-        return None if fault is None else f"{fault}, though x is in the interior of the constraints"
+        inside = self._interior_point
+        return fault if inside is None or self._undefined(self.evaluation(inside)) else None
 
     def _is_unbounded_in_true_cones(self) -> bool:
         """Return whether a convex objective is unbounded where the logarithms are accurate.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
@@ -27,6 +27,14 @@ from distsum.model.cvxpy.ratios import (
 from distsum.model.cvxpy.reductions import Reduction
 from distsum.model.cvxpy.signs import SignProver
 from distsum.model.outer.chain import UNREACHABLE
+
+
+class _Denominators(NamedTuple):
+    """The denominators of a constraint's ratios, which must not be 0."""
+
+    rows: Constraint  # with the denominators for its rows: positive ones, unless it is an equality
+    slack: Linear  # what `SignProver.never_all_positive` adds to each
+    where: Where
 
 
 def add_convex(program: Program, constraints: list[Any]) -> list[Constraint]:
@@ -79,7 +87,7 @@ def add_ratios(program: Program, waiting: list[Constraint], constraints: list[An
     One such constraint may give the sign that another needs, so they are tried in rounds. A sign
     is assumed only when a round has proved nothing.
     """
-    denominators: list[tuple[Constraint, Where]] = []
+    denominators: list[_Denominators] = []
     tasks: list[Callable[[SignProver, bool], None]] = [
         partial(
             _add_ratio_constraint, program, rows, ratios, constraints[rows.origin], denominators
@@ -182,7 +190,7 @@ def _add_ratio_constraint(
     rows: Constraint,
     ratios: Ratios,
     constraint: Any,
-    denominators: list[tuple[Constraint, Where]],
+    denominators: list[_Denominators],
     signs: SignProver,
     assume: bool,
 ) -> None:
@@ -195,8 +203,8 @@ def _add_ratio_constraint(
             raise InputError(
                 f"in {text(constraint)}, only a plain ratio can be held equal to a number"
             )
-        denominator = ratios.denominator
-        parts = [ratios.numerator - denominator.spread(len(level)) * level]
+        denominator = ratios.denominator.spread(len(level))
+        parts, slack = [ratios.numerator - denominator * level], denominator * np.abs(level)
     else:
         try:
             assumable = is_size_over_affine(slots, ratios) & (ratios.monotonicity > 0)
@@ -210,12 +218,14 @@ def _add_ratio_constraint(
         denominator = ratios.denominator * sign
         numerator = ratios.numerator * np.broadcast_to(1.0 if ratios.even else sign, len(level))
         positive = replace(ratios, numerator=numerator, denominator=denominator)
-        parts += _multiplied_out(slots, signs, positive, level)
+        parts = _multiplied_out(slots, signs, positive, level) + parts
+        slack = -parts[0]
     if program.assumption is not None:  # any sign that is proved from now on may rest on it
         rows = rows._replace(reduction=Reduction.ASSUMED_SIGN)
     for linear in parts:
         program.require(rows._replace(linear=linear), _place_of(constraint))
-    denominators.append((rows._replace(linear=denominator), ratios.part(slots, "denominator")))
+    rows = rows._replace(linear=denominator.spread(len(level)))
+    denominators.append(_Denominators(rows, slack, ratios.part(slots, "denominator")))
 
 
 def _signs_from_levels(
@@ -272,7 +282,7 @@ def _multiplied_out(slots: Slots, signs: SignProver, ratios: Ratios, level: Arra
 
 
 def _exclude_zero_denominators(
-    program: Program, signs: SignProver, denominators: list[tuple[Constraint, Where]]
+    program: Program, signs: SignProver, denominators: list[_Denominators]
 ) -> bool:
     """Make the program infeasible if a denominator is 0 on all of it, and return whether one is.
 
@@ -281,18 +291,23 @@ def _exclude_zero_denominators(
     and the solver's certificate of infeasibility names the constraint.
     """
     slots = program.slots
-    signed = Linear.stacked([rows.linear for rows, _ in denominators if not rows.equal])
+    signed = [one for one in denominators if not one.rows.equal]
+    every = Linear.stacked([one.rows.linear for one in signed])
+    slacks, concave = Linear.stacked([one.slack for one in signed]), slots.curvatures(every) <= 0
     # On a convex set, rows ≥ 0 that are each positive somewhere are all positive at one point.
-    suspect = signs.never_all_positive(signed[slots.curvatures(signed) <= 0], str)
-    for rows, where in denominators:
+    suspect = signs.never_all_positive(every[concave], slacks[concave], str)
+    for rows, slack, where in denominators:
         assert rows.entries is not None
         if not suspect and not rows.equal:
             continue
-        curvatures = slots.curvatures(rows.linear)
+        curvatures, tried = slots.curvatures(rows.linear), set()
         for i in np.flatnonzero(curvatures == 0 if rows.equal else curvatures <= 0):
             D = rows.linear[[i]]
-            sides = [D, -D] if rows.equal else [D]
-            if all(signs.never_all_positive(side, where) for side in sides):
+            if rows.equal and D.digest() in tried:  # one denominator may serve many rows
+                continue
+            tried.add(D.digest())
+            sides = (1.0, -1.0) if rows.equal else (1.0,)
+            if all(signs.never_all_positive(D * s, slack[[i]] * s, where) for s in sides):
                 away = rows._replace(linear=-D + 1.0, equal=False, entries=rows.entries[[i]])
                 program.require(away, where)
                 return True

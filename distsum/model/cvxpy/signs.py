@@ -113,13 +113,15 @@ class SignProver:
         least = self._least_largest(linear, where)
         return least < 0 or least == np.inf
 
-    def never_all_positive(self, linear: Linear, where: Where) -> bool:
+    def never_all_positive(self, linear: Linear, slack: Linear, where: Where) -> bool:
         """Return whether it is proved that the set has points, but none with all rows positive.
 
-        The rows must be concave. Over the cone on the set, "positive" can be written as "≥ 1", so
-        the proof is a certificate of infeasibility, and no comparison of a maximum with 0.
+        The rows must be concave. With curved constraints the proof is a certificate that no point
+        of the cone over the set has row + slack ≥ 1. The `slack`, which is concave and ≥ 0, keeps
+        a row that is merely tiny, as y is in x/y ≥ 1e10, from being taken for 0.
         """
-        linear = linear[~(self._lower_bounds(linear) > 0)]
+        doubtful = ~(self._lower_bounds(linear) > 0)
+        linear, slack = linear[doubtful], slack[doubtful]
         if not linear.m:
             return False
         if not self._has_curved_rows and not self._slots.curvatures(linear).any():
@@ -132,12 +134,20 @@ class SignProver:
                 and activity.first_negative(-t.A, t.b, 1.0) is None
                 and activity.program.minimise(np.zeros(self._width + 1)).x is not None
             )
-        linear = self._program.terms(linear, -1.0, where)
+        linear = self._program.terms(linear + slack, -1.0, where)
         self._program.add_implied()
-        cone = ConicModel(self._program, homogeneous=True)
-        if cone.minimise(0, cone.expression(linear) >= 1).value != np.inf:
-            return False
-        return ConicModel(self._program).minimise(0).value != np.inf
+
+        def has_positive_point(*without: Reduction) -> bool:
+            cone = ConicModel(self._program, without, homogeneous=True)
+            return cone.minimise(0, cone.expression(linear) >= 1).value != np.inf
+
+        # In very small units Clarabel finds no such point in any set, so its certificate is trusted
+        # only if it does find one without the ratios' constraints.
+        return (
+            not has_positive_point()
+            and has_positive_point(Reduction.CLEARED_DENOMINATOR, Reduction.ASSUMED_SIGN)
+            and ConicModel(self._program).minimise(0).value != np.inf
+        )
 
     def range_of(self, node: Any) -> tuple[Array, Array]:
         """Return bounds on a node's entries by intervals; infinite ones for a newer node."""
