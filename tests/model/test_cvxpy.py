@@ -172,8 +172,8 @@ def test_agreement_with_qcp(case):
     x = cp.Variable(3, pos=True)
     objective, constraints = QUASI_CONVEX[case](x)
     problem = cp.Problem(objective, [x >= 0.1, x <= 3, *constraints])
-    # On these three, CVXPY's bisection fails with Clarabel.
-    best = problem.solve(qcp=True, solver=cp.SCS if case in (2, 5, 6) else cp.CLARABEL)
+    # On these, CVXPY's bisection fails with Clarabel; on 3 and 7 only in its older releases.
+    best = problem.solve(qcp=True, solver=cp.SCS if case in (2, 3, 5, 6, 7) else cp.CLARABEL)
     assert solved(problem, "optimal", "stationary").fun == pytest.approx(best, rel=1e-4)
 
 

@@ -109,10 +109,11 @@ def test_a_ray_must_be_inside_the_domain(x):
 
 def test_rows_that_cancel_are_no_contradiction(x):
     A, b = np.array([[1, 0], [0, 1], [-1, -1]]), np.array([0.1, 0.2, -0.3])
-    shares = cp.Parameter(3, value=b * 1e8 / 3)
+    shares = cp.Parameter(3, value=[1e8 + 0.1, -1e8, -0.1])
     for row in (
         cp.sum(A @ x - b) == 0,
         cp.sum(A @ x) == b.sum(),
+        A.sum(axis=0) @ x == b.sum(),
         cp.sum(A @ x - 1e9 * b / 7) == 0,
         cp.sum(shares) == 0,
         0.1 * x[0] + 0.2 * x[0] - 0.3 * x[0] == 0,
@@ -168,6 +169,14 @@ def test_a_cap_cuts_off_no_point():
     feasible, empty = (check_of(cp.abs(f) / (f + 1), f <= 3, cp.exp(f) <= c) for c in (9, 0.5))
     assert "epigraph variable" in feasible.dispute(None, np.nan, "infeasible", 1e-6)
     assert empty.dispute(None, np.nan, "infeasible", 1e-6) is None
+
+
+def test_caps_let_branch_and_bound_finish():
+    rng, x = np.random.default_rng(3), cp.Variable(2, bounds=[0, 2])
+    centres, costs = rng.uniform(0, 2, (2, 2)).round(1), rng.uniform(0, 3, 2).round(1)
+    gains = sum(x[i] / (1 + cp.norm1(x - centres[i])) for i in range(2))
+    result = ds.solve(cp.Problem(cp.Maximize(gains - costs @ x)), "global", max_iter=300)
+    assert result.status == "optimal" and result.fun == pytest.approx(0.141, abs=1e-3)
 
 
 def test_the_approximate_logarithm_proves_nothing_by_itself(x):
@@ -297,10 +306,10 @@ def test_a_constraint_that_is_listed_twice_has_its_whole_dual_value(x):
 
 
 def test_no_dual_values_if_a_redundant_row_has_a_multiplier(x):
-    """The numerator's sign follows from the disc, and is a row too; both bind at the optimum."""
-    disc = cp.norm(cp.multiply([1, 2], x - [1, 0])) <= 1
-    least(x[0] / cp.sqrt(x[1] + 4), disc)
-    assert disc.dual_value is None or disc.dual_value == pytest.approx(0.5, rel=1e-2)
+    """The numerator's sign follows from the limit, and is a row too; both bind at the optimum."""
+    limit = cp.exp(-x[0]) + cp.square(x[1]) <= 1
+    least(x[0] / cp.sqrt(x[1] + 4), limit)
+    assert limit.dual_value is None or limit.dual_value == pytest.approx(0.5, rel=1e-2)
 
 
 def test_the_check_judges_points_by_cvxpys_values(x):

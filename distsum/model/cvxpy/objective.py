@@ -41,10 +41,11 @@ def components(program: Program, signs: SignProver, objective: Linear, goal: flo
 
 
 def _cap(program: Program, signs: SignProver, node: Any) -> None:
-    """Bound an epigraph variable on its free side, to which it drifts where a ratio flattens out.
+    """Bound an epigraph variable on its free side, so that branch and bound has a finite range.
 
-    This is our own heuristic. The cap lies the width of the node's range beyond the end of that
-    range, so it cuts off no point at which the variable equals its node, and never binds.
+    Where a numerator is 0, nothing else limits the variables of its denominator. This is our own
+    heuristic. The cap lies the width of the node's range beyond the end of that range, so it cuts
+    off no point at which the variable equals its node.
     """
     low, high = signs.range_of(node)
     far = high if node.curvature > 0 else -low
