@@ -132,7 +132,9 @@ class Job:
         control.assure(min(control.time_limit, _ASSURED))
         try:
             with located(problem._source), control.in_one_piece("setting up"):
-                self._original = with_signs(constraints.state(problem, block, control), control)
+                self._original = with_signs(
+                    constraints.original_problem(problem, block, control), control
+                )
                 runner = Runner(self._original, x0, plan, control, saved)
         except Stopped:
             return self.stopped_early(problem)

@@ -81,9 +81,6 @@ def original_problem(problem: Problem, block: ComponentBlock, control: Control) 
     return original
 
 
-state = original_problem
-
-
 def with_implied_signs(
     original: OriginalProblem, control: Control, solve: ConvexSolver
 ) -> OriginalProblem:
