@@ -104,6 +104,7 @@ def test_a_small_denominator_is_not_zero(curved, x):
 
 def test_a_ray_must_be_inside_the_domain(x):
     assert status(x[0] + 0 * cp.sqrt(x[1]), x[1] <= 0) == "unbounded"
+    assert status(0 * cp.exp(x[0]) - 0.1 * x[0]) == "unbounded"  # an overflow leaves no domain
     assert status(x[0] + 0 * cp.log(x[1]), x[1] <= 0) == "stalled"
 
 
@@ -218,6 +219,7 @@ def test_huber_with_a_parameter_and_beyond_its_range(x):
     M = cp.Parameter(nonneg=True, value=1.5)
     assert least(cp.huber(x[0] - 4, M) + cp.square(x[0])) == 7.5
     assert status(cp.sum(x), cp.huber(x + 1, 0.7) <= [0.1, -0.5]) == "infeasible"
+    assert least(x @ [0.1, 1.9], cp.huber(x[0]) <= 0, x >= [-2, 1], x <= [3, 2]) == 1.9
 
 
 def test_atoms_with_data_of_their_own(x):

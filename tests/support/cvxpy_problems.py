@@ -145,6 +145,22 @@ def _with_domains(problem):
     return cp.Problem(problem.objective, problem.constraints + domains)
 
 
+def _refutes(result, problem, theirs, best):
+    """Return whether, by CVXPY's values, x is feasible and beats the reference's optimum.
+
+    Clarabel stops short of the edge of an open domain, and of some rays.
+    """
+    if result.x is None:
+        return False
+    (x,), problem = problem.variables(), _with_domains(problem)
+    for share in (1.0, 0.01):  # far along a ray, an exponential may overflow
+        x.value = theirs + share * (result.x[: x.size] - theirs)
+        feasible = all(np.max(one.violation()) <= 1e-9 for one in problem.constraints)
+        if feasible and _goal(problem) * problem.objective.value < best - 1e-4 * max(1, abs(best)):
+            return True
+    return False
+
+
 def judge_dcp(seed):
     """Compare the status, the value and the dual values with Clarabel's."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -162,6 +178,10 @@ def judge_dcp(seed):
         result = _solve(problem)
         if isinstance(result, Verdict):
             return result
+        if status == "optimal" and _refutes(
+            result, random_dcp(seed), reference.variables()[0].value, best
+        ):
+            return Verdict("skipped")
         found = "optimal" if result.status in SOLVED else result.status
         if found != status:
             return Verdict(
@@ -171,9 +191,7 @@ def judge_dcp(seed):
             return RIGHT
         if fault := _cvxpy_objects(problem, result):
             return Verdict("false claim", fault)
-        # Near the edge of an open domain, Clarabel stops a little short of the optimum.
-        excess = (problem.value - reference.value) * _goal(problem) / max(1, abs(best))
-        if not -1e-3 <= excess <= 1e-4:
+        if abs(problem.value - reference.value) > 1e-4 * max(1, abs(best)):
             return Verdict("false claim", f"{result.status} at {result.fun}, not {reference.value}")
         return _judge_duals(problem, reference, best)
 

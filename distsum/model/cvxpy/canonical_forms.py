@@ -67,8 +67,11 @@ def _huber(program: "Program", atom: Any, z: Linear) -> Linear:
     """
     M = program.canonicaliser.constants.constant(atom.M).item()
     u, v = program.variables.fresh(z.m), program.variables.fresh(z.m)
-    program.at_most_zero(Linear.stacked([z - u - v, u - z - v]))
-    return program.canonicaliser.term(Family("quadratic"), u, atom) + v * (2 * M)
+    square = program.affine(program.canonicaliser.term(Family("quadratic"), u, atom), 1.0, str)
+    # The last two follow from the rest. As bounds they let presolve settle huber(z) ≤ 0, which has
+    # no interior.
+    program.at_most_zero(Linear.stacked([z - u - v, u - z - v, -v, -square]))
+    return square + v * (2 * M)
 
 
 def _perspective(program: "Program", atom: Any, s: Linear) -> Linear:

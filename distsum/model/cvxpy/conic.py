@@ -79,7 +79,8 @@ class ConicModel:
         except cp.SolverError:
             return Solution(np.nan)
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return Solution(float(problem.value), self._slots.value)
+            point = self._slots.value  # None if the slots are in no constraint
+            return Solution(float(problem.value), np.zeros(self._width) if point is None else point)
         return Solution({cp.INFEASIBLE: np.inf, cp.UNBOUNDED: -np.inf}.get(problem.status, np.nan))
 
     def _cones(self, node: TermNode) -> list[Any]:
