@@ -91,10 +91,7 @@ def is_proof(region: FeasibleRegion, proof: Multipliers) -> bool:
 
     This is the methods' own test, which is stricter than the audit's.
     """
-    _, plane = _at_lowest_corner(region, proof)
-    gradient = plane.gradient * (np.abs(plane.gradient) > _ZERO * plane.gradient_magnitude)
-    bounded = np.isfinite(distance_to_bounds(region, np.zeros(region.n), gradient)).all()
-    return bool(bounded and plane.value > _ZERO * plane.magnitude)
+    return _is_contradiction(region, *_at_lowest_corner(region, proof))
 
 
 def exact_proof(region: FeasibleRegion, scale: Array, rough: Multipliers) -> Multipliers | None:
@@ -128,6 +125,8 @@ class _WeightedRows:
 
     def linearise(self) -> Linearisation:
         self.x, plane = _at_lowest_corner(self._region, self.multipliers)
+        # A further step could only spoil a proof, since the Jacobian is nearly singular by then.
+        self.exhausted |= _is_contradiction(self._region, self.x, plane)
         return plane
 
     def step(self, plane: Linearisation, columns: Array) -> None:
@@ -147,6 +146,13 @@ class _WeightedRows:
         y[used[turned]], change[turned] = -y[used[turned]], -2 - change[turned]
         y[used] = after_relative_change(y[used], change)
         self.multipliers = replace(self.multipliers, rows=y)
+
+
+def _is_contradiction(region: FeasibleRegion, corner: Array, plane: Linearisation) -> bool:
+    """Return whether the linearisation is positive at its lowest corner, and falls no further."""
+    gradient = plane.gradient * (np.abs(plane.gradient) > _ZERO * plane.gradient_magnitude)
+    bounded = np.isfinite(distance_to_bounds(region, corner, gradient)).all()
+    return bool(bounded and plane.value > _ZERO * plane.magnitude)
 
 
 def _at_lowest_corner(region: FeasibleRegion, proof: Multipliers) -> tuple[Array, Linearisation]:

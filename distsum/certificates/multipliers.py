@@ -101,6 +101,7 @@ class QuadraticModel:
     A: Matrix
     b: Array
     b_error: Array  # how well b is known
+    b_tolerance: Array  # by how much a large model's step may miss b
     is_equality: Array
 
     def step(self, reduced_costs: Array) -> Array:
@@ -110,8 +111,8 @@ class QuadraticModel:
     def multipliers(self, y: Array, accuracy: float) -> Array | None:
         """Return the multipliers of the rows, starting from y; None if they were not found.
 
-        They are exact if that is cheap. Otherwise their estimated error changes no reduced cost by
-        more than `accuracy` times its magnitude.
+        They are exact if that is cheap. Otherwise each row is within `b_tolerance`, or the
+        estimated error of its multiplier changes no reduced cost by `accuracy` of its magnitude.
         """
         size = entries(self.A)
         steps_left = int(np.clip(_NEWTON_WORK // max(size, 1), 3, _MOST_NEWTON_STEPS))
@@ -140,8 +141,9 @@ class QuadraticModel:
             leaving = active & ~self.is_equality & (y + jacobi <= 0)
             jacobi[leaving] = -y[leaving]
             if size > _LARGE or not steps_left:
+                unsolved &= np.abs(gradient) > self.b_tolerance
                 if (column_sums(self.A, jacobi * unsolved)[1] <= accuracy * magnitude).all():
-                    return y * ~leaving
+                    return y
                 if not steps_left:
                     return None
             steps_left -= 1

@@ -20,7 +20,7 @@ from distsum.certificates.multipliers import QuadraticModel
 from distsum.compiled.products import column_sums, product, product_size
 from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION, ROUNDING
 from distsum.core.types import Array, Matrix
-from distsum.inputs.arrays import dense, rows_at
+from distsum.inputs.arrays import dense, entries, rows_at
 from distsum.prepare.evaluator import (
     BlockEvaluation,
     Derivatives,
@@ -41,6 +41,7 @@ _DUAL, _PRIMAL = 1e-3, 1e-4
 _LEAST_GRADIENT = 1e-9
 _MOST_EVALUATIONS = 12  # of the objective, for polishing
 _BACKTRACK = 0.9  # of a step that ends on the edge of a domain, where a slope is infinite
+_FEW_ENTRIES = 1000  # of a subproblem that is cheap to solve even if the given multipliers would do
 _MOST_DENSE = 20_000  # entries of a Jacobian for which SciPy's sparse formats only cost time
 
 
@@ -322,6 +323,10 @@ class _Point:
             curvature = self._objective.curvature + self._constraints.curvature(y)
             while True:
                 model = self._model(chosen, y[chosen], curvature, polished=polished)
+                if entries(model.A) > _FEW_ENTRIES:
+                    step = model.step(model.g + column_sums(model.A, y[chosen])[0])
+                    if (found := self._tested(model, chosen, y * chosen, step)).is_kkt_point:
+                        return found
                 if (own := model.multipliers(y[chosen], _DUAL)) is None:
                     return None
                 y = y.copy()
@@ -358,6 +363,7 @@ class _Point:
             A=A,
             b=kept - values,
             b_error=np.abs(kept) + ROUNDING * product_size(A, np.abs(at.x) + sizes),
+            b_tolerance=_PRIMAL * product_size(A, sizes),
             is_equality=is_equality,
         )
 
@@ -365,9 +371,8 @@ class _Point:
         """Test the KKT conditions at this point, with the subproblem's multipliers."""
         sizes, values = self._sizes.variables, self._constraints.values[chosen]
         # Complementarity: only the constraints and bounds that are reached keep their multipliers.
-        tolerances = _PRIMAL * product_size(model.A, sizes)
-        feasible = np.where(model.is_equality, np.abs(values), values) <= tolerances
-        reached = y[chosen] * (model.b <= tolerances)
+        feasible = np.where(model.is_equality, np.abs(values), values) <= model.b_tolerance
+        reached = y[chosen] * (model.b <= model.b_tolerance)
         sums, magnitudes = column_sums(model.A, reached)
         reduced, magnitude = model.g + sums, model.g_magnitude + magnitudes
         at_bound = np.where(reduced > 0, -model.lower, model.upper) <= _PRIMAL * sizes

@@ -9,6 +9,8 @@ import distsum as ds
 from distsum.certificates.empty_region import find_proof
 from distsum.certificates.farkas import exact_proof
 from distsum.compiled.callbacks import Callbacks
+from distsum.driver.audit.duality import proves_empty
+from distsum.sets import cones
 from distsum.sets.multipliers import Multipliers
 
 
@@ -28,6 +30,16 @@ def test_the_weighted_rows_cancel_along_every_open_side(n, lb):
     slope = y @ A if lb else np.minimum(y @ A, 0)
     assert (y[n // 4 :] >= 0).all() and y @ np.append(rows["b_eq"], rows["b_ub"]) < 0
     assert (np.abs(slope) <= 1e-11 * (np.abs(y) @ abs(A))).all()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 6])
+def test_the_multipliers_of_an_interior_point_are_made_exact(seed):
+    rng, scale = np.random.default_rng(seed), np.ones(400)
+    rows = banded.emptied(rng, banded.polyhedron(rng, 400)[0], (0.1, 1e-3)[seed % 2])
+    region = region_of(rows, (0.0, -np.inf)[seed // 2 % 2])
+    with np.errstate(all="ignore"):
+        proof = exact_proof(region, scale, cones.farkas(region, scale))
+        assert proof is not None and proves_empty(region, Callbacks(), proof)
 
 
 def test_no_proof_is_made_for_a_set_that_has_a_point():
