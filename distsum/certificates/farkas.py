@@ -30,12 +30,8 @@ from distsum.sets.region import FeasibleRegion, stack
 NEWTON_STEPS = 15  # Newton's method needs few steps if it succeeds at all
 BOUND_SHARE = 0.25  # of the value: what gradients toward finite bounds are planned to use up
 _ZERO = CANCELLATION / 5  # of its magnitude: a gradient entry that the audit will take for zero
-_UNSTABLE = 1e-4  # of its magnitude: a gradient entry so small could change sign in any step
-_VANISHED = 1e-6  # a multiplier that one step shrinks by this factor is on its way to 0
-_COLLAPSED = 1e-3  # of the first value: the steps are heading for the useless solution y = 0
 # Rows whose weight is below these shares of the heaviest row's are dropped, in successive tries.
 _DROPPED = (ACCUMULATED_ROUNDING, 1e-7, 1e-4)
-_REFINEMENTS = 8  # of a solve with a factor that is regularised and has no pivoting
 
 
 class RoughCertificate(Protocol):
@@ -56,13 +52,11 @@ class RoughCertificate(Protocol):
 
 def refine(region: FeasibleRegion, rough: RoughCertificate) -> bool:
     """Take Newton steps on a certificate in place, and return whether it has become a proof."""
-    lb, ub = region.implied_box
     cancelled = np.zeros(region.n, bool)  # the variables whose gradient entries must vanish
     plane = rough.linearise()
-    first_value = plane.value
     for step in range(NEWTON_STEPS + 1):
         check_interrupt()
-        if not (plane.value > _COLLAPSED * abs(first_value) and np.isfinite(plane.gradient).all()):
+        if not (plane.value > 0 and np.isfinite(plane.gradient).all()):
             break
         # The steps aim lower than is needed, since undoing presolve adds rounding error.
         last = step == NEWTON_STEPS or rough.exhausted
@@ -75,15 +69,14 @@ def refine(region: FeasibleRegion, rough: RoughCertificate) -> bool:
         if last:
             break
         cancelled |= loss > BOUND_SHARE * plane.value / region.n
-        cancelled |= np.isinf(ub - lb) & (size < _UNSTABLE * plane.gradient_magnitude)
         rough.step(plane, np.flatnonzero(cancelled & (plane.gradient_magnitude > 0)))
         plane = rough.linearise()
     return False
 
 
 def after_relative_change(multipliers: Array, change: Array) -> Array:
-    """Return multipliers·(1 + change), with 0 for those that vanish or would change sign."""
-    return multipliers * np.where(1 + change > _VANISHED, 1 + change, 0.0)
+    """Return multipliers·(1 + change), with 0 for those that would change sign."""
+    return multipliers * np.maximum(1 + change, 0.0)
 
 
 def is_proof(region: FeasibleRegion, proof: Multipliers) -> bool:
@@ -136,10 +129,7 @@ class _WeightedRows:
         if (solve := normal_equations(J, ACCUMULATED_ROUNDING)) is None:
             self.exhausted = True
             return
-        target, change = -plane.gradient[columns] / magnitudes, np.zeros(len(used))
-        for _ in range(_REFINEMENTS):
-            check_interrupt()
-            change += solve(target - J @ change)[1]
+        change = solve(-plane.gradient[columns] / magnitudes)[1]
         change = np.where(np.isfinite(change), change, -1.0)
         # The multiplier of an equality may change its sign.
         turned = (used < len(self._region.b_eq)) & (change < -1)

@@ -26,7 +26,6 @@ from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import Multipliers, NormSubgradients
 
 MOST_ENTRIES = 5_000_000  # of a subset of the inequalities that every rank holds a few copies of
-_TRUSTED = 0.9  # of the value of a combination; the rest is kept in hand against rounding
 _OVERSHOOT = 1.001  # times the weight that would just cancel a gradient, so that its sign turns
 
 
@@ -72,10 +71,9 @@ def certificate_from_least_squares(
         convex = all(has_convex_residuals(part, presolved.activity) for part in parts)
         least, multipliers = presolved.activity.lowest(gradient)
     if not presolved.team.any(not convex)[0]:  # the linearisation may do as it is, or nearly
-        trusted = 2 * _TRUSTED * value
-        if trusted + least - gradient @ x > 0:
+        if 2 * value + least - gradient @ x > 0:
             return FarkasCertificate(x, weights, multipliers)
-        more = _weights_in_place_of_bounds(presolved, x, trusted, gradient, objective.weights)
+        more = _weights_in_place_of_bounds(presolved, x, 2 * value, gradient, objective.weights)
         if more is not None:
             return FarkasCertificate(x, weights + more, no_multipliers)
     fitted = fitted_multipliers(region, presolved.scale, x, gradient)

@@ -39,8 +39,6 @@ from distsum.sets.region import FeasibleRegion
 # The rules for guessing a direction are our own heuristics. A wrong guess only costs time.
 _LAGGING = 0.03, 0.5  # of the longest move: variables that moved less are left out, in turn
 _NEARLY_A_RAY = 0.05  # of a row's magnitude: a guess that violates it by more is not projected
-_LEAST_MOVE = 0.01  # of the longest move: what every unbounded variable adds to that magnitude
-_LEAST_PROJECTION = 0.1  # of a guess: a shorter projection onto the recession cone is dropped
 _GROWN = 30  # x must be this many times its start before it shows which arguments stay small
 _NEARLY_CONSTANT = 0.03  # of its magnitude: an argument that changes less is made constant
 _MOST_CONSTANT = 50  # such arguments; each is a dense row of a projection
@@ -112,15 +110,13 @@ class RecessionSearch:
 
     def _recession_direction_near(self, guess: Array) -> Array | None:
         """Return the guess if the rows allow it, or its projection if they nearly do."""
-        region, scale = self._presolved.region, self._presolved.scale
+        region = self._presolved.region
         if not region.rows:
             return guess
         violations = np.concatenate([region.A_ub @ guess, np.abs(region.A_eq @ guess)])
         if not (violations > 0).any():
             return guess
-        low, high = self._direction_bounds
-        sizes = np.abs(guess) + _LEAST_MOVE * np.abs(guess / scale).max() * scale * (low < high)
-        magnitudes = np.concatenate([product_size(A, sizes) for A in (region.A_ub, region.A_eq)])
+        magnitudes = np.concatenate([product_size(A, guess) for A in (region.A_ub, region.A_eq)])
         if (violations > _NEARLY_A_RAY * magnitudes).any():
             return None
         return self._projected(self._cone, guess)
@@ -152,13 +148,12 @@ class RecessionSearch:
         return self._projected(Projector(cone, presolved.callbacks), d)
 
     def _projected(self, onto_cone: Projector, d: Array) -> Array | None:
-        """Return the projection of d onto a cone, or None if little of d is left."""
+        """Return the projection of d onto a cone, or None if nothing of d is left."""
         scale = self._presolved.scale
-        length = np.abs(d / scale).max()
-        exact = self._presolved.nearest(d, scale**2, onto=onto_cone)
-        if exact is None or np.abs(exact / scale).max() < _LEAST_PROJECTION * length:
+        if (exact := self._presolved.nearest(d, scale**2, onto=onto_cone)) is None:
             return None
-        return _without_noise(exact, scale, length)
+        exact = _without_noise(exact, scale, np.abs(d / scale).max())
+        return exact if exact.any() else None
 
     def _zero_sets_of_lowest_component(self, x: Array) -> list[Form]:
         """Return the affine functions that vanish where its numerator or denominator does."""

@@ -7,7 +7,7 @@ on four blocks of unknowns:
     unknown   derivative of g              unit of a change
     y         the gradients of the rᵢ      y itself
     λ         the rows of A                λ itself; for an equality, g's magnitude over the row's
-    u         the matrices in the norms    √(value / the norm's term in the value)
+    u         the matrices in the norms    √(value / the norm's term); 1 − ‖u‖² at a kink
     x         the Hessian H of Σ yᵢ·rᵢ     √(value / Hⱼⱼ)
 
 The units are our own choice: a change of 1 might use up the whole value of the combination. A step
@@ -52,7 +52,6 @@ _LONGEST_SPARSE_NORM = 100  # rows of a norm whose u may turn; the Jacobian fill
 # A norm is at its kink, where u is free in the unit ball, if it is below this share both of its own
 # magnitude and of the mean norm's term in the value.
 _AT_KINK = 1e-3
-_KINK_UNIT = 30.0  # the unit of such a u, which should yield before the weights do
 
 
 class _Norms(NamedTuple):
@@ -216,7 +215,7 @@ class WeightedResiduals:
 
     def _subgradient_units(self, norms: _Norms, value: float) -> Array:
         u = self.kinks[norms.key]
-        at_kink = _KINK_UNIT * np.maximum(1 - (u * u).sum(axis=1), 0)
+        at_kink = np.maximum(1 - (u * u).sum(axis=1), 0)
         elsewhere = np.minimum(np.sqrt(value / norms.values), 1.0)
         return np.where(self._at_kink[norms.key], at_kink, elsewhere)
 

@@ -40,7 +40,6 @@ _DUAL, _PRIMAL = 1e-3, 1e-4
 # serves the variables that neither the objective nor any multiplier acts on.
 _LEAST_GRADIENT = 1e-9
 _MOST_EVALUATIONS = 12  # of the objective, for polishing
-_BACKTRACK = 0.9  # of a step that ends on the edge of a domain, where a slope is infinite
 _FEW_ENTRIES = 1000  # of a subproblem that is cheap to solve even if the given multipliers would do
 _MOST_DENSE = 20_000  # entries of a Jacobian for which SciPy's sparse formats only cost time
 
@@ -117,7 +116,7 @@ def _line_search(
         evaluations -= 1
         point = start.moved(length * solution.step)
         if not point.is_regular:
-            length *= _BACKTRACK
+            length /= 2
         elif (slope := point.slope_along(solution.step, solution.y)) > -first_slope / 2:
             length *= first_slope / (first_slope - slope)
         else:

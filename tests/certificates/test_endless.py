@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from inside import instance_of
 
 import distsum as ds
+from distsum.certificates.recession import RecessionSearch
+from distsum.prepare.objective import Objective
 
 
 def beside_a_trap(top, bottom, over):
@@ -64,3 +67,37 @@ def test_a_riskless_gain_where_the_first_point_lies(unit):
     x = ds.Affine(unit * np.eye(2))
     sharpe = x.sum() / ds.Norm([[unit, -unit]], [0])
     assert ds.solve(ds.maximize(sharpe, [x >= 0, x.sum() == 1])).status == "unbounded"
+
+
+def limits_along_rays(problem, x):
+    """The limits of the objective along the rays that the search offers at x, coming from 1."""
+    presolved, x = instance_of(problem), np.array(x, float)
+    with np.errstate(all="ignore"):
+        search = RecessionSearch(presolved, Objective(presolved))
+        return [search.limit_along(x, d) for d in search.rays(x, np.ones(len(x)))]
+
+
+def test_a_variable_that_lags_behind_is_left_out_of_a_ray():
+    problem = ds.minimize([-ds.Log([[1, 0]], 1), ds.Quadratic([[0, 1]], [-5])], ds.Box(0))
+    assert -np.inf in limits_along_rays(problem, [1e4, 5])
+
+
+def test_a_ray_is_turned_into_the_null_space_of_a_quadratic():
+    problem = ds.minimize([ds.Quadratic([[1, -1]], [-3]), ds.Affine([[-1, 0]])])
+    assert -np.inf in limits_along_rays(problem, [1e4 + 3, 1e4])
+
+
+def test_a_direction_that_nearly_meets_the_rows_is_projected():
+    over = ds.Polyhedron(A_eq=[[1, -1]], b_eq=[3])
+    assert -np.inf in limits_along_rays(ds.minimize(-ds.Log([[1, 0]]), over), [1e4 + 3, 1e4])
+
+
+@pytest.mark.parametrize("n", [3, 6, 7, 9])
+def test_exponents_that_add_up_to_one_but_for_rounding_give_a_finite_limit(n):
+    ratio = ds.CobbDouglas(1, np.full((1, n), 1 / n)) / ds.Affine(np.ones(n), 1)
+    assert limits_along_rays(ds.maximize(ratio, ds.Box(0)), [9] * n)[0] == pytest.approx(-1 / n)
+
+
+def test_leading_terms_that_cancel_but_for_rounding_give_no_limit():
+    problem = ds.minimize(ds.Affine([[-0.1], [-0.2], [0.3]]), ds.Box(0))
+    assert np.isnan(limits_along_rays(problem, [1])[0])

@@ -42,6 +42,15 @@ def test_the_multipliers_of_an_interior_point_are_made_exact(seed):
         assert proof is not None and proves_empty(region, Callbacks(), proof)
 
 
+@pytest.mark.parametrize("seed", [9, 27])
+def test_a_certificate_with_bounds_on_half_the_variables(seed):
+    rng, scale = np.random.default_rng(seed), np.ones(1000)
+    rows = banded.emptied(rng, banded.polyhedron(rng, 1000)[0], 1)
+    region = region_of(rows, np.where(rng.random(1000) < 0.5, 0, -np.inf))
+    with np.errstate(all="ignore"):
+        assert exact_proof(region, scale, cones.farkas(region, scale)) is not None
+
+
 def test_no_proof_is_made_for_a_set_that_has_a_point():
     rng = np.random.default_rng(0)
     rows = banded.polyhedron(rng, 400)[0]

@@ -10,8 +10,9 @@ from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome
 from distsum.parallel.team import Team
 from distsum.prepare.block import ComponentBlock
-from distsum.prepare.original import OriginalProblem
+from distsum.prepare.constraints import original_problem
 from distsum.prepare.scaling import Scaling
+from distsum.process.control import Control
 from distsum.sets.multipliers import Multipliers
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -21,7 +22,7 @@ LOGS = ds.maximize(ds.Log(np.eye(2), 1), BUDGET)  # best at (1, 1), with a multi
 
 
 def audit_of(problem):
-    original = OriginalProblem(problem, ComponentBlock(problem, Team()))
+    original = original_problem(problem, ComponentBlock(problem, Team()), Control())
     return Audit(original, original, 1e-6)
 
 
@@ -75,6 +76,25 @@ def test_first_order_claims_on_curved_sets(over):
     assert judged(problem, [-0.6, -0.8], converged=True).status == "stationary"
     assert judged(problem, [-0.8, -0.6], converged=True).status == "stalled"
     assert "misses" in judged(problem, [-3, -4], converged=True).message
+
+
+def test_first_order_claims_on_a_nonlinear_constraint():
+    problem = ds.minimize(ds.Affine([[3, 4]]), ds.Quadratic(np.eye(2), [0, 0]) <= 1)
+    assert judged(problem, [-0.6, -0.8], converged=True).status == "stationary"
+    assert judged(problem, [-0.8, -0.6], converged=True).status == "stalled"
+
+
+def test_variables_outside_the_objective_get_their_lengths_through_a_chain_of_rows():
+    over = ds.Polyhedron(A_eq=[[1e6, -1, 0], [0, 1e-3, -1]], b_eq=[0, 0])
+    audit, x = audit_of(ds.minimize(ds.Affine([[1, 0, 0]]), over)), np.array([1, 1e6, 1e3])
+    np.testing.assert_allclose(audit.lengths(audit.point(x), Outcome(x)), x)
+
+
+def test_a_limit_is_found_beside_components_that_grow_and_cancel():
+    components = [ds.Affine([[1]]) / ds.Affine([[1]], 1), ds.Affine([[1e-8]]), ds.Affine([[0]])]
+    components.append(ds.Affine([[-1e-8]]))
+    problem = ds.maximize(components, ds.Box(1))
+    assert judged(problem, [1e8], converged=True, ray=[1]).status == "not_attained"
 
 
 def test_multipliers_prove_a_convex_sum_only_if_they_are_right():
@@ -133,6 +153,12 @@ def test_a_proof_of_emptiness_must_cancel_every_free_variable(slope, status):
 def test_a_custom_set_that_misses_the_other_constraints_is_proved_so():
     over = [ds.CustomSet(lambda x: np.minimum(x, 0)), ds.Ball(3, 1)]
     assert ds.solve(ds.minimize(ds.Affine(X), over)).status == "infeasible"
+
+
+def test_a_custom_set_that_barely_misses_a_ball_is_separated_from_it():
+    centre = np.array([5, 2.05])
+    disc = ds.CustomSet(lambda x: centre + (x - centre) / max(1, np.hypot(*(x - centre))))
+    assert ds.solve(ds.minimize(ds.Affine(X), [disc, ds.Ball([5, 0], 1)])).status == "infeasible"
 
 
 @pytest.fixture

@@ -59,7 +59,7 @@ def test_rows_and_bounds(state, components, method):
 
 
 # Beyond the first few, these draws need one of the rules of polishing.
-DRAWS = {"dispatch with curved limits": [141, 183, 372]}
+DRAWS = {"dispatch with curved limits": [141, 183, 372], "network": [35]}
 
 
 @pytest.mark.parametrize("family", priced_problems.FAMILIES)

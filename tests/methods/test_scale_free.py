@@ -74,6 +74,7 @@ def test_curved_constraints_only_shorten_the_step():
     result = ds.solve(fund.problem(fund.error <= 1e-4, ds.Ball(fund.benchmark, 0.01)))
     assert_proved(result, fund.best())
     assert fund.error(result.x)[0] <= 1e-4
+    assert result.iterations == 0  # no other method had to take over
 
 
 def test_either_way_up_and_with_a_weight():
