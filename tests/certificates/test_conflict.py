@@ -181,7 +181,7 @@ def test_a_large_system_is_proved_empty_long_before_its_descent_would_end(
 
 @pytest.mark.parametrize("seed", range(4))
 def test_upper_limits_on_positive_rows_stand_in_for_bounds(seed, monkeypatch):
-    monkeypatch.setattr("distsum.certificates.infeasibility.sharpened", lambda *_: None)
+    monkeypatch.setattr("distsum.certificates.infeasibility._refined_on_support", lambda *_: None)
     assert_ends(
         ds.feasible(thin_problems.beams(0.02, side=6, seed=seed), ds.Box(0)),
         "infeasible",

@@ -92,10 +92,9 @@ def test_a_direction_that_nearly_meets_the_rows_is_projected():
     assert -np.inf in limits_along_rays(ds.minimize(-ds.Log([[1, 0]]), over), [1e4 + 3, 1e4])
 
 
-@pytest.mark.parametrize("n", [3, 6, 7, 9])
-def test_exponents_that_add_up_to_one_but_for_rounding_give_a_finite_limit(n):
-    ratio = ds.CobbDouglas(1, np.full((1, n), 1 / n)) / ds.Affine(np.ones(n), 1)
-    assert limits_along_rays(ds.maximize(ratio, ds.Box(0)), [9] * n)[0] == pytest.approx(-1 / n)
+def test_exponents_that_differ_only_by_rounding_count_as_equal():
+    components = [-ds.Power([[1]], 0, 0.1 + 0.2), 2 * ds.Power([[1]], 0, 0.3)]
+    assert limits_along_rays(ds.minimize(components, ds.Box(1)), [9])[0] == np.inf
 
 
 def test_leading_terms_that_cancel_but_for_rounding_give_no_limit():

@@ -6,6 +6,7 @@ import pytest
 import distsum as ds
 from distsum.certificates.certificate import Certificate, FarkasCertificate
 from distsum.driver.audit.objective import Facts
+from distsum.driver.audit.paths import limit_along
 from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome
 from distsum.parallel.team import Team
@@ -91,10 +92,10 @@ def test_variables_outside_the_objective_get_their_lengths_through_a_chain_of_ro
 
 
 def test_a_limit_is_found_beside_components_that_grow_and_cancel():
-    components = [ds.Affine([[1]]) / ds.Affine([[1]], 1), ds.Affine([[1e-8]]), ds.Affine([[0]])]
-    components.append(ds.Affine([[-1e-8]]))
-    problem = ds.maximize(components, ds.Box(1))
-    assert judged(problem, [1e8], converged=True, ray=[1]).status == "not_attained"
+    """x²/(x + 1) − x tends to −1, but is 0 in floating point at x = 1e20."""
+    components = [ds.Quadratic([[1]], [0]) / ds.Affine([[1]], 1), ds.Affine([[-1]])]
+    at = audit_of(ds.minimize(components, ds.Box(1))).point(np.ones(1))
+    assert limit_along(at, np.ones(1)) == pytest.approx(-1, abs=1e-5)
 
 
 def test_multipliers_prove_a_convex_sum_only_if_they_are_right():

@@ -219,6 +219,18 @@ np.savez(f"{MPI.COMM_WORLD.rank}.npz", components=result.components, **result.mu
             np.testing.assert_allclose(found, alone.multipliers.get(kind, alone.components), 1e-12)
 
 
+@pytest.mark.mpi
+def test_prices_are_polished_on_several_ranks():
+    script = """
+import priced_problems
+for family in ("allocation", "dispatch with curved limits", "dispatch as a minimax"):
+    for seed in range(6):
+        assert priced_problems.check(family, seed) == [], (family, seed)
+"""
+    done = mpirun(3, "-m", "mpi4py", "-c", script)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.parametrize(
     ("state", "components"),
     [

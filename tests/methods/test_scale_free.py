@@ -101,7 +101,7 @@ def test_a_sharpe_ratio_with_cash():
     assert_proved(ds.solve(ds.maximize(sharpe, over)), 0.05**0.5)
 
 
-def test_an_apex_among_many_solutions_of_the_equalities():
+def test_a_common_zero_among_many_solutions_of_the_equalities():
     """Two kinds of cash, of which the rows allow only an uneven mix."""
     x = ds.Affine(np.eye(4))
     sharpe = ds.Affine([0, 0, 0.1, 0.2]) / ds.Norm(np.eye(4)[2:], [0, 0])
@@ -117,7 +117,7 @@ def test_a_riskless_gain_is_unbounded():
 
 
 @pytest.mark.parametrize(("n", "seed"), [(3, 2), (5, 0), (10, 1), (30, 1)])
-def test_a_sum_of_norms_keeps_off_the_apex(n, seed):
+def test_a_sum_of_norms_keeps_off_the_common_zero(n, seed):
     fund = Fund(n, seed)
     halves = 0.5 * fund.error + 0.5 * ds.Norm(-fund.risk, fund.risk @ fund.benchmark)
     result = ds.solve(ds.maximize(fund.gain / halves, fund.invested))
@@ -189,10 +189,10 @@ def test_the_audit_refuses_a_proof_that_forgets_a_short_direction(monkeypatch):
     """Selling the 1e-7 of the second asset is the best bet, however soon it is used up."""
     benchmark = np.array([0.5, 1e-7])
     ratio = ds.Affine([3, -4], -benchmark @ [3, -4]) / ds.Norm(np.eye(2), -benchmark)
-    on_the_plane = normalisation.Normalisation._best_direction
+    best_direction = normalisation.Normalisation._best_direction
 
     def without_selling(method, cone, tip):
-        return on_the_plane(method, replace(cone, lb=np.array([-np.inf, 0])), tip)
+        return best_direction(method, replace(cone, lb=np.array([-np.inf, 0])), tip)
 
     monkeypatch.setattr(normalisation.Normalisation, "_best_direction", without_selling)
     result = ds.solve(ds.maximize(ratio, ds.Box(0, 1)))
