@@ -2,14 +2,18 @@
 
 In terms of the complementarity g = sᵀz = ν·μ, the next step aims at
 
-    g⁺ = max(σ·g, dual floor, primal floor, final floor),      σ = (g_aff / g)³,
+    g⁺ = max(σ·g, dual floor, recovery floor, target floor),      σ = (g_aff / g)³,
 
 where g_aff is the complementarity after the longest possible predictor step (Mehrotra 1992).
 
 That rule alone suits linear programs, whose residuals fall in step with μ. In a nonlinear problem
 they need not, and if μ runs ahead of them the iterates jam against the boundary. So μ is kept above
-a multiple of the residuals, as Nocedal, Wächter and Waltz (2009) do for their adaptive rules. The
-form of each floor is our own.
+a multiple of the residuals, as in the safeguard of Nocedal, Wächter and Waltz (2009). The form of
+each floor is our own. With the default settings they are:
+
+    dual floor      min(0.01·dual error, 0.1·(Newton decrement)², g)
+    recovery floor  |y|ᵀ|c| if the predictor is blocked, 0.3·dual error if the last step was; ≤ 10·g
+    target floor    min(0.5·target, dual error, g)
 """
 
 from typing import NamedTuple
@@ -47,30 +51,30 @@ def update_barrier(newton: NewtonSystem, predictor: Direction, goal: Goal) -> Ba
     if last.length > settings.LONG_STEP or blind:
         sigma = min(sigma, settings.SIGMA_WHEN_CENTRED)
 
-    # The dual floor. Along a ray ∇f keeps changing after little is left to gain, so the dual error
-    # overstates that gain. The Newton decrement does not, and caps the floor.
+    # Along a ray ∇f keeps changing after little is left to gain, so the dual error overstates that
+    # gain. The squared Newton decrement, dwᵀ(H + GᵀW⁻²G)dw less the g that the predictor removes,
+    # does not.
     curvature = problem.curvature(newton.hessian, predictor.w)
     decrement = max(abs(curvature), curvature + predictor.barrier_curvature - g)
-    cap = max(settings.DECREMENT_FLOOR * decrement, 0.3 * target)
-    dual_floor = min(settings.ERROR_FLOOR * dual_error, g, cap)
+    dual_floor = min(settings.ERROR_FLOOR * dual_error, settings.DECREMENT_FLOOR * decrement, g)
 
-    # The primal floor: |y|ᵀ|c| is what removing the primal residual may cost. A blocked step shows
-    # that the iterate is too near the boundary for what remains to be done, and then μ may grow.
-    cost = float(dot(np.abs(iterate.y), np.abs(newton.primal_rhs)))
-    primal_floor = cost if primal < settings.SHORT_STEP else min(settings.ERROR_FLOOR * cost, g)
+    # A blocked step shows that the iterate is too near the boundary for the residuals that it still
+    # has to remove. Only then may μ grow.
+    recovery_floor = 0.0
+    if primal < settings.SHORT_STEP:
+        recovery_floor = float(dot(np.abs(iterate.y), np.abs(newton.primal_rhs)))
     if 0 < last.length < settings.SHORT_STEP:
-        primal_floor = max(settings.JAMMED_FLOOR * dual_error, primal_floor)
-    primal_floor = min(primal_floor, settings.MU_GROWTH * g)
+        recovery_floor = max(settings.RECOVERY_FLOOR * dual_error, recovery_floor)
+    recovery_floor = min(recovery_floor, settings.MU_GROWTH * g)
 
-    # The final floor: far below the target, a smaller μ only costs the multipliers their digits.
-    final_floor = min(0.1 * target, 0.2 * g)
-    if goal is Goal.MINIMAX:  # whose proof needs all of them
-        final_floor = max(final_floor, min(0.5 * target, dual_error, g))
+    # While the dual error is above the target, a smaller μ gains nothing, and costs the multipliers
+    # the digits that they need to converge.
+    target_floor = min(settings.TARGET_FLOOR * target, dual_error, g)
 
-    held_up = blind or dual_floor > max(sigma * g, 0.1 * g)
+    held_up = blind or dual_floor > max(sigma, settings.CENTRING_ONLY) * g
     only_dual_error_left = max(g, decrement) <= target < dual_error
     return Barrier(
-        mu=max(sigma * g, dual_floor, primal_floor, final_floor) / newton.degree,
+        mu=max(sigma * g, dual_floor, recovery_floor, target_floor) / newton.degree,
         centring_only=held_up and not problem.is_linear,
         hold_x=only_dual_error_left and not last.damping and goal is not Goal.MINIMAX,
     )

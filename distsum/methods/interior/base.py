@@ -107,10 +107,6 @@ class Formulation(ABC):
 
     # How a solve ends.
 
-    def has_lost_its_way(self, state: SolverState) -> bool:
-        """Return whether to give up although patience remains."""
-        return False
-
     def give_up(self, state: SolverState, reason: str) -> SolverState:
         """Return the state with the status that is left when no further step is of use."""
         if state.assessment.acceptable:
@@ -173,8 +169,6 @@ class Formulation(ABC):
     def with_objective_if_ready(self, state: SolverState) -> SolverState:
         """End an approach once c(w) is small, or a restoration once x is feasible."""
         iterate, values, stage = state.iterate, state.values, state.stage
-        if duals.proves_infeasible(self.lifting, iterate, values):
-            return state.with_status(Status.INFEASIBLE)
         if stage.phase is Phase.APPROACH:
             sizes = self.problem.row_magnitudes(values, np.abs(iterate.w) + settings.NEGLIGIBLE)
             ready = self.reduce.all(np.abs(values.residual) <= settings.APPROACHED * sizes)
@@ -184,15 +178,11 @@ class Formulation(ABC):
         if not ready:
             return state
         following = self.with_objective(state, phase)
-        if following.values.objective < math.inf:
-            if stage.steps:
-                announce(phase, reason)
-            return following
-        if not state.assessment.feasible or stage.steps < settings.ACCEPTABLE_ITERATIONS:
+        if following.values.objective == math.inf:  # some denominator still has the wrong sign
             return state
-        announce(phase, "f is infinite at the feasible iterates; from the centre of X")
-        w = initial_primal(self.lifting, self.kkt, self.presolved.centre, settings.NEGLIGIBLE)
-        return self.state_at(w, settings.NEGLIGIBLE, stage.start, phase)
+        if stage.steps:
+            announce(phase, reason)
+        return following
 
     def with_objective(self, state: SolverState, phase: Phase) -> SolverState:
         """Return the first state of a phase that has an objective, at the same point."""

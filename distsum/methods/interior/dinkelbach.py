@@ -139,7 +139,7 @@ class LevelRows:
         weights = weights * denominators / level.denominators
         least = level.value
         if self.lowest > -np.inf:  # a single move must not reach the edge of the outer function
-            least = self.lowest + 0.1 * (level.value - self.lowest)
+            least = self.lowest + settings.EDGE_MARGIN * (level.value - self.lowest)
             limits = np.maximum(limits, least)
         limits = np.where(np.isfinite(limits), limits, least)
         return float(self._reduce.dot(weights, limits) / self._reduce.sum(weights))
@@ -189,30 +189,13 @@ class LevelRows:
         slopes = level.excess_slopes[level.excess_slopes > 0]
         return level.unit / float(self._reduce.median(slopes)) if slopes.size else level.unit
 
-    def gradient_sizes(self, level: Level) -> Array:
-        """Return, by variable, the 2-norm of the components' slopes through E and the norms.
-
-        A reduced cost is measured against these, since inactive rows have no multiplier to show.
-        """
-        lifting, problem, y = self._lifting, self._problem, np.zeros(self._problem.height)
-        y[self._rows] = (
-            np.where(level.excess_slopes > 0, level.unit / level.excess_slopes, 0.0) ** 2
-        )
-        squares, slacks = problem.E.power(2), problem.cones.slacks
-        total = y @ squares
-        for heads, places in lifting.all_norms():
-            tails = slacks.take(problem.cones.bound_count + places.ravel())
-            weights = (total[heads.variable] / heads.slope**2).repeat(places.shape[1])
-            total += np.bincount(tails.variable, weights * tails.slope**2, len(total))
-        y[:], y[: lifting.form_count] = 0.0, total[lifting.form_variables]
-        return np.sqrt(total + y @ squares)
-
     def corner_multipliers(self, iterate: Iterate, values: Values, level: Level) -> Array:
         """Return what y must gain to replace the multipliers of the bounds D ≥ 0.
 
         The iterates keep D ≥ 0, though X need not imply it. Where a ratio ‖r‖/D is 0/0 at the best
         point, that bound is active, and no certificate may use it. A larger multiplier of
-        ‖r‖ − L·D, with a shorter subgradient of the norm, has the same effect on the Lagrangian.
+        ‖r‖ − L·D, with a shorter subgradient of the norm, has the same effect on the Lagrangian
+        (see certificates/common_zero.py).
         """
         lifting, problem, cones = self._lifting, self._problem, self._problem.cones
         assert problem.terms is not None

@@ -17,6 +17,7 @@ from distsum.methods.interior.state import EMPTY, SolverState
 
 _PINNED = 1e-20  # the size, in a projection, of an entry that is to stay out of the ray
 _PROJECTIONS = 4  # onto the null space of the forms, each of which may drop some entries
+_LARGEST_CUT_OFF = 0.3  # of the largest entry: what the sparsest candidate for a ray keeps
 _FAR_END = 1e9  # times the size of x: where a ray is tested against the nonlinear constraints
 
 
@@ -42,11 +43,10 @@ def check_rays_and_poles(formulation: Formulation, state: SolverState) -> Solver
 
 def ray_if_far_out(formulation: Formulation, state: SolverState) -> tuple[Array, float]:
     """Return the best ray from the iterate and the limit of f along it, if it has come far."""
-    iterate, leading = state.iterate, formulation.problem.cones.leading
-    far = 5.0 if formulation.evaluator.has_exponential else state.divergence.far
-    far_slacks = iterate.s[leading] > settings.RAY_TEST_GROWTH * iterate.slack_limits
-    if formulation.lifting.x_norm(iterate.w) > far or formulation.reduce.any(far_slacks):
-        return _best_ray(formulation, iterate.w)
+    w, exponential = state.iterate.w, formulation.evaluator.has_exponential
+    far = settings.FAR_FOR_EXPONENTIAL if exponential else state.divergence.far
+    if formulation.lifting.x_norm(w) > far:
+        return _best_ray(formulation, w)
     return EMPTY, math.inf
 
 
@@ -77,7 +77,7 @@ def _candidate_rays(formulation: Formulation, w: Array) -> Iterator[Array]:
     unbounded = np.where(w > 0, problem.upper == np.inf, problem.lower == -np.inf)
     unbounded[end:] = False
     last_count = 0
-    for cut_off in (size**-0.5, size**-0.25, 0.3):
+    for cut_off in (size**-0.5, size**-0.25, _LARGEST_CUT_OFF):
         grown = unbounded & (np.abs(w) > cut_off * size)
         if (count := reduce.count(grown)) != last_count:
             ray = _consistent(formulation, grown * w / size)

@@ -58,47 +58,27 @@ def duals_at_x(lifting: Lifting, iterate: Iterate, values: Values) -> Duals:
 
 
 def duality_gap(
-    lifting: Lifting,
-    iterate: Iterate,
-    duals: Duals,
-    size: float,
-    *,
-    convex: bool,
-    extra_magnitudes: Array | float = 0.0,
+    lifting: Lifting, iterate: Iterate, duals: Duals, size: float, *, convex: bool
 ) -> float:
     """Return how far these multipliers leave it possible for an objective of this size to fall.
 
     That is Σⱼ |reduced cost|ⱼ·(distance to the bound it points to) + (sᵀz of the cones) + |yᵀc|.
     If the problem is convex, it is the gap to the Lagrangian bound; an infinite distance then makes
-    it infinite, unless the reduced cost is zero relative to its terms and `extra_magnitudes`. If it
-    is not, the slope is trusted only for a distance in proportion to that relative reduced cost.
+    it infinite, unless the reduced cost is zero relative to its terms. If the problem is not
+    convex, a slope is trusted only over the size of its variable.
     """
     problem, (values, y, reduced_costs) = lifting.problem, duals
     w, slopes, dot = values.w, np.abs(reduced_costs), problem.reduce.dot
     distances = np.where(reduced_costs > 0, w - problem.lower, problem.upper - w)
     reach = np.maximum(np.abs(w), 1.0)
-    magnitudes = _magnitudes(lifting, iterate, values, y) + settings.NEGLIGIBLE * size / reach
-    x, relative = slice(lifting.n), (slopes / (magnitudes + extra_magnitudes))[: lifting.n]
     if convex:
-        reach[x][relative > settings.DUAL_TOLERANCE] = math.inf
-    else:
-        reach[x] *= settings.TRUSTED_DISTANCE * relative
+        slacks, x = problem.cones.slacks, slice(lifting.n)
+        terms = problem.column_magnitudes(values, y) + settings.NEGLIGIBLE * size / reach
+        terms += np.bincount(slacks.variable, np.abs(slacks.slope * iterate.z), problem.width)
+        reach[x][slopes[x] > settings.DUAL_TOLERANCE * terms[x]] = math.inf
     of_bounds = dot(slopes, np.minimum(distances, reach))
     of_cones = problem.cones.cone_complementarity(iterate.s, iterate.z)
     return float(of_bounds + of_cones + abs(dot(y, values.residual)))
-
-
-def proves_infeasible(lifting: Lifting, iterate: Iterate, values: Values) -> bool:
-    """Return whether yᵀc(w) is positive on all of K, as in Farkas' lemma. f must be absent."""
-    problem, dot = lifting.problem, lifting.problem.reduce.dot
-    if (value := float(dot(iterate.y, values.residual))) <= iterate.complementarity:
-        return False
-    _, y, reduced_costs = duals_at(lifting, iterate, values)
-    slopes, w = np.abs(reduced_costs), iterate.w
-    distances = np.where(reduced_costs > 0, w - problem.lower, problem.upper - w)
-    distances[slopes <= settings.FARKAS_TOLERANCE * _magnitudes(lifting, iterate, values, y)] = 0.0
-    of_cones = problem.cones.cone_complementarity(iterate.s, iterate.z)
-    return value > 2 * (dot(slopes, distances) + of_cones)
 
 
 def farkas_multipliers(lifting: Lifting, iterate: Iterate, values: Values) -> Multipliers:
@@ -161,10 +141,3 @@ def _norm_subgradients(
                     own[rows] = subgradients[places]
                 found[part.first, j] = original_subgradients(atom.term, own)
     return of_components, of_constraints
-
-
-def _magnitudes(lifting: Lifting, iterate: Iterate, values: Values, y: Array) -> Array:
-    """Return |∇f| + |J|ᵀ|y| + |G|ᵀ|z|, the size of the terms in each reduced cost."""
-    problem, slacks = lifting.problem, lifting.problem.cones.slacks
-    of_cones = np.bincount(slacks.variable, np.abs(slacks.slope * iterate.z), problem.width)
-    return problem.column_magnitudes(values, y) + of_cones

@@ -8,14 +8,13 @@ import math
 import numpy as np
 
 from distsum.certificates.recession import RecessionSearch
-from distsum.compiled.products import product_size
 from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.formulation.atoms import has_exponential
 from distsum.methods.interior.formulation.lifting import Lifting
 from distsum.methods.interior.formulation.problem import Values
+from distsum.prepare.evaluator import meets_inequalities
 from distsum.prepare.objective import Objective
-from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 
 
@@ -57,28 +56,12 @@ class Evaluator:
 
     def meets_constraints(self, x: Array) -> bool:
         """Return whether x meets the nonlinear constraints, other than balls."""
-        return all(self._meets(part, x) for part in self._constraints)
-
-    def _meets(self, part: Part, x: Array) -> bool:
-        numerator, *denominator = (term.values(x, self._presolved.callbacks) for term in part.terms)
-        depth = denominator[0] if denominator else np.ones(len(numerator))
-        f, rise, _ = part.curve(numerator / depth)
-        assert part.limit is not None
-        excess = np.where(part.denominator_sign * depth > 0, f - part.limit, np.inf)
-        if (excess <= 0).all():
+        if not self._constraints:
             return True
-        terms, typical = np.zeros((2, len(numerator))), np.minimum(self._presolved.scale, 1.0)
-        sized = np.maximum(np.abs(x), 2e-12 / 2e-8 * typical)
-        for position, atom in part.atoms:
-            if (form := atom.term.inner()) is not None:
-                slopes = np.abs(atom.term.local(atom.term.arguments(x)).gradient)
-                inner = (product_size(form.A, sized) + np.abs(form.b)).reshape(slopes.shape)
-                sizes = (inner if atom.term.kinked else slopes * inner).sum(axis=1)
-                terms[position] += atom.gathered(np.abs(atom.weights) * sizes, len(numerator))
-        size = np.abs(rise / depth) * (terms[0] + np.abs(numerator / depth) * terms[1])
-        size = np.abs(part.limit) + np.nan_to_num(size, posinf=0.0)
-        allowed = 2e-8 * np.minimum(size, 1.0) + settings.ROUNDING / 5 * size
-        return bool((excess <= allowed).all())
+        # A variable near 0 counts as large enough to allow what a row of zeros is allowed.
+        tol, calls = settings.NONLINEAR_TOLERANCE, self._presolved.callbacks
+        floor = settings.ZERO_ROW_TOLERANCE / tol * np.minimum(self._presolved.scale, 1.0)
+        return meets_inequalities(self._constraints, x, calls, tol, floor=floor, rounding_share=0.5)
 
 
 def capped_sizes(w: Array) -> Array:

@@ -126,11 +126,9 @@ class SparseKKT:
         natural = scales.objective / sizes**2  # a curvature of ordinary size
         if damping:
             data[upper_diagonal] += damping * natural
-        rho, curvature = (
-            boost * settings.PRIMAL_REGULARISATION * natural,
-            np.abs(data[upper_diagonal]),
-        )
+        rho = boost * settings.PRIMAL_REGULARISATION * natural
         # δᵢ is a share of Σⱼ Jᵢⱼ²/Hⱼⱼ, the pivot that row i would have after its variables.
+        curvature = np.abs(data[upper_diagonal])
         typical, shares = curvature + natural, np.zeros(problem.width)
         shares[self._free] = boost * (
             settings.DUAL_REGULARISATION / typical + settings.PIVOT_ROUNDING / (curvature + rho)

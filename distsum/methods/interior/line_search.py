@@ -36,11 +36,11 @@ def line_search(newton: NewtonSystem, direction: Direction, fraction: float) -> 
         return None
     primal, values = found
     # As in the Levenberg–Marquardt method, a poor model raises the damping, a good one lowers it.
-    least, most = settings.DAMPING_RANGE
+    (least, most), (growth, decay) = settings.DAMPING_RANGE, settings.DAMPING_FACTORS
     if primal < settings.POOR_MODEL * central:
-        damping = min(max(100.0 * damping, least), most)
+        damping = min(max(growth * damping, least), most)
     elif primal == central:
-        damping = 0.1 * damping if damping >= least else 0.0
+        damping = decay * damping if damping >= least else 0.0
     return Step(primal, dual if primal == longest else min(dual, primal), values, damping)
 
 
@@ -73,7 +73,7 @@ def _backtrack_on_functions(
         rows, y = problem.inequalities.rows, iterate.y
         multipliers[rows] = np.maximum(y[rows], y[rows] + dual_step * direction.y[rows])
         slope += float(dot(problem.transposed_product(old, multipliers), direction.w))
-        row_sizes = problem.row_magnitudes(old, np.maximum(np.abs(iterate.w), 0.5))[rows]
+        row_sizes = problem.row_magnitudes(old, np.maximum(np.abs(iterate.w), 1.0))[rows]
     noise = 10 * settings.ROUNDING * (old.magnitude + newton.scales.objective)
     for _ in range(settings.MAX_BACKTRACKS):
         new = problem.evaluate(iterate.w + step * direction.w, old.ratio_weights)

@@ -59,9 +59,6 @@ class MinimaxFormulation(Formulation):
         super().__init__(presolved, evaluator, lifting, tol, seed)
         self._rows = LevelRows(lifting, components)
         self._known_bound = max(presolved.bound, self._rows.lowest)
-        # The share of a component's terms below which it counts as zero. An offset costs digits.
-        offset = self.reduce.norm_inf(presolved.preparation.origin / presolved.scale)
-        self._resolution = max(settings.NEGLIGIBLE, 1e-6 * offset)
         self._common_zero = self._common_zero_at_origin()
         self._collapse = CollapseTest(presolved, known=self._common_zero is not None)
 
@@ -92,9 +89,7 @@ class MinimaxFormulation(Formulation):
             can_go_on = best_value < (0 if self.evaluator.needs_numerator_sign else np.inf)
             state = state.with_assessment(feasible=False)
             return state.with_status(Status.STALLED) if can_go_on else state
-        far = self.lifting.x_norm(w) > state.divergence.far
-        gain = 0.05 * self._allowed_gap(state) * far  # which costs x its digits
-        if assessment.feasible and assessment.found_feasible and assessment.fun < best_value - gain:
+        if assessment.feasible and assessment.found_feasible and assessment.fun < best_value:
             return state.with_dinkelbach(
                 best_value=assessment.fun, best_x=w[: self.lifting.n].copy()
             )
@@ -119,13 +114,8 @@ class MinimaxFormulation(Formulation):
         added = slice(lifting.form_variables.stop, None)  # on heads and the excess the gain cancels
         found.reduced_costs[added] -= self.problem.transposed_product(found.values, gain)[added]
         size = max(abs(level.value), settings.NEGLIGIBLE * state.assessment.unit)
-        sizes = self._rows.gradient_sizes(level)
-        gap = duals.duality_gap(lifting, iterate, found, size, convex=True, extra_magnitudes=sizes)
-        # Rows that are not exact have no part in the proof, so their multipliers must not matter.
-        inexact = self.reduce.sum(
-            found.y[lifting.inequality_rows][: len(level.exact)] * ~level.exact
-        )
-        return self._converged(state) if gap + inexact / settings.NEGLIGIBLE <= enough else state
+        gap = duals.duality_gap(lifting, iterate, found, size, convex=True)
+        return self._converged(state) if gap <= enough else state
 
     def check_working_set(self, state: SolverState, *, ending: bool = False) -> SolverState:
         """Ask for a larger working set once its own error is small beside what it leaves out."""
@@ -151,7 +141,7 @@ class MinimaxFormulation(Formulation):
         excess = state.values.objective - old.value
         if state.dinkelbach.rounds:  # the level is fixed, until its problem is roughly solved
             solved = iterate.error < settings.ROUND_TOLERANCE * max(-excess, self.target(state))
-            return self.give_up(state, "its problem is solved") if solved else state
+            return self.give_up(state, "the last round is solved") if solved else state
         if 0 < iterate.last_step.length < settings.SHORT_STEP and excess > 0:
             return state  # so that the iterates can centre themselves
         t = rows.epigraph_value(iterate, state.values, old)
@@ -165,14 +155,18 @@ class MinimaxFormulation(Formulation):
         iterate = iterate._replace(y=self.problem.with_defined_multipliers(values, iterate.y))
         return state._replace(iterate=iterate, values=values, level=level)
 
-    # How a solve ends.
-
-    def has_lost_its_way(self, state: SolverState) -> bool:
-        """Return whether the moves have made the error grow, or sᵀz has vanished with no proof."""
+    def check_astray(self, state: SolverState) -> SolverState:
+        """Turn to a round if the moves have made the error grow, or sᵀz has vanished in vain."""
         iterate, dinkelbach = state.iterate, state.dinkelbach
-        grown = iterate.error > settings.ASTRAY * state.progress.least_error
-        vanished = iterate.complementarity < settings.FINEST_TOLERANCE * self._allowed_gap(state)
-        return bool(dinkelbach.best_x.size) and ((grown and not dinkelbach.rounds) or vanished)
+        if not dinkelbach.best_x.size:
+            return state
+        if iterate.error > settings.ASTRAY * state.progress.least_error and not dinkelbach.rounds:
+            return self.give_up(state, "moving the level has made the error grow")
+        if iterate.complementarity < settings.FINEST_TOLERANCE * self._allowed_gap(state):
+            return self.give_up(state, "μ has vanished without a proof")
+        return state
+
+    # How a solve ends.
 
     def give_up(self, state: SolverState, reason: str) -> SolverState:
         """Try a larger working set, and then a round, before giving up."""
@@ -303,7 +297,7 @@ class MinimaxFormulation(Formulation):
         if phase is Phase.REGULAR:
             iterate = self._rows.normalised(iterate, level)
         state = self._first_state(iterate, values, start, phase, level)
-        unit = min(max(level.unit, self._resolution * self._rows.typical_change(level)), 1.0)
+        unit = min(max(level.unit, settings.NEGLIGIBLE * self._rows.typical_change(level)), 1.0)
         return state.with_assessment(unit=unit).with_dinkelbach(working_set=self.working_set)
 
     def _best_w(self, state: SolverState) -> Array:
@@ -320,6 +314,7 @@ TESTS = (
     MinimaxFormulation.check_level,
     MinimaxFormulation.check_working_set,
     MinimaxFormulation.move_level,
+    MinimaxFormulation.check_astray,
 )
 
 

@@ -101,9 +101,7 @@ class NewtonSystem:
             self.values, self.iterate.y, convexify=regularisation.correct_inertia
         )
         barrier, convex = self._scaling.hessian(), not reduce.any(convexifier)
-        # A θ that was barely enough gives a long direction, of which little can be taken.
-        barely = last.convexified and last.length < 0.2 and not convex
-        theta = min(settings.CONVEXIFY_GROWTH * last.convexification, 1.0) if barely else 0.0
+        theta = 0.0
         while True:
             self._theta, self.hessian = theta, exact + theta * convexifier if theta else exact
             hessians, jacobian = np.concatenate([self.hessian, barrier]), self.values.jacobian
@@ -131,9 +129,8 @@ class NewtonSystem:
 
         ds and dz are the predictor's. With `centring_only` that second-order term is left out.
         """
-        if not self._cones.degree:
+        if not self._cones.degree:  # there is no complementarity condition
             return predictor
-        dot = self.problem.reduce.dot
         centring = mu * self._scaling.s_inverse
         if self._weights is not None:
             centring *= self._weights
@@ -141,18 +138,17 @@ class NewtonSystem:
             return self._solve(centring, mu, self._accuracy)
         second_order = self._scaling.second_order_term(predictor.s, predictor.z)
         # In a linear problem dsᵀdz is about 0. In any other, the term can swamp sᵀz.
-        added = -float(dot(predictor.s, predictor.z))
+        added = -float(self.problem.reduce.dot(predictor.s, predictor.z))
         most = settings.SECOND_ORDER_CAP * self.iterate.complementarity
         if added > most and not self.problem.is_linear:
             second_order *= most / added
         if self._weights is not None:
             return self._with_centrality_correctors(centring - second_order, mu, self._weights)
         direction = self._solve(centring - second_order, mu, self._accuracy)
-        if direction.max_step < max(0.5 * predictor.max_step, settings.SHORT_STEP):
+        if direction.max_step < settings.SHORT_STEP:
             # The term is that of a full predictor step. Try that of the step that was possible.
             other = self._solve(centring - predictor.max_step**2 * second_order, mu, self._accuracy)
-            uphill = dot(self.values.gradient, direction.w) > 0 > dot(self.values.gradient, other.w)
-            if other.max_step > direction.max_step or uphill:
+            if other.max_step > direction.max_step:
                 return other
         return direction
 
@@ -209,17 +205,18 @@ class NewtonSystem:
         step, and moves the products s∘z that it would give back into a range around their target.
         """
         s, z, (low, high) = self.iterate.s, self.iterate.z, settings.CENTRAL_RANGE
+        factor, increment = settings.CORRECTOR_AIM
         direction = self._solve(t, mu, self._predictor_accuracy)
         for _ in range(settings.CENTRALITY_CORRECTORS):
             if direction.max_step > settings.LONG_STEP:
                 break
-            aim = min(1.5 * direction.max_step + 0.15, 1.0)
+            aim = min(factor * direction.max_step + increment, 1.0)
             blended = aim * mu + (1 - aim) * self.iterate.complementarity / self.degree
             products = blended * weights[self._cones.leading]
             trial = s + aim * direction.s, z + aim * direction.z
             change = self._scaling.centrality_term(*trial, low * products, high * products) / aim
             other = self._solve(t + change, mu, self._predictor_accuracy)
-            if other.max_step < 1.05 * direction.max_step:
+            if other.max_step < settings.CORRECTOR_GAIN * direction.max_step:
                 break
             direction, t = other, t + change
         if self._predictor_accuracy == math.inf:
@@ -235,14 +232,13 @@ class NewtonSystem:
         sizes = np.maximum(np.abs(iterate.w), 1.0)
         change = float(problem.reduce.dot(np.abs(self.values.gradient), sizes * problem.free))
         objective = max(change / problem.width, self.mu) or 1.0
-        by_mu = settings.ACCURACY_PER_MU * self.mu / objective
         by_target = settings.ACCURACY_AT_TARGET * max(iterate.complementarity / self.target, 1.0)
-        self._accuracy = max(min(by_mu, by_target, settings.COARSEST_ACCURACY), finest)
+        self._accuracy = max(min(by_target, settings.COARSEST_ACCURACY), finest)
 
         # The predictor only guides μ, so it is seldom refined. But in a linear problem, only poor
         # solves can let the dual error outgrow the complementarity.
         outgrown = iterate.dual_error > iterate.complementarity and iterate.last_step.length > 0
-        refine = self._accuracy <= 1e-10 or (problem.is_linear and outgrown)
+        refine = self._accuracy <= settings.REFINED_PREDICTOR or (problem.is_linear and outgrown)
         self._predictor_accuracy = settings.PREDICTOR_SLACK * self._accuracy if refine else math.inf
 
         rows = problem.row_magnitudes(self.values, capped_sizes(iterate.w) + settings.NEGLIGIBLE)

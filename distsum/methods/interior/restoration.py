@@ -27,18 +27,14 @@ from distsum.sets.multipliers import EmptySet
 
 
 def enter_if_stuck(formulation: Formulation, state: SolverState) -> SolverState:
-    """Begin restoration, or call for phase 1, if no iterate has been feasible and none will be."""
-    if state.assessment.found_feasible or not state.has_objective:
-        return state
+    """Begin restoration, or call for phase 1, if the iterates are stuck outside X."""
     progress = state.progress
-    if state.iterate.error > settings.RESTORATION_GROWTH * progress.initial_complementarity:
-        reason = "the error grows while x is infeasible"
-    elif progress.patience <= 0 or progress.stuck >= settings.RESTORATION_AFTER:
-        reason = "the primal residual has stopped falling"
-    else:
+    stuck = progress.patience <= 0 or progress.stuck >= settings.RESTORATION_AFTER
+    if not stuck or state.assessment.found_feasible or not state.has_objective:
         return state
     if formulation.lifting.has_constraints and not state.stage.switches:
         return state.with_status(Status.STALLED)  # and the solver goes on with phase 1
+    reason = "the primal residual has stopped falling"
     return enter(formulation, state, settings.RESTORATION_FREEDOM, reason)
 
 
@@ -68,11 +64,7 @@ def detect_infeasibility(formulation: Formulation, state: SolverState) -> Solver
     lifting, iterate, progress = formulation.lifting, state.iterate, state.progress
     of_region = state.values.residual[: lifting.inequality_rows.start]
     residual, step = float(formulation.reduce.norm_inf(of_region)), iterate.last_step.length
-    if residual <= progress.halved_residual / 2:
-        return state.with_progress(halved_residual=residual, stuck=0)
-    if not progress.stuck and step >= settings.SHORT_STEP:  # one such step is usual on any set
-        return state.with_progress(stuck=1)
-    if meets_rows(lifting, iterate.w):
+    if residual <= progress.halved_residual / 2 or meets_rows(lifting, iterate.w):
         return state.with_progress(halved_residual=residual, stuck=0)
     # The first steps from a poor start are as short, but grow.
     jammed = step < settings.JAMMED_STEP and state.stage.steps > settings.PROOF_AFTER

@@ -1,6 +1,7 @@
 """The parameters of the interior-point method. None has a unit: all sizes come from the iterate.
 
-tests/methods/interior/test_safeguards.py has, for each safeguard, a problem that needs it.
+tests/methods/interior/test_safeguards.py has a problem that needs it for most safeguards. Several
+that act far out along a ray are needed only on larger polyhedra, such as Netlib's 25fv47.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ NEGLIGIBLE = 1e-3  # of its typical size: the least size that a variable or a va
 FAR = (
     100.0  # times the initial size of x: further out the barrier pulls back, and x may be on a ray
 )
-ROUNDING = 1e-14  # of its terms: the error of an entry of c or ∇f, which a lifted row adds up twice
+ROUNDING = 3 * tolerances.ROUNDING  # of a lifted value, which passes through up to three sums
 
 # Tolerances. Those of feasibility are fractions of the audit's, which must accept the answer.
 ROW_TOLERANCE = tolerances.PRIMAL_FEASIBILITY / 4
@@ -20,7 +21,6 @@ ZERO_ROW_TOLERANCE = tolerances.CANCELLATION / 5  # of its norm, for a row whose
 ABSOLUTE_TOLERANCE = 0.3 * tolerances.ABSOLUTE_FEASIBILITY
 NONLINEAR_TOLERANCE = tolerances.NONLINEAR_FEASIBILITY / 10
 DUAL_TOLERANCE = tolerances.DUAL_FEASIBILITY / 5
-FARKAS_TOLERANCE = tolerances.CANCELLATION / 10
 SIZE_CAP = (
     1e3,
     1e-5,
@@ -32,7 +32,6 @@ ACCEPTABLE_ERROR = 0.5  # of tol: an error that will do if the target cannot be 
 ACCEPTABLE_ITERATIONS = 6  # that may follow an acceptable iterate, for better multipliers
 FINEST_TOLERANCE = 1e-12  # the least tol that is worked to
 LEAST_VALUE = 1e-2  # of the initial size of f, or of 1: below this the target is absolute
-TRUSTED_DISTANCE = 1e4  # times the relative reduced cost: how far a nonconvex f follows its tangent
 PHASE_1_MARGIN = 0.05  # of the excess: the sᵀz below which the excess is taken to stay positive
 PATIENCE = 40  # iterations within which an error must fall
 PROGRESS = 0.8  # to this share of its record
@@ -54,12 +53,12 @@ WEIGHTED_TOLERANCE = 1e-2  # the relative error at which that phase ends
 PRIMAL_REGULARISATION = 1e-9  # ρ; much less loses free variables to rounding, much more slows them
 DUAL_REGULARISATION = 1e-12  # δ, which leaves four digits to variables pivoted after their row
 PIVOT_ROUNDING = 1e-15  # of a row's pivot, added to δ: what rounding leaves of a dependent row
-REGULARISATION_BOOSTS = (1.0, 1e3, 1e6)  # multiply ρ and δ in turn, after a breakdown
+REGULARISATION_BOOSTS = (1.0, 1e3)  # multiply ρ and δ in turn, after a breakdown
 BREAKDOWN = 10.0  # times the right-hand side: a residual that shows the factors to be useless
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-13, 1e-6  # the range of a solve's relative residual
-ACCURACY_PER_MU = 1e-4  # within that range, it is this share of the relative μ
-ACCURACY_AT_TARGET = 1e-11  # and at most this, times sᵀz over the target
+ACCURACY_AT_TARGET = 1e-11  # within that range, it is this times sᵀz over the target
 PREDICTOR_SLACK = 1e3  # times that residual will do for the predictor
+REFINED_PREDICTOR = 1e-10  # while that residual is above this, the predictor is not refined at all
 INFLATED_Y = 1e4  # times all other terms of the dual residual: a Jᵀy that is due to dependent rows
 
 # Inertia correction
@@ -69,14 +68,18 @@ CONVEXIFIER_FLOOR = 0.1  # of the mean ratio: the least κ, for a ratio that pas
 
 # The barrier parameter
 SIGMA_WHEN_CENTRED = 0.3  # the largest σ after a long step
-ERROR_FLOOR = 1e-2  # of the primal and dual errors: the least sᵀz
-DECREMENT_FLOOR = 0.1  # of the Newton decrement: the most that the dual floor asks
-JAMMED_FLOOR = 0.3  # of the dual error: the least sᵀz after a short step
+ERROR_FLOOR = 1e-2  # of the dual error: the least sᵀz
+DECREMENT_FLOOR = 0.1  # of the squared Newton decrement: the most that the dual floor asks
+RECOVERY_FLOOR = 0.3  # of the dual error: the least sᵀz after a short step
 MU_GROWTH = 10.0  # the largest factor by which μ grows in one iteration
+TARGET_FLOOR = 0.5  # of the target: the least sᵀz while the dual error is larger
 
 # The corrector
+CENTRING_ONLY = 0.1  # of sᵀz: with a dual floor above this, the second-order term is left out
 SECOND_ORDER_CAP = 0.25  # of sᵀz: the most that the second-order term may add to it
 CENTRALITY_CORRECTORS = 3
+CORRECTOR_AIM = (1.5, 0.15)  # each aims at this multiple of the step, plus this
+CORRECTOR_GAIN = 1.05  # and must lengthen it by this factor
 CENTRAL_RANGE = (0.1, 10.0)  # times its target: where they bring each product s∘z
 
 # The step
@@ -88,16 +91,17 @@ ARMIJO = 0.5  # η: the share of the promised decrease by which a function may e
 BARRIER_BACKTRACK = 0.7
 MAX_BACKTRACKS = 40
 POOR_MODEL = 0.05  # backtracking to less than this share of a step raises the damping
-DAMPING_RANGE = (1e-6, 1.0)
+DAMPING_RANGE, DAMPING_FACTORS = (1e-6, 1.0), (100.0, 0.1)  # after a poor model, and a good one
 HOLDING_DAMPING = 1e-3  # holds x still on a ray, once nothing is left to gain along it
 
 # Restoration and infeasibility
-RESTORATION_GROWTH = 100.0  # an error that grows by this factor, while x is infeasible, begins it
-RESTORATION_AFTER = 10  # so do this many steps that do not halve the primal residual
+RESTORATION_AFTER = 10  # steps that do not halve the primal residual, after which it begins
 RESTORATION_FREEDOM = 30.0  # it starts this much further from the bounds
 PROOF_AFTER = 5  # after this many such steps, a certificate of infeasibility is looked for
+DIVERGING_MULTIPLIERS = 1e12  # growth of sᵀz, while x is infeasible, at which a solve gives up
 
 # Divergence
+FAR_FOR_EXPONENTIAL = 5.0  # the norm of x from which an exponential may be at its limit
 RAY_TEST_GROWTH = 30.0  # a ray is looked for beyond FAR, each time that x has grown by this factor
 POLE_TEST_GROWTH = 1e6  # a pole is first looked for when ∇f has grown by this factor
 
@@ -114,6 +118,7 @@ LEAST_LEVEL = 0.1  # as LEAST_VALUE, for that tolerance
 LEVEL_LEAD = 0.5  # times sᵀz: how far the level is kept below t until then
 LEVEL_NONLINEARITY = 0.2  # as a logarithm: by how much ρ may miss its secant over one move
 FAR_LEVEL = 1e4  # times a row's present ratio: the most that its limit ρ is taken to be
+EDGE_MARGIN = 0.1  # of the way to the least value of an outer function, which a move leaves
 MANY_COMPONENTS = 200  # from which weighted centring and centrality correctors save time
 CENTRING_POWER = 0.75  # of a row's multiplier, by which its centring weight grows
 WORKING_SET_ERROR = 0.03  # of what the working set leaves out: the error at which it grows

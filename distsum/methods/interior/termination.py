@@ -98,14 +98,12 @@ def record_progress(formulation: Formulation, state: SolverState) -> SolverState
 def check_stall(formulation: Formulation, state: SolverState) -> SolverState:
     """Give up if the patience or the iterations have run out."""
     progress = state.progress
-    if formulation.has_lost_its_way(state):
-        return formulation.give_up(state, "the level has gone astray")
     if progress.patience <= 0:
         return formulation.give_up(state, "the error has stopped falling")
     if state.stage.steps >= settings.MAX_ITERATIONS:
         return formulation.give_up(state, "this start has had all its iterations")
-    exploded = state.iterate.complementarity > 1e12 * progress.initial_complementarity
-    if exploded and not state.assessment.feasible:
+    limit = settings.DIVERGING_MULTIPLIERS * progress.initial_complementarity
+    if state.iterate.complementarity > limit and not state.assessment.feasible:
         return formulation.give_up(state, "the multipliers diverge")
     return state
 

@@ -8,14 +8,14 @@ f < c, even before it is feasible.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import nonzeros
 from distsum.methods.interior.cones import ScaledVariables
 from distsum.process.control import check_interrupt
-
-_PARALLEL = 2e-15  # by which two rows may miss a common factor, relative to their terms
+from distsum.sets.parallel_rows import parallel_classes
 
 
 class SparseRows(NamedTuple):
@@ -65,21 +65,16 @@ def merge_parallel(rows: SparseRows, n: int) -> MergedForms:
     slope[filled] = np.copysign(largest, rows.values[starts])
     values = rows.values / slope[row_of_entry]
     variable[filled] = rows.columns[starts]
-    long = counts[filled] > 1
     check_interrupt()
-    # Normalised rows that agree at two generic points are the same.
-    probes = 1.5 + np.cos(np.arange(1, 2 * n + 1) ** 1.5).reshape(2, n)
-    keys = np.array([np.add.reduceat(values * p[rows.columns], starts)[long] for p in probes])
-    slack = _PARALLEL * 2.5 * np.add.reduceat(np.abs(values), starts)[long]
-    order = np.argsort(keys[0], kind="stable")
-    members = filled[long][order]
-    fresh = np.ones(len(order), bool)
-    fresh[1:] = (np.abs(np.diff(keys[:, order])) > slack[order][1:]).any(axis=0)
-    fresh[1:] |= np.diff(counts[members]) != 0
-    leaders = np.minimum.reduceat(members, np.flatnonzero(fresh)) if len(order) else members
+    long, leader = np.flatnonzero(counts > 1), np.arange(len(counts))
+    if len(long) > 1:
+        parts = values, rows.columns, np.append(0, np.cumsum(counts))
+        classes = parallel_classes(csr_array(parts, (len(counts), n)), np.ones(n), among=long)
+        leader[classes.rows] = classes.leaders
+        slope[classes.rows] *= np.sign(classes.factors)
     leads = np.zeros(len(counts), bool)
-    leads[leaders] = True
-    variable[members] = n + np.cumsum(leads)[leaders][np.cumsum(fresh) - 1]
+    leads[leader[long]] = True
+    variable[long] = n + np.cumsum(leads)[leader[long]]
     kept = leads[row_of_entry]
     return MergedForms(variable, slope, SparseRows(counts[leads], rows.columns[kept], values[kept]))
 
