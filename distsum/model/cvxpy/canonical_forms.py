@@ -68,9 +68,9 @@ def _huber(program: "Program", atom: Any, z: Linear) -> Linear:
     M = program.canonicaliser.constants.constant(atom.M).item()
     u, v = program.variables.fresh(z.m), program.variables.fresh(z.m)
     square = program.affine(program.canonicaliser.term(Family("quadratic"), u, atom), 1.0, str)
-    # The last two follow from the rest. As bounds they let presolve settle huber(z) ≤ 0, which has
-    # no interior.
-    program.at_most_zero(Linear.stacked([z - u - v, u - z - v, -v, -square]))
+    # The bound on the square is redundant, but without it huber(z) ≤ 0, which has no interior,
+    # often stalls. One on v would make a regression five times slower.
+    program.at_most_zero(Linear.stacked([z - u - v, u - z - v, -square]))
     return square + v * (2 * M)
 
 
