@@ -124,17 +124,18 @@ class QuadraticModel:
             d = self.step(reduced)
             inverse_h = ((self.lower < d) & (d < self.upper)) / self.h  # of the free variables
             gradient = product(self.A, d) - self.b
-            noise = self.b_error + ROUNDING * product_size(
-                self.A, np.abs(d) + magnitude * inverse_h
-            )
+            diagonal = squares @ inverse_h  # of the dual function's Hessian, negated
+            flat = diagonal == 0
+            # Under a huge curvature, a miss within the error of b can stand for a whole multiplier.
+            harmless = accuracy * diagonal / product_size(self.A, 1 / magnitude)
+            noise = np.where(flat, self.b_error, np.minimum(self.b_error, harmless))
+            noise += ROUNDING * product_size(self.A, np.abs(d) + magnitude * inverse_h)
             active = self.is_equality | (y > 0) | (gradient > noise)
             if not (unsolved := active & (np.abs(gradient) > noise)).any():
                 return y
 
-            diagonal = squares @ inverse_h  # of the dual function's Hessian, negated
             # Along a row without a free variable the dual function is linear, so only the line
             # search limits the step. Noise must not set that off.
-            flat = diagonal == 0
             gradient[flat & ~unsolved] = 0.0
             diagonal[flat] = np.maximum(squares @ (1 / self.h), TINY)[flat]
             jacobi = gradient / diagonal / np.where(flat, ACCUMULATED_ROUNDING, 1.0) * active

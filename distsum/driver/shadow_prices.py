@@ -68,6 +68,7 @@ class _Solution(NamedTuple):
     step: Array
     on_bounds: Array  # the reduced costs that the bounds take up
     is_kkt_point: bool
+    is_close: bool  # the step is negligible, though the gradient may change along it
 
 
 def shadow_prices(
@@ -92,7 +93,11 @@ def shadow_prices(
     if not point.is_regular:
         return None
     while (solution := point.solve_subproblem(y, polished=point.at is not at)) is not None:
-        if solution.is_kkt_point:
+        # If the optimum itself has no gradient, as where a CobbDouglas term is 0, the gradient
+        # just beside it is a subgradient there.
+        if solution.is_kkt_point or (
+            solution.is_close and not point.moved(solution.step).is_regular
+        ):
             # The weights of a minimax are held fixed, and are wrong where its value has risen.
             stayed = point.at.fun <= at.fun + _PRIMAL * sizes.objective
             return _by_kind(point, solution) if stayed else None
@@ -379,15 +384,15 @@ class _Point:
 
         # Where the gradient itself vanishes, its change is measured against the objective.
         slight = _DUAL * magnitude + _PRIMAL * self._sizes.objective / sizes
-        small_step = (np.abs(step) <= _PRIMAL * sizes) & (np.abs(model.h * step) <= slight)
-        stationary = (np.abs(reduced) <= _DUAL * magnitude) | small_step
-        if not (stationary.all() and feasible.all()):
-            return _Solution(y, step, on_bounds, is_kkt_point=False)
+        balanced, short = np.abs(reduced) <= _DUAL * magnitude, np.abs(step) <= _PRIMAL * sizes
+        if not ((balanced | short).all() and feasible.all()):
+            return _Solution(y, step, on_bounds, is_kkt_point=False, is_close=False)
+        is_kkt_point = bool((balanced | (np.abs(model.h * step) <= slight)).all())
         # A multiplier that is only noise changes no reduced cost beyond its rounding error.
         y[chosen] = reached * (
             np.abs(reached) * product_size(model.A, 1 / magnitude) > CANCELLATION
         )
-        return _Solution(y, step, on_bounds, is_kkt_point=True)
+        return _Solution(y, step, on_bounds, is_kkt_point, is_close=True)
 
 
 def _by_kind(point: _Point, solution: _Solution) -> dict[str, Array]:

@@ -88,6 +88,18 @@ def test_the_price_of_a_bound_at_which_a_ratio_is_zero_over_zero():
     assert result.multipliers["lb"] == pytest.approx([-4.5], rel=1e-3)
 
 
+def test_prices_where_a_production_without_a_gradient_is_shut_down():
+    profit = [ds.CobbDouglas(1, [[0.5, 0.5, 0]]), ds.Affine([[0, 0, 2]])]
+    problem = ds.maximize(profit, ds.Polyhedron([[1, 1, 1]], 3, lb=0))
+    assert ds.solve(problem, "interior").multipliers["A_ub"] == pytest.approx([2], rel=1e-3)
+
+
+def test_the_price_of_a_row_that_keeps_a_denominator_at_its_epsilon():
+    ratio = ds.Affine([[0, 1]]) / ds.Affine([[1, -1]], 1e-12)
+    result = ds.solve(ds.maximize(ratio, ds.Polyhedron([[-1, 1]], 0, lb=0, ub=1e4)))
+    assert result.multipliers["A_ub"] == pytest.approx([1e28], rel=1e-2)
+
+
 def test_components_that_are_not_the_largest_do_not_cost_a_minimax_its_prices():
     assert ds.solve(level_problems.every_kind()["scene"]).multipliers is not None
 
