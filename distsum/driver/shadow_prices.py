@@ -18,7 +18,7 @@ import numpy as np
 from distsum.certificates.certificate import Certificate
 from distsum.certificates.multipliers import QuadraticModel
 from distsum.compiled.products import column_sums, product, product_size
-from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION, ROUNDING
+from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION, PRIMAL_FEASIBILITY, ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import dense, entries, rows_at
 from distsum.prepare.evaluator import (
@@ -132,7 +132,8 @@ def _line_search(
 def _sizes_at(at: PointEvaluation, scale: Array, unit: float) -> _Sizes:
     """Collective: return the sizes of the variables and of the objective at the answer."""
     lb, ub = at.original.region.implied_box
-    variables = np.where(ub > lb, np.minimum(scale, ub - lb), scale)
+    # A variable that the rows fix has a range of rounding error, which is not its size.
+    variables = np.where(ub - lb > PRIMAL_FEASIBILITY * scale, np.minimum(scale, ub - lb), scale)
     variables = np.maximum(variables, ACCUMULATED_ROUNDING / _PRIMAL * np.abs(at.x))
     objective = max(at.magnitude, unit) or 1.0
     least_gradient = _LEAST_GRADIENT * objective / variables
