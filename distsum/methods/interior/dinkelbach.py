@@ -189,6 +189,24 @@ class LevelRows:
         slopes = level.excess_slopes[level.excess_slopes > 0]
         return level.unit / float(self._reduce.median(slopes)) if slopes.size else level.unit
 
+    def gradient_sizes(self, level: Level) -> Array:
+        """Return, by variable, the 2-norm of the components' slopes through E and the norms.
+
+        A reduced cost is measured against these, since inactive rows have no multiplier to show.
+        """
+        lifting, problem, y = self._lifting, self._problem, np.zeros(self._problem.height)
+        y[self._rows] = (
+            np.where(level.excess_slopes > 0, level.unit / level.excess_slopes, 0.0) ** 2
+        )
+        squares, slacks = problem.E.power(2), problem.cones.slacks
+        total = y @ squares
+        for heads, places in lifting.all_norms():
+            tails = slacks.take(problem.cones.bound_count + places.ravel())
+            weights = (total[heads.variable] / heads.slope**2).repeat(places.shape[1])
+            total += np.bincount(tails.variable, weights * tails.slope**2, len(total))
+        y[:], y[: lifting.form_count] = 0.0, total[lifting.form_variables]
+        return np.sqrt(total + y @ squares)
+
     def corner_multipliers(self, iterate: Iterate, values: Values, level: Level) -> Array:
         """Return what y must gain to replace the multipliers of the bounds D ≥ 0.
 

@@ -58,14 +58,20 @@ def duals_at_x(lifting: Lifting, iterate: Iterate, values: Values) -> Duals:
 
 
 def duality_gap(
-    lifting: Lifting, iterate: Iterate, duals: Duals, size: float, *, convex: bool
+    lifting: Lifting,
+    iterate: Iterate,
+    duals: Duals,
+    size: float,
+    *,
+    convex: bool,
+    extra_terms: Array | float = 0.0,
 ) -> float:
     """Return how far these multipliers leave it possible for an objective of this size to fall.
 
     That is Σⱼ |reduced cost|ⱼ·(distance to the bound it points to) + (sᵀz of the cones) + |yᵀc|.
     If the problem is convex, it is the gap to the Lagrangian bound; an infinite distance then makes
-    it infinite, unless the reduced cost is zero relative to its terms. If the problem is not
-    convex, a slope is trusted only over the size of its variable.
+    it infinite, unless the reduced cost is zero relative to its terms and any `extra_terms`. If
+    the problem is not convex, a slope is trusted only over the size of its variable.
     """
     problem, (values, y, reduced_costs) = lifting.problem, duals
     w, slopes, dot = values.w, np.abs(reduced_costs), problem.reduce.dot
@@ -73,7 +79,9 @@ def duality_gap(
     reach = np.maximum(np.abs(w), 1.0)
     if convex:
         slacks, x = problem.cones.slacks, slice(lifting.n)
-        terms = problem.column_magnitudes(values, y) + settings.NEGLIGIBLE * size / reach
+        terms = (
+            problem.column_magnitudes(values, y) + settings.NEGLIGIBLE * size / reach + extra_terms
+        )
         terms += np.bincount(slacks.variable, np.abs(slacks.slope * iterate.z), problem.width)
         reach[x][slopes[x] > settings.DUAL_TOLERANCE * terms[x]] = math.inf
     of_bounds = dot(slopes, np.minimum(distances, reach))

@@ -114,7 +114,8 @@ class MinimaxFormulation(Formulation):
         added = slice(lifting.form_variables.stop, None)  # on heads and the excess the gain cancels
         found.reduced_costs[added] -= self.problem.transposed_product(found.values, gain)[added]
         size = max(abs(level.value), settings.NEGLIGIBLE * state.assessment.unit)
-        gap = duals.duality_gap(lifting, iterate, found, size, convex=True)
+        sizes = self._rows.gradient_sizes(level)
+        gap = duals.duality_gap(lifting, iterate, found, size, convex=True, extra_terms=sizes)
         return self._converged(state) if gap <= enough else state
 
     def check_working_set(self, state: SolverState, *, ending: bool = False) -> SolverState:

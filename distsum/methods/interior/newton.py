@@ -101,7 +101,9 @@ class NewtonSystem:
             self.values, self.iterate.y, convexify=regularisation.correct_inertia
         )
         barrier, convex = self._scaling.hessian(), not reduce.any(convexifier)
-        theta = 0.0
+        # A θ that was barely enough gives a long direction, of which little can be taken.
+        barely = last.convexified and last.length < settings.BARELY_CONVEX and not convex
+        theta = min(settings.CONVEXIFY_GROWTH * last.convexification, 1.0) if barely else 0.0
         while True:
             self._theta, self.hessian = theta, exact + theta * convexifier if theta else exact
             hessians, jacobian = np.concatenate([self.hessian, barrier]), self.values.jacobian

@@ -63,6 +63,7 @@ INFLATED_Y = 1e4  # times all other terms of the dual residual: a Jᵀy that is 
 
 # Inertia correction
 CONVEXIFY_DECAY, CONVEXIFY_GROWTH = 0.25, 6.0  # the factors on the last θ, and on one that failed
+BARELY_CONVEX = 0.2  # after a shorter step, the last θ counts as one that failed
 LEAST_CONVEXIFY = 1e-10
 CONVEXIFIER_FLOOR = 0.1  # of the mean ratio: the least κ, for a ratio that passes through 0
 

@@ -42,10 +42,11 @@ NEEDED_BY = {
     "a linear problem's predictor is refined": (made.norms_in_a_ball, 2, "optimal", 50),
     "weighted centring and centrality correctors": (made.scene, 0, "optimal", 20),
     "the convexifier's floor": (lambda seed: draw_case(seed).problem()[0], 22, "stationary", 20),
+    "a θ that was barely enough is raised": (made.open_set, 60, "stationary", 28),
     # kkt.py
     "pivoting": (made.open_set, 5, "not_attained", 80),
     # line_search.py
-    "backtracking on the barrier": (made.degenerate_sum, 7, "not_attained", 120),
+    "backtracking on the barrier": (made.homogeneous, 10, "optimal", 48),
     "damping after a poor model": (made.homogeneous, 5, "optimal", 190),
     "a row stays near its tangent": (made.steep_constraints, 22, "infeasible", 100),
     # termination.py and divergence.py
