@@ -16,7 +16,7 @@ if _TYPE_CHECKING:
     from distsum.files.problems import load, save
     from distsum.interface.options import Constant, Diminishing, Dynamic, Polyak
     from distsum.interface.result import Progress, Result
-    from distsum.model.functions import log, log1p
+    from distsum.model.elementwise import log, log1p
     from distsum.model.problem import Problem
     from distsum.model.senses import feasible, maximin, maximize, minimax, minimize
     from distsum.model.terms import Affine, CobbDouglas, Exp, Log, Norm, Power, Quadratic
@@ -38,7 +38,7 @@ _HOMES = {
     "interface.options": "Constant Diminishing Dynamic Polyak",
     "interface.result": "Progress Result",
     "driver.solve": "solve",
-    "model.functions": "log log1p",
+    "model.elementwise": "log log1p",
     "model.problem": "Problem",
     "model.senses": "feasible maximin maximize minimax minimize",
     "prepare.subgradient_check": "check_subgradients",

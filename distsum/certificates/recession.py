@@ -23,8 +23,8 @@ from distsum.compiled.products import least_on_box, product, product_size
 from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION
 from distsum.core.types import Array
 from distsum.inputs.arrays import dense
-from distsum.model.terms.rows import Form, Leading, Path, TermRows
-from distsum.model.terms.single_index import SingleIndexRows
+from distsum.model.functions.base import Leading
+from distsum.model.terms.rows import Form, Path, TermRows
 from distsum.prepare.objective import Objective
 from distsum.prepare.optima import programs_are_cheap
 from distsum.prepare.part import Part
@@ -264,14 +264,14 @@ def _candidates_of_component(
     """Yield a ray on which N falls while D is constant, and a point where N < 0 = D."""
     check_interrupt()
     region, scale, denominator = presolved.region, presolved.scale, part.denominator
-    if not isinstance(part.numerator, SingleIndexRows):
+    if (index := part.numerator.single_index()) is None:
         return
-    numerator = _index(part.numerator, i, part.sense * part.denominator_sign[i])
+    numerator = _signed_row(index, i, part.sense * part.denominator_sign[i])
     if (zeros := _zero_set(denominator, i, region.n)) is None:
         return
     linear = None
-    if isinstance(denominator, SingleIndexRows):
-        linear = _index(denominator, i, part.denominator_sign[i])
+    if denominator is not None and (index := denominator.single_index()) is not None:
+        linear = _signed_row(index, i, part.denominator_sign[i])
 
     if not region.boxed:
         constant = Form(zeros.A, 0 * zeros.b)
@@ -292,9 +292,9 @@ def _candidates_of_component(
         yield Candidate(Certificate(pole=pole))
 
 
-def _index(term: SingleIndexRows, i: int, sign: float) -> Linear:
-    """Return an affine function with which sign × row i rises, if possible one with its sign."""
-    A, b = term.sign_form() or term.form
+def _signed_row(form: Form, i: int, sign: float) -> Linear:
+    """Return sign × row i of the affine functions."""
+    A, b = form
     return sign * dense(A[i : i + 1])[0], sign * b[i]
 
 
@@ -302,8 +302,8 @@ def _zero_set(term: TermRows | None, i: int, n: int) -> Form | None:
     """Return affine functions that determine row i, and whose common zeros may be its zeros."""
     if term is None:
         return Form(np.empty((0, n)), np.empty(0))
-    if isinstance(term, SingleIndexRows):
-        a, b = _index(term, i, 1.0)
+    if (index := term.single_index()) is not None:
+        a, b = _signed_row(index, i, 1.0)
         return Form(a[None], np.array([b]))
     return term.zero_set(i)
 

@@ -33,7 +33,6 @@ from distsum.model.terms.rows import KINK
 from distsum.prepare.evaluator import (
     Linearisation,
     TermEvaluation,
-    argument_jacobian,
     evaluate_part,
     row_combinations,
     scaled_rows,
@@ -120,7 +119,7 @@ class WeightedResiduals:
             signed = part.sense * part.denominator_sign * y
             for j, own in enumerate(rows.derivatives(signed, -signed * part.level)):
                 term = own.term.atom.term
-                A = self._format(argument_jacobian(term, self.x))
+                A = self._format(term.argument_jacobian(self.x))
                 if term.kinked:
                     squares += own.weights.repeat(own.gradient.shape[1]) ** 2 @ (A * A)
                     self._norms.append(_Norms((part.first, j), A, own.term.z, own.weights))

@@ -18,7 +18,6 @@ from distsum.model.evaluation import group_values
 from distsum.model.group import Group
 from distsum.model.labels import labels_of
 from distsum.model.problem import Problem
-from distsum.model.terms import Affine
 from distsum.prepare.original import OriginalProblem
 from distsum.sets.region import FeasibleRegion
 
@@ -145,9 +144,9 @@ def _bounded_variables(group: Group) -> Array:
     """Return for each row j if the row is just xⱼ, as in `x >= 0`, and otherwise −1."""
     numerator, found = group._numerator, np.full(group.m, -1)
     bare = group._denominator is None and not group._outers and group._weight is None
-    if not (bare and isinstance(numerator, Affine)):
+    if not bare or (form := numerator._affine_form()) is None:
         return found
-    A, b = whole("A", numerator.A), whole("b", numerator.b)
+    A, b = whole("A", form.A), whole("b", form.b)
     # Only a lone 1 makes the length, the sum and the sum of absolute values all 1.
     if len(rows := np.flatnonzero((b == 0) & (row_norms(A) == 1))):
         A, ones = A[rows], np.ones(group.n)

@@ -9,13 +9,11 @@ from distsum.inputs.names import RowLabels, storable
 from distsum.model.group import Group
 from distsum.model.labels import labels_of
 from distsum.model.problem import Problem
-from distsum.model.terms.base import Term
-from distsum.model.terms.combined import Combined
 
 
 def to_tree(problem: Problem) -> Tree:
     region = problem._region
-    if region.customs or any(group._numerator._kind == "custom" for group in problem._groups):
+    if region.customs or any(group._numerator._custom for group in problem._groups):
         raise InputError(
             "a problem with Custom functions or a CustomSet cannot be saved; "
             "run it as model.py:function"
@@ -55,18 +53,7 @@ def _group_tree(group: Group, labels: RowLabels | None = None) -> Tree:
         name: getattr(group, f"_{name}") for name in ("optimal", "weight", "apply", "exponent")
     }
     tree |= {
-        name: _term_tree(term)
+        name: term._tree()
         for name, term in zip(("numerator", "denominator"), group._terms, strict=False)
     }
     return {key: value for key, value in tree.items() if value is not None}
-
-
-def _term_tree(term: Term) -> Tree:
-    if not isinstance(term, Combined):
-        fields = {key: getattr(term, key) for key in (*term._constants, *term._arrays)}
-        return {"kind": term._kind} | fields
-    trees = []
-    for inner, weights in term._weighted:
-        tree = _term_tree(inner) | ({} if (weights == 1).all() else {"weight": weights})
-        trees.append(tree if inner.m == term.m else {"kind": "total", "term": tree})
-    return trees[0] if len(trees) == 1 else {"kind": "sum", "terms": trees}

@@ -14,10 +14,10 @@ from distsum.files.mps import read_mps
 from distsum.files.values import Tree, array_of, check_cells, checked_keys, file_path
 from distsum.inputs.arrays import LazyRows, dense, whole
 from distsum.inputs.labelled import Labelled, axes
-from distsum.model import algebra, functions
+from distsum.model import algebra, elementwise
+from distsum.model.functions import OUTERS
 from distsum.model.group import Group
 from distsum.model.labels import checked_labels
-from distsum.model.outer import OUTERS
 from distsum.model.problem import SENSES, Problem
 from distsum.model.terms import KINDS
 from distsum.model.terms.base import Term
@@ -84,7 +84,7 @@ def _group(tree: Any, place: str, array: Reader) -> Group:
     with located(place):
         built: Any = terms[0] / terms[1] if len(terms) > 1 else terms[0]
         if "apply" in tree:
-            built = functions.applied(_word("apply", tree["apply"], tuple(OUTERS)), built)
+            built = elementwise.applied(_word("apply", tree["apply"], tuple(OUTERS)), built)
         if "exponent" in tree:
             built = built ** array("exponent", tree["exponent"])
         if "weight" in tree:

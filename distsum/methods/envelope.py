@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from distsum.model.terms.cobb_douglas import CobbDouglasRows
 from distsum.prepare.presolved import PresolvedProblem
 
 _MOST_ENTRIES = 2_000_000  # which take half a second to order
@@ -44,8 +43,7 @@ def _pattern(presolved: PresolvedProblem) -> scipy.sparse.csr_array:
     own = []
     for part in presolved.block.parts:
         for j, (_, atom) in enumerate(part.atoms):
-            term, form = atom.term, atom.term.inner()
-            A = term.exponents if isinstance(term, CobbDouglasRows) else form and form.A
+            A = atom.term.argument_matrix()
             if A is not None and part.reports(atom):
                 own.append(((part.group, j, part.first), scipy.sparse.csr_array(A != 0)))
     terms = [A for _, A in sorted(presolved.team.pooled(own), key=itemgetter(0))]

@@ -60,7 +60,7 @@ def _check_global(presolved: PresolvedProblem) -> None:
         reason = "the constraints include a CustomSet"
     elif presolved.block.custom:
         parts = presolved.block.parts
-        groups = [part.group for part in parts if part.numerator.name == "Custom"]
+        groups = [part.group for part in parts if part.numerator.custom]
         reason = f"components[{min(presolved.team.pooled(groups))}] has a Custom term"
     else:
         return

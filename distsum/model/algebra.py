@@ -45,7 +45,7 @@ def _scaled(e: Expression, w: Array, names: list[Names]) -> Any:
     if isinstance(e, Total):
         groups = (_scaled(g, w, names) if g.m == e.m else scale(g, w[0]) for g in e._groups)
         return Total(tuple(groups), w * e._constant)
-    if isinstance(e, Term) and e._kind != "custom":
+    if isinstance(e, Term) and not e._custom:
         return combine([(term, own * w) for term, own in e._weighted], e.m, [*row_names(e), *names])
     group = _with_names(_as_group(e), names)
     if isinstance(group._numerator, Affine) and not group._outers:
@@ -227,7 +227,7 @@ def as_one_group(function: str, e: Expression) -> Group:
 
 def bare(group: Group) -> Group:
     """With its weight inside the numerator, where that is the same."""
-    if group._weight is None or group._outers or group._numerator._kind == "custom":
+    if group._weight is None or group._outers or group._numerator._custom:
         return group
     return replace(group, _numerator=scale(group._numerator, group._weight), _weight=None)
 
@@ -251,7 +251,7 @@ def row_names(e: Expression) -> list[Names]:
 
 
 def _is_built_in(e: Expression) -> bool:
-    return isinstance(e, Term) and e._kind != "custom"
+    return isinstance(e, Term) and not e._custom
 
 
 def checked(operation: str, e: Any) -> Any:

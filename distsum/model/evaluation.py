@@ -11,8 +11,8 @@ from distsum.inputs.arrays import dense, describe, finite, whole
 from distsum.inputs.labelled import in_order, vector_names
 from distsum.inputs.names import Axis
 from distsum.model.expression import Expression
+from distsum.model.functions.chain import Chain
 from distsum.model.group import Group, Total
-from distsum.model.outer.chain import Chain
 from distsum.model.terms.base import Term
 from distsum.sets.activity import ActivityBounds
 from distsum.sets.multipliers import EmptySet

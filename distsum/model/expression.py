@@ -105,10 +105,10 @@ class Expression:
         return _rules().divide(other, self)
 
     def __pow__(self, exponent: Any) -> Any:
-        return _rules("functions").power(self, exponent)
+        return _rules("elementwise").power(self, exponent)
 
     def __abs__(self) -> Any:
-        return _rules("functions").absolute(self)
+        return _rules("elementwise").absolute(self)
 
     def __le__(self, other: Any) -> Any:
         return _rules().compare(self, "at_most", other)

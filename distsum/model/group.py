@@ -9,7 +9,7 @@ from distsum.inputs.arrays import finite, vector, whole
 from distsum.inputs.labelled import in_order, vector_names
 from distsum.inputs.names import Axis, Names, RowLabels
 from distsum.model.expression import Expression
-from distsum.model.outer import OUTERS, Outer, PowerOf
+from distsum.model.functions import ScalarFunction, outer_functions
 from distsum.model.terms.base import Term
 
 
@@ -33,7 +33,7 @@ class Group(Expression):
         vars(self).update(m=numerator.m, n=numerator.n)
         if denominator is None:
             return
-        if "custom" in (numerator._kind, denominator._kind):
+        if numerator._custom or denominator._custom:
             raise InputError("a Custom term cannot be part of a ratio: divide inside its functions")
         if numerator.n != denominator.n or denominator.m not in (1, numerator.m):
             raise InputError(
@@ -64,9 +64,8 @@ class Group(Expression):
         return [self._numerator, *([self._denominator] if self._denominator else [])]
 
     @property
-    def _outers(self) -> tuple[Outer, ...]:
-        applied = [OUTERS[self._apply]()] if self._apply else []
-        return (*applied, *([PowerOf(self._exponent)] if self._exponent else []))
+    def _outers(self) -> tuple[ScalarFunction, ...]:
+        return outer_functions(self._apply, self._exponent)
 
     @property
     def _row_names(self) -> list[Names]:

@@ -9,10 +9,10 @@ import scipy.sparse
 from distsum.core.types import Array
 from distsum.inputs.arrays import LazyRows, entries, take_rows, whole
 from distsum.inputs.names import Axis, Names
-from distsum.model.terms.affine import Affine
 from distsum.model.terms.base import Term
 from distsum.model.terms.naming import TermNames
-from distsum.model.terms.norm import Norm
+from distsum.model.terms.residuals import Norm
+from distsum.model.terms.single_index import Affine
 
 
 def constant(values: Array, n: int, rows: Sequence[Names] = ()) -> Term:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distsum.core.errors import InputError
-from distsum.model import functions
+from distsum.model import elementwise
 from distsum.model.expression import Expression
 
 # The method of the left operand, and that of the right one.
@@ -28,11 +28,11 @@ _OPERATORS = {
     "not_equal": ("ne", "ne"),
 }
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-    "log": functions.log,
-    "log1p": functions.log1p,
-    "log2": lambda e: functions.log(e) / np.log(2),
-    "log10": lambda e: functions.log(e) / np.log(10),
-    "exp": functions.exp,
+    "log": elementwise.log,
+    "log1p": elementwise.log1p,
+    "log2": lambda e: elementwise.log(e) / np.log(2),
+    "log10": lambda e: elementwise.log(e) / np.log(10),
+    "exp": elementwise.exp,
     "sqrt": lambda e: e**0.5,
     "square": lambda e: e**2,
     "reciprocal": lambda e: 1 / e,

@@ -38,7 +38,7 @@ class ComponentBlock:
     def __init__(self, problem: Problem, team: Team) -> None:
         self.n = problem.n
         terms = [term for group in problem._groups for term in group._terms]
-        self.custom = any(term._kind == "custom" for term in terms)
+        self.custom = any(term._custom for term in terms)
         self.entries = sum(term._entries() or term.m * term.n for term in terms)
         # Each leaf costs a whole gradient or Hessian, so sparse rows get few leaves.
         leaves = max(_FEWEST_LEAVES, min(self.entries // self.n, problem.m // _SHORTEST_LEAF))

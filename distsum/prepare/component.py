@@ -11,8 +11,8 @@ from distsum.compiled.kernels import helper
 from distsum.compiled.linear import Rows
 from distsum.compiled.structs import Doubles, Integers, Struct, call, int32s_at
 from distsum.core.tolerances import ACCUMULATED_ROUNDING
-from distsum.model.outer.base import OuterData
-from distsum.model.terms.rows import TermData
+from distsum.model.functions.base import FunctionData
+from distsum.model.term_data import TermData
 
 # In `within_tolerance`, variables near 0 count with this share of their typical sizes.
 _TYPICAL_SHARE = 0.01
@@ -70,7 +70,7 @@ class BlockData(Struct):
     scratch: Doubles  # zeros, between uses
 
 
-part_at, _outer_at = PartData.caster(), OuterData.caster()
+part_at, _outer_at = PartData.caster(), FunctionData.caster()
 
 
 @helper

@@ -77,10 +77,10 @@ def is_pseudoconvex(part: Part) -> bool:
     A ratio that meets the rules above is pseudoconvex if its numerator keeps its sign (Mangasarian
     1969). A power above 1 is excluded, since its derivative vanishes at 0.
     """
-    flat_at_zero = part.chain is not None and any(outer.p > 1 for outer in part.chain.outers)
+    outers = () if part.chain is None else part.chain.outers
     return (
         (part.denominator is not None or part.numerator.never_flat)
-        and not flat_at_zero
+        and not any(outer.has_stationary_point for outer in outers)
         and not part.level_sign.any()
     )
 

@@ -24,8 +24,7 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import product, product_size, row_norms, values_at
 from distsum.core.tolerances import CANCELLATION, ROUNDING
 from distsum.core.types import Array, Matrix
-from distsum.model.terms.custom import CustomRows
-from distsum.model.terms.rows import KINK, Atom, Local, TermRows
+from distsum.model.terms.rows import Atom, Local, TermRows
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.part import Part
@@ -186,7 +185,7 @@ class PartEvaluation:
         assert part.level is not None
         sign = part.sense * part.denominator_sign
         for position, atom, _, local in self.terms:
-            A = argument_jacobian(atom.term, self.x)
+            A = atom.term.argument_jacobian(self.x)
             slopes = atom.weights[:, None] * local.gradient
             factors = (-sign * part.level if position else sign)[rows]
             if atom.summed:
@@ -240,7 +239,7 @@ class PartEvaluation:
         for position, atom, _, local in self.terms:
             term = atom.term
             if (form := term.inner()) is None:  # the terms inside a Custom function are unknown
-                own = np.maximum(np.abs(local.value), isinstance(term, CustomRows))
+                own = np.maximum(np.abs(local.value), term.custom)
             else:
                 inner = (product_size(form.A, sizes) + np.abs(form.b)).reshape(local.gradient.shape)
                 slopes = 1.0 if term.kinked else np.abs(_finite_or_zero(local.gradient))
@@ -318,7 +317,7 @@ class BlockEvaluation:
         with self.team.together():
             for evaluation, weights, gradient, hessian_diagonal in terms:
                 term, w = evaluation.atom.term, weights[:, None]
-                if isinstance(term, CustomRows):
+                if term.custom:
                     rows = w * term.gradients(self.x, self.calls)
                     total[:2] += rows.sum(axis=0), (rows**2).sum(axis=0)
                     continue
@@ -429,13 +428,6 @@ class PointEvaluation(BlockEvaluation):
         return PointEvaluation(self.original, self.calls, x, parts)
 
 
-def argument_jacobian(term: TermRows, x: Array) -> Matrix:
-    """Return the derivatives of a term's arguments z by the variables."""
-    if (form := term.inner()) is not None:
-        return form.A
-    return term.fields["exponents"] @ scipy.sparse.diags_array(1 / np.maximum(x, KINK))
-
-
 def scaled_rows(factors: Array, A: Matrix) -> Matrix:
     """Return diag(factors)·A."""
     if isinstance(A, np.ndarray):
@@ -453,7 +445,7 @@ def _evaluate_term(
     position: int, atom: Atom, z: Array, x: Array, calls: Callbacks
 ) -> TermEvaluation:
     term = atom.term
-    local = Local(term.values(x, calls), z, z) if isinstance(term, CustomRows) else term.local(z)
+    local = Local(term.values(x, calls), z, z) if term.custom else term.local(z)
     return TermEvaluation(position, atom, z, local)
 
 

@@ -42,8 +42,8 @@ def fingerprint(problem: Problem, block: ComponentBlock) -> dict[str, str]:
                 if summed and term.first:  # the rank with row 0 speaks for what all rows share
                     continue
                 place = name if inner is term else f"{name}.terms[{k}]"
-                fields = inner.fields | ({} if inner is term else {"weight": weights})
-                found += [(inner, f"{place}.{key}", array) for key, array in fields.items()]
+                named = inner.coefficients() | ({} if inner is term else {"weight": weights})
+                found += [(inner, f"{place}.{key}", array) for key, array in named.items()]
         for term, key, array in found:
             if hasattr(array, "shape") and array.shape:
                 digest = _digest(array, term.first * (array.shape[0] // term.m))
@@ -76,10 +76,7 @@ def fingerprint(problem: Problem, block: ComponentBlock) -> dict[str, str]:
 
 def _formula(group: Group) -> str:
     """Describe the kinds of term in a group, as in "norm/affine"."""
-    kinds = (
-        "+".join(term._kind + str(getattr(term, "p", "")) for term, _ in whole._weighted)
-        for whole in group._terms
-    )
+    kinds = ("+".join(term._signature for term, _ in whole._weighted) for whole in group._terms)
     outside = "".join(f" {word}" for word in (group._apply, group._exponent) if word)
     return "/".join(kinds) + outside + " at_least" * group._at_least
 

@@ -9,7 +9,6 @@ import numpy as np
 from distsum.core.errors import InputError
 from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array
-from distsum.model.terms.rows import TermRows
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 
@@ -70,14 +69,12 @@ def _set_least_values(part: Part, presolved: PresolvedProblem, by_lp: bool) -> N
         least = part.numerator.least(part.sense, activity, by_lp)
     else:
         sign = part.sense * part.denominator_sign
-        kind = (
-            type(part.numerator)
-            if by_lp or presolved.block.entries <= _CLOSED_FORM_ENTRIES
-            else TermRows
-        )
-        least = kind.least_ratio(
-            part.numerator, sign, part.denominator_sign, part.denominator, activity, by_lp
-        )
+        if by_lp or presolved.block.entries <= _CLOSED_FORM_ENTRIES:
+            least = part.numerator.least_ratio(
+                sign, part.denominator_sign, part.denominator, activity, by_lp
+            )
+        else:
+            least = part.numerator.least_ratio_by_sign(sign)
         attained = part.numerator.attains_least_ratio(part.denominator) | (least == 0)
     if part.chain is not None and part.optimal is None:
         least = part.chain.least(least, part.sense)

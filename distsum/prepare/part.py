@@ -12,19 +12,10 @@ from distsum.compiled.products import least_on_box
 from distsum.core.errors import located
 from distsum.core.types import Array
 from distsum.inputs.names import RowLabels
+from distsum.model.functions.chain import Chain
 from distsum.model.group import Group
-from distsum.model.outer import Outer, PowerOf
-from distsum.model.outer.chain import Chain
-from distsum.model.outer.exponential import Exponential
-from distsum.model.outer.logarithm import Logarithm
-from distsum.model.terms.affine import AffineRows
+from distsum.model.terms import spread
 from distsum.model.terms.base import Term
-from distsum.model.terms.combined import spread
-from distsum.model.terms.custom import CustomRows
-from distsum.model.terms.exp import ExpRows
-from distsum.model.terms.log import LogRows
-from distsum.model.terms.norm import NormRows
-from distsum.model.terms.power import PowerRows
 from distsum.model.terms.rows import Atom, Form, TermRows
 from distsum.prepare.component import PartData
 from distsum.sets.region import FeasibleRegion
@@ -202,12 +193,11 @@ def parts_of(
         chain = None if plain else Chain(factor[a:b], outers)
         sense = int(signs[a]) * (1 if chain is None or chain.rising else -1)
         part = Part(number, offset + a, _take(numerator, a, b, taken), None, goal, sense, chain)
-        if isinstance(part.numerator, CustomRows):
-            part.numerator.offset = offset
+        part.numerator.number_from(offset)
         # An even function of N/D is minimised as one of |N|/D, which is quasi-convex.
-        own_norm = part.numerator.kinked or group._apply == "abs"
+        own_norm = part.numerator.kinked or any(outer.kinked for outer in outers)
         if part.even and part.numerator.affine and sense > 0:
-            part.numerator = _absolute(part.numerator)
+            part.numerator = part.numerator.absolute()
         yield replace(
             part,
             denominator=None
@@ -241,16 +231,6 @@ def _denominator(term: Term, m: int, first: int, end: int, taken: dict[Any, Any]
     return spread(_take(term, 0, 1, taken), first, end - first)
 
 
-def _absolute(term: TermRows) -> TermRows:
-    """Return |a·x + b| as a norm of one residual."""
-    A, b = term.fields["A"], term.fields["b"][:, None]
-    norm = NormRows(
-        term.first, term.m, term.n, A=A[:, None] if isinstance(A, np.ndarray) else A, b=b
-    )
-    norm.whole = term.whole
-    return norm
-
-
 def _times_signs(term: TermRows, signs: Array) -> TermRows:
     if (signs > 0).all():
         return term
@@ -270,29 +250,13 @@ def monotone_reformulation(part: Part) -> Part:
 
     Its level residual is then affine, and the proof of a minimax needs convex residuals.
     """
-    numerator, chain = part.numerator, part.chain
-    if part.denominator is not None or (outer := _nonconvex_outer_function(part)) is None:
+    numerator, outer = part.numerator, part.numerator.function
+    if part.denominator is not None or outer is None or part.sense * outer.curvature >= 0:
         return part
-    argument = AffineRows(
-        numerator.first, numerator.m, numerator.n, A=numerator.fields["A"], b=numerator.fields["b"]
-    )
-    argument.whole = numerator.whole
-    chain = chain or Chain(np.full(numerator.m, float(part.sense)), ())
-    sense = part.sense if outer.rising else -part.sense
+    chain = part.chain or Chain(np.full(numerator.m, float(part.sense)), ())
     return replace(
-        part, numerator=argument, sense=sense, chain=Chain(chain.factor, (outer, *chain.outers))
+        part,
+        numerator=numerator.argument_rows(),
+        sense=part.sense if outer.increasing else -part.sense,
+        chain=Chain(chain.factor, (outer, *chain.outers)),
     )
-
-
-def _nonconvex_outer_function(part: Part) -> Outer | None:
-    """Return the φ of a numerator φ(a·x + b) if sense·φ is not convex, and otherwise None."""
-    outer: Outer
-    if isinstance(part.numerator, LogRows):
-        outer = Logarithm()
-    elif isinstance(part.numerator, ExpRows):
-        outer = Exponential()
-    elif isinstance(part.numerator, PowerRows) and not part.numerator.affine:
-        outer = PowerOf(part.numerator.p)
-    else:
-        return None
-    return None if part.sense * outer.bend > 0 else outer

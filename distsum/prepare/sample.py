@@ -10,7 +10,6 @@ import scipy.sparse
 from distsum.core.tolerances import CANCELLATION
 from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import entries, nonzeros, rows_at
-from distsum.model.terms.exp import ExpRows
 from distsum.model.terms.rows import TermRows
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.original import OriginalProblem
@@ -121,7 +120,7 @@ def _used(original: OriginalProblem) -> Array:
 
 def _own_rows(term: TermRows, chosen: Array) -> Array:
     """Return the rows of `term.inner()` for those of the chosen components that this rank holds."""
-    k, chosen = term.fields["b"].size // term.m, chosen - term.first
+    k, chosen = term.arguments_per_row, chosen - term.first
     chosen = chosen[(chosen >= 0) & (chosen < term.m)]
     return (chosen[:, None] * k + np.arange(k)).ravel()
 
@@ -137,7 +136,7 @@ def _of_terms(
             if (form := term.inner()) is None or not part.reports(atom):
                 continue
             rows = _own_rows(term, _evenly_spaced(*term.whole, budget))
-            constants, kind = form.b[rows], EXPONENT if isinstance(term, ExpRows) else TERM
+            constants, kind = form.b[rows], EXPONENT if term.exponential else TERM
             if part.denominator is None and term.affine and part.level is None:
                 kind = TERM if part.chain and part.chain.outers else COST
             elif (

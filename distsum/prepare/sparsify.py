@@ -16,8 +16,6 @@ from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import LazyRows, as_csr, take_rows
 from distsum.model.group import Group
 from distsum.model.problem import Problem
-from distsum.model.terms.base import Term
-from distsum.model.terms.combined import Combined
 from distsum.prepare.block import ComponentBlock
 
 _SMALLEST = 20_000  # rows × columns; a smaller matrix is fast in either format
@@ -32,21 +30,13 @@ def sparsified(problem: Problem, block: ComponentBlock) -> Problem:
     """
     found: dict[int, LazyRows | None] = {}  # by the matrix's id, since terms may share one
 
-    def sparse_term(term: Term) -> Term:
-        if isinstance(term, Combined):
-            return Combined(term.m, [(sparse_term(t), w) for t, w in term._weighted], term._names)
-        if not term._arrays:
-            return term
-        name = term._matrix
-        if id(matrix := getattr(term, name)) not in found:
+    def sparse_matrix(name: str, matrix: Any) -> LazyRows | None:
+        if id(matrix) not in found:
             found[id(matrix)] = _as_sparse(name, matrix, block)
-        if found[id(matrix)] is not None:
-            term = copy.copy(term)
-            setattr(term, name, found[id(matrix)])
-        return term
+        return found[id(matrix)]
 
     def sparse_group(group: Group) -> Group:
-        numerator, *denominator = map(sparse_term, group._terms)
+        numerator, *denominator = (term._with_matrices(sparse_matrix) for term in group._terms)
         return replace(
             group, _numerator=numerator, _denominator=denominator[0] if denominator else None
         )

@@ -97,7 +97,7 @@ def _probe(b: BlockData, component: int, what: int, x: Doubles, memo: Doubles, g
 def _first_fault(presolved: PresolvedProblem, i: int, points: list[Array]) -> str | None:
     """Describe the first failure of component i at these points, or return None."""
     part = next(part for part in reversed(presolved.block.parts) if part.first <= i)
-    has_gradient = part.numerator.name == "Custom" and part.numerator.differentiable
+    has_gradient = part.numerator.custom and part.numerator.differentiable
     values = [probe(presolved, i, point, VALUE)[0] for point in points]
     for x, value in zip(points, values, strict=True):
         if not value < math.inf or (presolved.feasibility and value == 0):

@@ -31,7 +31,7 @@ from distsum.methods.incremental.objective_pass import add_value, evaluate_and_a
 from distsum.methods.incremental.ring import PREFETCH_AHEAD
 from distsum.methods.incremental.token import Token
 from distsum.methods.incremental.workspace import Screening, Segment, Workspace
-from distsum.model.terms.rows import TermData
+from distsum.model.term_data import TermData
 from distsum.prepare.component import PartData, evaluate, level_residual, part_at
 from distsum.prepare.presolved import PresolvedProblem
 

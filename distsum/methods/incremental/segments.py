@@ -64,6 +64,13 @@ def _can_screen(part: Part) -> bool:
     return bool(part.data.lipschitz) and not (part.chain is not None and part.chain.has_edge)
 
 
+def _constants(part: Part) -> Array:
+    """Return the constants b of a part whose ratios are a·x + b."""
+    form = part.numerator.inner()
+    assert form is not None
+    return form.b
+
+
 def _sparse_support(part: Part) -> tuple[Array, Any] | None:
     """Return the variables that all components share, and the sparsity pattern of the others.
 
@@ -120,11 +127,13 @@ def _find_ranged_rows(presolved: PresolvedProblem) -> dict[int, Array | None]:
             continue
         (sense,) = senses[group]
         ((term, _),) = presolved.problem._groups[group]._numerator._weighted
-        matrix = id(vars(term)["A"])
+        form = term._affine_form()
+        assert form is not None
+        matrix = id(form.A)
         if (first := unpaired.pop((matrix, -sense), None)) is None:
             unpaired[matrix, sense] = group
             continue
-        limits = [part.level - part.numerator.fields["b"] for part in parts if part.group == group]
+        limits = [part.level - _constants(part) for part in parts if part.group == group]
         opposite_limits[first], opposite_limits[group] = np.concatenate(team.pooled(limits)), None
     return opposite_limits
 
@@ -133,5 +142,5 @@ def _opposite_part(part: Part, limits: Array) -> PartData:
     """Return the part's rows with the opposite sense, and with these limits on the group's A·x."""
     opposite, numerator = part.data.copy(), part.numerator
     opposite.sense = -part.sense
-    opposite.level = limits[numerator.first : numerator.first + numerator.m] + numerator.fields["b"]
+    opposite.level = limits[numerator.first : numerator.first + numerator.m] + _constants(part)
     return opposite

@@ -24,7 +24,7 @@ from distsum.methods.interior.formulation.groups import GroupData
 from distsum.methods.interior.formulation.lifting import Lifting
 from distsum.methods.interior.formulation.problem import Values
 from distsum.methods.interior.iterate import Iterate
-from distsum.model.outer.chain import UNREACHABLE, Chain
+from distsum.model.functions.chain import UNREACHABLE, Chain
 
 
 class Level(NamedTuple):

@@ -26,7 +26,7 @@ from distsum.model.cvxpy.ratios import (
 )
 from distsum.model.cvxpy.reductions import Reduction
 from distsum.model.cvxpy.signs import SignProver
-from distsum.model.outer.chain import UNREACHABLE
+from distsum.model.functions.chain import UNREACHABLE
 
 
 class _Denominators(NamedTuple):

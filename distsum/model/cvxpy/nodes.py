@@ -16,7 +16,7 @@ import numpy as np
 from distsum.core.types import Array
 from distsum.model.cvxpy.graph import is_even_power
 from distsum.model.cvxpy.linear import Linear
-from distsum.model.outer import OUTERS, Outer, PowerOf
+from distsum.model.functions import ScalarFunction, outer_functions
 
 
 class Family(NamedTuple):
@@ -131,9 +131,8 @@ class Ratio(Fractional):
     exponent: float | None = None
 
     @property
-    def outers(self) -> tuple[Outer, ...]:
-        applied = [OUTERS[self.apply]()] if self.apply else []
-        return (*applied, *([PowerOf(self.exponent)] if self.exponent else []))
+    def outers(self) -> tuple[ScalarFunction, ...]:
+        return outer_functions(self.apply, self.exponent)
 
     @property
     def least_ratio(self) -> float:

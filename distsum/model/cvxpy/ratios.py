@@ -20,7 +20,7 @@ from distsum.model.cvxpy.nodes import Ratio, Slots
 from distsum.model.cvxpy.program import Constraint, Program, Where
 from distsum.model.cvxpy.reductions import Reduction
 from distsum.model.cvxpy.signs import SignProver
-from distsum.model.outer.chain import Chain
+from distsum.model.functions.chain import Chain
 
 
 class UnprovedSign(InputError):

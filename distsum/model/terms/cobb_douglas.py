@@ -1,4 +1,7 @@
-"""scaleᵢ ∏ⱼ xⱼ^exponentsᵢⱼ, through logarithms: a product of a thousand factors overflows."""
+"""The Cobb–Douglas term scaleᵢ·∏ⱼ xⱼ^exponentsᵢⱼ, with kernels for dense and for sparse exponents.
+
+It is evaluated through logarithms, since a product of a thousand factors would overflow.
+"""
 
 import math
 from typing import Any
@@ -11,17 +14,19 @@ from distsum.compiled.linear import add_outer, dot, row_columns, row_entries, ro
 from distsum.compiled.products import column_moments, column_sums, product
 from distsum.compiled.structs import Doubles, prefetch, scratch, shifted
 from distsum.core.errors import InputError
-from distsum.core.types import Array
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
+from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import LazyRows, chunks, dense, finite, vector
-from distsum.model.terms.affine import AffineRows
+from distsum.model.functions.base import Leading
+from distsum.model.functions.log import LOG_OF_ZERO
+from distsum.model.term_data import TermData
 from distsum.model.terms.base import Term
-from distsum.model.terms.rows import KINK, Form, Leading, Local, Path, TermData, TermRows
-from distsum.model.terms.single_index import matrix
+from distsum.model.terms.rows import KINK, Built, Form, Local, Path, TermBuilder, TermRows
+from distsum.model.terms.single_index import AffineRows, matrix
 from distsum.sets.activity import ActivityBounds
 
 _ROUNDING = 1e-6  # by which a row of exponents may exceed 1, having been stored as float32
-_STRIP = 64
-_LOG_ZERO = -1e300  # finite, so that a zero exponent still cancels it
+_STRIP = 64  # the entries that `_combine` computes between two rounds of prefetching
 
 
 @Kernel
@@ -37,16 +42,16 @@ def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
     if memo[0] == 0.0:
         memo[0] = 1.0
         for j in range(n):
-            logs[j] = math.log(x[j]) if x[j] > 0.0 else _LOG_ZERO
+            logs[j] = math.log(x[j]) if x[j] > 0.0 else LOG_OF_ZERO
         for j in range(n):
             inverses[j] = 1.0 / max(x[j], KINK)
     logarithm = dot(shifted(t.A.data, i * n), logs, n)
-    t.last, t.steep = t.c[i] * math.exp(logarithm), logarithm < 1e-100 * _LOG_ZERO
+    t.last, t.steep = t.c[i] * math.exp(logarithm), logarithm < 1e-100 * LOG_OF_ZERO
     return t.last
 
 
 @Kernel
-def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
+def _gradient(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
     n, factor = t.n, weight * t.last
     exponents, inverses = shifted(t.A.data, i * n), shifted(memo, 1 + n)
     if t.exact:
@@ -82,10 +87,10 @@ def _combine(
 
 
 @Kernel
-def _bend(
+def _hessian(
     t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
 ) -> float:
-    """value·(uuᵀ − diag(u/x)), with u = exponents/x."""
+    """Add the Hessian value·(uuᵀ − diag(u/x)), where u = exponents/x."""
     n, factor, u = t.n, weight * t.last, t.scratch
     exponents, inverses = shifted(t.A.data, i * n), shifted(memo, 1 + n)
     if not full:
@@ -106,13 +111,15 @@ def _sparse_value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) ->
         return t.last
     (columns, count), exponents, logarithm = row_columns(t.A, i), row_entries(t.A, i), 0.0
     for k in range(count):
-        logarithm += exponents[k] * (math.log(x[columns[k]]) if x[columns[k]] > 0.0 else _LOG_ZERO)
-    t.last, t.steep = t.c[i] * math.exp(logarithm), logarithm < 1e-100 * _LOG_ZERO
+        logarithm += exponents[k] * (
+            math.log(x[columns[k]]) if x[columns[k]] > 0.0 else LOG_OF_ZERO
+        )
+    t.last, t.steep = t.c[i] * math.exp(logarithm), logarithm < 1e-100 * LOG_OF_ZERO
     return t.last
 
 
 @Kernel
-def _sparse_slope(
+def _sparse_gradient(
     t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles
 ) -> float:
     (columns, count), exponents, factor = row_columns(t.A, i), row_entries(t.A, i), weight * t.last
@@ -122,7 +129,7 @@ def _sparse_slope(
 
 
 @Kernel
-def _sparse_bend(
+def _sparse_hessian(
     t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
 ) -> float:
     (columns, count), exponents = row_columns(t.A, i), row_entries(t.A, i)
@@ -141,14 +148,14 @@ def _sparse_bend(
 
 class CobbDouglasRows(TermRows):
     name = "CobbDouglas"
-    kernels = (_value, _slope, _bend)
-    combine = _combine
-    never_negative = True
+    kernels = (_value, _gradient, _hessian)
+    combine: Kernel | None = _combine
+    never_negative = log_arguments = True
 
     def check(self) -> None:
         self.scale, self.exponents = self.fields["scale"], self.fields["exponents"]
         if self.pattern() is not None:
-            vars(self).update(kernels=(_sparse_value, _sparse_slope, _sparse_bend), combine=None)
+            self.kernels, self.combine = (_sparse_value, _sparse_gradient, _sparse_hessian), None
         if self.scale.min() < 0:
             i = int(self.scale.argmin())
             raise InputError(f"scale[{self.first + i}] is {self.scale[i]:g}; it must be ≥ 0")
@@ -163,26 +170,34 @@ class CobbDouglasRows(TermRows):
                 f"exponents[{self.first + i}] sums to {self.degree[i]:.9g}; a row must sum to at "
                 "most 1, or the term is not concave"
             )
+        self.has_perspective = bool(self.degree.max() <= 1 + ACCUMULATED_ROUNDING)
+
+    def build(self, builder: TermBuilder[Built]) -> Built:
+        return builder.monomial(self.scale, self.exponents)
 
     def fill(self, data: TermData, scale: Array) -> None:
         data.A, data.c, data.rescales = rows_of(self.exponents), self.scale, 1
         data.scratch = scratch(self.n)
 
-    def pattern(self) -> Any:
-        return None if isinstance(self.exponents, np.ndarray) else self.exponents
+    def argument_matrix(self) -> Matrix:
+        return self.exponents
+
+    def argument_jacobian(self, x: Array) -> Matrix:
+        return self.exponents @ scipy.sparse.diags_array(1 / np.maximum(x, KINK))
 
     def arguments(self, x: Array) -> Array:
-        """In place of affine functions, Σⱼ exponentsᵢⱼ·ln xⱼ."""
-        logs = product(self.exponents, np.where(x > 0, np.log(x), _LOG_ZERO))
+        """Return each row's one argument, Σⱼ exponentsᵢⱼ·ln xⱼ."""
+        logs = product(self.exponents, np.where(x > 0, np.log(x), LOG_OF_ZERO))
         if (x < 0).any():
             logs[product(self.exponents, (x < 0) * 1.0) > 0] = np.nan
         return logs[:, None]
 
-    def pull_back(self, x: Array, slopes: Array, squares: Array, bends: Array) -> Array:
+    def pull_back(self, x: Array, first: Array, squares: Array, second: Array) -> Array:
+        """Apply the chain rule, with |∂²z/∂xⱼ²| in place of the smaller (∂z/∂xⱼ)² in row 2."""
         inverse = np.where(x > KINK, 1 / x, 0.0)
-        slope, square, _ = column_moments(self.exponents, slopes[:, 0], squares[:, 0], bends[:, 0])
-        bend = column_sums(self.exponents, bends[:, 0])[0]
-        return np.array([slope * inverse, square * inverse**2, bend * inverse**2])
+        linear, square, _ = column_moments(self.exponents, first[:, 0], squares[:, 0], second[:, 0])
+        curvature = column_sums(self.exponents, second[:, 0])[0]
+        return np.array([linear * inverse, square * inverse**2, curvature * inverse**2])
 
     def steep_at(self, x: Array) -> bool:
         return bool((self.positive_variables() & (x <= KINK)).any())
@@ -199,7 +214,7 @@ class CobbDouglasRows(TermRows):
 
     def least(self, sense: int, activity: ActivityBounds, by_lp: bool) -> Array:
         corner = activity.region.enclosure.lb if sense > 0 else activity.region.enclosure.ub
-        logs = np.clip(np.log(np.maximum(corner, 0)), _LOG_ZERO, np.inf)
+        logs = np.clip(np.log(np.maximum(corner, 0)), LOG_OF_ZERO, np.inf)
         return np.nan_to_num(
             sense * self.scale * np.exp(product(self.exponents, logs)), nan=0.0, neginf=-np.inf
         )
@@ -207,7 +222,7 @@ class CobbDouglasRows(TermRows):
     def least_ratio(
         self, sign: Array, side: Array, denominator: TermRows, activity: ActivityBounds, by_lp: bool
     ) -> Array:
-        """The weighted means inequality bounds the ratio on all of x ≥ 0.
+        """Bound the ratio to c·x + c₀ on all of x ≥ 0, by the weighted AM–GM inequality.
 
         With the constant c₀ as one more factor, of exponent a₀ = 1 − Σaⱼ, it is at most
         scale·∏(aⱼ/cⱼ)^aⱼ. This is the supremum if X is closed upward and a₀ = 0.
@@ -236,7 +251,7 @@ class CobbDouglasRows(TermRows):
     def leading(self, path: Path) -> Leading:
         identity = scipy.sparse.eye_array(self.n, format="csr")
         coefficient, power = path(Form(identity, np.zeros(self.n)))
-        logs = np.maximum(np.log(np.maximum(coefficient, 0)), _LOG_ZERO)
+        logs = np.maximum(np.log(np.maximum(coefficient, 0)), LOG_OF_ZERO)
         growth = product(self.exponents, power)
         growth = np.where(np.abs(growth - growth.round()) <= _ROUNDING, growth.round(), growth)
         return Leading(self.scale * np.exp(product(self.exponents, logs)), growth)

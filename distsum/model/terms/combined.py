@@ -1,4 +1,4 @@
-"""Weighted sums of terms: row by row, or of all their rows."""
+"""Weighted sums of terms, either row by row or over all their rows. A summand is an `Atom`."""
 
 import math
 from collections.abc import Callable
@@ -12,15 +12,21 @@ from distsum.compiled.structs import Doubles, Struct, call
 from distsum.core.errors import located
 from distsum.core.types import Array
 from distsum.inputs.names import Axis
+from distsum.model.functions.base import Leading
+from distsum.model.term_data import TermData
 from distsum.model.terms.base import Term
 from distsum.model.terms.naming import TermNames
-from distsum.model.terms.rows import Atom, Leading, Mask, Path, TermData, TermRows
+from distsum.model.terms.rows import Atom, Mask, Path, TermRows
 from distsum.sets.activity import ActivityBounds
 
-_CANCELLED = 1e-9  # of their sizes: leading terms that cancel so far leave the limit unknown
+_CANCELLED = (
+    1e-9  # if leading-order terms cancel to this share of their sizes, the limit is unknown
+)
 
 
 class AtomData(Struct):
+    """An `Atom`, laid out for kernels as an element of a linked list."""
+
     term: TermData
     weights: Doubles
     summed: int  # how many rows are added up; 0 if row i alone counts
@@ -43,7 +49,7 @@ def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
         first, end = _rows_of(atom, i)
         for row in range(first, end):
             value = call(atom.term.value, atom.term, row, x, memo, 1)
-            if math.isnan(value):  # only this row's slope, which points inward, is wanted then
+            if math.isnan(value):  # only this row's gradient, which points inward, is wanted then
                 t.exact, t.k = address, row
                 return math.nan
             total += atom.weights[row] * value
@@ -53,7 +59,7 @@ def _value(t: TermData, i: int, x: Doubles, memo: Doubles, exact: int) -> float:
 
 
 @Kernel
-def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
+def _gradient(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles) -> float:
     if t.exact:
         term = _atom_at(t.exact).term
         return call(term.gradient, term, t.k, x, memo, weight, out)
@@ -70,7 +76,7 @@ def _slope(t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: D
 
 
 @Kernel
-def _bend(
+def _hessian(
     t: TermData, i: int, x: Doubles, memo: Doubles, weight: float, out: Doubles, full: int
 ) -> float:
     address = t.atoms
@@ -86,15 +92,15 @@ def _bend(
 
 
 class CombinedRows(TermRows):
-    """It has no affine functions of its own: those are in its `atoms`."""
+    """The rows of a weighted sum of terms. It has no arguments of its own; its `atoms` have."""
 
-    kernels = (_value, _slope, _bend)
+    kernels = (_value, _gradient, _hessian)
 
     def __init__(self, first: int, m: int, n: int, atoms: list[Atom]) -> None:
         super().__init__(first, m, n)
         self._atoms = atoms
-        self.name = " + ".join(dict.fromkeys(atom.term.name for atom in atoms))  # type: ignore[misc]
-        self.name = f"({self.name})" if "+" in self.name else self.name  # type: ignore[misc]
+        self.name = " + ".join(dict.fromkeys(atom.term.name for atom in atoms))
+        self.name = f"({self.name})" if "+" in self.name else self.name
 
     @property
     def atoms(self) -> list[Atom]:
@@ -111,7 +117,7 @@ class CombinedRows(TermRows):
             data = AtomData(weights=weights, summed=term.m * summed, following=following)
             data.term = term.bind(scale, callbacks)
             self._bound.insert(0, data)
-        own = TermData(value=_value.address, gradient=_slope.address, n=self.n)
+        own = TermData(value=_value.address, gradient=_gradient.address, n=self.n)
         own.atoms = self._bound[0].address
         return own.hold(self._bound)
 
@@ -185,12 +191,12 @@ class CombinedRows(TermRows):
 
 
 def spread(term: TermRows, first: int, m: int) -> CombinedRows:
-    """A term of one row, as m equal rows."""
+    """Return a term of one row as m equal rows, without copying its coefficients."""
     return CombinedRows(first, m, term.n, [atom._replace(summed=True) for atom in term.atoms])
 
 
 class Combined(Term):
-    """Σ weights × term over its `_atoms`, row by row; or, if m is 1, over all their rows."""
+    """The sum of weights × term over `_atoms`, row by row, or over all their rows if m is 1."""
 
     _kind, _arrays = "sum", ()
 
@@ -215,6 +221,17 @@ class Combined(Term):
     @property
     def _weighted(self) -> list[tuple[Term, Array]]:
         return self._atoms
+
+    def _tree(self) -> dict[str, Any]:
+        trees = []
+        for term, weights in self._atoms:
+            tree = term._tree() | ({} if (weights == 1).all() else {"weight": weights})
+            trees.append(tree if term.m == self.m else {"kind": "total", "term": tree})
+        return trees[0] if len(trees) == 1 else {"kind": "sum", "terms": trees}
+
+    def _with_matrices(self, change: Callable[[str, Any], Any]) -> Term:
+        atoms = [(term._with_matrices(change), weights) for term, weights in self._atoms]
+        return Combined(self.m, atoms, self._names)
 
     def _entries(self, *, unread: bool = False) -> int:
         return sum(term._entries(unread=unread) for term, _ in self._atoms)

@@ -11,16 +11,22 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.structs import Doubles
 from distsum.core.errors import InputError
 from distsum.core.types import Array
+from distsum.model.term_data import TermData
 from distsum.model.terms.base import Term
-from distsum.model.terms.rows import TermData, TermRows
+from distsum.model.terms.rows import TermRows
 from distsum.sets.activity import ActivityBounds
 
 Function = Callable[[int, Array], Any]
 
 
 class CustomRows(TermRows):
-    name = "Custom"
+    """Rows whose kernels call back into Python."""
+
+    name, custom = "Custom", True
     offset = 0  # the problem's number for this term's component 0
+
+    def number_from(self, offset: int) -> None:
+        self.offset = offset
 
     def check(self) -> None:
         self.differentiable = self.fields["gradient"] is not None
@@ -44,7 +50,7 @@ class CustomRows(TermRows):
                 return 1.0
             return self._value(i, callbacks.view(x, n), callbacks)
 
-        def slope(_: int, i: int, x: int, memo: int, weight: float, out: int) -> float:
+        def gradient(_: int, i: int, x: int, memo: int, weight: float, out: int) -> float:
             normal = self._vector(wanted, i, callbacks.view(x, n), callbacks)
             callbacks.view(out, n)[:] += weight * normal
             return 0.0
@@ -52,7 +58,7 @@ class CustomRows(TermRows):
         shared = TermData, int, Doubles, Doubles
         return TermData(
             value=callbacks.kernel(value, *shared, int),
-            gradient=callbacks.kernel(slope, *shared, float, Doubles),
+            gradient=callbacks.kernel(gradient, *shared, float, Doubles),
             rescales=1,
             n=n,
         )
@@ -99,7 +105,7 @@ class Custom(Term):
     """
 
     _kind, _Rows, _arrays = "custom", CustomRows, ()
-    _constants = ("value", "subgradient", "gradient")
+    _custom, _constants = True, ("value", "subgradient", "gradient")
 
     def __init__(
         self,

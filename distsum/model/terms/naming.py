@@ -1,4 +1,4 @@
-"""Matching the arrays of one term by the names of their rows."""
+"""Matching the labelled arrays of one term (from pandas or xarray) by their rows' labels."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TermNames:
+    """The labels that a term's arrays came with."""
+
     rows: tuple[Names, ...] = ()  # each set of names that one of the arrays has for them
     columns: Names | None = None
     matched: frozenset[str] = frozenset()  # the arrays that have been put in order
@@ -40,7 +42,7 @@ def match_arrays(term: "Term", given: dict[str, Any]) -> None:
 
 
 def _match_residuals(term: Any, rows: Axis, A: Any, stacked: Names | None, b: Any) -> None:
-    """A has k rows for each of m components, and b is m×k: either may name both kinds of row."""
+    """Match an A of m·k rows with an m×k b. Either may label the components and their entries."""
     m, k = term.b.shape
     b_rows, b_inner = _names_of_offsets(b, m, k)
     inner = [found[0] if len(found) == 2 else None for found in item_axes("A", A)]
@@ -67,7 +69,7 @@ def _match_residuals(term: Any, rows: Axis, A: Any, stacked: Names | None, b: An
 
 
 def _names_of_offsets(b: Any, m: int, k: int) -> tuple[Names | None, list[Names | None]]:
-    """The names that b has for the components, and for each component's residuals."""
+    """Return b's labels for the components, and for the entries of each one's residual."""
     if m > 1 and (items := item_axes("b", b)):
         return None, [found[-1] if found else None for found in items]
     if m == 1 or k == 1:
@@ -93,7 +95,7 @@ def _gathered(term: Any, stacked: Names, components: Names | None) -> Names:
 
 
 def _of_blocks(stacked: Names, k: int) -> Names | None:
-    """The components' names: those labels that stay the same through each block of k rows."""
+    """Return the components' labels: those that stay the same through each block of k rows."""
     if k == 1:
         return stacked
     levels = [level[::k] for level in stacked.levels if _same_in_blocks(level, k)]

@@ -13,8 +13,7 @@ factored into simple operations, and each is bounded by linear estimators over t
     simplex         kernels: the LP solver; with `tableau` and `safe_bound`
     estimators      kernels: tangents, secants and McCormick inequalities
     propagation     kernels: evaluation at a point, and feasibility-based bound tightening
-    functions       the logarithm, the exponential and the powers
-    graph           the expression graph
+    graph           the expression graph, whose univariate operations come from model/functions
 
 Kernels call each other by address, as `call(work.solve, ...)`, so that each is compiled once. Such
 a call always returns a float, so statuses and flags are floats, and 0.0 stands for no result.

@@ -7,17 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from distsum.core.types import Array
-from distsum.methods.branch.spatial.graph import (
-    EXP,
-    LEAF,
-    LINEAR,
-    LOG,
-    MEAN,
-    NORM,
-    POWER,
-    RAMP,
-    RATIO,
-)
+from distsum.methods.branch.spatial.graph import LEAF, LINEAR, MEAN, NORM, RATIO, UNIVARIATE
+from distsum.model.functions.absolute import Absolute
+from distsum.model.functions.base import Operation
 
 WeightedSum = Sequence[tuple[int, float]]  # pairs of a variable and its weight
 _DENSE_SHARE = 0.4  # a row that fills this share of its span is stored with its zeros, to vectorise
@@ -37,7 +29,8 @@ class GraphBuilder:
         self.t, self.one, self.epigraph, self.leaves = n, n + 1, n + 2, n + 3
         self._leaf_sizes = np.append(scale, np.ones(3))
         # By variable, as in `ExpressionGraph`.
-        self.kind, self.power = [LEAF] * self.leaves, [0.0] * self.leaves
+        self.kind = [LEAF] * self.leaves
+        self.operation: list[Operation | None] = [None] * self.leaves
         self.inputs: list[Array] = [np.zeros(0, np.int64)] * self.leaves
         self.weights: list[Array] = [np.zeros(0)] * self.leaves
         self.typical: list[float] = self._leaf_sizes.tolist()
@@ -50,7 +43,7 @@ class GraphBuilder:
         self.identities: dict[int, float] = {}
         self.normalisation: int | None = None  # the linear variable that is fixed at 1, if t is not
         self.has_horizon = False  # see `reformulation.HORIZON`
-        self._known: dict[tuple[int, float, bytes, bytes], int] = {}
+        self._known: dict[tuple[int, Operation | None, bytes, bytes], int] = {}
         self.restrict(self.one, 1.0, 1.0)
 
     def __len__(self) -> int:
@@ -58,7 +51,9 @@ class GraphBuilder:
 
     def checksum(self) -> int:
         """Return a checksum of the variables' definitions."""
-        return zlib.crc32(np.concatenate([self.kind, *self.inputs, *self.weights]).tobytes())
+        names = "".join(operation.name for operation in self.operation if operation is not None)
+        numbers = np.concatenate([self.kind, *self.inputs, *self.weights])
+        return zlib.crc32(names.encode() + numbers.tobytes())
 
     def restrict(self, k: int, low: float = -math.inf, high: float = math.inf) -> int:
         """Intersect variable k's range with [low, high], and return k."""
@@ -108,7 +103,7 @@ class GraphBuilder:
 
     def norm(self, inputs: list[int]) -> int:
         if len(inputs) == 1:
-            return self.absolute(inputs[0])
+            return Absolute().add_to(self, inputs[0])
         return self._add(NORM, inputs, math.hypot(*(self.typical[k] for k in inputs)))
 
     def geometric_mean(self, inputs: Array, weights: Array) -> int:
@@ -117,31 +112,8 @@ class GraphBuilder:
         logs = np.log([self.typical[self.restrict(k, 0.0)] for k in inputs.tolist()])
         return self._add(MEAN, inputs, math.exp(weights @ logs), weights=weights)
 
-    def log(self, k: int) -> int:
-        self.logarithmic.add(self.restrict(k, 0.0))
-        return self._add(LOG, [k], 1.0)
-
-    def exp(self, k: int) -> int:
-        return self._add(EXP, [k], 1.0)
-
-    def absolute(self, k: int) -> int:
-        return self._add(POWER, [k], self.typical[k], 1.0)
-
-    def raised(self, k: int, p: float) -> int:
-        """Add vₖ^p. Unless p is a positive integer, that restricts vₖ to be at least 0."""
-        if p == 1:
-            return k
-        with np.errstate(over="ignore", under="ignore"):
-            typical = float(np.float64(self.typical[k]) ** p)
-        if p < 0 or p != int(p):
-            self.restrict(k, 0.0)
-            if p < 1:
-                self.logarithmic.add(k)
-        elif p % 2:  # an odd power is max(v, 0)^p − max(−v, 0)^p, a difference of convex functions
-            negated = self.sum([(k, -1.0)])
-            positive, negative = (self._add(RAMP, [j], typical, p) for j in (k, negated))
-            return self.sum([(positive, 1.0), (negative, -1.0)])
-        return self._add(POWER, [k], typical, p)
+    def univariate(self, operation: Operation, k: int, typical: float = 1.0) -> int:
+        return self._add(UNIVARIATE, [k], typical, operation)
 
     def _linear(self, inputs: Array, weights: Array, distinct: bool) -> int:
         used = weights != 0
@@ -165,7 +137,7 @@ class GraphBuilder:
         kind: int,
         inputs: Array | list[int],
         typical: float,
-        power: float = 0.0,
+        operation: Operation | None = None,
         *,
         weights: Array | None = None,
         distinct: bool = False,
@@ -173,12 +145,12 @@ class GraphBuilder:
         inputs = np.asarray(inputs, np.int64)
         weights = np.ones(len(inputs)) if weights is None else weights
         if not distinct:
-            key = kind, power, inputs.tobytes(), weights.tobytes()
+            key = kind, operation, inputs.tobytes(), weights.tobytes()
             if key in self._known:
                 return self._known[key]
             self._known[key] = len(self)
         self.kind.append(kind)
-        self.power.append(power)
+        self.operation.append(operation)
         self.inputs.append(inputs)
         self.weights.append(weights)
         self.typical.append(min(max(typical, 1 / _MAX_TYPICAL), _MAX_TYPICAL) if typical else 1.0)

@@ -11,25 +11,19 @@ An estimator of variable vₖ, whose inputs are z₀, ..., zₙ₋₁, is the in
 import math
 
 from distsum.compiled.kernels import Kernel, helper
-from distsum.compiled.structs import Doubles, shifted
+from distsum.compiled.structs import Doubles, call, shifted
 from distsum.core.tolerances import EPSILON
-from distsum.methods.branch.spatial.functions import (
-    FUNCTION_ERROR,
-    NEAREST_TO_POLE,
-    function_derivative,
-    function_value,
-    is_convex,
-    tangent_point,
-)
 from distsum.methods.branch.spatial.graph import (
-    LOG,
     MEAN_ERROR,
     NORM,
     RATIO,
+    UNIVARIATE,
     ExpressionGraph,
     clip,
     finite,
+    operation_at,
 )
+from distsum.model.functions.base import FUNCTION_ERROR, NEAREST_TO_POLE
 
 NO_ESTIMATOR = -1.0
 _SAFE_TO_SQUARE = 1e140  # between this and its inverse, a square neither overflows nor underflows
@@ -61,9 +55,10 @@ def _mccormick(graph: ExpressionGraph, k: int, side: float, point: Doubles) -> f
 @helper
 def _secant(graph: ExpressionGraph, k: int, side: float) -> float:
     """Estimate a univariate function, for which side·f is concave, by its secant."""
-    kind, p, j = graph.kind[k], graph.power[k], graph.inputs[graph.start[k]]
+    operation, j = operation_at(graph.operation[k]), graph.inputs[graph.start[k]]
     low, high = graph.low[j], graph.high[j]
-    left, right = side * function_value(kind, p, low), side * function_value(kind, p, high)
+    left = side * call(operation.value, operation.p, low)
+    right = side * call(operation.value, operation.p, high)
     slope = (right - left) / (high - low)
     # Whatever the slope, a line that is below a concave function at both ends is so between them.
     left -= slope * low + FUNCTION_ERROR * (abs(left) + abs(slope * low))
@@ -75,10 +70,12 @@ def _secant(graph: ExpressionGraph, k: int, side: float) -> float:
 @helper
 def _tangent(graph: ExpressionGraph, k: int, side: float, point: Doubles) -> float:
     """Estimate a univariate function, for which side·f is convex, by a tangent near the point."""
-    kind, p, j = graph.kind[k], graph.power[k], graph.inputs[graph.start[k]]
+    operation, j = operation_at(graph.operation[k]), graph.inputs[graph.start[k]]
     z = clip(point[j], graph.low[j], graph.high[j])
-    z = tangent_point(kind, p, z, point[k], graph.unit[j], graph.typical[k])
-    value, slope = side * function_value(kind, p, z), side * function_derivative(kind, p, z)
+    if operation.tangent_point:
+        z = call(operation.tangent_point, operation.p, z, point[k], graph.unit[j], graph.typical[k])
+    value = side * call(operation.value, operation.p, z)
+    slope = side * call(operation.derivative, operation.p, z)
     graph.estimator[0] = slope
     graph.estimator[1] = value - slope * z - FUNCTION_ERROR * (abs(value) + abs(slope * z))
     return 1.0 if finite(graph.estimator[1]) else NO_ESTIMATOR
@@ -116,7 +113,7 @@ def estimate(graph: ExpressionGraph, k: int, side: float, point: Doubles) -> flo
     kind = graph.kind[k]
     if kind == RATIO:
         return _mccormick(graph, k, side, point)
-    is_convex_side = is_convex(kind, graph.power[k]) == (side > 0.0)
-    if kind >= LOG:
+    is_convex_side = (graph.convex[k] > 0) == (side > 0.0)
+    if kind == UNIVARIATE:
         return _tangent(graph, k, side, point) if is_convex_side else _secant(graph, k, side)
     return _gradient_cut(graph, k, point) if is_convex_side else NO_ESTIMATOR

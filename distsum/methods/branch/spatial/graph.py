@@ -1,7 +1,7 @@
 """The expression graph: a list of variables, each a simple function of earlier ones, and a box.
 
-Nothing in the kernels relies on the model's curvature rules. Every bound holds for the operations
-as they are defined here.
+Nothing in the kernels relies on the model's rules for the curvature of terms and ratios. Every
+bound holds for the operations as they are defined here and by each `Operation`.
 """
 
 import math
@@ -10,20 +10,31 @@ from distsum.compiled.kernels import helper
 from distsum.compiled.structs import Doubles, Integers, Struct
 from distsum.core.tolerances import CANCELLATION
 
-# The operations, with z the inputs of a variable, w their weights and p its exponent.
+# The operations, with z the inputs of a variable and w their weights.
 LEAF = 0  # an independent variable
 LINEAR = 1  # Σ wᵢzᵢ
 RATIO = 2  # z₀/z₁, for z₁ > 0
 NORM = 3  # ‖z‖₂
 MEAN = 4  # the geometric mean ∏ zᵢ^wᵢ, for z ≥ 0 and Σ wᵢ = 1
-LOG = 5  # ln z. The operations from here on are univariate: see functions.py
-EXP = 6  # exp z
-POWER = 7  # |z|^p; for p < 1, only on z ≥ 0
-RAMP = 8  # max(z, 0)^p, for p > 1
+UNIVARIATE = 5  # φ(z), for an `Operation` φ
 
 # The relative error of a geometric mean. Its weights add up to 1 only to rounding, and that error
 # is multiplied by the logarithms of the inputs.
 MEAN_ERROR = CANCELLATION
+
+
+class OperationData(Struct):
+    """An `Operation`, with the addresses of its kernels."""
+
+    value: int
+    derivative: int
+    preimage: int
+    tangent_point: int  # 0 if it has none
+    p: float
+    even: int
+
+
+operation_at = OperationData.caster()
 
 
 class ExpressionGraph(Struct):
@@ -35,7 +46,8 @@ class ExpressionGraph(Struct):
     start: Integers  # variable k has inputs[start[k] : start[k + 1]], which ascend if it is LINEAR
     inputs: Integers
     weights: Doubles  # in step with `inputs`
-    power: Doubles  # the exponent p of each variable
+    operation: Integers  # the address of each UNIVARIATE variable's OperationData
+    convex: Integers  # 1 for a norm or a convex φ, and 0 for a geometric mean or a concave φ
     typical: Doubles  # each variable's typical magnitude
     horizon: Doubles  # a box in which |variable| exceeds this everywhere is discarded
     rounding: float  # bounds the relative error of any sum over the variables and cuts

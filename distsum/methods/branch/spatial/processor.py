@@ -15,12 +15,13 @@ from distsum.methods.branch.relaxation import GRACE_SECONDS, Node
 from distsum.methods.branch.spatial import branching, node, separation, tableau
 from distsum.methods.branch.spatial.builder import GraphBuilder
 from distsum.methods.branch.spatial.estimators import estimate
-from distsum.methods.branch.spatial.graph import LINEAR, ExpressionGraph
+from distsum.methods.branch.spatial.graph import LINEAR, MEAN, ExpressionGraph, OperationData
 from distsum.methods.branch.spatial.propagation import evaluate, propagate
 from distsum.methods.branch.spatial.reformulation import HORIZON
 from distsum.methods.branch.spatial.safe_bound import safe_bound
 from distsum.methods.branch.spatial.simplex import solve
 from distsum.methods.branch.spatial.workspace import Workspace, try_point
+from distsum.model.functions.base import Operation
 from distsum.process.memory import require
 
 # The limits on the stack of a dive, which keeps a whole LP for each open node.
@@ -195,6 +196,9 @@ def _new_graph(builder: GraphBuilder, reduced_space: bool) -> ExpressionGraph:
     arities = np.array([len(inputs) for inputs in builder.inputs])
     typical = np.array(builder.typical)
     has_horizon = builder.has_horizon and builder.grows_like_x()
+    bound = {one: _bind(one) for one in dict.fromkeys(builder.operation) if one is not None}
+    definitions = zip(builder.kind, builder.operation, strict=True)
+    convex = [kind != MEAN if one is None else one.convex for kind, one in definitions]
     graph = ExpressionGraph(
         count=len(builder),
         objective=len(builder) - 1,
@@ -202,7 +206,8 @@ def _new_graph(builder: GraphBuilder, reduced_space: bool) -> ExpressionGraph:
         start=np.append(0, arities.cumsum()),
         inputs=np.concatenate(builder.inputs),
         weights=np.concatenate(builder.weights),
-        power=np.array(builder.power),
+        operation=np.array([0 if one is None else bound[one].address for one in builder.operation]),
+        convex=np.array(convex, np.int64),
         typical=typical,
         horizon=np.where(has_horizon, HORIZON * typical, math.inf),
         estimator=np.zeros(arities.max() + builder.leaves),
@@ -210,7 +215,19 @@ def _new_graph(builder: GraphBuilder, reduced_space: bool) -> ExpressionGraph:
     graph.typical[builder.epigraph] = builder.typical[-1]
     if reduced_space and (equation := builder.equation()) is not None:
         graph.equation, graph.equation_size = equation, builder.leaves
-    return graph
+    return graph.hold(bound)
+
+
+def _bind(operation: Operation) -> OperationData:
+    """Return a univariate operation for kernels, which compiles its own."""
+    return OperationData(
+        value=operation.value.address,
+        derivative=operation.derivative.address,
+        preimage=operation.preimage.address,
+        tangent_point=0 if operation.tangent_point is None else operation.tangent_point.address,
+        p=operation.p,
+        even=operation.even,
+    )
 
 
 def _kernels(reduced_space: bool) -> dict[str, int]:

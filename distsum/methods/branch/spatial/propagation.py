@@ -9,25 +9,21 @@ import math
 
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import dot
-from distsum.compiled.structs import Doubles, shifted
+from distsum.compiled.structs import Doubles, call, shifted
 from distsum.core.tolerances import EPSILON
-from distsum.methods.branch.spatial.functions import (
-    FUNCTION_ERROR,
-    function_value,
-    image,
-    preimage,
-)
 from distsum.methods.branch.spatial.graph import (
     LEAF,
     LINEAR,
-    LOG,
     MEAN,
     MEAN_ERROR,
     NORM,
     RATIO,
+    UNIVARIATE,
     ExpressionGraph,
     clip,
+    operation_at,
 )
+from distsum.model.functions.base import FUNCTION_ERROR
 
 _LARGEST_BOUND = 1e300  # bounds stop here, so that an overflow cannot pass for an empty interval
 # A variable's unit is at least this share of its magnitude. The LP's tolerances are relative to the
@@ -53,8 +49,9 @@ def evaluate(graph: ExpressionGraph, first: int, end: int, values: Doubles, out:
         elif kind == RATIO:
             denominator = values[inputs[1]]
             total = values[inputs[0]] / denominator if denominator > 0.0 else math.nan
-        elif kind >= LOG:
-            total = function_value(kind, graph.power[k], values[inputs[0]])
+        elif kind == UNIVARIATE:
+            operation = operation_at(graph.operation[k])
+            total = call(operation.value, operation.p, values[inputs[0]])
         else:
             for i in range(count):
                 z = values[inputs[i]]
@@ -174,11 +171,20 @@ def _propagate_ratio(graph: ExpressionGraph, k: int, backward: int) -> None:
 
 @helper
 def _propagate_univariate(graph: ExpressionGraph, k: int, backward: int) -> None:
-    kind, p, j = graph.kind[k], graph.power[k], graph.inputs[graph.start[k]]
+    """Propagate φ(z), which is monotone, or else even and least at 0."""
+    operation, j = operation_at(graph.operation[k]), graph.inputs[graph.start[k]]
     if backward:
-        low, high = preimage(kind, p, graph.low[k], graph.high[k], graph.low[j], graph.high[j])
+        bounds = graph.estimator
+        bounds[0], bounds[1] = graph.low[j], graph.high[j]
+        call(operation.preimage, operation.p, graph.low[k], graph.high[k], bounds)
+        low, high = bounds[0], bounds[1]
     else:
-        low, high = image(kind, p, graph.low[j], graph.high[j])
+        low = call(operation.value, operation.p, graph.low[j])
+        high = call(operation.value, operation.p, graph.high[j])
+        if low > high:
+            low, high = high, low
+        if operation.even and graph.low[j] < 0.0 < graph.high[j]:
+            low = call(operation.value, operation.p, 0.0)
     _intersect(graph, j if backward else k, low, high, FUNCTION_ERROR)
 
 
@@ -221,7 +227,7 @@ def propagate(graph: ExpressionGraph) -> float:
                     _propagate_on_equation(graph, k)
             elif kind == RATIO:
                 _propagate_ratio(graph, k, backward)
-            elif kind >= LOG:
+            elif kind == UNIVARIATE:
                 _propagate_univariate(graph, k, backward)
             elif kind == NORM:
                 _propagate_norm(graph, k, backward)

@@ -18,8 +18,10 @@ from distsum.core.types import Array
 from distsum.methods.branch.incumbent import MAX_MAGNITUDE
 from distsum.methods.branch.spatial.builder import GraphBuilder
 from distsum.methods.branch.spatial.graph import LINEAR
-from distsum.methods.branch.spatial.terms import TermWriter, has_superlinear_denominator, log_shift
-from distsum.model.outer import Outer
+from distsum.methods.branch.spatial.terms import TermWriter, has_superlinear_denominator
+from distsum.model.functions import ScalarFunction
+from distsum.model.functions.log import Logarithm
+from distsum.model.functions.power import PowerFunction
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import check_interrupt
@@ -102,7 +104,7 @@ class _Reformulation:
         for center, radius in self._presolved.region.balls:
             offsets = [builder.sum([(j, 1.0), (t, -c)]) for j, c in enumerate(center.tolist())]
             if self._homogenised:
-                self._add_constraint([(self._writer.norm(offsets), 1.0), (t, -radius)])
+                self._add_constraint([(self._writer.split_norm(offsets), 1.0), (t, -radius)])
             else:
                 self._add_constraint([*self._writer.squares(offsets), (t, -(radius**2))])
 
@@ -183,26 +185,28 @@ class _Reformulation:
         if not self._homogenised and denominator == builder.t:
             return numerator
         if not self._homogenised and builder.is_constant(numerator):  # 1/D is convex
-            return builder.sum([(builder.raised(denominator, -1), builder.constant(numerator))])
+            reciprocal = PowerFunction(-1.0).add_to(builder, denominator)
+            return builder.sum([(reciprocal, builder.constant(numerator))])
         return builder.ratio(numerator, denominator)
 
     def _composed(
-        self, numerator: int, denominator: int, outers: tuple[Outer, ...], weight: float
+        self, numerator: int, denominator: int, outers: tuple[ScalarFunction, ...], weight: float
     ) -> int:
         """Return the variable of the outer functions applied to N/D, innermost first."""
         builder = self.builder
-        k = self._writer.outer(outers[0], self._ratio(numerator, denominator))
-        shift, is_ratio = log_shift(outers[0]), self._homogenised or denominator != builder.t
+        k = outers[0].add_to(builder, self._ratio(numerator, denominator))
+        shift, is_ratio = outers[0].log_shift, self._homogenised or denominator != builder.t
         if shift is not None and self._finite_ranges and is_ratio:
             # ln(c + N/D) is also ln(N + cD) − ln D, whose relaxation is tighter where the ratio is
             # large. The graph holds both forms, and the identity between them.
             above = builder.sum([(numerator, 1.0), (denominator, shift)])
-            difference = builder.sum([(builder.log(above), 1.0), (builder.log(denominator), -1.0)])
+            log_above, log_below = (Logarithm().add_to(builder, j) for j in (above, denominator))
+            difference = builder.sum([(log_above, 1.0), (log_below, -1.0)])
             identity = builder.sum([(k, 1.0), (difference, -1.0)], distinct=True)
             builder.identities[builder.restrict(identity, 0.0, 0.0)] = abs(weight)
             k = difference
         for outer in outers[1:]:
-            k = self._writer.outer(outer, k)
+            k = outer.add_to(builder, k)
         return k
 
     def _define_normalisation(self, point: Array) -> None:

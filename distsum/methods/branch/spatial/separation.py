@@ -11,8 +11,15 @@ import math
 from distsum.compiled.kernels import Kernel, helper
 from distsum.compiled.linear import clear
 from distsum.compiled.structs import Doubles, call, shifted
-from distsum.methods.branch.spatial.functions import function_derivative, is_convex
-from distsum.methods.branch.spatial.graph import LINEAR, LOG, NORM, RATIO, clip, finite
+from distsum.methods.branch.spatial.graph import (
+    LINEAR,
+    NORM,
+    RATIO,
+    UNIVARIATE,
+    clip,
+    finite,
+    operation_at,
+)
 from distsum.methods.branch.spatial.safe_bound import accumulate, accumulate_definition
 from distsum.methods.branch.spatial.simplex import PRIMAL_TOLERANCE
 from distsum.methods.branch.spatial.workspace import Workspace
@@ -60,7 +67,7 @@ def score_violations(work: Workspace) -> float:
         work.adjoint[k] = work.error_weight[k] if true_values[k] > 0.0 else 0.0
     for step in range(graph.count - work.leaves):
         k = graph.count - 1 - step
-        kind, p, first, end = graph.kind[k], graph.power[k], graph.start[k], graph.start[k + 1]
+        kind, first, end = graph.kind[k], graph.start[k], graph.start[k + 1]
         j = graph.inputs[end - 1]  # the last input: a denominator, or the only one
         if kind == LINEAR:
             if j >= work.leaves:  # the adjoints of leaves are not needed
@@ -79,12 +86,13 @@ def score_violations(work: Workspace) -> float:
             work.branching_score[k] += gain
             work.obbt_score[k] += gain
             work.obbt_score[j] += gain
-        elif kind >= LOG:
+        elif kind == UNIVARIATE:
             # The derivative at the LP's value may be zero, however wrong that value is. So it is
             # taken halfway to the true one.
             true_input = true_values[j] if finite(true_values[j]) else point[j] + graph.unit[j]
-            _backpropagate(work, k, j, function_derivative(kind, p, (point[j] + true_input) / 2))
-            if is_convex(kind, p) != (work.adjoint[k] > 0.0):
+            operation, halfway = operation_at(graph.operation[k]), (point[j] + true_input) / 2
+            _backpropagate(work, k, j, call(operation.derivative, operation.p, halfway))
+            if (graph.convex[k] > 0) != (work.adjoint[k] > 0.0):
                 work.branching_score[k] += gain
                 work.obbt_score[j] += gain
         elif kind == NORM:
@@ -144,7 +152,7 @@ def separate_lifted(work: Workspace) -> float:
             if kind == LINEAR or abs(error) <= allowed:
                 continue
             side = -1.0 if error < 0.0 else 1.0
-            if graph.start[k + 1] - graph.start[k] > 2 and is_convex(kind, 0.0) == (side > 0.0):
+            if graph.start[k + 1] - graph.start[k] > 2 and (graph.convex[k] > 0) == (side > 0.0):
                 multivariate += 1
                 if moves:
                     added += call(work.cut_off, work, k, side, work.separation_point, allowed / 2)
@@ -210,7 +218,7 @@ def add_aggregated_cut(work: Workspace, target: int, side: float, allowed: float
         magnitude = clip(-graph.low[k], graph.high[k], math.inf) if size > abs(factor) else 0.0
         constant += abs(factor) * offset
         terms += size * (abs(offset) + (magnitude if finite(magnitude) else graph.unit[k]))
-        if is_objective and (kind == RATIO or is_convex(kind, graph.power[k]) != (factor > 0.0)):
+        if is_objective and (kind == RATIO or (graph.convex[k] > 0) != (factor > 0.0)):
             error = sign * at[k] - estimate
             error = clip(error, 0.0, math.inf) if finite(error) else graph.unit[k]
             work.branching_score[k] = abs(factor) * error

@@ -1,7 +1,4 @@
-"""What the lifting needs to know of each atom: a term of the model, with its weights.
-
-This is the only file of the method that tests a term's class, or that writes out a scalar function.
-"""
+"""What the lifting needs to know of each atom: a term of the model, with its weights."""
 
 from collections.abc import Iterable
 from enum import Enum, auto
@@ -10,24 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum.compiled.products import product, product_size
-from distsum.core.types import Array
+from distsum.core.types import Array, Matrix
 from distsum.inputs.arrays import dense
 from distsum.methods.interior.formulation.forms import SparseRows
 from distsum.methods.interior.formulation.functions import Function
-from distsum.model.terms.cobb_douglas import CobbDouglasRows
-from distsum.model.terms.exp import ExpRows
-from distsum.model.terms.quadratic import QuadraticRows
-from distsum.model.terms.residuals import ResidualRows
+from distsum.model.functions import ScalarFunction
+from distsum.model.functions.base import Derivatives
+from distsum.model.functions.log import finite_logarithm
+from distsum.model.functions.power import PowerFunction
 from distsum.model.terms.rows import Atom, Form, TermRows
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 
 NUMERATOR, DENOMINATOR = 0, 1  # the positions of an atom, as in `Part.atoms`
 LEAST_LOGARITHM = -800.0  # its exponential underflows to 0
-_LOG_OF_ZERO = -1e300  # finite, so that a zero exponent still cancels it
 # A norm is compressed if it has this many rows for each column, and this share of nonzero entries.
 _COMPRESSED_HEIGHT, _COMPRESSED_DENSITY = 2, 0.1
 _NONE = np.empty(0)
+_SQUARE = PowerFunction(2.0)
 
 
 class Kind(Enum):
@@ -57,54 +54,80 @@ class AtomData(NamedTuple):
     base_signs: Array = _NONE  # of an odd power: the sign of each base on X, or 0 if it has none
 
 
-def squares(z: Array) -> tuple[Array, Array, Array]:
-    return z[:, 0] ** 2, 2 * z, np.full_like(z, 2.0)
+def squares(z: Array) -> Derivatives:
+    value, first, second = _SQUARE.derivatives(z)
+    return value[:, 0], first, second
 
 
-def logarithms(z: Array) -> tuple[Array, Array, Array]:
-    return np.maximum(np.log(z[:, 0]), _LOG_OF_ZERO), 1 / z, -1 / z**2
+def logarithms(z: Array) -> Derivatives:
+    value, first, second = finite_logarithm(z)
+    return value[:, 0], first, second
 
 
 def has_exponential(parts: Iterable[Part]) -> bool:
-    return any(isinstance(atom.term, ExpRows) for part in parts for _, atom in part.atoms)
+    return any(atom.term.exponential for part in parts for _, atom in part.atoms)
 
 
 def atom_data(
     position: int, atom: Atom, rows: Array, presolved: PresolvedProblem, *, sized: bool
 ) -> AtomData:
     """Return the coefficients of these rows of an atom, with their sizes if `sized`."""
-    term, scale, weights = atom.term, presolved.scale, atom.weights[rows]
-    whole = len(rows) == term.m
-    if isinstance(term, CobbDouglasRows):
-        exponents = term.exponents if whole else term.exponents[rows]
-        offsets = product(exponents, np.log(scale))
+    return atom.term.build(_AtomBuilder(position, atom, rows, presolved, sized))
+
+
+class _AtomBuilder(NamedTuple):
+    """The `TermBuilder` of the lifting, which gives the coefficients of some rows of an atom."""
+
+    position: int
+    atom: Atom
+    rows: Array
+    presolved: PresolvedProblem
+    sized: bool
+
+    def affine(self, form: Form) -> AtomData:
+        return self._of_forms(Kind.AFFINE, form, 1)
+
+    def univariate(self, function: ScalarFunction, form: Form) -> AtomData:
+        term, data = self.atom.term, self._of_forms(Kind.UNIVARIATE, form, 1)
+        if (domain := term.domain()) is not None:
+            return data._replace(domain_offsets=domain.b[self.rows])
+        if function.inflects_at_zero:
+            convex, concave = term.curvature(self.presolved.activity)
+            return data._replace(base_signs=(1.0 * convex - concave)[self.rows])
+        return data
+
+    def norm(self, form: Form, k: int) -> AtomData:
+        return self._of_forms(Kind.NORM, form, k)
+
+    def sum_of_squares(self, form: Form, k: int, constants: Array) -> AtomData:
+        return self._of_forms(Kind.SQUARES, form, k)._replace(constants=constants[self.rows])
+
+    def monomial(self, scales: Array, exponents: Matrix) -> AtomData:
+        term, rows = self.atom.term, self.rows
+        exponents = exponents if len(rows) == term.m else exponents[rows]
+        offsets = product(exponents, np.log(self.presolved.scale))
         sizes = scalar_function(term, rows)(offsets[:, None])[0]
-        matrix = SparseRows.of(exponents)
-        return AtomData(position, atom.summed, Kind.LOGARITHMS, matrix, weights, offsets, sizes)
-    form, sizes = term.inner(), _NONE
-    assert form is not None
-    A, b = form.A, form.b - term.base
-    if not whole:
-        forms_per_row = len(b) // term.m
-        inner = (rows[:, None] * forms_per_row + np.arange(forms_per_row)).ravel()
-        A, b = A[inner], b[inner]
-    if _is_compressed(term):
-        A, b = _compressed(Form(A, b), len(rows))
-    if sized:
-        reach, offsets = (a.reshape(len(rows), -1) for a in (product_size(A, scale), b))
-        # An exponential's slope at the far end says nothing of its slope where it matters.
-        z = np.minimum(offsets, 0) if isinstance(term, ExpRows) else reach + np.abs(offsets)
-        sizes = (np.abs(scalar_function(term, rows)(z)[1]) * reach).sum(axis=1)
-    kind = Kind.AFFINE if term.affine else Kind.NORM if term.kinked else Kind.UNIVARIATE
-    data = AtomData(position, atom.summed, kind, SparseRows.of(A).scaled(scale), weights, b, sizes)
-    if isinstance(term, QuadraticRows):
-        return data._replace(kind=Kind.SQUARES, constants=term.fields["c"][rows])
-    if (domain := term.domain()) is not None:
-        return data._replace(domain_offsets=domain.b[rows])
-    if kind is Kind.UNIVARIATE and term.sign_form() is not None:
-        convex, concave = term.curvature(presolved.activity)
-        return data._replace(base_signs=(1.0 * convex - concave)[rows])
-    return data
+        return self._data(Kind.LOGARITHMS, SparseRows.of(exponents), offsets, sizes)
+
+    def _of_forms(self, kind: Kind, form: Form, k: int) -> AtomData:
+        """Return the coefficients of an atom with k affine forms in each row."""
+        term, rows, scale, sizes = self.atom.term, self.rows, self.presolved.scale, _NONE
+        A, b = form.A, form.b - term.base
+        if len(rows) != term.m:
+            inner = (rows[:, None] * k + np.arange(k)).ravel()
+            A, b = A[inner], b[inner]
+        if _is_compressed(term):
+            A, b = _compressed(Form(A, b), len(rows))
+        if self.sized:
+            reach, offsets = (a.reshape(len(rows), -1) for a in (product_size(A, scale), b))
+            # An exponential's slope at the far end says nothing of its slope where it matters.
+            z = np.minimum(offsets, 0) if term.exponential else reach + np.abs(offsets)
+            sizes = (np.abs(scalar_function(term, rows)(z)[1]) * reach).sum(axis=1)
+        return self._data(kind, SparseRows.of(A).scaled(scale), b, sizes)
+
+    def _data(self, kind: Kind, matrix: SparseRows, offsets: Array, sizes: Array) -> AtomData:
+        weights = self.atom.weights[self.rows]
+        return AtomData(self.position, self.atom.summed, kind, matrix, weights, offsets, sizes)
 
 
 def scalar_function(term: TermRows, rows: Array) -> Function:
@@ -132,11 +155,11 @@ def original_subgradients(term: TermRows, subgradients: Array) -> Array:
 
 def _is_compressed(term: TermRows) -> bool:
     """Return whether a norm is tall and dense. Ranks agree on this, whichever rows they hold."""
-    if not isinstance(term, ResidualRows):
+    if not term.radial:
         return False
-    rows, stored = term.whole
-    tall = term.k >= _COMPRESSED_HEIGHT * (term.n + 1)
-    return tall and stored >= _COMPRESSED_DENSITY * rows * term.k * term.n
+    (rows, stored), k = term.whole, term.arguments_per_row
+    tall = k >= _COMPRESSED_HEIGHT * (term.n + 1)
+    return tall and stored >= _COMPRESSED_DENSITY * rows * k * term.n
 
 
 def _compressed(form: Form, m: int) -> Form:

@@ -20,7 +20,7 @@ from distsum.methods.interior.formulation.functions import Piece, Ratios, Terms,
 from distsum.methods.interior.formulation.groups import GroupData
 from distsum.methods.interior.formulation.problem import Definitions, LiftedProblem
 from distsum.methods.interior.reductions import Reductions
-from distsum.model.outer.chain import Chain
+from distsum.model.functions.chain import Chain
 from distsum.parallel.team import Team
 
 _LONGEST_TAIL = 12  # a longer norm becomes a norm of norms, since a cone's Hessian is dense

@@ -10,7 +10,7 @@ from distsum.core.types import Array
 from distsum.methods.interior import settings
 from distsum.methods.interior.cones import ScaledVariables
 from distsum.methods.interior.reductions import Reductions
-from distsum.model.outer.chain import Chain
+from distsum.model.functions.chain import Chain
 from distsum.parallel.team import Team
 
 # A scalar function of a column of arguments: its values, and its first and second derivatives.

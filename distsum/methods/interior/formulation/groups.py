@@ -15,7 +15,7 @@ from distsum.methods.interior.formulation.atoms import (
 )
 from distsum.methods.interior.formulation.forms import SparseRows
 from distsum.methods.interior.formulation.functions import Piece
-from distsum.model.outer import Outer
+from distsum.model.functions import ScalarFunction
 from distsum.model.terms.rows import Atom
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
@@ -34,7 +34,7 @@ class GroupData(NamedTuple):
     """Components factor·outers(N/D) of one group of the problem and one sense, from all ranks."""
 
     sense: int
-    outers: tuple[Outer, ...]
+    outers: tuple[ScalarFunction, ...]
     atoms: list[AtomData]
     numbers: Array  # of the components
     factor: Array

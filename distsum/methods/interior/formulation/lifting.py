@@ -22,7 +22,7 @@ from distsum.methods.interior.formulation.builder import (
 from distsum.methods.interior.formulation.forms import RowBounds, SparseRows, merge_parallel
 from distsum.methods.interior.formulation.functions import Ratios
 from distsum.methods.interior.formulation.groups import GroupData, OwnRows
-from distsum.model.outer.chain import Chain
+from distsum.model.functions.chain import Chain
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import check_interrupt
 from distsum.sets.multipliers import EmptySet, Multipliers

@@ -22,7 +22,7 @@ from distsum.inputs.sparse import with_entries
 from distsum.methods.interior.cones import Cones
 from distsum.methods.interior.formulation.functions import Ratios, RatioValues, Terms, TermSums
 from distsum.methods.interior.reductions import Reductions
-from distsum.model.outer.chain import Chain
+from distsum.model.functions.chain import Chain
 
 
 class Definitions(NamedTuple):

@@ -1,4 +1,7 @@
-"""Functions of an expression. Where the result is a term, it can still be part of a ratio."""
+"""Scalar functions applied to each row of an expression, such as the public `log` and `log1p`.
+
+The result is a term where possible, so that it can still be part of a ratio.
+"""
 
 from dataclasses import replace
 from typing import Any
