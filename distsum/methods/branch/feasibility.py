@@ -20,6 +20,11 @@ LARGE_BOUND = 1e6
 _MAX_DENSE_ENTRIES = 100_000  # a larger repair is solved iteratively
 # Of its terms: in a smaller denominator, an LP's feasibility tolerance is a noticeable error.
 _SMALL_DENOMINATOR = 1e-5
+# A direct solve takes rows for dependent if a singular value is below this share of the largest.
+_RANK_TOLERANCE = 1e-10
+# An iterative solve need not be more exact, since the next round of the repair corrects its error.
+_LSQR_TOLERANCE, _LSQR_ITERATIONS = 1e-8, 200
+_DENOMINATOR_ROUNDING = 4 * EPSILON  # of its terms: by this a denominator may undercut its minimum
 
 
 def is_bounded(presolved: PresolvedProblem) -> bool:
@@ -74,9 +79,15 @@ class FeasibilityRepair:
         matrix = scaled(scaled(self._rows[active][:, free], sizes[None]), 1 / terms[active, None])
         target = -residuals[active] / terms[active]
         if len(active) * len(free) < _MAX_DENSE_ENTRIES:
-            relative = np.linalg.lstsq(dense(matrix), target, rcond=1e-10)[0]
+            relative = np.linalg.lstsq(dense(matrix), target, rcond=_RANK_TOLERANCE)[0]
         else:
-            relative = lsqr(matrix, target, atol=1e-8, btol=1e-8, iter_lim=200)[0]
+            relative = lsqr(
+                matrix,
+                target,
+                atol=_LSQR_TOLERANCE,
+                btol=_LSQR_TOLERANCE,
+                iter_lim=_LSQR_ITERATIONS,
+            )[0]
         step = np.zeros(len(x))
         step[free] = sizes * relative
         return step
@@ -130,7 +141,11 @@ class Denominators:
             terms = product_size(group.A, x) + np.abs(group.b)
             for i in np.flatnonzero(values <= _SMALL_DENOMINATOR * terms).tolist():
                 minimum = self._minimum(group, i)
-                least = minimum - 4 * EPSILON * terms[i] if minimum else ROW_TOLERANCE * terms[i]
+                least = (
+                    minimum - _DENOMINATOR_ROUNDING * terms[i]
+                    if minimum
+                    else ROW_TOLERANCE * terms[i]
+                )
                 if not values[i] > least:
                     return False
         return True

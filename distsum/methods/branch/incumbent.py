@@ -32,6 +32,7 @@ MAX_MAGNITUDE = 1e100
 # A point may violate a nonlinear constraint by this, which gains the objective far less than any
 # reachable gap. The audit's own tolerance would let the incumbent fall below the dual bound.
 _NONLINEAR_TOLERANCE = NONLINEAR_FEASIBILITY / 200
+_PRUNING_SHARE = 0.999  # of the tolerance, so that rounding cannot leave a closed gap open
 
 
 class SolutionChecker(Protocol):
@@ -115,7 +116,7 @@ class Incumbent:
         if self.x is None:
             return math.inf
         resolution = LP_RESOLUTION * max(abs(self.value), self.unit)
-        return self.value - max(0.999 * self.tolerance(self.value), resolution)
+        return self.value - max(_PRUNING_SHARE * self.tolerance(self.value), resolution)
 
     def offer(self, x: Array) -> None:
         """Accept x if it is better, and is feasible or can be repaired."""

@@ -39,6 +39,7 @@ _NO_BOUND = (
     "towards a zero of its denominator. Bound the variables, or keep denominators from zero."
 )
 _NO_POINT = "The search found no point of the constraint set at which every component has a value."
+_RECORD_DIVISOR = 4  # by default, the nodes grow by one part in this many between recorded rows
 
 
 class BranchAndBound:
@@ -146,10 +147,8 @@ class BranchAndBound:
             return 0
         if every:
             stride = every - nodes % every
-        elif (
-            self._team.size == 1
-        ):  # early rows come node by node, and later ones ever more sparsely
-            stride = 1 + nodes // 4
+        elif self._team.size == 1:  # early rows come node by node, and later ones more sparsely
+            stride = 1 + nodes // _RECORD_DIVISOR
         else:  # ranks with a quota of nodes would wait for the slowest, so only the clock counts
             stride = _NO_LIMIT
         return max(min(stride, self.limit - nodes), 0)

@@ -28,6 +28,14 @@ from distsum.prepare.presolved import PresolvedProblem
 
 _SMALL_TABLEAU = 150_000  # entries; beyond this, HiGHS's sparse factors are faster
 _MAX_TABLEAU = 20_000_000  # entries; a larger one is not worth falling back to
+_ROWS_PER_RATIO = 4  # in the tableau: one each for the numerator, the denominator and two cuts
+_SPARE_COMPONENTS = 10  # so few are no burden, whether or not they could be merged
+# The effort for each kind of problem. These numbers come from timing sums of rates, of efficiencies
+# and of linear ratios, and the time changes little within a factor of two of each. Norms, squares
+# and above all means need many gradient cuts, which are costly to find again.
+_EFFORT_WITH_MEANS = Effort(obbt_cut_rounds=20, cut_life=30, in_out_step=0.1, min_cut_gain=0.02)
+_EFFORT_WITH_NORMS = Effort(obbt_cut_rounds=10, cut_life=20, min_cut_gain=0.005)
+_EFFORT_IN_REDUCED_SPACE = Effort(in_out_step=0.9, min_cut_gain=0.05)
 SPATIAL, LINEAR = "spatial", "linear"
 
 
@@ -87,13 +95,12 @@ def structure_of(presolved: PresolvedProblem, denominators: Denominators) -> Str
     return Structure(
         linear_ratios=linear,
         components=m,
-        # Only the linear relaxation merges proportional denominators. Ten more are no burden.
-        shared_denominators=linear and m > 2 * nonconvex_components(presolved) + 10,
+        # Only the linear relaxation merges proportional denominators.
+        shared_denominators=linear and m > 2 * nonconvex_components(presolved) + _SPARE_COMPONENTS,
         reduced_space=prefers_reduced_space(presolved),
         bounded=is_bounded(presolved),
         safe_denominators=denominators.are_away_from_zero(),
-        # A ratio takes a row each for its numerator, its denominator and two cuts.
-        tableau_entries=(presolved.region.rows + 4 * m) * presolved.n,
+        tableau_entries=(presolved.region.rows + _ROWS_PER_RATIO * m) * presolved.n,
     )
 
 
@@ -119,19 +126,14 @@ def spatial_formulations(presolved: PresolvedProblem, structure: Structure) -> l
 
 
 def spatial_effort(presolved: PresolvedProblem, structure: Structure) -> Effort:
-    """Return how much work to spend on a node of the spatial relaxation.
-
-    The numbers come from timing sums of rates, of efficiencies and of linear ratios. The time
-    changes little within a factor of two of each.
-    """
+    """Return how much work to spend on a node of the spatial relaxation."""
     if structure.reduced_space:  # whose nodes are so cheap that OBBT only pays to find bounds
         obbt_variables = 0 if structure.bounded else presolved.n + 1
-        return Effort(obbt_variables=obbt_variables, in_out_step=0.9, min_cut_gain=0.05)
-    # Norms, squares and above all means need many gradient cuts, which are costly to find again.
+        return _EFFORT_IN_REDUCED_SPACE._replace(obbt_variables=obbt_variables)
     if terms.has_geometric_means(presolved):
-        return Effort(obbt_cut_rounds=20, cut_life=30, in_out_step=0.1, min_cut_gain=0.02)
+        return _EFFORT_WITH_MEANS
     if terms.has_norms(presolved):
-        return Effort(obbt_cut_rounds=10, cut_life=20, min_cut_gain=0.005)
+        return _EFFORT_WITH_NORMS
     return Effort()
 
 

@@ -31,6 +31,10 @@ _DEALT_NODES = 32  # that each rank puts up for dealing; more than it takes from
 # The search has stalled at `_STALL_NODES + _STALL_GROWTH·k` nodes, if k is the count at which the
 # dual bound last rose by `_MIN_RISE` of the gap. This rule is our own heuristic.
 _MIN_RISE, _STALL_NODES, _STALL_GROWTH = 1e-3, 200, 4
+_NODE_OVERHEAD_BYTES = 400  # of the Python objects around an open node's box
+_UNRESOLVED_GAP = 10 * LP_RESOLUTION  # a relative gap this small is kept open by rounding alone
+# Between two local searches the nodes grow by one part in this many, so that those stay cheap.
+_LOCAL_SEARCH_DIVISOR = 4
 
 
 class NodeQueue:
@@ -55,7 +59,7 @@ class NodeQueue:
 
     def pop(self) -> Node:
         """Remove the best node; or, when memory is short, a recent one, whose subtree is small."""
-        node_bytes = self._heap[0][2].box.nbytes + 400  # with the Python objects around the box
+        node_bytes = self._heap[0][2].box.nbytes + _NODE_OVERHEAD_BYTES
         is_full = len(self) * node_bytes > _MAX_QUEUE_BYTES
         return (self._heap.pop() if is_full else heapq.heappop(self._heap))[2]
 
@@ -119,7 +123,7 @@ class SearchTree:
     def is_at_resolution(self) -> bool:
         """Whether the gap is so small that only rounding keeps it open."""
         size = max(abs(self.primal_bound), self.incumbent.unit)
-        return self.primal_bound - self.dual_bound <= 10 * LP_RESOLUTION * size < math.inf
+        return self.primal_bound - self.dual_bound <= _UNRESOLVED_GAP * size < math.inf
 
     @property
     def is_exhausted(self) -> bool:
@@ -294,7 +298,10 @@ class SearchTree:
         if has_gained and has_open_nodes and nodes >= self._next_search:
             if (x := self._local_search(incumbent.x.copy())) is not None:
                 incumbent.offer(x)
-            self._searched_value, self._next_search = incumbent.value, nodes + nodes // 4 + 1
+            self._searched_value, self._next_search = (
+                incumbent.value,
+                nodes + nodes // _LOCAL_SEARCH_DIVISOR + 1,
+            )
 
     def _exchange(self, processed: int, is_late: bool) -> list[_Report]:
         """End a round: all ranks take the best incumbent, and a share of each rank's best nodes."""

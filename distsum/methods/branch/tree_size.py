@@ -14,6 +14,20 @@ from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.parallel_rows import affine_hashes
 
 _MAX_COUNTED = 5000  # components; more are all taken to be nonconvex, which spares a pass over them
+# The following are fitted to timings. Both spaces take equally long near this many nonconvex
+# components for each n².
+_COMPONENTS_PER_SQUARE = 0.6
+_FEW_COMPONENTS = 10  # up to this many nonconvex ones, the lifted LP is small whatever n is
+# With more components, even convex ones, and so few variables, the lifted space is the slower.
+_MANY_COMPONENTS, _FEW_VARIABLES = 200, 5
+# The reduced space takes about _SECONDS_PER_COMPONENT·m·_GROWTH^(n − _BASE_DIMENSION) seconds.
+_SECONDS_PER_COMPONENT, _GROWTH, _BASE_DIMENSION = 0.01, 8, 4
+# The nonconvex components that the lifted space takes within a minute, and within hours. Logarithms
+# of ratios have tighter relaxations than other ratios.
+_LIFTED_REACH, _LIFTED_REACH_WITH_LOGS = (12, 20), (20, 40)
+# Beyond these numbers of stored entries, a search takes more than a minute, or is hopeless.
+_QUICK_ENTRIES, _MAX_ENTRIES = 200_000, 2_000_000
+_MINUTE, _DAY = 60, 24 * 3600
 
 
 def dimension(presolved: PresolvedProblem) -> int:
@@ -51,19 +65,18 @@ def _nonconvex_keys(part: Part) -> list[object]:
 def prefers_reduced_space(presolved: PresolvedProblem) -> bool:
     """Return whether branching on the n variables should beat branching on the m components.
 
-    A node of the lifted space costs about m³, but far fewer are needed, and the two take equally
-    long near m = 0.6n². Up to 10 components, the lifted LP is small whatever n is. Beyond 200 it is
-    slow even if they are convex, so 5 variables or fewer are then always branched on.
+    A node of the lifted space costs about m³, but far fewer are needed.
     """
     n = dimension(presolved)
-    if presolved.m > 200 and n <= 5:
+    if presolved.m > _MANY_COMPONENTS and n <= _FEW_VARIABLES:
         return True
-    return nonconvex_components(presolved) > max(10, 0.6 * n**2)
+    return nonconvex_components(presolved) > max(_FEW_COMPONENTS, _COMPONENTS_PER_SQUARE * n**2)
 
 
 def _reduced_space_fits(presolved: PresolvedProblem, seconds: float) -> bool:
-    """Return whether the reduced space's time, about 0.01·m·8ⁿ⁻⁴ seconds, is within the given."""
-    return math.log(seconds / (0.01 * presolved.m), 8) >= dimension(presolved) - 4
+    """Return whether the reduced space is expected to finish within this time."""
+    allowed_growth = seconds / (_SECONDS_PER_COMPONENT * presolved.m)
+    return math.log(allowed_growth, _GROWTH) >= dimension(presolved) - _BASE_DIMENSION
 
 
 def describe_tree_size(presolved: PresolvedProblem) -> str:
@@ -76,16 +89,17 @@ def describe_tree_size(presolved: PresolvedProblem) -> str:
         return ""
     entries = presolved.block.entries + presolved.region.entries
     unlikely = "A proof by --method global is unlikely to finish at this size"
-    if entries > 2_000_000:
+    if entries > _MAX_ENTRIES:
         return f"{unlikely}."
     count = nonconvex_components(presolved)
     ratios = [part for part in presolved.block.parts if part.denominator is not None]
     (has_other_ratios,) = presolved.team.any(not all(map(is_log_of_ratio, ratios)))
-    # How many components the lifted space takes. Logarithms of ratios have tighter relaxations.
-    in_seconds, in_hours = (12, 20) if has_other_ratios else (20, 40)
-    if entries <= 200_000 and (count <= in_seconds or _reduced_space_fits(presolved, 60)):
+    in_seconds, in_hours = _LIFTED_REACH if has_other_ratios else _LIFTED_REACH_WITH_LOGS
+    if entries <= _QUICK_ENTRIES and (
+        count <= in_seconds or _reduced_space_fits(presolved, _MINUTE)
+    ):
         return "At this size --method global is likely to prove the optimum within a minute."
-    if count <= in_hours or _reduced_space_fits(presolved, 24 * 3600):
+    if count <= in_hours or _reduced_space_fits(presolved, _DAY):
         return "--method global may prove the optimum, but at this size that can take hours."
     n = dimension(presolved)
     return f"{unlikely}: {count:,} components that are not convex, in {n:,} dimensions."

@@ -14,6 +14,12 @@ from distsum.methods.branch.linear.cone import ConeLP
 from distsum.methods.branch.linear.problem import HomogeneousForm
 
 _FAR_OUT = 1e-3  # a point whose t is below this share of its size may be running along a ray
+_APPROACH_DISTANCES = 10.0 ** -np.arange(17)  # from a limit point, down to the rounding error
+# The incumbent surely tells a denominator from zero if it exceeds this share of its terms.
+_SAFE_DENOMINATOR = 10 * ROW_TOLERANCE
+_RAY_RADIUS = 10  # times a far point's t: by this a ray's denominators may differ from the point's
+# The error of an LP's objective, as shares of its value and, for cancellation, of the total weight.
+_VALUE_ROUNDING, _WEIGHT_ROUNDING = 1e-12, 1e-14
 
 
 class ConeHeuristic:
@@ -56,11 +62,10 @@ class ConeHeuristic:
         if origin is None or not all(0 < np.abs(v).max() < np.inf for v in (z, origin)):
             return
         z = _normalised(z)
-        points = z + 10.0 ** -np.arange(17)[:, None] * (origin / np.abs(origin).max())
+        points = z + _APPROACH_DISTANCES[:, None] * (origin / np.abs(origin).max())
         d = points @ form.denominators.T
-        # Only such points count whose denominators the incumbent will surely tell from zero.
         terms = np.abs(points) @ np.abs(form.denominators.T)
-        usable = (d > 10 * ROW_TOLERANCE * terms).all(axis=1) & (points[:, -1] > 0)
+        usable = (d > _SAFE_DENOMINATOR * terms).all(axis=1) & (points[:, -1] > 0)
         if not usable.any():
             return
         points = points[usable]
@@ -86,13 +91,13 @@ class ConeHeuristic:
             return
         z = self._form.z_of(incumbent.x)
         z /= (self._form.denominators @ z).max()
-        if z[-1] < _FAR_OUT and (ray := self._cone.ray_near(z, 10 * z[-1])) is not None:
+        if z[-1] < _FAR_OUT and (ray := self._cone.ray_near(z, _RAY_RADIUS * z[-1])) is not None:
             self.approach(ray, z)
         self._examined_value = incumbent.value
 
     def _rounding(self, value: float) -> float:
         """Return the error of an objective value from an LP: relative, and from cancellation."""
-        return 1e-12 * abs(value) + 1e-14 * float(self._form.weights.sum())
+        return _VALUE_ROUNDING * abs(value) + _WEIGHT_ROUNDING * float(self._form.weights.sum())
 
     def _get_finite_point(self) -> Array | None:
         """Return some z with t = 1: the incumbent, unless that is far out."""

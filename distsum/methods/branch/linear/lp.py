@@ -25,6 +25,10 @@ _OPTIONS: dict[str, bool | float | str] = {
     "simplex_scale_strategy": 0,  # the homogeneous form is scaled already
     "simplex_dual_edge_weight_strategy": 1,  # exact weights cost more to set up than they save
 }
+# A sifting round adds this many rows or columns, or one for every so many present if that is more.
+_LEAST_BATCH, _BATCH_DIVISOR = 8, 8
+# Only a run that cycles takes more pivots than the first, plus the second for each row and column.
+_BASE_PIVOTS, _PIVOTS_PER_LINE = 1000, 50
 
 
 class OutOfTime(Exception):
@@ -68,7 +72,9 @@ class SafeLP:
         height, width = matrix.shape
         self._highs = new_highs(**_OPTIONS)
         # A run that cycles has to fail, or it would be interrupted and resumed for ever.
-        self._highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * (height + width))
+        self._highs.setOptionValue(
+            "simplex_iteration_limit", _BASE_PIVOTS + _PIVOTS_PER_LINE * (height + width)
+        )
         self._cost = np.zeros(width)
         # The working set in HiGHS's order, and each row's and column's index there, or −1.
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
@@ -265,4 +271,4 @@ def _packed(block: Matrix) -> tuple[int, Array, Array, Array]:
 def _next_batch(scores: Array, present: int) -> Array:
     """Return the indices of the highest scores. Batches grow with the set, so rounds stay few."""
     wanted = np.flatnonzero(scores > _SIFTING_TOLERANCE)
-    return wanted[np.argsort(-scores[wanted])[: max(8, present // 8)]]
+    return wanted[np.argsort(-scores[wanted])[: max(_LEAST_BATCH, present // _BATCH_DIVISOR)]]

@@ -26,6 +26,10 @@ _TINY = 1e-100  # stands for a divisor of zero, and leaves room for the quotient
 _OBBT_RATIOS = 12  # the most whose ranges are tightened at one node, which keeps a node short
 _MIN_OBBT_GAIN = 0.15  # the share of a range that an LP must be able to remove, to be solved
 _RESOLVE_BELOW = 0.4  # a node is solved again, not split, if OBBT leaves this share of its error
+_FACE_GAP_SHARE = 0.25  # of the tolerance, which the gap of a face's own search may use up
+_SMALL_RATIO = (
+    1e-3  # the ratios are scaled to about 1, and a smaller one is resolved no more finely
+)
 
 
 class NodeResult(NamedTuple):
@@ -161,8 +165,9 @@ class LinearNodeProcessor:
         ratios = tuple(np.flatnonzero(d <= VANISHING).tolist())
         if not 0 < len(ratios) < len(d):
             return False
-        # The face's own gap may use up a quarter of the tolerance.
-        face = self._bound_face(ratios, self._incumbent.tolerance(self._incumbent.value) / 4)
+        face = self._bound_face(
+            ratios, _FACE_GAP_SHARE * self._incumbent.tolerance(self._incumbent.value)
+        )
         self._heuristic.approach(z, face.best_z)
         # The bound of a single ratio is in the box already.
         has_new_cut = len(ratios) > 1 and self._relaxation.add_cut(ratios, face.bound)
@@ -178,8 +183,7 @@ class LinearNodeProcessor:
 
     def _resolution(self, ratios: Array) -> float:
         """Return the least difference in the objective that the LP resolves at these ratios."""
-        # The ratios are scaled to about 1, and one below 1e-3 is resolved no more finely.
-        return LP_RESOLUTION * float(self._form.weights @ (np.abs(ratios) + 1e-3))
+        return LP_RESOLUTION * float(self._form.weights @ (np.abs(ratios) + _SMALL_RATIO))
 
 
 def _mccormick_errors(box: Array) -> Array:

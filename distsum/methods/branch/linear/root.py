@@ -14,6 +14,10 @@ from distsum.methods.branch.relaxation import MAX_BOUND_ROWS, NoRootBound
 from distsum.sets.fractional import least_ratio
 
 _BOUND, _IS_UNBOUNDED, _DENOMINATORS = 0, 1, slice(2, None)  # the columns of `RootLPs.results`
+_OWN_DENOMINATOR = 1e-9  # keeps a row of shares from being 0/0 where an LP gave no solution
+_LEAST_SHARE = 1e-3  # keeps one denominator's weight in the normalisation from dwarfing the others
+_BOX_ROUNDING = 1e-12  # the box is widened by this share, past the rounding in a sum of m bounds
+_TIGHT_GAP = 10 * LP_RESOLUTION  # a safe bound this near to its LP's value cannot be improved
 
 
 class RootLPs:
@@ -97,10 +101,9 @@ class RootLPs:
         m = self._form.m
         if 0 < self.results[-1, _BOUND] < LARGE_BOUND:
             return np.zeros(m)
-        # The diagonal keeps a row from being all zero, where an LP gave no solution.
-        d = np.maximum(self.results[:-1, _DENOMINATORS], 0.0) + 1e-9 * np.eye(m)
+        d = np.maximum(self.results[:-1, _DENOMINATORS], 0.0) + _OWN_DENOMINATOR * np.eye(m)
         shares = (d / d.sum(axis=1, keepdims=True)).sum(axis=0)
-        return 1 / (m * np.maximum(shares, 1e-3))  # no weight may dwarf the others
+        return 1 / (m * np.maximum(shares, _LEAST_SHARE))
 
     def box(self, value: float) -> Array:
         """Return a box that holds every point whose objective is at most this value."""
@@ -110,7 +113,7 @@ class RootLPs:
         homogenised = normalisation.any()
         greatest_d = 1 / normalisation if homogenised else np.full(form.m, self.results[-1, _BOUND])
         box = np.array([[least, np.zeros(form.m)], [most, greatest_d]])
-        box[HIGH] += 1e-12 * np.abs(box).sum(axis=0)  # outward, past the rounding in a sum of m
+        box[HIGH] += _BOX_ROUNDING * np.abs(box).sum(axis=0)
         if not homogenised:
             box[:, DENOMINATOR, form.is_affine] = form.denominators[form.is_affine, -1]
         return box
@@ -126,7 +129,7 @@ class RootLPs:
             return result.bound == np.inf
         value = result.point[self._form.n[i]]
         size = max(abs(value), min(1, 1 / self._form.weights[i]))
-        return bool(value - result.bound <= 10 * LP_RESOLUTION * size)
+        return bool(value - result.bound <= _TIGHT_GAP * size)
 
     def _bound_by_dinkelbach(self, i: int) -> float:
         """Bound a ratio whose denominator spans more orders of magnitude than one LP can hold."""

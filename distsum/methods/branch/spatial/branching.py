@@ -22,6 +22,9 @@ _INFINITE_LENGTH = 4.0  # stands for the length of an unbounded range, on the as
 _INFINITE_WIDTH = 1e3  # in units, stands for the plain width of an unbounded range
 _WIDTH_SCORE = 1e-12  # of the objective's size: the score that a leaf has for its width alone
 _MIN_OBBT_GAIN = 0.05  # the share of a range that an LP must be able to remove, to be solved
+# No branching point lies beyond this multiple of the typical size. It is well past the greatest
+# magnitude, so that the outer child is not split again.
+_FARTHEST_SPLIT = 1e3 * _MAX_MAGNITUDE
 
 
 @helper
@@ -158,8 +161,7 @@ def select_branching_point(work: Workspace) -> None:
     if not finite(high):
         high = clip(0.0, low, high) + _INFINITE_LENGTH
     point = scale * math.sinh((low + high) / 4 + clip(solution, low, high) / 2)
-    # Well past the greatest magnitude, so that the outer child is not split again.
-    farthest = 1e3 * _MAX_MAGNITUDE * graph.typical[k]
+    farthest = _FARTHEST_SPLIT * graph.typical[k]
     work.branching_point = clip(clip(point, -farthest, farthest), graph.low[k], graph.high[k])
 
 

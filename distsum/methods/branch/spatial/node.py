@@ -26,6 +26,8 @@ _RESOLVE_BELOW = 0.7  # a node is solved again, not split, if OBBT leaves this s
 # least gain is then multiplied by the factor, down to the given share of its first value.
 _MIN_EXPLAINED = 0.1
 _CUT_GAIN_FACTOR, _FINEST_CUT_GAIN = 0.03, 1e-4
+_FIRST_RAY_LENGTH = 10.0  # in units: a cut nearer to the vertex would hardly remove an LP's ray
+_CLOCK_MASK = 7  # the clock is costly, so only every eighth round of cuts reads it
 
 
 @Kernel
@@ -41,9 +43,9 @@ def solve_relaxation(work: Workspace, k: int, sign: float, is_node_lp: int) -> f
     copy(work.separation_point, work.node_solution, lp.variables)
     work.safety_loss = 0.0
     while failures <= _MAX_RETRIES:
-        ray_length = 10.0 * (1 << rays)  # each ray is separated twice as far out as the last
+        ray_length = _FIRST_RAY_LENGTH * (1 << rays)  # each is twice as long as the last
         status = call(work.solve, lp, k, sign, ray_length)
-        reads_clock = is_node_lp and rounds_left & 7 == 7  # in every eighth round
+        reads_clock = is_node_lp and rounds_left & _CLOCK_MASK == _CLOCK_MASK
         if status == INTERRUPTED or (reads_clock and must_return(lp.clock)):
             work.interrupted = 1
             break

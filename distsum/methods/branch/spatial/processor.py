@@ -26,6 +26,12 @@ from distsum.process.memory import require
 
 # The limits on the stack of a dive, which keeps a whole LP for each open node.
 _MAX_DEPTH, _MAX_STACK_BYTES = 48, 2e8
+# The LP has room for a few cuts for each input of a nonlinear operation, and for some to spare. The
+# room is capped for each column, since no more than one cut for each can be active.
+_CUTS_PER_INPUT, _SPARE_CUTS, _MAX_CUTS_PER_COLUMN = 3, 32, 12
+_SPARE_ROUNDINGS = 16  # that a sum is allowed, beyond one for each of its terms
+# A candidate may violate a row by this share of its typical size, since the incumbent repairs that.
+_CANDIDATE_TOLERANCE = 10 * ROW_TOLERANCE
 
 
 class Effort(NamedTuple):
@@ -133,10 +139,8 @@ class NodeProcessor:
         arities = np.array([len(inputs) for inputs in builder.inputs[:variables]])[is_nonlinear]
         width = builder.leaves + len(arities)
         cut_width = builder.leaves if reduced_space else int(arities.max(initial=0)) + 1
-        # There is room for 3 cuts for each input of a nonlinear operation, but for at most 12 for
-        # each column, since no more than one of those can be active; and for 32 to spare.
         inputs = int(arities.clip(2, None).sum()) if len(arities) else 2 * builder.leaves
-        cuts = 32 + min(3 * inputs, 12 * width)
+        cuts = _SPARE_CUTS + min(_CUTS_PER_INPUT * inputs, _MAX_CUTS_PER_COLUMN * width)
         rows = variables - width + cuts
         self._with_cuts = size = self._count + cuts
 
@@ -153,7 +157,7 @@ class NodeProcessor:
         self._integers, integer_fields = _new_stack(integers, slots, np.int64)
 
         graph = _new_graph(builder, reduced_space)
-        graph.rounding = EPSILON * (size + 16)  # one for each term of a sum, and a few to spare
+        graph.rounding = EPSILON * (size + _SPARE_ROUNDINGS)
         graph.low, graph.high, graph.unit = (
             real_fields.pop(key) for key in ("low", "high", "unit")
         )
@@ -176,8 +180,7 @@ class NodeProcessor:
         work.interior_violation = 0.0 if constraints else -math.inf
         work.logarithmic = np.isin(np.arange(self._count), [*builder.logarithmic]).astype(np.int64)
 
-        # A candidate may violate a row a little, since the incumbent repairs that.
-        slack = 10 * ROW_TOLERANCE * typical
+        slack = _CANDIDATE_TOLERANCE * typical
         slack[: builder.leaves] = 0.0
         work.feasible_low[:-1] = self._graph_box[0] - slack
         work.feasible_high[:-1] = self._graph_box[1] + slack

@@ -17,6 +17,8 @@ from distsum.prepare.presolved import PresolvedProblem
 # A dive takes a sixteenth of the nodes so far, within these limits. It begins with an LP that has
 # no cuts, so short dives waste work, while long ones hold back the dual bound.
 _SHORTEST_DIVE, _LONGEST_DIVE = 8, 512
+_DIVE_DIVISOR = 16  # a dive takes one part in this many of the nodes so far, so the bound keeps up
+_APPROACH_DISTANCES = 10.0 ** -np.arange(1, 15)  # from a limit point, down to the rounding error
 
 
 class SpatialRelaxation(Relaxation):
@@ -48,7 +50,9 @@ class SpatialRelaxation(Relaxation):
 
     def load(self, node: Node) -> None:
         self._processor.load(node)
-        self._dive_end = self._nodes + max(_SHORTEST_DIVE, min(self._nodes // 16, _LONGEST_DIVE))
+        self._dive_end = self._nodes + max(
+            _SHORTEST_DIVE, min(self._nodes // _DIVE_DIVISOR, _LONGEST_DIVE)
+        )
 
     def process(self, max_nodes: int, until: float) -> Progress:
         incumbent, cutoff = self._incumbent, self._incumbent.cutoff
@@ -92,8 +96,7 @@ class SpatialRelaxation(Relaxation):
         if incumbent.value < before or not 0 < size < math.inf:
             return
         # Approach z from inside the set, and take the first point that is near the limit.
-        distances = 10.0 ** -np.arange(1, 15)
-        points = z / size + distances[:, None] * np.append(self._presolved.centre, 1.0)
+        points = z / size + _APPROACH_DISTANCES[:, None] * np.append(self._presolved.centre, 1.0)
         points = points[:, :-1] / points[:, -1:]
         values = np.array([incumbent.value_at(x) for x in points])
         if (limit := values.min()) < incumbent.value:

@@ -21,6 +21,10 @@ PRIMAL_TOLERANCE = 1e-10  # by which a variable may violate a bound
 _DUAL_TOLERANCE = 1e-12  # of the largest reduced cost
 _PIVOT_TOLERANCE = 1e-10
 _PERTURBATION = 1e-8  # of the costs, against cycling in the dual steps
+_FLIPPED_COST_SHARE = 0.1  # a cost of the wrong sign becomes this share of its opposite
+# Only a solve that cycles takes more steps than the first, plus the second for each row and column.
+_BASE_STEPS, _STEPS_PER_LINE = 100, 10
+_STEPS_PER_CLOCK_CHECK = 64  # reading the clock costs as much as a step
 
 
 @helper
@@ -44,14 +48,16 @@ def _make_dual_feasible(lp: Tableau, largest: float) -> None:
     """Modify and perturb the reduced costs, so that each has the sign that its bound requires.
 
     Dual steps lead to a feasible basis from any such costs, and to a nearly optimal one from costs
-    near the true ones. So a cost of the wrong sign becomes a tenth of its opposite.
+    near the true ones. So a cost of the wrong sign becomes a small share of its opposite.
     """
     for c in range(lp.width):
         sign = (1.0 if lp.room_up[c] > 0.0 else 0.0) - (1.0 if lp.room_down[c] > 0.0 else 0.0)
         cost = sign * lp.reduced_cost[c]
         scatter = 1.0 + (c * 37 & 63) / 64  # in [1, 2), so that neighbouring columns do not tie
         perturbation = _PERTURBATION * largest / lp.column_unit[c] * scatter
-        lp.reduced_cost[c] = sign * ((cost if cost > 0.0 else -0.1 * cost) + perturbation)
+        lp.reduced_cost[c] = sign * (
+            (cost if cost > 0.0 else -_FLIPPED_COST_SHARE * cost) + perturbation
+        )
 
 
 @helper
@@ -168,9 +174,9 @@ def solve(lp: Tableau, k: int, sign: float, ray_length: float) -> float:
         steps, status = 0, _RUNNING
         while status == _RUNNING:
             steps += 1
-            if steps > 100 + 10 * (lp.width + lp.height[0]):  # only cycling takes so many
+            if steps > _BASE_STEPS + _STEPS_PER_LINE * (lp.width + lp.height[0]):
                 return FAILED
-            if steps % 64 == 0 and must_return(lp.clock):  # the clock costs as much as a step
+            if steps % _STEPS_PER_CLOCK_CHECK == 0 and must_return(lp.clock):
                 return INTERRUPTED
             if primal:
                 status = _primal_step(lp, _DUAL_TOLERANCE * largest, ray_length)
