@@ -19,6 +19,4 @@ from distsum.methods.gradient.descent import Descent
 from distsum.methods.gradient.iterate import Ending, Iterate
 from distsum.methods.gradient.method import GradientSolver
 
-endings = Ending  # the name by which methods/branch/local.py imports it
-
 __all__ = ["Descent", "Ending", "GradientSolver", "Iterate"]

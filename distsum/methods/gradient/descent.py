@@ -53,8 +53,6 @@ class Descent:
         self._detector = RayAndPoleDetector(
             presolved, self.objective, self.scales, self._line_search
         )
-        # The names by which methods/branch/local.py reads these.
-        self.gauge, self.escape = self.scales, self._detector.recession
 
         self._uses_newton = uses_newton(presolved)
         self._spectral_iterations = spectral_iterations(presolved)

@@ -72,11 +72,6 @@ class Iterate:
     predicted_decrease: float | None = None  # −gᵀd
 
     @property
-    def at(self) -> Evaluation:
-        """The name by which methods/branch/local.py reads `evaluation`."""
-        return self.evaluation
-
-    @property
     def fun(self) -> float:
         """The objective at x, without smoothing."""
         return self.evaluation.true
