@@ -24,10 +24,12 @@ from distsum.prepare.evaluator import scaled_rows
 from distsum.prepare.part import Part
 from distsum.process.control import check_interrupt
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS, active_rows, ball_normals
+from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import Multipliers, NormSubgradients
 from distsum.sets.region import FeasibleRegion, stack
 
-_MOST_NEWTON_STEPS = 100  # on the dual of a quadratic model; each may change one active constraint
+# Newton steps on the dual of a quadratic model. Each may change as little as one active constraint.
+FEWEST_NEWTON_STEPS, MOST_NEWTON_STEPS = 3, 100
 _NEWTON_WORK = 2_000_000  # entries of A times steps, so that a model does not outlast the solve
 _LARGE = 20_000  # entries of A, from which no Newton step is taken that is not clearly needed
 
@@ -108,14 +110,14 @@ class QuadraticModel:
         """Return d(y), given g + Aᵀy."""
         return np.clip(-reduced_costs / self.h, self.lower, self.upper)
 
-    def multipliers(self, y: Array, accuracy: float) -> Array | None:
+    def multipliers(self, y: Array, accuracy: float, most_steps: int) -> Array | None:
         """Return the multipliers of the rows, starting from y; None if they were not found.
 
         They are exact if that is cheap. Otherwise each row is within `b_tolerance`, or the
         estimated error of its multiplier changes no reduced cost by `accuracy` of its magnitude.
         """
         size = entries(self.A)
-        steps_left = int(np.clip(_NEWTON_WORK // max(size, 1), 3, _MOST_NEWTON_STEPS))
+        steps_left = int(np.clip(_NEWTON_WORK // max(size, 1), FEWEST_NEWTON_STEPS, most_steps))
         squares = self.A * self.A
         while True:
             check_interrupt()
@@ -192,6 +194,28 @@ class QuadraticModel:
             before, after = slope_at(steps[k - 1]), slope_at(steps[k])
             t = steps[k - 1] + (steps[k] - steps[k - 1]) * before / (before - after)
         return np.where(limits <= t, 0.0, y + t * direction)
+
+
+def multipliers_by_lp(
+    model: QuadraticModel, chosen: Array, reduced: Array, box: tuple[Array, Array], scale: Array
+) -> Array:
+    """Return multipliers for the chosen rows that take up these reduced costs; 0 for the others.
+
+    They are the duals of the LP that minimises reduced·d over the steps d that the box and those
+    rows allow. The result is all 0 if that LP fails.
+    """
+    y = np.zeros(len(chosen))
+    equal, below = (
+        np.flatnonzero(chosen & kind) for kind in (model.is_equality, ~model.is_equality)
+    )
+    used = np.flatnonzero(column_sums(model.A, 1.0 * chosen)[1])
+    if used.size:
+        A_eq, A_ub = model.A[equal][:, used], model.A[below][:, used]
+        steps = FeasibleRegion(box[0][used], box[1][used], A_ub, y[below], A_eq, y[equal])
+        duals = LinearProgram(steps, scale[used]).minimise(reduced[used], cold=True).multipliers
+        if duals is not None:
+            y[equal], y[below] = -duals[: len(equal)], np.maximum(-duals[len(equal) :], 0)
+    return y
 
 
 def normal_equations(J: Matrix, ridge: float) -> Callable[[Array], tuple[Array, Array]] | None:

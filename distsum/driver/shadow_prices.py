@@ -9,6 +9,10 @@ So the answer is polished by sequential quadratic programming with a diagonal He
 Wright 2006, chapter 18). The multipliers of each subproblem are complementary to its slacks, which
 decides what binds. They are reported once the KKT conditions hold for every variable by itself,
 which is usually so at once. Otherwise there are no prices. The answer's own x is never changed.
+
+With many rows, polishing a degenerate optimum can cost far more than the solve, or fail. There the
+method's own multipliers of the rows are taken if they leave a small duality gap. They are polished
+only briefly, and only if some variable is far from the bound that binds it.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.multipliers import QuadraticModel
+from distsum.certificates.multipliers import (
+    FEWEST_NEWTON_STEPS,
+    MOST_NEWTON_STEPS,
+    QuadraticModel,
+    multipliers_by_lp,
+)
 from distsum.compiled.products import column_sums, product, product_size
 from distsum.core.tolerances import ACCUMULATED_ROUNDING, CANCELLATION, PRIMAL_FEASIBILITY, ROUNDING
 from distsum.core.types import Array, Matrix
@@ -41,6 +50,8 @@ _DUAL, _PRIMAL = 1e-3, 1e-4
 _LEAST_GRADIENT = 1e-9
 _MOST_EVALUATIONS = 12  # of the objective, for polishing
 _FEW_ENTRIES = 1000  # of a subproblem that is cheap to solve even if the given multipliers would do
+_MANY_ROWS = 100  # beyond which a Newton step of the polishing costs as much as one of the solve
+_MODEL_REACH = 3e-2  # of a gradient entry: the change over which its linear model needs no check
 _MOST_DENSE = 20_000  # entries of a Jacobian for which SciPy's sparse formats only cost time
 
 
@@ -92,7 +103,24 @@ def shadow_prices(
     point, y = _Point(at, given, sizes, derivatives), given.constraints
     if not point.is_regular:
         return None
-    while (solution := point.solve_subproblem(y, polished=point.at is not at)) is not None:
+    as_given = point.as_given(y) if len(y) > _MANY_ROWS and y.any() else None
+    if as_given is None:
+        return _polished_prices(point, y, sizes, evaluations, MOST_NEWTON_STEPS)
+    if not as_given.is_kkt_point:
+        prices = _polished_prices(point, as_given.y, sizes, evaluations // 2, FEWEST_NEWTON_STEPS)
+        if prices is not None:
+            return prices
+    return _by_kind(point, as_given)
+
+
+def _polished_prices(
+    start: "_Point", y: Array, sizes: _Sizes, evaluations: int, newton_steps: int
+) -> dict[str, Array] | None:
+    """Return the prices at a KKT point near the start, or None if this much work finds none."""
+    at, point = start.at, start
+    while (
+        solution := point.solve_subproblem(y, newton_steps, polished=point is not start)
+    ) is not None:
         # If the optimum itself has no gradient, as where a CobbDouglas term is 0, the gradient
         # just beside it is a subgradient there.
         if solution.is_kkt_point or (
@@ -317,7 +345,51 @@ class _Point:
         gradient = self._objective.gradient + y[chosen] @ self._constraints.jacobian(chosen)
         return float(gradient @ step)
 
-    def solve_subproblem(self, y: Array, *, polished: bool) -> _Solution | None:
+    def as_given(self, y: Array) -> _Solution | None:
+        """Complete the method's multipliers, or return None if they leave a duality gap.
+
+        With y fixed the subproblem separates, so each variable's own step shows whether a bound
+        binds. A row keeps its multiplier if that is large beside its slack, each relative to its
+        own terms (the primal-dual indicator of El-Bakry, Tapia and Zhang 1994).
+        """
+        at, sizes, every = self.at, self._sizes.variables, np.ones(len(y), bool)
+        with at.team.together():
+            curvature = self._objective.curvature + self._constraints.curvature(y)
+            model = self._model(every, y, curvature, polished=False)
+            A, row_sizes = model.A, model.b_tolerance / _PRIMAL
+            magnitude = model.g_magnitude + column_sums(A, y)[1]
+            effect = y * product_size(A, 1 / magnitude)
+            y = y * (model.is_equality | (effect * row_sizes > model.b))
+            reduced = model.g + column_sums(A, y)[0]
+
+            # Presolve has turned some rows into bounds, so the step keeps to the implied bounds.
+            lower, upper = (side - at.x for side in at.original.region.implied_box)
+            step = np.clip(-reduced / model.h, lower, upper)
+            blocked = np.minimum(step - lower, upper - step) <= _PRIMAL * sizes
+            reduced = np.where(blocked, reduced + model.h * step, reduced)
+            step *= blocked
+            at_lb, at_ub = (
+                abs(side - step) <= _PRIMAL * sizes for side in (model.lower, model.upper)
+            )
+            if (
+                blocked & ~np.where(reduced > 0, at_lb, at_ub) & (abs(reduced) > _DUAL * magnitude)
+            ).any():
+                active = model.b - product(A, step) <= model.b_tolerance
+                removed = (y == 0) & active & (product_size(A, 1.0 * ~blocked) == 0)
+                box = -sizes * ~at_lb * blocked, sizes * ~at_ub * blocked
+                restored = multipliers_by_lp(model, removed, reduced, box, sizes)
+                y, reduced = y + restored, reduced + column_sums(A, restored)[0]
+
+        held = np.where(reduced > 0, at_lb, at_ub)
+        room = np.minimum(np.where(reduced > 0, -model.lower, model.upper), sizes)
+        if not (np.abs(reduced) * ~held) @ room <= _PRIMAL * self._sizes.objective:
+            return None
+        on_bounds = reduced * (held & (np.abs(reduced) > CANCELLATION * magnitude))
+        # The quadratic model cannot be trusted over a step that changes the gradient much.
+        trusted = np.abs(self._objective.curvature * step) <= _MODEL_REACH * magnitude
+        return _Solution(y, step, on_bounds, is_kkt_point=bool(trusted.all()), is_close=True)
+
+    def solve_subproblem(self, y: Array, newton_steps: int, *, polished: bool) -> _Solution | None:
         """Solve the quadratic subproblem from the multipliers y; None if that fails.
 
         It starts with the nearly active constraints, and takes in those that its step violates.
@@ -332,7 +404,7 @@ class _Point:
                     step = model.step(model.g + column_sums(model.A, y[chosen])[0])
                     if (found := self._tested(model, chosen, y * chosen, step)).is_kkt_point:
                         return found
-                if (own := model.multipliers(y[chosen], _DUAL)) is None:
+                if (own := model.multipliers(y[chosen], _DUAL, newton_steps)) is None:
                     return None
                 y = y.copy()
                 y[chosen], step = own, model.step(model.g + column_sums(model.A, own)[0])
