@@ -30,7 +30,7 @@ _INTERRUPTIBLE_WORK = 1e9  # multiply-adds, from which a dense product runs in a
 _DIAGONAL_BOOST = 9 * EPSILON
 
 
-class Stage(NamedTuple):
+class Elimination(NamedTuple):
     """Variables that are eliminated together, as indices into the KKT system.
 
     rows[k] has an entry for variables[k], and none for any other variable of this or a later stage.
@@ -105,7 +105,11 @@ class Condensed:
     """A `SymmetricSolver` that eliminates the stages first. Their rows have a zero diagonal."""
 
     def __init__(
-        self, pattern: csr_array, stages: list[Stage], team: Team, must_stop: Callable[[], bool]
+        self,
+        pattern: csr_array,
+        stages: list[Elimination],
+        team: Team,
+        must_stop: Callable[[], bool],
     ) -> None:
         places, kept = _numbered(pattern), np.ones(pattern.shape[0], bool)
         for stage in stages:

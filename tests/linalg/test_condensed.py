@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from distsum.linalg.condensed import Condensed, Stage
+from distsum.linalg.condensed import Condensed, Elimination
 from distsum.parallel.team import Team
 
 
@@ -20,7 +20,7 @@ def test_two_stages_give_the_solution_and_the_inertia(density):
     K = np.block([[H, J.T], [J, -np.eye(height)]])
     pattern = scipy.sparse.csr_array(K)
     K[width + own, width + own] = 0
-    stages = [Stage(n + rows, width + rows) for rows in (own[:forms], own[forms:])]
+    stages = [Elimination(n + rows, width + rows) for rows in (own[:forms], own[forms:])]
     condensed, rhs = Condensed(pattern, stages, Team(), lambda: False), rng.normal(size=len(K))
     condensed.factor(K[pattern.nonzero()])
     assert condensed.solve(rhs) == pytest.approx(np.linalg.solve(K, rhs), rel=1e-6, abs=1e-8)
@@ -34,6 +34,8 @@ def test_rounding_in_the_condensed_matrix_leaves_it_definite(seed):
     K[-1, :-1] = K[:-1, -1] = [*np.random.default_rng(seed).uniform(1, 2, n), -1]
     pattern = scipy.sparse.csr_array(K)
     K[-1, -1] = 0
-    condensed = Condensed(pattern, [Stage(np.array([n]), np.array([n + 1]))], Team(), lambda: False)
+    condensed = Condensed(
+        pattern, [Elimination(np.array([n]), np.array([n + 1]))], Team(), lambda: False
+    )
     condensed.factor(K[pattern.nonzero()])
     assert condensed.positive() == n + 1

@@ -14,7 +14,7 @@ from distsum.core.types import Array
 from distsum.interface.log import explain
 from distsum.methods.interior import duals, settings
 from distsum.methods.interior.dinkelbach import Level
-from distsum.methods.interior.feasibility import Evaluator, clearly_violates_equalities, meets_rows
+from distsum.methods.interior.feasibility import Evaluator, clearly_violates_equalities, in_region
 from distsum.methods.interior.formulation import groups
 from distsum.methods.interior.formulation.lifting import Lifting
 from distsum.methods.interior.formulation.problem import Values
@@ -30,10 +30,10 @@ from distsum.methods.interior.state import (
     Assessment,
     Divergence,
     Goal,
+    Mode,
     Phase,
     Progress,
     SolverState,
-    Stage,
     Status,
 )
 from distsum.methods.state import unless_empty
@@ -44,7 +44,7 @@ class Formulation(ABC):
     """What the loop asks of the problem it solves. All state is in `SolverState`. Collective."""
 
     goal: ClassVar[Goal]
-    convex = True  # the lifted problem is
+    convex = True  # whether the lifted problem is convex
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class Formulation(ABC):
         fun, violated = self.evaluator.value(x := lifting.x(w))
         feasible = (
             not clearly_violates_equalities(lifting, state.values)
-            and meets_rows(lifting, w)
+            and in_region(lifting, w)
             and self.evaluator.meets_constraints(x)
         )
         # Far enough out, any row is met to within its rounding error.
@@ -107,13 +107,16 @@ class Formulation(ABC):
 
     # How a solve ends.
 
-    def give_up(self, state: SolverState, reason: str) -> SolverState:
-        """Return the state with the status that is left when no further step is of use."""
+    def conclude(self, state: SolverState, reason: str) -> SolverState:
+        """End this solve, since no further step is of use.
+
+        It has converged if the iterate is acceptable. Otherwise it has stalled, inside X or not.
+        """
         if state.assessment.acceptable:
             return state.with_status(Status.CONVERGED)
         explain("interior: no further step, since %s", reason)
-        nearly_feasible = meets_rows(self.lifting, state.iterate.w, 1 / settings.NEGLIGIBLE)
-        return state.with_status(Status.STALLED if nearly_feasible else Status.INFEASIBLE)
+        nearly_feasible = in_region(self.lifting, state.iterate.w, 1 / settings.NEGLIGIBLE)
+        return state.with_status(Status.STALLED if nearly_feasible else Status.SUSPECTED_INFEASIBLE)
 
     def check_pole(self, state: SolverState) -> SolverState:
         """Test whether f falls without limit toward a pole nearby, given that ∇f has grown."""
@@ -168,11 +171,11 @@ class Formulation(ABC):
 
     def with_objective_if_ready(self, state: SolverState) -> SolverState:
         """End an approach once c(w) is small, or a restoration once x is feasible."""
-        iterate, values, stage = state.iterate, state.values, state.stage
-        if stage.phase is Phase.APPROACH:
+        iterate, values, mode = state.iterate, state.values, state.mode
+        if mode.phase is Phase.APPROACH:
             sizes = self.problem.row_magnitudes(values, np.abs(iterate.w) + settings.NEGLIGIBLE)
             ready = self.reduce.all(np.abs(values.residual) <= settings.APPROACHED * sizes)
-            phase, reason = self.sampler.first_phase(stage.start), "the rows are nearly met"
+            phase, reason = self.sampler.first_phase(mode.start), "the rows are nearly met"
         else:
             ready, phase, reason = state.assessment.feasible, Phase.REGULAR, "x is feasible"
         if not ready:
@@ -180,13 +183,13 @@ class Formulation(ABC):
         following = self.with_objective(state, phase)
         if following.values.objective == math.inf:  # some denominator still has the wrong sign
             return state
-        if stage.steps:
+        if mode.steps:
             announce(phase, reason)
         return following
 
     def with_objective(self, state: SolverState, phase: Phase) -> SolverState:
         """Return the first state of a phase that has an objective, at the same point."""
-        old, start = state.iterate, state.stage.start
+        old, start = state.iterate, state.mode.start
         values = self.problem.evaluate(old.w.copy(), self.sampler.ratio_weights(start, phase))
         iterate = initial_iterate(self.lifting, values, self.sampler.freedom(start), centred=old)
         return self._first_state(iterate, values, start, phase)
@@ -202,9 +205,9 @@ class Formulation(ABC):
             ray_test_norm=ray_test_norm,
             pole_test_slope=settings.POLE_TEST_GROWTH * self.reduce.norm_inf(values.gradient),
         )
-        stage, assessment = Stage(start, self.goal, phase), Assessment(unit=min(size, 1.0) or 1.0)
+        mode, assessment = Mode(start, self.goal, phase), Assessment(unit=min(size, 1.0) or 1.0)
         progress = Progress(iterate.complementarity)
-        state = SolverState(iterate, values, stage, assessment, progress, divergence, level)
+        state = SolverState(iterate, values, mode, assessment, progress, divergence, level)
         state = self.assess(state)
         return state if values.objective < math.inf else state.with_status(Status.STALLED)
 
@@ -223,7 +226,7 @@ class SumFormulation(Formulation):
 
     def fraction_to_boundary(self, state: SolverState) -> float:
         only_bounds = not self.problem.cones.cone_count
-        if self.convex and only_bounds and state.stage.phase is Phase.REGULAR:
+        if self.convex and only_bounds and state.mode.phase is Phase.REGULAR:
             return settings.CONVEX_FRACTION_TO_BOUNDARY
         return settings.FRACTION_TO_BOUNDARY
 

@@ -1,9 +1,10 @@
 """The cone K of the lifted problem: a nonnegative orthant, and then second-order cones.
 
 The slacks s = Gw + h hold the bounds first and then the cones, each cone with its head s₀ before
-its tail. With J = diag(1, −1, …, −1), s is inside a cone when sᵀJs > 0 and s₀ > 0. The Jordan
-product of a cone is s∘z = (sᵀz, s₀·tail(z) + z₀·tail(s)), and that of a bound is s·z. The notation
-follows Vandenberghe (2010), "The CVXOPT linear and quadratic cone program solvers".
+its tail. s is inside a cone when s₀ > ‖tail(s)‖. In this module and in `nesterov_todd`, J is
+diag(1, −1, …, −1) and not the Jacobian. The Jordan product of a cone is
+s∘z = (sᵀz, s₀·tail(z) + z₀·tail(s)), and that of a bound is s·z. But for the sign of G, the
+notation is that of Vandenberghe (2010), "The CVXOPT linear and quadratic cone program solvers".
 """
 
 from typing import NamedTuple

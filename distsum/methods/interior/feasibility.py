@@ -75,14 +75,14 @@ def capped_sizes(w: Array) -> Array:
 
 
 def clearly_violates_equalities(lifting: Lifting, values: Values) -> bool:
-    """Return whether `meets_rows` is sure to fail on an equality. This test is much cheaper."""
+    """Return whether `in_region` is sure to fail on an equality. This test is much cheaper."""
     reduce = lifting.problem.reduce
     excused = 2 * settings.ROW_TOLERANCE * reduce.norm_inf(values.w) + settings.ZERO_ROW_TOLERANCE
     residuals = np.abs(values.residual[lifting.equality_forms])
     return reduce.any(residuals > excused * lifting.equality_norms)
 
 
-def meets_rows(lifting: Lifting, w: Array, leniency: float = 1.0) -> bool:
+def in_region(lifting: Lifting, w: Array, leniency: float = 1.0) -> bool:
     """Return whether the x of w meets the rows and balls of X, relative to their terms.
 
     `leniency` loosens the test for rows whose variables are all about 0.

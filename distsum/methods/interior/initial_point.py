@@ -1,8 +1,8 @@
 """Initial points: strictly inside K, near the rows, on the central path, and different by start.
 
-The construction follows Mehrotra (1992): a least-squares step onto the equalities, and then a shift
-into the interior. A `freedom` of 1 gives a cold start. A small one gives a warm start: margins
-shrink with it and μ with its square, so that the iterates stay near the given x.
+A least-squares step goes onto the equalities, as in Mehrotra (1992), and the point is then pushed
+inside its bounds, as by IPOPT's bound_push. `freedom` scales that push, and its square scales μ. So
+1 gives a cold start, and a small value a warm start whose iterates stay near the given x.
 """
 
 import numpy as np
@@ -15,6 +15,9 @@ from distsum.methods.interior.iterate import Iterate
 from distsum.methods.interior.kkt import KKTSystem, least_norm_step
 from distsum.methods.interior.state import EMPTY, Phase
 from distsum.prepare.presolved import PresolvedProblem
+
+# What `LiftedProblem.evaluate` takes in place of weights for the ratios.
+_TRUE_WEIGHTS, _NO_OBJECTIVE = None, EMPTY
 
 
 def initial_primal(lifting: Lifting, kkt: KKTSystem, x: Array, freedom: float) -> Array:
@@ -134,7 +137,7 @@ class StartSampler:
         random point to hit. So if there are few ratios, each is favoured by one start.
         """
         if phase is not Phase.WEIGHTED:
-            return None if phase is Phase.REGULAR else EMPTY
+            return _TRUE_WEIGHTS if phase is Phase.REGULAR else _NO_OBJECTIVE
         count, least = self._ratio_count, settings.LEAST_WEIGHT
         if start // 2 < count <= settings.FEW_RATIOS:
             return np.where(np.arange(count) == start // 2, 1.0, least)

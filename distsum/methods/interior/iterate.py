@@ -25,7 +25,9 @@ class Iterate(NamedTuple):
     s: Array  # Gw + h, updated apart from w so that a tiny slack keeps its digits
     z: Array  # the multipliers of s ∈ K
     complementarity: float  # sᵀz
-    # Σⱼ |dual residual|ⱼ·(how far wⱼ can move): what f could gain from that residual.
+    # Σⱼ |dual residual|ⱼ·min(distance of wⱼ to its nearer bound, max(|wⱼ|, 1)), which estimates
+    # what f could gain from that residual. It understates that for a variable that wants to leave a
+    # bound, so termination also tests `duals.duality_gap`, which takes the residual's sign.
     dual_error: float
     slack_limits: Array  # beyond these the barrier pulls the slacks back (`NewtonSystem`)
     last_step: LastStep = LastStep()

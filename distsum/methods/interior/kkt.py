@@ -1,10 +1,13 @@
 """The KKT system of a lifted problem: its interface, and a sparse implementation.
 
-    [ H + GᵀW⁻²G + ρ   Jᵀ ] [dw]   [dual right-hand side  ]
-    [ J                −δ ] [dy] = [primal right-hand side]
+    [ H + θC + GᵀW⁻²G + damping + ρ   Jᵀ ] [dw]   [dual right-hand side  ]
+    [ J                               −δ ] [dy] = [primal right-hand side]
 
-The static regularisation ρ, δ > 0 makes the matrix quasi-definite, so that it has LDLᵀ factors in
-any order (Vanderbei 1995). One ordering then serves every iteration, and dependent rows do no harm.
+θC is the inertia correction (`newton`), and the damping a proximal term (`line_search`). The static
+regularisations ρ and δ are positive diagonal matrices, but for the unknowns that are eliminated
+beforehand. Where the Hessian is convex they make the matrix quasi-definite, so that it has LDLᵀ
+factors in any order (Vanderbei 1995). One ordering then serves every iteration, and dependent rows
+do no harm. Where it is not, a pivot may vanish, which counts as wrong inertia or as a breakdown.
 Iterative refinement against the matrix without ρ and δ removes their effect on the solution.
 """
 
@@ -18,7 +21,7 @@ import scipy.sparse
 
 from distsum.core.types import Array
 from distsum.inputs.sparse import with_entries
-from distsum.linalg.condensed import DENSE, Condensed, Stage, compact
+from distsum.linalg.condensed import DENSE, Condensed, Elimination, compact
 from distsum.linalg.factors import Pivoting
 from distsum.linalg.ldl import Solve, factoriser
 from distsum.linalg.refinement import SLOWEST_REFINEMENT, accelerated, refined
@@ -107,7 +110,7 @@ class SparseKKT:
             self._lay_out(number)
             check_interrupt()
         self._E_squared = with_entries(problem.E, problem.E.data**2)
-        stages = [Stage(number[own], rows + count) for own, rows in _eliminations(lifting)]
+        stages = [Elimination(number[own], rows + count) for own, rows in _eliminations(lifting)]
         self._eliminated = np.concatenate([np.empty(0, np.intp), *(stage.rows for stage in stages)])
         self._factors = (
             Condensed(self._matrix, stages, team, control.must_stop)

@@ -2,12 +2,14 @@
 
 There is no merit function and no filter. After the lifting, the Newton model is exact but for the
 barrier, the ratios and the convex terms of the inequalities. So a step α is accepted if each of
-those stays near its quadratic model:
+those stays near its quadratic model, much as in a trust-region ratio test:
 
     actual change − predicted change ≤ η·α·(1 − α/2)·dwᵀ(H + GᵀW⁻²G)dw
 
-The right side is η times the decrease that the model promises. At a feasible point this is Armijo's
-condition on the barrier function; using it at infeasible points too is our own heuristic.
+The right side is η times the decrease that the model promises. The barrier is tested first, and
+then the Lagrangian, each with that whole allowance. Last, no nonlinear inequality may rise above
+its tangent by more than the size of its terms. These tests are our own heuristic. They do not
+guarantee descent, so `termination` watches for a stall.
 """
 
 import numpy as np
@@ -92,4 +94,4 @@ def _backtrack_on_functions(
 
 def _allowance(step: float, curvature: float) -> float:
     """Return the right side of the acceptance test in this module's docstring."""
-    return settings.ARMIJO * step * (1 - step / 2) * curvature
+    return settings.MODEL_ERROR_SHARE * step * (1 - step / 2) * curvature

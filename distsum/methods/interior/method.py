@@ -18,10 +18,10 @@ from distsum.methods.interior.state import (
     Dinkelbach,
     Divergence,
     Goal,
+    Mode,
     Phase,
     Progress,
     SolverState,
-    Stage,
     Status,
 )
 from distsum.methods.multistart import AGREEING_STARTS, UNMET, Claim, MultiStart, Report
@@ -61,7 +61,7 @@ _LAST_STEP = Fields(
     pivoted="pivoted",
     inflated_y="inflated_y",
 )
-_STAGE = Fields(
+_MODE = Fields(
     start="start", goal="goal", phase="phase", status="status", steps="steps", switches="switches"
 )
 _ASSESSMENT = Fields(
@@ -122,10 +122,10 @@ class InteriorSolver:
             ("iter", 5, "d"),
             ("objective", 15, ".7e"),
             ("inf_pr", 8, ".1e"),
-            ("inf_du", 8, ".1e"),
+            ("dual_err", 8, ".1e"),
             ("mu", 8, ".1e"),
             ("step", 8, ".1e"),
-            ("reg", 8, ".1e"),
+            ("theta", 8, ".1e"),
             ("phase", 12, "s"),
         )
 
@@ -137,26 +137,26 @@ class InteriorSolver:
 
     def report(self, state: SolverState) -> Report:
         assessment, ended = state.assessment, self._solver.has_ended(state)
-        claim = _CLAIMS[state.stage.goal] if assessment.acceptable else Claim.NONE
+        claim = _CLAIMS[state.mode.goal] if assessment.acceptable else Claim.NONE
         if ended:
-            claim = _FINAL_CLAIMS.get(state.stage.status, claim)
+            claim = _FINAL_CLAIMS.get(state.mode.status, claim)
         x, step = self._solver.evaluator.x(state.iterate.w), state.iterate.last_step.length
         feasible = assessment.feasible and assessment.found_feasible
         return Report(x, assessment.fun, step, assessment.unit, feasible, ended, claim)
 
     def improves(self, new: SolverState, old: SolverState) -> bool:
-        if new.stage.goal is not old.stage.goal:
+        if new.mode.goal is not old.mode.goal:
             return True
         after, before = new.assessment, old.assessment
         tie = settings.TARGET_ERROR * self._tol * max(abs(before.fun), before.unit)
-        if new.stage.start == old.stage.start:
+        if new.mode.start == old.mode.start:
             return after.certified_error <= before.certified_error or after.fun < before.fun - tie
         # Of two ends that are equally good, one that is attained says more than a limit on a ray.
         handicap = bool(new.divergence.ray.size) - bool(old.divergence.ray.size)
         return after.fun + tie * handicap < before.fun
 
     def certificate(self, solution: SolverState) -> Certificate:
-        status, divergence = solution.stage.status, solution.divergence
+        status, divergence = solution.mode.status, solution.divergence
         if status not in _FINAL_CLAIMS:
             return self._solver.formulation_of(solution).certificate(solution)
         ray, pole = unless_empty(divergence.ray), unless_empty(divergence.pole)
@@ -177,14 +177,14 @@ class InteriorSolver:
         return state
 
     def advice(self, state: SolverState) -> str:
-        return _ADVICE[state.stage.goal]
+        return _ADVICE[state.mode.goal]
 
     def save(self, state: SolverState) -> State:
         return {
             "iteration": np.asarray(self._iteration),
             **_ITERATE.save(state.iterate),
             **_LAST_STEP.save(state.iterate.last_step),
-            **_STAGE.save(state.stage),
+            **_MODE.save(state.mode),
             **_ASSESSMENT.save(state.assessment),
             **_PROGRESS.save(state.progress),
             **_DIVERGENCE.save(state.divergence),
@@ -195,17 +195,17 @@ class InteriorSolver:
     def load(self, saved: State) -> SolverState:
         self._iteration = int(saved["iteration"])
         iterate = Iterate(**_ITERATE.load(saved), last_step=LastStep(**_LAST_STEP.load(saved)))
-        stage = Stage(**_STAGE.load(saved))
-        goal, phase, status = Goal(stage.goal), Phase(stage.phase), Status(stage.status)
+        mode = Mode(**_MODE.load(saved))
+        goal, phase, status = Goal(mode.goal), Phase(mode.phase), Status(mode.status)
         level = Level(**_LEVEL.load(saved)) if goal is Goal.MINIMAX else None
         dinkelbach = Dinkelbach(**_DINKELBACH.load(saved))
         formulation = self._solver.formulation(goal, dinkelbach.working_set)
         formulation.activate(level)
-        weights = formulation.sampler.ratio_weights(stage.start, phase)
+        weights = formulation.sampler.ratio_weights(mode.start, phase)
         return SolverState(
             iterate,
             formulation.problem.evaluate(iterate.w.copy(), weights),
-            stage._replace(goal=goal, phase=phase, status=status),
+            mode._replace(goal=goal, phase=phase, status=status),
             Assessment(**_ASSESSMENT.load(saved)),
             Progress(**_PROGRESS.load(saved)),
             Divergence(**_DIVERGENCE.load(saved)),
@@ -217,8 +217,8 @@ class InteriorSolver:
         """Count the iteration, and print its row under --verbose. The state holds every figure."""
         self._iteration += 1
         if is_verbose():
-            iterate, last, stage = state.iterate, state.iterate.last_step, state.stage
-            in_phase_1 = stage.goal is Goal.PHASE_1 and stage.phase is Phase.REGULAR
+            iterate, last, mode = state.iterate, state.iterate.last_step, state.mode
+            in_phase_1 = mode.goal is Goal.PHASE_1 and mode.phase is Phase.REGULAR
             self._table.row(
                 self._iteration,
                 self._sign * state.assessment.fun,
@@ -227,7 +227,7 @@ class InteriorSolver:
                 iterate.complementarity / max(len(iterate.slack_limits), 1),
                 last.length or None,
                 last.convexification if last.convexified else None,
-                "phase 1" if in_phase_1 else stage.phase.name.lower(),
+                "phase 1" if in_phase_1 else mode.phase.name.lower(),
             )
         return state
 

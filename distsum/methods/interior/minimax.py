@@ -20,7 +20,7 @@ from distsum.methods.interior import duals, settings
 from distsum.methods.interior.base import Formulation
 from distsum.methods.interior.dinkelbach import Level, LevelRows
 from distsum.methods.interior.divergence import ray_if_far_out
-from distsum.methods.interior.feasibility import Evaluator, meets_rows
+from distsum.methods.interior.feasibility import Evaluator, in_region
 from distsum.methods.interior.formulation import groups
 from distsum.methods.interior.formulation.lifting import Lifting
 from distsum.methods.interior.formulation.problem import Values
@@ -142,7 +142,7 @@ class MinimaxFormulation(Formulation):
         excess = state.values.objective - old.value
         if state.dinkelbach.rounds:  # the level is fixed, until its problem is roughly solved
             solved = iterate.error < settings.ROUND_TOLERANCE * max(-excess, self.target(state))
-            return self.give_up(state, "the last round is solved") if solved else state
+            return self.conclude(state, "the last round is solved") if solved else state
         if 0 < iterate.last_step.length < settings.SHORT_STEP and excess > 0:
             return state  # so that the iterates can centre themselves
         t = rows.epigraph_value(iterate, state.values, old)
@@ -162,15 +162,15 @@ class MinimaxFormulation(Formulation):
         if not dinkelbach.best_x.size:
             return state
         if iterate.error > settings.ASTRAY * state.progress.least_error and not dinkelbach.rounds:
-            return self.give_up(state, "moving the level has made the error grow")
+            return self.conclude(state, "moving the level has made the error grow")
         if iterate.complementarity < settings.FINEST_TOLERANCE * self._allowed_gap(state):
-            return self.give_up(state, "μ has vanished without a proof")
+            return self.conclude(state, "μ has vanished without a proof")
         return state
 
     # How a solve ends.
 
-    def give_up(self, state: SolverState, reason: str) -> SolverState:
-        """Try a larger working set, and then a round, before giving up."""
+    def conclude(self, state: SolverState, reason: str) -> SolverState:
+        """Go on with a larger working set or with a further round if possible, or else end."""
         if state.assessment.found_feasible:
             state = self.check_working_set(state, ending=True)
             if not state.is_running:
@@ -181,7 +181,7 @@ class MinimaxFormulation(Formulation):
         if dinkelbach.best_x.size and failures < 2 and dinkelbach.rounds < settings.MAX_ROUNDS:
             explain("interior: round %d at a fixed level, since %s", dinkelbach.rounds + 1, reason)
             return self._next_round(state, failures)
-        return super().give_up(state, reason)
+        return super().conclude(state, reason)
 
     def check_pole(self, state: SolverState) -> SolverState:
         """Look for a pole of all the components: at a corner of the bounds, or else nearby."""
@@ -247,7 +247,7 @@ class MinimaxFormulation(Formulation):
             for part in parts
             for term in part.terms
         )
-        if presolved.team.any(not vanish)[0] or not meets_rows(lifting, lifting.lifted(x)):
+        if presolved.team.any(not vanish)[0] or not in_region(lifting, lifting.lifted(x)):
             return None
         return x if self.evaluator.meets_constraints(x) else None
 
@@ -261,11 +261,11 @@ class MinimaxFormulation(Formulation):
 
     def with_objective(self, state: SolverState, phase: Phase) -> SolverState:
         w = without_slacks(self.lifting, state.iterate.w, 1.0)
-        return self.state_at(w, 1.0, state.stage.start, phase)
+        return self.state_at(w, 1.0, state.mode.start, phase)
 
     def _next_round(self, state: SolverState, failures: int) -> SolverState:
         """Start from the best point, or from the first guess if that is far out or has failed."""
-        old, start, unit = state.dinkelbach, state.stage.start, state.assessment.unit
+        old, start, unit = state.dinkelbach, state.mode.start, state.assessment.unit
         x, freedom = self.lifting.x(old.best_x), settings.WARM_START
         far = self.lifting.x_norm(old.best_x) > state.divergence.far
         if far or failures:

@@ -3,11 +3,17 @@
 With the Nesterov–Todd scaling W, the linearised complementarity condition reads
 z + dz = t − W⁻²ds, where t = μ·s⁻¹ less any corrections. Eliminating ds = G·dw and dz leaves
 
-    [ H + GᵀW⁻²G   Jᵀ ] [dw]   [ Gᵀt − ∇f − Jᵀy ]
-    [ J            0  ] [dy] = [ −c(w)          ]
+    [ H + GᵀW⁻²G   Jᵀ ] [dw]   [ Gᵀ(t − μp) − ∇f − Jᵀy ]
+    [ J            0  ] [dy] = [ −c(w)                 ]
 
-where H is the Hessian of the Lagrangian. The predictor and the correctors differ only in t, so one
-factorisation serves them all.
+where H is the Hessian of the Lagrangian. The predictor and the correctors differ only in t and μ,
+so one factorisation serves them all.
+
+The barrier −μ·Σ log s has no minimum along a ray on which a ratio is flat. The one used here is
+−μ·Σ log s + 2μ·Σ log(s + limit), which makes infinity one more bound, and p = 2/(s + limit) is the
+slope of its second part. That part enters only the right-hand side: the matrix omits its curvature,
+and the line search its value. It plays the part of the linear damping of Wächter and Biegler
+(2006).
 """
 
 import math
@@ -71,9 +77,7 @@ class NewtonSystem:
         significant = np.abs(values.residual) > settings.ROUNDING
         self.primal_rhs = np.where(significant, -values.residual, 0.0)
 
-        # The barrier −log s has no minimum along a ray on which a ratio is flat. So each slack also
-        # has the term 2·log(s + limit), which makes infinity one more bound; this is its slope. It
-        # plays the part of the linear damping of Wächter and Biegler (2006).
+        # The p of this module's docstring.
         self._pull_back = 2 / (iterate.s[problem.cones.leading] + iterate.slack_limits)
         if centring_weights is not None:
             self._pull_back *= centring_weights[problem.cones.leading]
@@ -93,28 +97,37 @@ class NewtonSystem:
         """Factor the KKT matrix, with H + θ·C in place of H if its inertia is wrong.
 
         This is the inertia correction of Wächter and Biegler (2006, algorithm IC), with the
-        convexifier C of `LiftedProblem.hessian` in place of the identity. θ is 0 if that will do.
-        Otherwise it starts below its last value and grows, at most to 1, where H + C is convex.
+        convexifier C of `LiftedProblem.hessian` in place of the identity. θ is tried at 0, then at
+        a quarter of its last value, and then grows sixfold until the inertia is right. At θ = 1 the
+        Hessian is convex, so that is taken unchecked. After a short step that needed a correction,
+        the trials begin at six times the last θ.
         """
         last, reduce = self.iterate.last_step, self.problem.reduce
-        exact, convexifier = self.problem.hessian(
+        lagrangian, convexifier = self.problem.hessian(
             self.values, self.iterate.y, convexify=regularisation.correct_inertia
         )
-        barrier, convex = self._scaling.hessian(), not reduce.any(convexifier)
+        barrier, no_convexifier = self._scaling.hessian(), not reduce.any(convexifier)
         # A θ that was barely enough gives a long direction, of which little can be taken.
-        barely = last.convexified and last.length < settings.BARELY_CONVEX and not convex
+        barely = (
+            last.convexified
+            and last.length < settings.SHORT_STEP_AFTER_CORRECTION
+            and not no_convexifier
+        )
         theta = min(settings.CONVEXIFY_GROWTH * last.convexification, 1.0) if barely else 0.0
         while True:
-            self._theta, self.hessian = theta, exact + theta * convexifier if theta else exact
+            self._theta, self.hessian = (
+                theta,
+                lagrangian + theta * convexifier if theta else lagrangian,
+            )
             hessians, jacobian = np.concatenate([self.hessian, barrier]), self.values.jacobian
             self._kkt.factor(hessians, jacobian, self.scales, last.damping, regularisation.boost)
-            if convex or theta == 1 or self._kkt.has_correct_inertia():
+            if no_convexifier or theta == 1 or self._kkt.has_correct_inertia():
                 return
             first = max(settings.CONVEXIFY_DECAY * last.convexification, settings.LEAST_CONVEXIFY)
             theta = min(settings.CONVEXIFY_GROWTH * theta, 1.0) if theta else first
 
     def has_positive_curvature(self, direction: Direction) -> bool:
-        """Return whether dwᵀ(H + GᵀW⁻²G)dw > 0: the test of Chiang and Zavala (2016)."""
+        """Return whether dwᵀ(H + GᵀW⁻²G)dw > 0, a weak form of Chiang and Zavala's (2016) test."""
         return self.problem.curvature(self.hessian, direction.w) + direction.barrier_curvature > 0
 
     def predictor(self) -> Direction:
@@ -127,9 +140,10 @@ class NewtonSystem:
         return self._solve(zeros, 0.0, self._predictor_accuracy)
 
     def corrector(self, predictor: Direction, mu: float, centring_only: bool) -> Direction:
-        """Return the direction to take: Mehrotra's (1992), with t = μ·s⁻¹ − s⁻¹∘ds∘dz.
+        """Return the direction to take: Mehrotra's (1992), with t = μ·s⁻¹ less a second-order term.
 
-        ds and dz are the predictor's. With `centring_only` that second-order term is left out.
+        With the predictor's ds and dz, that term is ds·dz/s for a bound. For a cone it is W⁻¹u,
+        where (Wz)∘u = (W⁻¹ds)∘(W·dz). With `centring_only` it is left out.
         """
         if not self._cones.degree:  # there is no complementarity condition
             return predictor
@@ -241,7 +255,9 @@ class NewtonSystem:
         # solves can let the dual error outgrow the complementarity.
         outgrown = iterate.dual_error > iterate.complementarity and iterate.last_step.length > 0
         refine = self._accuracy <= settings.REFINED_PREDICTOR or (problem.is_linear and outgrown)
-        self._predictor_accuracy = settings.PREDICTOR_SLACK * self._accuracy if refine else math.inf
+        self._predictor_accuracy = (
+            settings.PREDICTOR_LOOSENESS * self._accuracy if refine else math.inf
+        )
 
         rows = problem.row_magnitudes(self.values, capped_sizes(iterate.w) + settings.NEGLIGIBLE)
         # What a solve leaves of a row, times its multiplier, must stay well below sᵀz.

@@ -1,7 +1,9 @@
 """What is done when the iterates do not become feasible.
 
-*Feasibility restoration* drops the objective and starts afresh. The same Newton steps then head for
-the analytic centre of the constraints, or their multipliers grow along a Farkas certificate.
+*Feasibility restoration* drops the objective and starts afresh from the initial guess. The same
+Newton steps then head for the analytic centre of the constraints, or their multipliers grow along a
+Farkas certificate. Unlike IPOPT's restoration phase, it discards the iterate, minimises no measure
+of the violation, and is entered only before the first feasible point, never by the line search.
 
 *Phase 1* minimises the largest violation of the nonlinear inequalities (Boyd and Vandenberghe 2004,
 section 11.4). It ends at a feasible point, or at a positive minimum, which proves that there is
@@ -17,7 +19,7 @@ from distsum.certificates.infeasibility import sharpened
 from distsum.core.types import Array
 from distsum.methods.interior import duals, settings
 from distsum.methods.interior.base import Formulation, announce
-from distsum.methods.interior.feasibility import Evaluator, meets_rows
+from distsum.methods.interior.feasibility import Evaluator, in_region
 from distsum.methods.interior.formulation import groups
 from distsum.methods.interior.formulation.lifting import Lifting
 from distsum.methods.interior.state import Goal, Phase, SolverState, Status
@@ -32,8 +34,8 @@ def enter_if_stuck(formulation: Formulation, state: SolverState) -> SolverState:
     stuck = progress.patience <= 0 or progress.stuck >= settings.RESTORATION_AFTER
     if not stuck or state.assessment.found_feasible or not state.has_objective:
         return state
-    if formulation.lifting.has_constraints and not state.stage.switches:
-        return state.with_status(Status.STALLED)  # and the solver goes on with phase 1
+    if formulation.lifting.has_constraints and not state.mode.switches:
+        return state.with_status(Status.NEEDS_PHASE_1)
     reason = "the primal residual has stopped falling"
     return enter(formulation, state, settings.RESTORATION_FREEDOM, reason)
 
@@ -42,10 +44,11 @@ def enter(formulation: Formulation, state: SolverState, freedom: float, reason: 
     """Return the first state of a restoration, from the problem's own initial guess."""
     announce(Phase.RESTORATION, reason)
     guess = formulation.presolved.space.guess
-    return formulation.restart(guess, freedom, state.stage.start, Phase.RESTORATION)
+    return formulation.restart(guess, freedom, state.mode.start, Phase.RESTORATION)
 
 
-def leave_if_feasible(formulation: Formulation, state: SolverState) -> SolverState:
+def leave_if_ready(formulation: Formulation, state: SolverState) -> SolverState:
+    """Restore the objective: after APPROACH once c(w) is small, after RESTORATION once x ∈ X."""
     return formulation.with_objective_if_ready(state)
 
 
@@ -64,19 +67,19 @@ def detect_infeasibility(formulation: Formulation, state: SolverState) -> Solver
     lifting, iterate, progress = formulation.lifting, state.iterate, state.progress
     of_region = state.values.residual[: lifting.inequality_rows.start]
     residual, step = float(formulation.reduce.norm_inf(of_region)), iterate.last_step.length
-    if residual <= progress.halved_residual / 2 or meets_rows(lifting, iterate.w):
+    if residual <= progress.halved_residual / 2 or in_region(lifting, iterate.w):
         return state.with_progress(halved_residual=residual, stuck=0)
     # The first steps from a poor start are as short, but grow.
-    jammed = step < settings.JAMMED_STEP and state.stage.steps > settings.PROOF_AFTER
+    jammed = step < settings.JAMMED_STEP and state.mode.steps > settings.PROOF_AFTER
     stuck = progress.stuck + (settings.JAMMED_COST if jammed else 1)
     multipliers = duals.farkas_multipliers(lifting, iterate, state.values)
     if is_proof(lifting.region, multipliers):
-        return state.with_status(Status.INFEASIBLE)
+        return state.with_status(Status.SUSPECTED_INFEASIBLE)
     if progress.stuck < settings.PROOF_AFTER <= stuck:
         with formulation.presolved.team.together():
             refined = exact_proof(lifting.region, lifting.scale, multipliers)
         if refined is not None:
-            return state.with_status(Status.INFEASIBLE)
+            return state.with_status(Status.SUSPECTED_INFEASIBLE)
     return state.with_progress(stuck=stuck)
 
 
@@ -106,7 +109,7 @@ class InfeasibilityProver:
 
 
 class Phase1Formulation(Formulation):
-    """Minimising the excess of a feasibility problem, or of another's nonlinear constraints."""
+    """Minimising the largest violation (the excess) of a system, or of nonlinear constraints."""
 
     goal = Goal.PHASE_1
 
@@ -121,7 +124,7 @@ class Phase1Formulation(Formulation):
         state = super().assess(state)
         if state.assessment.found_feasible or self.presolved.feasibility:
             return state
-        return state.with_assessment(found_feasible=meets_rows(self.lifting, state.iterate.w))
+        return state.with_assessment(found_feasible=in_region(self.lifting, state.iterate.w))
 
     def with_objective_if_ready(self, state: SolverState) -> SolverState:
         if state.assessment.found_feasible and not self.presolved.feasibility:

@@ -1,6 +1,6 @@
 """The parameters of the interior-point method. None has a unit: all sizes come from the iterate.
 
-tests/methods/interior/test_safeguards.py has a problem that needs it for most safeguards. Several
+For most safeguards, tests/methods/interior/test_safeguards.py has a problem that needs it. Several
 that act far out along a ray are needed only on larger polyhedra, such as Netlib's 25fv47.
 """
 
@@ -10,9 +10,8 @@ from distsum.core import tolerances
 
 # Scales
 NEGLIGIBLE = 1e-3  # of its typical size: the least size that a variable or a value is taken to have
-FAR = (
-    100.0  # times the initial size of x: further out the barrier pulls back, and x may be on a ray
-)
+# Beyond this many times the initial size of x, the barrier pulls back and x may be on a ray.
+FAR = 100.0
 ROUNDING = 3 * tolerances.ROUNDING  # of a lifted value, which passes through up to three sums
 
 # Tolerances. Those of feasibility are fractions of the audit's, which must accept the answer.
@@ -21,10 +20,7 @@ ZERO_ROW_TOLERANCE = tolerances.CANCELLATION / 5  # of its norm, for a row whose
 ABSOLUTE_TOLERANCE = 0.3 * tolerances.ABSOLUTE_FEASIBILITY
 NONLINEAR_TOLERANCE = tolerances.NONLINEAR_FEASIBILITY / 10
 DUAL_TOLERANCE = tolerances.DUAL_FEASIBILITY / 5
-SIZE_CAP = (
-    1e3,
-    1e-5,
-)  # in a row's terms, |w| counts as at most the first plus the second times |w|
+SIZE_CAP = 1e3, 1e-5  # in a row's terms, |w| counts as min(|w|, 1e3 + 1e-5·|w|)
 
 # Termination
 TARGET_ERROR = 0.2  # of tol: the error at which a solve stops
@@ -34,7 +30,7 @@ FINEST_TOLERANCE = 1e-12  # the least tol that is worked to
 LEAST_VALUE = 1e-2  # of the initial size of f, or of 1: below this the target is absolute
 PHASE_1_MARGIN = 0.05  # of the excess: the sᵀz below which the excess is taken to stay positive
 PATIENCE = 40  # iterations within which an error must fall
-PROGRESS = 0.8  # to this share of its record
+PROGRESS = 0.8  # an error has fallen if it is below this share of its least value so far
 MAX_ITERATIONS = 600  # from one initial point
 
 # The initial point
@@ -57,13 +53,13 @@ REGULARISATION_BOOSTS = (1.0, 1e3)  # multiply ρ and δ in turn, after a breakd
 BREAKDOWN = 10.0  # times the right-hand side: a residual that shows the factors to be useless
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-13, 1e-6  # the range of a solve's relative residual
 ACCURACY_AT_TARGET = 1e-11  # within that range, it is this times sᵀz over the target
-PREDICTOR_SLACK = 1e3  # times that residual will do for the predictor
+PREDICTOR_LOOSENESS = 1e3  # the predictor's solve may leave this many times that residual
 REFINED_PREDICTOR = 1e-10  # while that residual is above this, the predictor is not refined at all
 INFLATED_Y = 1e4  # times all other terms of the dual residual: a Jᵀy that is due to dependent rows
 
 # Inertia correction
 CONVEXIFY_DECAY, CONVEXIFY_GROWTH = 0.25, 6.0  # the factors on the last θ, and on one that failed
-BARELY_CONVEX = 0.2  # after a shorter step, the last θ counts as one that failed
+SHORT_STEP_AFTER_CORRECTION = 0.2  # after a corrected step shorter than this, θ starts higher
 LEAST_CONVEXIFY = 1e-10
 CONVEXIFIER_FLOOR = 0.1  # of the mean ratio: the least κ, for a ratio that passes through 0
 
@@ -79,16 +75,18 @@ TARGET_FLOOR = 0.5  # of the target: the least sᵀz while the dual error is lar
 CENTRING_ONLY = 0.1  # of sᵀz: with a dual floor above this, the second-order term is left out
 SECOND_ORDER_CAP = 0.25  # of sᵀz: the most that the second-order term may add to it
 CENTRALITY_CORRECTORS = 3
-CORRECTOR_AIM = (1.5, 0.15)  # each aims at this multiple of the step, plus this
-CORRECTOR_GAIN = 1.05  # and must lengthen it by this factor
+CORRECTOR_AIM = (1.5, 0.15)  # a centrality corrector aims at the step 1.5·α + 0.15
+CORRECTOR_GAIN = 1.05  # a centrality corrector is kept if it lengthens the step by this factor
 CENTRAL_RANGE = (0.1, 10.0)  # times its target: where they bring each product s∘z
 
 # The step
 FRACTION_TO_BOUNDARY = 0.99
 CONVEX_FRACTION_TO_BOUNDARY = 0.999  # for a convex sum without cones, which recentres at once
-SHORT_STEP, LONG_STEP = 0.1, 0.9  # a step below the first is blocked; above the second, it is free
-JAMMED_STEP, JAMMED_COST = 3e-3, 4  # a step below the first spends this much patience
-ARMIJO = 0.5  # η: the share of the promised decrease by which a function may exceed its model
+SHORT_STEP, LONG_STEP = 0.1, 0.9  # a step with α < 0.1 is blocked, and one with α > 0.9 is free
+JAMMED_STEP, JAMMED_COST = 3e-3, 4  # a step with α < 0.003 counts as 4 iterations without progress
+MODEL_ERROR_SHARE = (
+    0.5  # η: the share of the promised decrease by which a function may exceed its model
+)
 BARRIER_BACKTRACK = 0.7
 MAX_BACKTRACKS = 40
 POOR_MODEL = 0.05  # backtracking to less than this share of a step raises the damping
@@ -115,10 +113,12 @@ class _Shares(NamedTuple):
 
 
 FINAL_LEVEL = _Shares(0.15, 0.5, 0.9)  # of tol: how far below the best value the level ends
-LEAST_LEVEL = 0.1  # as LEAST_VALUE, for that tolerance
-LEVEL_LEAD = 0.5  # times sᵀz: how far the level is kept below t until then
-LEVEL_NONLINEARITY = 0.2  # as a logarithm: by how much ρ may miss its secant over one move
-FAR_LEVEL = 1e4  # times a row's present ratio: the most that its limit ρ is taken to be
+LEAST_LEVEL = 0.1  # of the initial size of f, or of 1: below this that tolerance is absolute
+LEVEL_LEAD = 0.5  # until it is final, the level is kept 0.5·sᵀz below the largest component
+# A move d of the level is halved until the ratios' limits change nearly linearly over it:
+# |log(change over d / (2·change over d/2))| ≤ this.
+LEVEL_NONLINEARITY = 0.2
+FAR_LEVEL = 1e4  # the limit that the level sets for a ratio is at most this times its present value
 EDGE_MARGIN = 0.1  # of the way to the least value of an outer function, which a move leaves
 MANY_COMPONENTS = 200  # from which weighted centring and centrality correctors save time
 CENTRING_POWER = 0.75  # of a row's multiplier, by which its centring weight grows

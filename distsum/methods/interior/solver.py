@@ -1,4 +1,21 @@
-"""The interior-point loop. `Solver.step` is its body, which methods/multistart.py repeats."""
+"""The interior-point loop. `Solver.step` is its body, which methods/multistart.py repeats.
+
+A start solves one formulation at a time (`Goal`), in one phase at a time (`Phase`). It begins with
+PHASE_1 for a feasibility problem, MINIMAX for a minimax or a single ratio, and otherwise SUM. The
+first phase is APPROACH for a sum that is not convex, and otherwise REGULAR or WEIGHTED.
+
+    from                 when                                           to
+    APPROACH             c(w) is below 1% of its terms                  REGULAR or WEIGHTED
+    WEIGHTED             the reweighted sum is roughly minimised        REGULAR
+    REGULAR, WEIGHTED    stuck, and x has never been feasible           RESTORATION
+    RESTORATION          x is feasible                                  REGULAR
+
+    SUM, MINIMAX         stuck or stalled with nonlinear constraints    PHASE_1
+                         that no iterate has met
+    PHASE_1              x meets all the constraints                    the first formulation again
+    MINIMAX              its working set is outgrown                    MINIMAX on a larger one
+    MINIMAX              a single ratio has stalled                     SUM
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -48,19 +65,19 @@ class Solver:
             try:
                 newton.factor(regularisation)  # the KKT matrix, with inertia correction
                 predictor = newton.predictor()  # the affine-scaling direction, for μ = 0
-                barrier = update_barrier(newton, predictor, state.stage.goal)  # the new μ
+                barrier = update_barrier(newton, predictor, state.mode.goal)  # the new μ
                 direction = newton.corrector(predictor, barrier.mu, barrier.centring_only)
             except Breakdown:
                 continue
             if not regularisation.inertia_free or newton.has_positive_curvature(direction):
                 break
         else:
-            return formulation.give_up(state, "the KKT system cannot be solved")
+            return formulation.conclude(state, "the KKT system cannot be solved")
 
         # The fraction-to-the-boundary rule, and then backtracking.
         step = line_search(newton, direction, formulation.fraction_to_boundary(state))
         if step is None:
-            return formulation.give_up(state, "the line search fails")
+            return formulation.conclude(state, "the line search fails")
         state = state.after_step(newton.next_iterate(direction, step, barrier.hold_x), step.values)
 
         # The value and feasibility of the new x, and whether they still improve.
@@ -71,10 +88,10 @@ class Solver:
 
     def _test(self, formulation: Formulation, state: SolverState) -> SolverState:
         """Apply the tests of the present phase in turn, until one ends it or switches it."""
-        phase = state.stage.phase
+        phase = state.mode.phase
         tests: list[Callable[[Any, SolverState], SolverState]]
         if phase in (Phase.APPROACH, Phase.RESTORATION):
-            tests = [restoration.leave_if_feasible]  # → REGULAR or WEIGHTED
+            tests = [restoration.leave_if_ready]  # → REGULAR or WEIGHTED
         elif phase is Phase.WEIGHTED:
             tests = [termination.leave_weighted_phase]  # → REGULAR
         elif isinstance(formulation, MinimaxFormulation):
@@ -84,7 +101,7 @@ class Solver:
         else:
             tests = [termination.check_phase_1]
         for test in (*tests, restoration.enter_if_stuck, termination.check_stall):
-            if state.is_running and state.stage.phase is phase:
+            if state.is_running and state.mode.phase is phase:
                 state = test(formulation, state)
         return state
 
@@ -96,42 +113,42 @@ class Solver:
         if state.is_running:
             if not has_incumbent:
                 self._infeasibility.ask_library_if_stuck(state)
-            following, switches = self.step(state), state.stage.switches
-        elif state.stage.status is Status.OUTGROWN:
-            following, switches = self._with_larger_working_set(state), state.stage.switches
+            following, switches = self.step(state), state.mode.switches
+        elif state.mode.status is Status.OUTGROWN:
+            following, switches = self._with_larger_working_set(state), state.mode.switches
         else:
-            following, switches = self._with_next_goal(state), state.stage.switches + 1
-        if following.stage.switches != switches:  # an initial point begins with none
-            following = following.with_stage(switches=switches)
-        if following.stage.status is Status.INFEASIBLE and not has_incumbent:
+            following, switches = self._with_next_goal(state), state.mode.switches + 1
+        if following.mode.switches != switches:  # an initial point begins with none
+            following = following.with_mode(switches=switches)
+        if following.mode.status is Status.SUSPECTED_INFEASIBLE and not has_incumbent:
             self._infeasibility.raise_if_linear(self.formulation_of(following), following)
         return following
 
     def has_ended(self, state: SolverState) -> bool:
-        going_on = state.stage.status in (Status.RUNNING, Status.OUTGROWN)
+        going_on = state.mode.status in (Status.RUNNING, Status.OUTGROWN)
         return not going_on and self._next_goal(state) is None
 
     def formulation_of(self, state: SolverState) -> Formulation:
         """Return the state's formulation, with the state's level if it is a minimax."""
-        formulation = self.formulation(state.stage.goal, state.dinkelbach.working_set)
+        formulation = self.formulation(state.mode.goal, state.dinkelbach.working_set)
         formulation.activate(state.level)
         return formulation
 
     def _next_goal(self, state: SolverState) -> tuple[Goal, str] | None:
         """Return the formulation to go on with and why, or None if this ending is the answer."""
-        stage, presolved = state.stage, self._presolved
+        mode, presolved = state.mode, self._presolved
         if presolved.feasibility:
             return None
-        if stage.goal is Goal.PHASE_1:
-            feasible = stage.status is Status.FEASIBLE
+        if mode.goal is Goal.PHASE_1:
+            feasible = mode.status is Status.FEASIBLE
             return (self._goal, "phase 1 has found a feasible point") if feasible else None
-        failed = stage.status in (Status.STALLED, Status.INFEASIBLE)
-        never_feasible = not state.assessment.found_feasible and not stage.switches
+        failed = mode.status in (Status.STALLED, Status.SUSPECTED_INFEASIBLE, Status.NEEDS_PHASE_1)
+        never_feasible = not state.assessment.found_feasible and not mode.switches
         if failed and never_feasible and presolved.nonlinear:
             return Goal.PHASE_1, "no iterate has met the nonlinear constraints"
-        single_ratio = stage.goal is Goal.MINIMAX and not presolved.is_minimax
+        single_ratio = mode.goal is Goal.MINIMAX and not presolved.is_minimax
         can_start = state.dinkelbach.best_x.size or not self.evaluator.needs_numerator_sign
-        if stage.status is Status.STALLED and single_ratio and can_start:
+        if mode.status is Status.STALLED and single_ratio and can_start:
             return Goal.SUM, "no level of the ratio could be proved"
         return None
 
@@ -142,14 +159,14 @@ class Solver:
         explain("interior: switch to %s, since %s", goal.name.lower().replace("_", " "), reason)
         if goal is Goal.SUM and self.evaluator.needs_numerator_sign:
             near = self.evaluator.x(state.dinkelbach.best_x)
-        elif state.stage.status is Status.FEASIBLE:
+        elif state.mode.status is Status.FEASIBLE:
             near = self.evaluator.x(state.iterate.w)
-        return self.formulation(goal, self._first_working_set).begin(state.stage.start, near)
+        return self.formulation(goal, self._first_working_set).begin(state.mode.start, near)
 
     def _with_larger_working_set(self, state: SolverState) -> SolverState:
         old = state.dinkelbach
         explain("interior: the working set grows to %d components", len(old.next_working_set))
-        state = self.formulation(Goal.MINIMAX, old.next_working_set).begin(state.stage.start)
+        state = self.formulation(Goal.MINIMAX, old.next_working_set).begin(state.mode.start)
         if old.best_value < state.dinkelbach.best_value:
             return state.with_dinkelbach(best_value=old.best_value, best_x=old.best_x)
         return state

@@ -12,7 +12,7 @@ from distsum.methods.interior.dinkelbach import Level
 from distsum.methods.interior.formulation.problem import Values
 from distsum.methods.interior.iterate import Iterate
 
-EMPTY = np.empty(0)  # stands for an array that is absent
+EMPTY = np.empty(0)  # a ray, pole or point that has not been found, or an empty list of numbers
 
 
 class Goal(IntEnum):
@@ -24,7 +24,7 @@ class Goal(IntEnum):
 
 
 class Phase(IntEnum):
-    """Which objective the formulation has at present."""
+    """Which objective the formulation has at present. `solver` has the table of transitions."""
 
     REGULAR = 0  # its own
     WEIGHTED = 1  # the ratios with other weights, by which the starts of a multistart differ
@@ -40,11 +40,12 @@ class Status(IntEnum):
     STALLED = 2
     UNBOUNDED = 3
     FEASIBLE = 4  # phase 1 has found a point that meets all the inequalities
-    INFEASIBLE = 5  # the rows and balls of X seem to have no common point
+    SUSPECTED_INFEASIBLE = 5  # the solve has ended outside X; the audit decides whether X is empty
     OUTGROWN = 6  # the working set of a minimax must be enlarged
+    NEEDS_PHASE_1 = 7  # the iterates are stuck outside the nonlinear constraints
 
 
-class Stage(NamedTuple):
+class Mode(NamedTuple):
     """Where a start is on its way through the formulations and phases."""
 
     start: int  # its number in the multistart
@@ -58,7 +59,9 @@ class Stage(NamedTuple):
 class Assessment(NamedTuple):
     """What the iterate's x is worth in the presolved problem."""
 
-    unit: float  # the size below which a value counts as zero
+    # Tolerances are relative to |f|, or to this if |f| is smaller: the initial size of f, at most
+    # 1.
+    unit: float
     fun: float = math.inf  # whether or not x is feasible
     primal_residual: float = math.inf  # ‖c(w)‖∞
     feasible: bool = False
@@ -104,7 +107,7 @@ class Dinkelbach(NamedTuple):
 class SolverState(NamedTuple):
     iterate: Iterate
     values: Values  # of the lifted problem at the iterate; recomputed on resuming
-    stage: Stage
+    mode: Mode
     assessment: Assessment
     progress: Progress
     divergence: Divergence
@@ -113,21 +116,21 @@ class SolverState(NamedTuple):
 
     @property
     def is_running(self) -> bool:
-        return self.stage.status is Status.RUNNING
+        return self.mode.status is Status.RUNNING
 
     @property
     def has_objective(self) -> bool:
-        return self.stage.phase in (Phase.REGULAR, Phase.WEIGHTED)
+        return self.mode.phase in (Phase.REGULAR, Phase.WEIGHTED)
 
     def after_step(self, iterate: Iterate, values: Values) -> "SolverState":
-        stage = self.stage._replace(steps=self.stage.steps + 1)
-        return self._replace(iterate=iterate, values=values, stage=stage)
+        mode = self.mode._replace(steps=self.mode.steps + 1)
+        return self._replace(iterate=iterate, values=values, mode=mode)
 
     def with_status(self, status: Status) -> "SolverState":
-        return self if status is self.stage.status else self.with_stage(status=status)
+        return self if status is self.mode.status else self.with_mode(status=status)
 
-    def with_stage(self, **changes: Any) -> "SolverState":
-        return self._replace(stage=self.stage._replace(**changes))
+    def with_mode(self, **changes: Any) -> "SolverState":
+        return self._replace(mode=self.mode._replace(**changes))
 
     def with_assessment(self, **changes: Any) -> "SolverState":
         return self._replace(assessment=self.assessment._replace(**changes))

@@ -15,7 +15,7 @@ from distsum.interface.log import IterationTable
 from distsum.methods import interior
 from distsum.methods.interior import base
 
-HEADINGS = ["iter", "objective", "inf_pr", "inf_du", "mu", "step", "reg", "phase"]
+HEADINGS = ["iter", "objective", "inf_pr", "dual_err", "mu", "step", "theta", "phase"]
 
 
 def logged(solve, caplog, problem):
@@ -39,14 +39,14 @@ def test_the_table_has_a_row_for_each_iteration_in_the_users_sense(solve, caplog
     assert result.fun > 0  # it is a maximum, which the method negates
     assert first["step"] == "-" and 0 < float(last["step"]) <= 1
     assert float(last["mu"]) < 1e-4 * float(first["mu"])
-    assert float(last["inf_pr"]) < 1e-8 and float(last["inf_du"]) < 1e-6 * result.fun
+    assert float(last["inf_pr"]) < 1e-8 and float(last["dual_err"]) < 1e-6 * result.fun
     assert (first["phase"], last["phase"]) == ("approach", "regular")
     assert "interior: regular phase, since the rows are nearly met" in remarks
 
 
 def test_inertia_correction_shows_in_the_table(solve, caplog):
     _, rows, _ = logged(solve, caplog, sparse_problems.plants(8).problem())
-    assert any(row["reg"] != "-" and 0 < float(row["reg"]) <= 1 for row in rows)
+    assert any(row["theta"] != "-" and 0 < float(row["theta"]) <= 1 for row in rows)
 
 
 def test_phase_1_is_announced_with_its_reason(solve, caplog):
