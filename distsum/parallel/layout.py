@@ -25,17 +25,30 @@ class Layout:
 
     `edges` holds the first component of each leaf, and `block_edges` that of each rank's block.
     Both end with m. Ranks beyond the number of leaves own nothing.
+
+    The leaves have equal lengths, unless `shares` gives the edges of K ranges of equal work. Each
+    range then gets a K-th of the leaves, and so is one block on K ranks.
     """
 
-    def __init__(self, team: Team, m: int, leaves: int) -> None:
+    def __init__(self, team: Team, m: int, leaves: int, shares: Array | None = None) -> None:
         self.team, self.m = team, m
         self.leaves = max(1, min(m, leaves, MOST_LEAVES))
         self.edges = np.arange(self.leaves + 1, dtype=np.int64) * m // self.leaves
+        if shares is not None and len(shares) - 1 <= self.leaves:
+            self.edges = self._edges_within(shares)
         self._first_leaf = self._first_leaves(team.size)
         self.block_edges = self.edges[self._first_leaf]
         self.first_leaf, self.end_leaf = self._first_leaf[team.rank : team.rank + 2].tolist()
         self.first, self.end = self.block_edges[team.rank : team.rank + 2].tolist()
         self._subtrees: dict[tuple[int, int], list[Subtree]] = {}
+
+    def _edges_within(self, shares: Array) -> Array:
+        """Return leaves that divide each share evenly. A share with too few components grows."""
+        numbers = np.arange(self.leaves + 1)
+        edges = np.interp(numbers, self._first_leaves(len(shares) - 1), shares).astype(np.int64)
+        # No leaf may be empty, so the excess of an edge over its number must never fall.
+        excess = np.maximum.accumulate(edges - numbers)
+        return numbers + np.minimum(excess, self.m - self.leaves)
 
     def _first_leaves(self, ranks: int) -> Array:
         # Rounding up gives rank 0 a block, however few components there are.
