@@ -17,6 +17,9 @@ CANCELLATION: Final = 1e-11  # of the solution of an LP or a projection; less th
 # Primal feasibility, in the audit.
 PRIMAL_FEASIBILITY: Final = 4e-9  # of a linear row or a ball
 NONLINEAR_FEASIBILITY: Final = 2e-7  # of a nonlinear constraint
+# Of a constraint as written. It has passed as a row or as a nonlinear constraint already, so this
+# only has to catch what those hide, and leaves room for their own tolerances.
+WRITTEN_FEASIBILITY: Final = 5 * NONLINEAR_FEASIBILITY
 # A row whose variables are all near 0 has no terms to speak of. It may be violated by CANCELLATION
 # times its size at the largest variable, but never by more than this absolute amount.
 ABSOLUTE_FEASIBILITY: Final = 1e-8

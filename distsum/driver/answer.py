@@ -14,7 +14,7 @@ from distsum.driver.shadow_prices import shadow_prices
 from distsum.inputs.arrays import whole
 from distsum.interface.result import Details, Result
 from distsum.methods.base import Outcome
-from distsum.model.evaluation import group_values
+from distsum.model.evaluation import values_up_to_edges
 from distsum.model.group import Group
 from distsum.model.labels import labels_of
 from distsum.model.problem import Problem
@@ -134,7 +134,7 @@ def _with_constraints(details: Details, problem: Problem, x: Array) -> Details:
     values = {kind: own for kind, own in values.items() if len(own)}
     if groups := problem._inequalities:
         limits["inequalities"], lower = _levels(groups)
-        values["inequalities"] = np.concatenate([group_values(group, x) for group in groups])
+        values["inequalities"] = np.concatenate([values_up_to_edges(group, x) for group in groups])
         bounded = np.concatenate([_bounded_variables(group) for group in groups])
         details = details._replace(lower=lower, labels=labels_of(groups), bounded=bounded)
     return details._replace(limits=limits, values=values)

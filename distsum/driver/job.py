@@ -22,13 +22,13 @@ from distsum.driver.stages import expect_kernels
 from distsum.interface.options import Options, check_combination
 from distsum.interface.result import STAGES, Progress, Result
 from distsum.methods.base import Outcome, Plan
-from distsum.methods.fit import with_signs
 from distsum.methods.state import State
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
 from distsum.prepare import constraints
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.fingerprint import fingerprint
+from distsum.prepare.presolved import PresolvedProblem
 from distsum.prepare.sparsify import sparsified
 from distsum.process.control import Control, Stopped, now
 from distsum.runs.access import Checkpoint, RunWriter
@@ -40,6 +40,7 @@ _ASSURED = 0.5  # seconds of a time limit that compiling cannot take, so that a 
 _SLICE = 0.1  # seconds between two chances to stop
 _CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
 _SPARSIFIED = "thinned"  # the checkpoint's key for a run on sparsified matrices
+_LOST_DOMAINS = "domains"  # and for one with rows for the domains of linear inequalities
 _AFTER_ERROR = "This is the last checkpoint before it; put that right and use --resume."
 STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
 _LATE_EARLY = "The time limit came during the set-up; no work was lost. Raise --time-limit."
@@ -132,10 +133,7 @@ class Job:
         control.assure(min(control.time_limit, _ASSURED))
         try:
             with located(problem._source), control.in_one_piece("setting up"):
-                self._original = with_signs(
-                    constraints.original_problem(problem, block, control), control
-                )
-                runner = Runner(self._original, x0, plan, control, saved)
+                runner = self._runner(block, x0, plan, saved)
         except Stopped:
             return self.stopped_early(problem)
         try:
@@ -146,6 +144,33 @@ class Job:
                 if self._writer is not None and not isinstance(error.__cause__, KeyboardInterrupt):
                     self._writer.mark_ended(f"Ended by an error: {error}. {_AFTER_ERROR}")
             raise
+
+    def _runner(
+        self, block: ComponentBlock, x0: Array | None, plan: Plan, saved: resume.Saved | None
+    ) -> Runner:
+        """Reduce the constraints, and begin or resume the first stage."""
+        control, checkpoint = self._control, self._checkpoint
+        # The state of the paper's methods fits only the rows that it was saved with.
+        without = checkpoint is not None and _LOST_DOMAINS not in checkpoint.state
+        lost_domains = not (without and plan.options.method in PAPER)
+        self._original = original = constraints.original_problem(
+            self._problem, block, control, _solve_convex, lost_domains=lost_domains
+        )
+        if original.has_lost_domains:
+            self._fixed[_LOST_DOMAINS] = np.array(True)
+        try:
+            return Runner(original, x0, plan, control, saved)
+        except InputError as refusal:
+            replicable = block.entries <= _CHEAP_ENTRIES and not block.custom
+            if not original.feasibility or not replicable or original.region.customs:
+                raise
+            try:  # one inequality may give the denominator of another its sign
+                self._original = constraints.with_signs_from_components(
+                    original, control, _solve_convex
+                )
+                return Runner(self._original, x0, plan, control, saved)
+            except InputError:
+                raise refusal from None
 
     def _distributed(self, problem: Problem) -> tuple[Problem, ComponentBlock]:
         """Return the problem with its mostly zero matrices made sparse, and this rank's block."""
@@ -309,3 +334,10 @@ class Job:
             self.unsaved = replace(result, out=None) if runner.done else None
             raise
         return result
+
+
+def _solve_convex(presolved: PresolvedProblem, tol: float) -> Outcome:
+    """Solve a problem that proves a sign. Most runs have none, and need not import `interior`."""
+    from distsum.methods.interior.method import solve_once
+
+    return solve_once(presolved, tol)

@@ -15,12 +15,13 @@ from distsum.certificates.empty_region import find_proof, mended
 from distsum.certificates.farkas import exact_proof
 from distsum.certificates.recession import unboundedness_candidates
 from distsum.core.errors import InputError
+from distsum.core.tolerances import PRIMAL_FEASIBILITY
 from distsum.core.types import Array
 from distsum.driver import policy, stages
 from distsum.driver.audit.feasibility import needs_its_size
 from distsum.driver.audit.objective import Facts
 from distsum.driver.audit.verdict import Audit, Verdict
-from distsum.driver.model_check import confirmed
+from distsum.driver.model_check import ModelJudge
 from distsum.driver.policy import Action, Stage
 from distsum.driver.position import (
     Position,
@@ -29,12 +30,14 @@ from distsum.driver.position import (
     postsolve_rows,
 )
 from distsum.driver.resume import Saved
-from distsum.interface.log import explain
+from distsum.interface.log import explain, silent_subproblem
+from distsum.interface.options import Options
 from distsum.interface.result import Result, row_type
 from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
+from distsum.prepare.domain import NoInterior
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.preparation import (
     Preparation,
@@ -66,7 +69,12 @@ class Runner:
         plan: Plan,
         control: Control,
         saved: Saved | None,
+        *,
+        auxiliary: bool = False,
     ) -> None:
+        """An `auxiliary` run is a step of another's check, and no user's model judges it."""
+        self._judge = None if auxiliary else ModelJudge(original, plan.options.tol, self._solved)
+        self._pinned: Verdict | None = None  # `infeasible`, if the domains leave X no point
         self._original, self._x0, self._plan, self._control = original, x0, plan, control
         self.verdict: Verdict | None = None
         self._final: Outcome | None = None
@@ -98,7 +106,7 @@ class Runner:
                 rows = self._method.advance(until)
                 return postsolve_rows(rows, self._preparation, self._position)
             except _FAILURES as error:
-                self._fail(error, self._position)
+                self._fail(error, self._position, self._presolved)
         return np.empty(0, row_type(0))
 
     def settle(self) -> None:
@@ -110,15 +118,15 @@ class Runner:
                     continue
                 outcome = postsolve_outcome(own, self._preparation, self._position)
                 verdict, outcome = self._unless_unbounded(*self._audited(outcome))
-                tol = self._plan.options.tol
-                verdict, outcome = confirmed(self._original, verdict, outcome, tol)
+                verdict, outcome = self._confirmed(verdict, outcome)
                 explain("audit: %s. %s", verdict.status, verdict.message)
                 following = self._following(verdict, outcome)
             if following is None:
                 self.verdict, self._final = verdict, replace(outcome, fun=verdict.fun)
                 return
             reason = _reason_to_go_on(verdict, own)
-            log.info("%s Going on with %s.", reason, following.stage or "other sizes")
+            if self._judge is not None:
+                log.info("%s Going on with %s.", reason, following.stage or "other sizes")
             with self._control.in_one_piece("setting up"):
                 self._begin(following)
 
@@ -147,25 +155,26 @@ class Runner:
         position, later = replace(position, settings=preparation.settings), self._later
         with self._original.team.together():
             self._control.check()
+        presolved = None
         try:
             defer = position.is_first and policy.defers_projections(preparation.region, options)
             presolved = PresolvedProblem(
                 preparation, options.tol, self._control, defer_projections=defer
             )
+            for original in {self._original, preparation.original}:
+                original.adopt(presolved.block)
             check_fit(options.method, presolved)
             stage, later = self._place_on_route(presolved, position)
             position = replace(position, stage=stage.name)
             stages.prepare_for(stage, presolved)
             method = stages.build(stage, presolved, self._plan_at(position), later)
         except _FAILURES as error:
-            self._fail(error, position)
+            self._fail(error, position, presolved)
         else:
             self._method, self._failure, self._presolved = method, None, presolved
             self._facts = Facts(
                 presolved.convex, presolved.pseudoconvex, describe_tree_size(presolved)
             )
-            for original in {self._original, preparation.original}:
-                original.adopt(presolved.block)
         self._position, self._preparation = position, preparation
         self._later = [stage for stage in later if stage.name != position.stage]
         self.audit = Audit(self._original, preparation.original, options.tol)
@@ -195,12 +204,18 @@ class Runner:
         try:
             self._method = stages.build(Stage(position.stage), self._presolved, plan, later)
         except _FAILURES as error:
-            self._fail(error, position)
+            self._fail(error, position, self._presolved)
         self._position, self._later = position, later
 
-    def _fail(self, error: Exception, position: Position) -> None:
+    def _fail(
+        self, error: Exception, position: Position, presolved: PresolvedProblem | None
+    ) -> None:
         """Only the first stage can refuse the problem; the paper's methods need projections."""
-        if isinstance(error, InputError) and position.is_first:
+        if isinstance(error, NoInterior) and presolved is not None and self._judge is not None:
+            x = presolved.preparation.original_point(presolved.space.point)
+            self._pinned = self._judge.without_interior(x, presolved.scale)
+        refuses = position.is_first and self._pinned is None and self._judge is not None
+        if isinstance(error, InputError) and refuses:
             raise error
         if isinstance(error, ProjectionError) and position.stage in policy.PAPER:
             raise error
@@ -215,7 +230,7 @@ class Runner:
             elif saved.result is not None and saved.result.x is not None:
                 self._restart_from(saved.result, saved.result.x)
         except _FAILURES as error:
-            self._fail(error, self._position)
+            self._fail(error, self._position, self._presolved)
 
     def _restart_from(self, result: Result, x: Array) -> None:
         """Go on from the incumbent, the starts and the bound of another version's checkpoint."""
@@ -305,7 +320,7 @@ class Runner:
         """Audit the stage's outcome, or the earlier incumbent if that is the better point."""
         earlier = self._position
         if outcome.x is None and earlier.x is None:
-            return self._audited_emptiness(), outcome
+            return self._pinned or self._audited_emptiness(), outcome
         if outcome.x is not None:
             verdict = self.audit.judge(outcome, self._facts)
             if (
@@ -324,6 +339,27 @@ class Runner:
         certificate = Certificate(bound=max(outcome.certificate.bound, earlier.bound))
         outcome = replace(outcome, x=earlier.x, fun=earlier.fun, certificate=certificate)
         return self.audit.judge(replace(outcome, remark=earlier.message), self._facts), outcome
+
+    def _confirmed(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
+        """Put the audit's verdict to the model that the user wrote."""
+        if self._judge is None:
+            return verdict, outcome
+        return self._judge.confirmed(
+            (verdict, outcome),
+            lambda moved: self.audit.judge(moved, self._facts),
+            self.scale,
+            keep_bits=self._position.stage in policy.PAPER,
+        )
+
+    def _solved(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
+        """Run `auto` to its end on an auxiliary feasibility problem."""
+        plan = Plan(Options(tol=PRIMAL_FEASIBILITY), watched=False)
+        with silent_subproblem():
+            runner = Runner(system, start, plan, self._control, None, auxiliary=True)
+            while runner.verdict is None:
+                runner.advance(math.inf)
+                runner.settle()
+        return runner.verdict.status, runner.outcome()
 
     def _unless_unbounded(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
         """Try the rays and poles that a local method may never have come near."""

@@ -38,6 +38,7 @@ from distsum.prepare.evaluator import (
     TermDerivatives,
     TermEvaluation,
 )
+from distsum.prepare.reductions import is_at_its_minimum
 from distsum.sets.multipliers import Multipliers, NormSubgradients
 from distsum.sets.region import stack
 
@@ -128,7 +129,8 @@ def _polished_prices(
         ):
             # The weights of a minimax are held fixed, and are wrong where its value has risen.
             stayed = point.at.fun <= at.fun + _PRIMAL * sizes.objective
-            return _by_kind(point, solution) if stayed else None
+            prices = _by_kind(point, solution)
+            return prices if stayed and np.isfinite(prices["inequalities"]).all() else None
         following, evaluations = _line_search(point, solution, evaluations)
         if following is None:
             break
@@ -496,10 +498,12 @@ def _of_inequalities(at: PointEvaluation, y_ub: Array, y_nonlinear: Array) -> Ar
             y = np.zeros(m)  # of the level residuals
             if as_rows is not None:
                 y += y_ub[as_rows].reshape(-1, m).sum(axis=0)
-                if part.denominator is None and not part.numerator.kinked:
+                if is_at_its_minimum(part):  # the value changes like a root of the level
+                    y[y > 0] = np.inf
+                elif part.denominator is None and not part.numerator.kinked and y.any():
                     # φ(a·x) ≤ level became a row in a·x, whose gradient is less by the factor φ′.
                     y /= np.abs(rows.terms[0].local.gradient[:, 0])
-            if placed.curved is not None:
-                y += y_nonlinear[placed.curved + part.first :][:m]
+            numbers = placed.curved[part.first :][:m]
+            y[numbers >= 0] = y_nonlinear[numbers[numbers >= 0]]
             falls.append(np.where(y > 0, part.goal * y * np.abs(rows.D / rows.df_dr), 0))
     return np.concatenate([[], *falls])

@@ -2,21 +2,9 @@
 
 from distsum.core.errors import InputError
 from distsum.methods.structure import custom_functions
-from distsum.prepare.constraints import with_implied_signs
-from distsum.prepare.original import OriginalProblem
 from distsum.prepare.presolved import PresolvedProblem
-from distsum.process.control import Control
 
 _GENERAL_METHODS = ("auto", "interior", "global")  # these take a minimax and nonlinear constraints
-
-
-def with_signs(original: OriginalProblem, control: Control) -> OriginalProblem:
-    """Collective: with rows for the signs that only its curved constraints make certain."""
-    if original.nonlinear is None or original.block.custom or original.region.customs:
-        return original
-    from distsum.methods.interior.method import solve_once
-
-    return with_implied_signs(original, control, solve_once)
 
 
 def check_fit(method: str, presolved: PresolvedProblem) -> None:

@@ -15,7 +15,7 @@ from distsum.inputs.labelled import in_order, vector_names
 from distsum.inputs.names import Axis, Names, RowLabels, joined_labels
 from distsum.model.algebra import as_one_group, groups_of
 from distsum.model.constraints import is_linear, sorted_constraints
-from distsum.model.evaluation import excesses, group_values, is_behind, point
+from distsum.model.evaluation import excesses, is_behind, point, values_up_to_edges
 from distsum.model.group import Group, Total
 from distsum.model.labels import axis_of, by_kind, checked_labels, labels_of
 from distsum.model.sharing import with_shared_matrices
@@ -58,7 +58,7 @@ class Problem:
         self.sense, self._is_minimax = sense, sense in ("minimax", "maximin")
         self._maximised = sense in ("max", "maximin")
         with located("constraints"):
-            over, inequalities = sorted_constraints([] if over is None else _flat(over))
+            over, inequalities, ratios = sorted_constraints([] if over is None else _flat(over))
         if sense == "feasible":  # linear ones stay in X, where they can give a denominator its sign
             moved = [group for group in inequalities if not (listed and is_linear(group))]
             inequalities = [group for group in inequalities if listed and is_linear(group)]
@@ -84,6 +84,7 @@ class Problem:
         variables = Axis([Names.of("the variables", given)] if given else [])
         self._groups = with_shared_matrices([group._on(variables) for group in self._groups])
         self._inequalities = [group._on(variables) for group in inequalities]
+        self._ratio_equalities = [group._on(variables) for group in ratios]  # also rows of A_eq
         with located("constraints"):
             sets = [one._on(variables) for one in listed_sets(over)]
             self._region = intersect(sets, self.n)
@@ -106,14 +107,15 @@ class Problem:
             is_behind(group, x, self._region) for group in self._groups
         ):
             return np.inf
-        each = excesses if self.sense == "feasible" else group_values
+        each = excesses if self.sense == "feasible" else values_up_to_edges
         values = np.concatenate([each(group, x) for group in self._groups])
         join: Any = {"minimax": np.max, "maximin": np.min}.get(self.sense, np.sum)
         return float(join(values))
 
     def _violation(self, x: Array) -> float:
         """The most by which x misses a constraint, in that constraint's units."""
-        misses = [float(excesses(group, x).max()) for group in self._inequalities]
+        groups = [*self._inequalities, *self._ratio_equalities]
+        misses = [float(excesses(group, x).max()) for group in groups]
         return max([self._region.violation(x), *misses])
 
     @cached_property

@@ -1,16 +1,21 @@
-"""The user's inequality constraints: linear ones become rows, and the others stay nonlinear."""
+"""The user's inequality constraints: linear ones become rows, and the others stay nonlinear.
+
+`reductions` has the rules for one inequality. They need the signs of its denominators, which any of
+the other constraints may give. So this module reduces whatever it can, adds that to the set on
+which signs are proved, and tries the rest again. The order of the user's list does not matter.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
-from distsum.compiled.products import product_size, values_at
+from distsum.compiled.products import least_on_box, product_size, values_at
 from distsum.core.errors import InputError
-from distsum.core.types import Array, Matrix
+from distsum.core.types import Array
 from distsum.interface.log import explain, silent_subproblem
 from distsum.model.group import Group
 from distsum.model.problem import Problem
@@ -18,14 +23,16 @@ from distsum.model.senses import feasible, minimize
 from distsum.model.terms import Affine
 from distsum.model.terms.rows import Form
 from distsum.parallel.team import Team
+from distsum.prepare import reductions
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.curvature import has_convex_residuals
 from distsum.prepare.derived import on_one_rank, presolve_silently
+from distsum.prepare.domain import with_domains
 from distsum.prepare.original import InequalityPlacement, OriginalProblem
 from distsum.prepare.part import Part
 from distsum.prepare.preparation import PresolveSettings
 from distsum.prepare.presolved import PresolvedProblem
-from distsum.prepare.signs import forms_needing_signs, prove_affine_signs
+from distsum.prepare.signs import forms_needing_signs, keeps_to_positive_side, prove_affine_signs
 from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.region import FeasibleRegion, stack
@@ -44,6 +51,8 @@ class _Certificate(Protocol):
 
 class _Outcome(Protocol):
     @property
+    def x(self) -> Array | None: ...
+    @property
     def fun(self) -> float: ...
     @property
     def certificate(self) -> _Certificate: ...
@@ -53,54 +62,326 @@ class _Outcome(Protocol):
 ConvexSolver = Callable[[PresolvedProblem, float], _Outcome]
 
 
-def original_problem(problem: Problem, block: ComponentBlock, control: Control) -> OriginalProblem:
-    """Collective: check the problem's inequality constraints, and sort them by linearity."""
-    region, nonlinear = problem._region, None
-    placements: dict[int, InequalityPlacement] = {}
-    with block.layout.team.together():
-        # Groups without a denominator come first, since they may be what gives one its sign.
-        numbered = sorted(enumerate(problem._inequalities), key=lambda pair: len(pair[1]._terms))
-        for index, group in numbered:
-            alone = _checked(group, index, region, control)
-            rows: list[slice | None] = []
-            for part in alone.block.parts:
-                if (linear := _linear_rows(part)) is None:
-                    rows.append(None)
-                else:
-                    first, region = len(region.b_ub), region.with_rows(*linear)
-                    rows.append(slice(first, len(region.b_ub)))
-            placements[index] = InequalityPlacement(alone, rows)
-        if indices := [index for index in sorted(placements) if None in placements[index].rows]:
-            groups = [problem._inequalities[index] for index in indices]
-            nonlinear = _checked(groups, None, region, control)
-            region = nonlinear.region
-            for index, first in zip(indices, nonlinear.problem._offsets, strict=False):
-                placements[index] = placements[index]._replace(curved=first)
-    original = OriginalProblem(problem, block, region, nonlinear)
-    original.inequalities = [placements[index] for index in sorted(placements)]
+def original_problem(
+    problem: Problem,
+    block: ComponentBlock,
+    control: Control,
+    solve: ConvexSolver | None = None,
+    *,
+    lost_domains: bool = True,
+) -> OriginalProblem:
+    """Collective: check the problem's inequality constraints, and reduce them.
+
+    Without `solve`, no sign is taken from a nonlinear constraint. Without `lost_domains` the region
+    has the rows that it has in a checkpoint from before `reductions.with_lost_domains`.
+    """
+    team, solve = block.layout.team, None if block.custom or problem._region.customs else solve
+
+    def reduced(signs_on: FeasibleRegion) -> _Reduced:
+        with team.together():
+            reducer = _Reducer(problem._inequalities, signs_on, control, solve)
+            return reducer.assembled(problem._region, lost_domains=lost_domains)
+
+    try:
+        found = reduced(problem._region)
+    except InputError:  # the domain of the objective may be what gives a denominator its sign
+        found = reduced(with_domains(block, problem._region)[0])
+    original = OriginalProblem(problem, block, found.region, found.nonlinear)
+    original.inequalities, original.assumption = found.placements, found.assumption
+    original.has_lost_domains = found.has_lost_domains
+    implied = None
+    if solve is not None and found.nonlinear is not None:
+        implied = _implied_signs(block.parts, original, control, solve)
+    if implied is not None:
+        count = len(implied.b)
+        explain(
+            "presolve: redundant rows added for signs that nonlinear constraints imply: %d", count
+        )
+        original = _where_nonnegative(original, implied)
+    if lost_domains and (form := reductions.outer_domains_of_components(block, original.region)):
+        original = _where_nonnegative(original, form)
+        original.has_lost_domains = True
     return original
 
 
-def with_implied_signs(
-    original: OriginalProblem, control: Control, solve: ConvexSolver
-) -> OriginalProblem:
-    """Collective: add redundant rows for the signs that only the nonlinear constraints prove."""
-    own = [pair for part in original.block.parts for pair in forms_needing_signs(part)]
-    forms = [form for _, form in sorted(original.team.pooled(own), key=lambda pair: pair[0])]
-    if not forms:
-        return original
-    with original.team.together(), silent_subproblem():
-        try:
-            implied = _implied_rows(_stacked(forms), original, control, solve)
-        except EmptySet:  # the solve itself will find this again, and prove it
-            implied = None
-    if implied is None:
-        return original
-    A, b = implied
-    explain("presolve: redundant rows added for signs that nonlinear constraints imply: %d", len(b))
+def _where_nonnegative(original: OriginalProblem, form: Form) -> OriginalProblem:
+    A, b = form
     return original.replaced(
         constraints=original.constraints.with_rows(-A, b), region=original.region.with_rows(-A, b)
     )
+
+
+def with_signs_from_components(
+    original: OriginalProblem, control: Control, solve: ConvexSolver
+) -> OriginalProblem:
+    """Collective: add to X the rows that the inequalities of a feasibility problem imply.
+
+    No solution is lost, and one inequality can then give another's denominator its sign. Every rank
+    reads all the components. Raises InputError if a sign is still missing.
+    """
+    with original.team.together():
+        reducer = _Reducer(original.problem._groups, original.constraints, control, solve)
+        region = reducer.assembled(original.constraints).region
+    return original.replaced(constraints=region, region=with_domains(original.block, region)[0])
+
+
+class _Reduced(NamedTuple):
+    """All the constraints, reduced. `OriginalProblem` describes the fields."""
+
+    region: FeasibleRegion
+    nonlinear: OriginalProblem | None
+    placements: list[InequalityPlacement]
+    assumption: str | None
+    has_lost_domains: bool
+
+
+class _Inequality(NamedTuple):
+    """One group of inequalities, reduced."""
+
+    group: Group
+    alone: OriginalProblem  # as a feasibility problem, with its signs
+    rows: list[reductions.Rows | None]  # for each part
+    curved: Array  # the indices of the rows that stay nonlinear
+
+    @property
+    def nonlinear(self) -> Group:
+        return self.group._with_rows(None if len(self.curved) == self.group.m else self.curved)
+
+
+class _Reducer:
+    """Reduces groups of inequalities on the calling rank. Raises InputError if one is not convex.
+
+    A group that may be read as "in front of the camera" comes after all the others that can be
+    reduced, since those may prove its denominator negative.
+    """
+
+    def __init__(
+        self,
+        groups: list[Group],
+        region: FeasibleRegion,
+        control: Control,
+        solve: ConvexSolver | None,
+    ) -> None:
+        self._control, self._solve = control, solve
+        self._given = self._region = region  # the latter has all the rows and domains so far
+        self._done: dict[int, _Inequality] = {}
+        self._outer_domains: list[_Inequality] = []
+        self._implied: list[Form] = []  # functions ≥ 0, by the nonlinear constraints
+        self._assumption: str | None = None
+        self._order = sorted(range(len(groups)), key=lambda index: len(groups[index]._terms))
+        self._groups, self._problems = groups, [feasible(group) for group in groups]
+        self._blocks = [ComponentBlock(problem, Team()) for problem in self._problems]
+        pending = self._order
+        while pending:
+            self._reduce_some(pending)
+            pending = [index for index in pending if index not in self._done]
+
+    def assembled(self, region: FeasibleRegion, *, lost_domains: bool = True) -> _Reduced:
+        """Add the rows to the user's sets, in an order that does not depend on the proofs."""
+        slices: dict[int, list[slice | None]] = {}
+        given, own_sets, first_new = self._given, region, len(region.b_ub)
+        for index in self._order:
+            slices[index] = []
+            for rows in self._done[index].rows:
+                first, region = len(region.b_ub), region.with_rows(*rows) if rows else region
+                slices[index].append(slice(first, len(region.b_ub)) if rows else None)
+        for A, b in self._implied:
+            region = region.with_rows(-A, b)
+        done = [self._done[index] for index in sorted(self._done)]
+        before = region
+        if lost_domains:
+            for rows in (rows for one in self._outer_domains for rows in one.rows if rows):
+                region = region.with_rows(*rows)
+            for one in done:
+                if len(one.curved) < one.group.m and _has_domain(one.alone):
+                    region = reductions.with_lost_domains(one.alone.block, region)
+        has_lost_domains = region is not before
+        if given is not own_sets:  # the signs rest on the domain of the objective too
+            region = replace(
+                region, lb=np.fmax(region.lb, given.lb), ub=np.fmin(region.ub, given.ub)
+            )
+            region = region.with_rows(given.A_ub[first_new:], given.b_ub[first_new:])
+        if (nonlinear := self._nonlinear(region)) is not None:
+            region = nonlinear.region
+        placements, first = [], 0
+        for index, one in enumerate(done):
+            numbers = np.full(one.group.m, -1)
+            numbers[one.curved] = first + np.arange(len(one.curved))
+            placements.append(InequalityPlacement(one.alone, slices[index], numbers))
+            first += len(one.curved)
+        return _Reduced(region, nonlinear, placements, self._assumption, has_lost_domains)
+
+    def _reduce_some(self, pending: list[int]) -> None:
+        """Reduce at least one group, by the most exact means that can."""
+        errors: dict[int, InputError] = {}
+
+        def any_reduced(indices: list[int]) -> bool:
+            for index in indices:
+                try:
+                    self._reduce(index)
+                except InputError as error:
+                    errors[index] = error
+            return any(index in self._done for index in indices)
+
+        cameras = [i for i in pending if _unsigned_depths(self._blocks[i].parts, self._region)]
+        others = [index for index in pending if index not in cameras]
+        if any_reduced(others) or (self._add_implied_signs(pending) and any_reduced(others)):
+            return
+        if not any_reduced(cameras):
+            raise errors[next(index for index in pending if index in errors)]
+
+    def _reduce(self, index: int) -> None:
+        group, place = self._groups[index], f"inequalities[{index}]"
+        alone, presolved = self._checked(self._problems[index], self._blocks[index], place)
+        if presolved is not None and (row := _row_with_assumed_sign(group, presolved)) is not None:
+            self._assumption = (
+                f"The denominator of {place}, row {row}, takes both signs, and only its positive "
+                "side was searched; add a constraint on its sign."
+            )
+        self._done[index] = self._included(group, alone)
+        if (domain := reductions.outer_domain(group, alone.block.parts, self._region)) is not None:
+            problem = feasible(domain)
+            try:
+                alone, _ = self._checked(problem, ComponentBlock(problem, Team()), place)
+            except InputError:  # it is not convex, so only the answer can be tested against it
+                return
+            self._outer_domains.append(self._included(domain, alone))
+
+    def _included(self, group: Group, alone: OriginalProblem) -> _Inequality:
+        """Reduce a group whose signs are proved, and narrow the set for the proofs to come."""
+        rows, curved, self._region = [], np.zeros(group.m, bool), alone.region
+        for part in alone.block.parts:
+            if (own := reductions.linear_rows(part)) is None:
+                never, always = reductions.levels_out_of_range(part)
+                curved[part.first :][: len(never)] = ~never & ~always
+                own = reductions.settled_rows(part, never) if never.any() else None
+            rows.append(own)
+            self._region = self._region.with_rows(*own) if own else self._region
+        return _Inequality(group, alone, rows, np.flatnonzero(curved))
+
+    def _add_implied_signs(self, pending: list[int]) -> bool:
+        """Add rows for the signs that the nonlinear constraints so far give these groups."""
+        if self._solve is None or (nonlinear := self._nonlinear(self._region)) is None:
+            return False
+        within = OriginalProblem(nonlinear.problem, nonlinear.block, self._region, nonlinear)
+        before = len(self._implied)
+        for index in pending:
+            parts = self._blocks[index].parts
+            if (form := _implied_signs(parts, within, self._control, self._solve)) is not None:
+                self._implied.append(form)
+                self._region = self._region.with_rows(-form.A, form.b)
+        return len(self._implied) > before
+
+    def _nonlinear(self, region: FeasibleRegion) -> OriginalProblem | None:
+        """Return the inequalities that have stayed nonlinear, as one feasibility problem."""
+        done = [*(self._done[index] for index in sorted(self._done)), *self._outer_domains]
+        if not (groups := [one.nonlinear for one in done if len(one.curved)]):
+            return None
+        problem = feasible(groups)
+        return self._checked(problem, ComponentBlock(problem, Team()), "inequalities", region)[0]
+
+    def _checked(
+        self,
+        problem: Problem,
+        block: ComponentBlock,
+        place: str,
+        region: FeasibleRegion | None = None,
+    ) -> tuple[OriginalProblem, PresolvedProblem | None]:
+        """Prove the signs of a feasibility problem, by default on the constraints so far.
+
+        Raises InputError if its inequalities do not define a convex set. The presolved problem is
+        None if the region seems to be empty.
+        """
+        problem._region = region or self._region
+        original, settings = OriginalProblem(problem, block), PresolveSettings(cleaned=False)
+        try:
+            presolved = presolve_silently(original, None, settings, 0.0, self._control)
+            for part in presolved.block.parts:
+                convex = has_convex_residuals(part, presolved.activity)
+                if not convex and reductions.linear_rows(part) is None:
+                    name = part.numerator.name
+                    raise InputError(f"{place}: {name} is not convex on this side of its level")
+        except EmptySet:  # the solve itself will find this again, and prove it
+            return original, None
+        except InputError as error:
+            raise InputError(str(error).replace("components[0]", place)) from None
+        original.adopt(presolved.block)
+        return original, presolved
+
+
+def _has_domain(alone: OriginalProblem) -> bool:
+    """Tell whether some term or outer function of a group is not defined everywhere."""
+    domains = (one for part in alone.block.parts for one in part.domains(alone.constraints))
+    return next(domains, None) is not None or bool(alone.positive.any())
+
+
+def _unsigned_depths(parts: list[Part], region: FeasibleRegion) -> list[tuple[Part, Form]]:
+    """Return the denominators that may be taken as positive, and that the box lets be negative."""
+    found = []
+    for part in parts:
+        if part.denominator is None or not (exempt := keeps_to_positive_side(part)).any():
+            continue
+        if (form := part.denominator.sign_form()) is not None:
+            rows = np.flatnonzero(
+                exempt & (least_on_box(form.A, 1.0, *region.implied_box) < -form.b)
+            )
+            if rows.size:
+                found.append((part, Form(form.A[rows], form.b[rows])))
+    return found
+
+
+def _row_with_assumed_sign(group: Group, presolved: PresolvedProblem) -> int | None:
+    """Return a row of an even function of a linear ratio whose denominator takes both signs.
+
+    As written, that inequality can hold on either side of the pole, but only one side is convex.
+    """
+    for part in presolved.block.parts if isinstance(group._numerator, Affine) else ():
+        if part.even and part.denominator is not None:
+            signs = keeps_to_positive_side(part) & ~reductions.levels_out_of_range(part)[1]
+            if (row := part.denominator.first_against(1.0 * signs, presolved.activity)) is not None:
+                return part.first + row
+    return None
+
+
+def _implied_signs(
+    parts: list[Part], within: OriginalProblem, control: Control, solve: ConvexSolver
+) -> Form | None:
+    """Collective: return functions ≥ 0 on all the constraints, for the signs that parts need."""
+    team = within.team
+    own = [pair for part in parts for pair in forms_needing_signs(part)]
+    depths = _unsigned_depths(parts, within.region)
+    if team.any(bool(depths))[0]:
+        # A denominator that is positive at some feasible point is taken as positive anyway. Under
+        # an even function, a proof saves that from being an assumption.
+        with team.together():
+            x = _feasible_point(within, control, solve)
+        for part, (A, b) in depths:
+            is_assumed = part.even and part.level is not None
+            if (
+                x is not None
+                and (rows := np.flatnonzero(is_assumed | (values_at(A, b, x) < 0))).size
+            ):
+                own.append(((part.group, -1, part.first), Form(A[rows], b[rows])))
+    if not (forms := [form for _, form in sorted(team.pooled(own), key=lambda pair: pair[0])]):
+        return None
+    with team.together(), silent_subproblem():
+        try:
+            implied = _implied_rows(_stacked(forms), within, control, solve)
+        except EmptySet:  # the solve itself will find this again, and prove it
+            implied = None
+    return implied
+
+
+def _feasible_point(within: OriginalProblem, control: Control, solve: ConvexSolver) -> Array | None:
+    """Return a point that roughly meets all the constraints, or the nearest miss."""
+    nothing, tol = minimize(Affine(np.zeros(within.region.n))), _SIGN_TOLERANCES[0]
+    within = within.replaced(constraints=within.region)
+    try:
+        presolved = on_one_rank(nothing, None, PresolveSettings(), tol, control, within)
+        x = solve(presolved, tol).x
+    except EmptySet:
+        return None
+    return None if x is None else presolved.preparation.original_point(x)
 
 
 def _implied_rows(
@@ -145,57 +426,3 @@ def _implied_rows(
 def _stacked(forms: list[Form]) -> Form:
     A = csr_array(stack([csr_array(form.A) for form in forms]))
     return Form(A, np.concatenate([form.b for form in forms]))
-
-
-def _checked(
-    groups: Group | list[Group], index: int | None, region: FeasibleRegion, control: Control
-) -> OriginalProblem:
-    """Return inequalities as a feasibility problem on this rank, with their signs proved.
-
-    Raises InputError if they do not define a convex set.
-    """
-    problem = feasible(groups)
-    problem._region = region
-    original = OriginalProblem(problem, ComponentBlock(problem, Team()))
-    try:
-        presolved = presolve_silently(original, None, PresolveSettings(cleaned=False), 0.0, control)
-    except EmptySet:  # the solve itself will find this again, and prove it
-        return original
-    except InputError as error:
-        raise InputError(str(error).replace("components[0]", f"inequalities[{index}]")) from None
-    for part in presolved.block.parts:
-        if not has_convex_residuals(part, presolved.activity) and _linear_rows(part) is None:
-            raise InputError(
-                f"inequalities[{index}]: {part.numerator.name} is not convex on this side of its "
-                "level"
-            )
-    original.adopt(presolved.block)
-    return original
-
-
-def _linear_rows(part: Part) -> tuple[Matrix, Array] | None:
-    """Return a checked part as rows Ax ≤ b, or None if it is nonlinear.
-
-    With N and D affine, N ≤ level·D is one row and |N| ≤ level·D is two.
-    """
-    numerator, denominator, level = part.numerator, part.denominator, part.level
-    above, below = numerator.inner(), None if denominator is None else denominator.inner()
-    assert level is not None
-    if above is None or (denominator is not None and (below is None or not denominator.affine)):
-        return None
-    if denominator is None and (bounded := numerator.level_rows(part.sense, level)) is not None:
-        return bounded.A, -bounded.b
-    if not numerator.affine and not (numerator.kinked and len(above.b) == numerator.m):
-        return None
-    sign = part.sense * part.denominator_sign
-    # An absolute value over a negative denominator is below every positive level.
-    restricts = numerator.affine | (sign > 0)
-    matrices, right_sides = [], []
-    for side in (1.0,) if numerator.affine else (1.0, -1.0):
-        A = scipy.sparse.diags_array(side * sign * restricts) @ above.A
-        b = side * above.b - level * (1.0 if below is None else below.b)
-        if below is not None:
-            A = A - scipy.sparse.diags_array(sign * level * restricts) @ below.A
-        matrices.append(A)
-        right_sides.append(-sign * b * restricts)
-    return stack(matrices), np.concatenate(right_sides)

@@ -1,4 +1,7 @@
-"""The domains of the terms: adding them to the feasible region, and moving a point inside them."""
+"""The domains of the terms: adding them to the feasible region, and moving a point inside them.
+
+The region holds the closures of the domains. `open_conditions` lists what that leaves out.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +15,7 @@ from distsum.compiled.products import least_on_box, product, product_size
 from distsum.core.errors import InputError
 from distsum.core.types import TINY, Array
 from distsum.inputs.arrays import dense, entries
-from distsum.model.terms.rows import Form
+from distsum.model.terms.rows import Form, TermRows
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.part import Part
 from distsum.sets.projector import Projector
@@ -25,6 +28,21 @@ _MARGINS = (1e-2, 1e-4, 1e-7, 1e-11)  # the depths that are tried for a start, d
 _ROUNDS = 200  # of constraint generation, each of which adds the rows of least depth:
 _SPARE_ROWS, _MOST_ROWS = 20, 200  # a few more than there are variables, up to a limit
 _PUSH = 0.1  # the step off an axis, relative to the mean size of the variables
+
+
+class NoInterior(InputError):
+    """No point of X was found inside all the open domains. There may be a proof of that."""
+
+
+class Conditions(NamedTuple):
+    """Affine functions g = Ax + b, one for each row of a term, on which its domain depends."""
+
+    form: Form
+    kind: int  # CLOSED, POSITIVE or NONZERO
+    what: str  # their name in a message
+
+
+CLOSED, POSITIVE, NONZERO = range(3)  # g ≥ 0, g > 0 and g ≠ 0
 
 
 class _Row(NamedTuple):
@@ -65,6 +83,47 @@ def with_domains(block: ComponentBlock, region: FeasibleRegion) -> tuple[Feasibl
         A, b = stack([p[1] for p in pieces]), np.concatenate([p[2] for p in pieces])
         region = _with_bounds_or_rows(region, A, b)
     return region, positive
+
+
+def open_conditions(part: Part, region: FeasibleRegion, signed: Array) -> Iterator[Conditions]:
+    """Yield the affine conditions without which a part has no value.
+
+    `signed` marks the rows whose denominator must have the sign that the part records. Each of the
+    others must only differ from 0. A row that a set of conditions does not concern is 1 in it.
+    """
+    denominator, chain = part.denominator, part.chain
+    for domain in part.domains(region):
+        yield Conditions(domain.form, POSITIVE if domain.strict else CLOSED, domain.what)
+    # A lone root or Cobb-Douglas term is 0 on the edge of its domain.
+    nonzero = [] if denominator is None else [denominator]
+    if chain is not None and chain.has_edge and chain.open_floor and chain.floor == 0:
+        nonzero.append(part.numerator)
+    for term in (term for term in nonzero if len(term.atoms) == 1):
+        lone = term.atoms[0].term
+        if (form := lone.domain()) is not None and not lone.open_domain and lone.m == term.m:
+            yield Conditions(form, POSITIVE, f"{lone.name}'s argument")
+        if (factors := lone.positive_variables()) is not None and lone.m == term.m:
+            axes = scipy.sparse.eye_array(region.n, format="csr")[np.flatnonzero(factors)]
+            yield Conditions(
+                Form(axes, np.zeros(axes.shape[0])), POSITIVE, f"a factor of {lone.name}"
+            )
+    if denominator is not None and (form := _denominator_form(denominator)) is not None:
+        for kind, rows in ((POSITIVE, signed), (NONZERO, ~signed)):
+            if rows.any():
+                signs = part.denominator_sign * rows
+                A = scipy.sparse.diags_array(signs) @ form.A
+                yield Conditions(
+                    Form(A, np.where(rows, signs * form.b, 1.0)), kind, "the denominator"
+                )
+
+
+def _denominator_form(denominator: TermRows) -> Form | None:
+    """Return affine functions with the signs of a denominator, also of one that all rows share."""
+    (term, weights, summed), *others = denominator.atoms
+    if others or not summed or term.m > 1 or (form := term.sign_form()) is None:
+        return denominator.sign_form()
+    every = np.zeros(denominator.m, int)
+    return Form(weights[0] * scipy.sparse.csr_array(form.A)[every], weights[0] * form.b[every])
 
 
 def _stored_numbers(A: Array, rows: Array) -> int:
@@ -168,7 +227,7 @@ class DomainInterior:
                 if inside is not None and (A @ inside + b > 0)[strict > 0].all():
                     return inside
         worst = next((row for row in rows if row.strict), rows[0])
-        raise InputError(
+        raise NoInterior(
             f"{worst.place} cannot be kept away from zero on the right side: no point of the "
             "constraint set lies inside the domains of all the terms"
         )

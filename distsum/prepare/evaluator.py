@@ -24,11 +24,12 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import product, product_size, row_norms, values_at
 from distsum.core.tolerances import CANCELLATION, ROUNDING
 from distsum.core.types import Array, Matrix
+from distsum.model.evaluation import arguments_up_to_edge
 from distsum.model.terms.rows import Atom, Local, TermRows
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.part import Part
-from distsum.sets.feasibility import data_rounding, row_tolerance
+from distsum.sets.feasibility import data_rounding
 from distsum.sets.multipliers import NormSubgradients
 
 
@@ -252,7 +253,7 @@ class PartEvaluation:
 def evaluate_part(part: Part, x: Array, calls: Callbacks) -> PartEvaluation:
     """Evaluate one part at x."""
     terms = [
-        _evaluate_term(position, atom, _arguments(atom.term, x), x, calls)
+        _evaluate_term(position, atom, arguments_up_to_edge(atom.term, x), x, calls)
         for position, atom in part.atoms
     ]
     return PartEvaluation(part, x, terms)
@@ -399,7 +400,9 @@ class PointEvaluation(BlockEvaluation):
         def move(old: TermEvaluation) -> TermEvaluation:
             term = old.atom.term
             if (form := term.inner()) is None:
-                return _evaluate_term(old.position, old.atom, _arguments(term, x), x, self.calls)
+                return _evaluate_term(
+                    old.position, old.atom, arguments_up_to_edge(term, x), x, self.calls
+                )
             change = product(form.A, step)
             change *= np.abs(change) > CANCELLATION * product_size(form.A, step)
             z = old.z + change.reshape(old.z.shape)
@@ -447,21 +450,6 @@ def _evaluate_term(
     term = atom.term
     local = Local(term.values(x, calls), z, z) if term.custom else term.local(z)
     return TermEvaluation(position, atom, z, local)
-
-
-def _arguments(term: TermRows, x: Array) -> Array:
-    """Return the arguments of a term, with those just outside a closed domain moved to its edge.
-
-    That edge is a row of the feasible set, which x meets only as well as any other row.
-    """
-    z = term.arguments(x)
-    if term.open_domain or (form := term.domain()) is None:
-        return z
-    magnitude = product_size(form.A, x) + np.abs(form.b)
-    rows = np.flatnonzero(z[:, 0] <= ROUNDING * magnitude)
-    if rows.size:
-        z[rows[-z[rows, 0] <= row_tolerance(form.A[rows], form.b[rows], x, x)]] = 0.0
-    return z
 
 
 def _finite_or_zero(values: Array) -> Array:

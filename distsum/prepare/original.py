@@ -6,6 +6,7 @@ Presolve starts from this form, and the audit checks every answer against it.
 import copy
 from typing import NamedTuple, Self
 
+from distsum.core.types import Array
 from distsum.model.problem import Problem
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.domain import with_domains
@@ -19,8 +20,8 @@ class InequalityPlacement(NamedTuple):
     """
 
     alone: "OriginalProblem"  # the group as a feasibility problem of its own, with its signs
-    rows: list[slice | None]  # for each part, its rows of A_ub, or None if it is nonlinear
-    curved: int | None = None  # the index of its first row among the nonlinear constraints
+    rows: list[slice | None]  # for each part, its rows of A_ub, or None if it has none
+    curved: Array  # for each row, its index among the nonlinear constraints, or −1
 
 
 class OriginalProblem:
@@ -32,6 +33,9 @@ class OriginalProblem:
         region: The feasible region X: `constraints` intersected with the domains of the terms.
         nonlinear: The other constraints, as a feasibility problem that every rank holds whole.
         positive: A mask of the variables that some term needs to be positive.
+        inequalities: Where each group of the user's inequality constraints has gone.
+        assumption: A sentence on a sign that their reduction has assumed, or None if it is exact.
+        has_lost_domains: Whether `constraints` has rows for the domains of those that became rows.
         sign: The factor, ±1, that turns a minimised value into the user's.
     """
 
@@ -45,6 +49,8 @@ class OriginalProblem:
         self.problem, self.block, self.nonlinear = problem, block, nonlinear
         self.layout, self.team = block.layout, block.layout.team
         self.inequalities: list[InequalityPlacement] = []
+        self.assumption: str | None = None
+        self.has_lost_domains = False
         self.constraints = problem._region if constraints is None else constraints
         self.region, self.positive = with_domains(block, self.constraints)
         if nonlinear is not None:

@@ -7,6 +7,7 @@ any units. Its tolerances are in `core/tolerances.py`.
 
     verdict       The entry point: from an outcome to a status and a message
     feasibility   Whether x meets the constraints
+    written       Whether it does as they were written: no NaN, and no denominator of 0
     objective     The status of a feasible point of a problem with an objective
     first_order   The KKT conditions, and the dual bound of a convex sum
     duality       Farkas certificates: of infeasibility, and of a level that is out of reach

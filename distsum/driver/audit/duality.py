@@ -24,6 +24,7 @@ from distsum.core.tolerances import (
     DUAL_FEASIBILITY,
     LEVEL_DOUBT,
     LEVEL_MARGIN,
+    ROUNDING,
 )
 from distsum.core.types import Array
 from distsum.prepare.evaluator import (
@@ -76,6 +77,15 @@ def proves_infeasible(at: PointEvaluation, farkas: FarkasCertificate) -> bool:
             return False
         plane += residuals
     return _is_positive_on_bounds(at.original.region, at.x, plane)
+
+
+def proves_pinned(region: FeasibleRegion, x: Array, plane: Linearisation, mu: Array) -> bool:
+    """Return whether no feasible point has g > 0, given Σ multipliers × constraints − Σ μ·g.
+
+    If that linearisation at x is ≥ 0 on the bounds, then Σ μ·g ≤ 0 wherever the constraints hold.
+    """
+    least, magnitude = _least_and_magnitude(region, x, plane)
+    return bool((mu > 0).any() and least > -np.inf and least >= -ROUNDING * magnitude)
 
 
 class LevelProof(NamedTuple):
@@ -134,11 +144,19 @@ def _is_positive_on_bounds(region: FeasibleRegion, x: Array, plane: Linearisatio
     """Return whether a linearisation at x is positive, beyond rounding, on the implied bounds."""
     if np.any(np.greater(*region.implied_box)):
         return True
+    least, magnitude = _least_and_magnitude(region, x, plane)
+    return least > ACCUMULATED_ROUNDING * magnitude
+
+
+def _least_and_magnitude(
+    region: FeasibleRegion, x: Array, plane: Linearisation
+) -> tuple[float, float]:
+    """Return the minimum of a linearisation at x over the implied bounds, and its magnitude."""
     nonzero = np.abs(plane.gradient) > CANCELLATION * plane.gradient_magnitude
     gradient = np.where(nonzero, plane.gradient, 0.0)
     distance = distance_to_bounds(region, x, gradient)
     magnitude = plane.magnitude + plane.gradient_magnitude @ np.abs(distance)
-    return bool(plane.value - np.abs(gradient) @ distance > ACCUMULATED_ROUNDING * magnitude)
+    return float(plane.value - np.abs(gradient) @ distance), float(magnitude)
 
 
 def _is_common_zero(at: PointEvaluation) -> bool:

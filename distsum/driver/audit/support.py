@@ -130,8 +130,8 @@ def _place_of_nonlinear(original: OriginalProblem, number: int) -> str:
     """Return the place among all the user's inequalities of the nonlinear one with this number."""
     first = 0
     for placed in original.inequalities:
-        if placed.curved is not None and 0 <= number - placed.curved < placed.alone.layout.m:
-            return f"inequalities[{first + number - placed.curved}]"
+        if (rows := np.flatnonzero(placed.curved == number)).size:
+            return f"inequalities[{first + rows[0]}]"
         first += placed.alone.layout.m
     return ""
 

@@ -1,0 +1,146 @@
+"""The objective and the constraints at x as the user wrote them, before any reduction.
+
+The rest of the audit sees rows such as N − level·D ≤ 0, which hold at 0/0 and outside a domain.
+Here each ratio is divided out, and its outer function applied. Each rank evaluates its own
+components, and all the constraints.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from distsum.compiled.callbacks import Callbacks
+from distsum.compiled.products import product_size
+from distsum.core.tolerances import ROUNDING, WRITTEN_FEASIBILITY
+from distsum.core.types import Array
+from distsum.model.constraints import is_linear
+from distsum.model.senses import feasible
+from distsum.parallel.team import Team
+from distsum.prepare.block import ComponentBlock
+from distsum.prepare.evaluator import PartEvaluation, PointEvaluation, evaluate_part
+from distsum.prepare.original import OriginalProblem
+from distsum.prepare.part import Part
+
+# A ratio whose rounding error is more than this share of its size has no value to speak of.
+_MOST_NOISE = 1e-3
+
+
+class Fault(NamedTuple):
+    """What is wrong with the model at a point."""
+
+    text: str  # a clause for the message
+    is_rounding: bool  # the model holds at a point that differs from x only by rounding error
+
+
+class Written(NamedTuple):
+    """A part of the user's model."""
+
+    part: Part
+    place: str  # the list that it is in, or "" for the components
+    is_equality: bool = False
+
+    def name(self, row: int) -> str:
+        own = self.part.place(row)
+        return own.replace("components[0]", self.place) if self.place else own
+
+
+class WrittenModel:
+    """The user's model, for judging points. `fault` is collective."""
+
+    def __init__(self, original: OriginalProblem, calls: Callbacks) -> None:
+        self._original, self._calls = original, calls
+
+    @cached_property
+    def constraints(self) -> list[Written]:
+        """The constraints in `over=`, but for those that are themselves rows of the region."""
+        problem, found = self._original.problem, []
+        for k, placed in enumerate(self._original.inequalities):
+            if not is_linear(problem._inequalities[k]):
+                found += [Written(part, f"inequalities[{k}]") for part in placed.alone.block.parts]
+        for k, group in enumerate(problem._ratio_equalities):
+            for part in ComponentBlock(feasible(group), Team()).parts:  # one for each side
+                part.group = 0
+                found.append(Written(part, f"the equality of ratios number {k}", is_equality=True))
+        return found
+
+    def fault(self, x: Array, scale: Array, at: PointEvaluation | None) -> Fault | None:
+        """Return the gravest fault at x. The components are tested if `at` has them evaluated."""
+        team, sizes = self._original.team, np.maximum(np.abs(x), scale)
+        faults = [
+            Fault(f"{rows.part.place(row)} {text}", is_rounding)
+            for rows in (at.parts if at else ())
+            for row, text, is_rounding in _undefined(rows)
+        ]
+        faults = team.pooled(faults)
+        for written in self.constraints:
+            rows = evaluate_part(written.part, x, self._calls)
+            for row, text, is_rounding in (*_undefined(rows), *_misses(rows, sizes)):
+                faults.append(Fault(f"{written.name(row)} {text}", is_rounding))
+        return min(faults, key=lambda fault: fault.is_rounding, default=None)
+
+
+def _undefined(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
+    """Yield a row without a value, with the reason and whether that is only rounding error."""
+    part, x = rows.part, rows.x
+    if (zero := rows.D == 0).any():
+        yield int(zero.argmax()), "has a denominator of 0 at x", False
+    elif (outside := np.isnan(rows.value)).any():
+        yield int(outside.argmax()), "is outside its domain at x", False
+    if part.denominator is not None and not part.clear_of_zero.all():
+        noise = np.abs(rows.D) < ROUNDING * _magnitudes(rows, np.abs(x))[1]
+        if noise.any():
+            yield int(noise.argmax()), "has a denominator of 0 at x, to rounding", True
+    if part.chain is not None and part.chain.has_edge:
+        outside = rows.ratio < part.chain.floor
+        if outside.any():
+            yield int(outside.argmax()), "is outside its domain at x, by rounding", True
+    for _, atom, z, _ in rows.terms:  # the evaluator moves such an argument to the edge
+        if atom.term.domain() is not None and not atom.term.open_domain and (z == 0).any():
+            outside = atom.term.arguments(x)[:, 0] < 0
+            if outside.any():
+                row = 0 if atom.summed else int(outside.argmax())
+                yield row, "is outside its domain at x, by rounding", True
+
+
+def _misses(rows: PartEvaluation, sizes: Array) -> Iterator[tuple[int, str, bool]]:
+    """Yield a row that misses its level, in the manner of `_undefined`.
+
+    The tolerance is a backward error: the ratio may move by a share of its size at variables of
+    these sizes. Unlike a tolerance that is relative to the gradient, that stays small near 0/0.
+    """
+    part, ratio = rows.part, rows.ratio
+    assert part.limit is not None
+    excess = part.goal * rows.value - part.limit
+    if not (excess > 0).any():
+        return
+    above, below = _magnitudes(rows, sizes)
+    size = np.abs(ratio) + above / (1.0 if part.denominator is None else below)
+    floor = -np.inf if part.chain is None else part.chain.floor
+    if part.chain is not None and part.chain.open_floor:  # which no tolerance may reach
+        size = np.minimum(size, ratio - floor)
+    above, below = _magnitudes(rows, np.abs(rows.x))
+    noise = ROUNDING * (above + np.abs(ratio) * below) / np.abs(rows.D)
+    noise = np.where(noise <= _MOST_NOISE * size, noise, 0.0)
+    for shift, is_rounding in ((noise, False), (0.0, True)):
+        moved = ratio - part.sense * (WRITTEN_FEASIBILITY * size + shift)
+        f = part.curve(np.where(ratio >= floor, np.maximum(moved, floor), moved))[0]
+        if (missed := (excess > 0) & ~(f - part.limit <= ROUNDING * np.abs(part.limit))).any():
+            row = int(missed.argmax())
+            yield row, f"misses its level at x by {excess[row]:.3g}", is_rounding
+
+
+def _magnitudes(rows: PartEvaluation, sizes: Array) -> Array:
+    """Return the magnitudes of N and of D, to first order, for variables of these sizes."""
+    total = np.zeros((2, len(rows.N)))
+    for position, atom, _, local in rows.terms:
+        term, own = atom.term, np.abs(local.value)
+        if term.open_domain:  # its slope has no limit toward the edge
+            own = np.maximum(own, position == 0)
+        elif (form := term.inner()) is not None:
+            inner = (product_size(form.A, sizes) + np.abs(form.b)).reshape(local.gradient.shape)
+            slopes = 1.0 if term.kinked else np.nan_to_num(np.abs(local.gradient), posinf=0.0)
+            own = np.maximum(own, (slopes * inner).sum(axis=1))
+        total[position] += atom.gathered(np.abs(atom.weights) * own, len(rows.N))
+    return total
