@@ -17,7 +17,7 @@ from distsum.driver import answer, resume
 from distsum.driver.audit.feasibility import first_violation
 from distsum.driver.audit.verdict import Verdict
 from distsum.driver.policy import PAPER
-from distsum.driver.runner import Runner
+from distsum.driver.runner import Runner, solve_convex
 from distsum.driver.stages import expect_kernels
 from distsum.interface.options import Options, check_combination
 from distsum.interface.result import STAGES, Progress, Result
@@ -28,7 +28,6 @@ from distsum.parallel.team import Team
 from distsum.prepare import constraints
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.fingerprint import fingerprint
-from distsum.prepare.presolved import PresolvedProblem
 from distsum.prepare.sparsify import sparsified
 from distsum.process.control import Control, Stopped, now
 from distsum.runs.access import Checkpoint, RunWriter
@@ -154,7 +153,7 @@ class Job:
         without = checkpoint is not None and _LOST_DOMAINS not in checkpoint.state
         lost_domains = not (without and plan.options.method in PAPER)
         self._original = original = constraints.original_problem(
-            self._problem, block, control, _solve_convex, lost_domains=lost_domains
+            self._problem, block, control, solve_convex, lost_domains=lost_domains
         )
         if original.has_lost_domains:
             self._fixed[_LOST_DOMAINS] = np.array(True)
@@ -166,7 +165,7 @@ class Job:
                 raise
             try:  # one inequality may give the denominator of another its sign
                 self._original = constraints.with_signs_from_components(
-                    original, control, _solve_convex
+                    original, control, solve_convex
                 )
                 return Runner(self._original, x0, plan, control, saved)
             except InputError:
@@ -334,10 +333,3 @@ class Job:
             self.unsaved = replace(result, out=None) if runner.done else None
             raise
         return result
-
-
-def _solve_convex(presolved: PresolvedProblem, tol: float) -> Outcome:
-    """Solve a problem that proves a sign. Most runs have none, and need not import `interior`."""
-    from distsum.methods.interior.method import solve_once
-
-    return solve_once(presolved, tol)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
+from distsum.certificates.conic_rays import recession_rays
 from distsum.certificates.empty_region import find_proof, mended
 from distsum.certificates.farkas import exact_proof
 from distsum.certificates.recession import unboundedness_candidates
@@ -37,6 +38,9 @@ from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
+from distsum.parallel.team import Team
+from distsum.prepare.block import ComponentBlock
+from distsum.prepare.constraints import inner_point
 from distsum.prepare.domain import NoInterior
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.preparation import (
@@ -57,6 +61,7 @@ _IMPROVEMENT = 1e-6  # relative to the value: a smaller one is not worth another
 # A method that stalls this many typical sizes out was following a ray, which scaling there would
 # only hide.
 _FAR_OUT = 1e4
+_MOST_REPLICATED = 200_000  # stored numbers of a problem whose recession cone every rank builds
 
 
 class Runner:
@@ -373,7 +378,28 @@ class Runner:
             )
             if (found := self.audit.judge(other, self._facts)).status == "unbounded":
                 return found, other
+        if verdict.status == "stalled" and self._position.repeats == 0 and self._method:
+            for x, ray in self._rays_of_recession_cone():
+                other = replace(outcome, x=x, certificate=Certificate(ray=ray))
+                if (found := self.audit.judge(other, self._facts)).status == "unbounded":
+                    return found, other
         return verdict, outcome
+
+    def _rays_of_recession_cone(self) -> list[tuple[Array, Array]]:
+        """Return rays with their starts. Every rank finds the same, from the whole problem."""
+        original = self._preparation.original
+        problem, region = original.problem, original.region
+        if original.feasibility or original.block.custom or not region.polyhedral or region.boxed:
+            return []
+        if original.block.entries + region.entries > _MOST_REPLICATED:
+            return []
+        with original.team.together():
+            if (x := inner_point(original, self._control, solve_convex)) is None:
+                return []
+            objective = ComponentBlock(problem, Team()).parts
+            constraints = original.nonlinear.block.parts if original.nonlinear else []
+            given = objective, constraints, region, x, self.scale
+            return [(x, ray) for ray in recession_rays(*given, minimax=problem._is_minimax)]
 
     def _audited_emptiness(self) -> Verdict:
         """Look for a Farkas certificate that X is empty: the method's own first, then an LP's."""
@@ -394,6 +420,13 @@ class Runner:
         if verdict.status == "infeasible":
             return verdict
         return self.audit.judge_empty(mended(proof, region, preparation.scale))
+
+
+def solve_convex(presolved: PresolvedProblem, tol: float) -> Outcome:
+    """Solve an auxiliary problem. Most runs have none, and need not import `interior`."""
+    from distsum.methods.interior.method import solve_once
+
+    return solve_once(presolved, tol)
 
 
 def _reason_to_go_on(verdict: Verdict, own: Outcome) -> str:

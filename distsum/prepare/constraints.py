@@ -354,7 +354,7 @@ def _implied_signs(
         # A denominator that is positive at some feasible point is taken as positive anyway. Under
         # an even function, a proof saves that from being an assumption.
         with team.together():
-            x = _feasible_point(within, control, solve)
+            x = inner_point(within, control, solve)
         for part, (A, b) in depths:
             is_assumed = part.even and part.level is not None
             if (
@@ -372,8 +372,8 @@ def _implied_signs(
     return implied
 
 
-def _feasible_point(within: OriginalProblem, control: Control, solve: ConvexSolver) -> Array | None:
-    """Return a point that roughly meets all the constraints, or the nearest miss."""
+def inner_point(within: OriginalProblem, control: Control, solve: ConvexSolver) -> Array | None:
+    """Return a point well inside all the constraints, or the nearest miss. This is local."""
     nothing, tol = minimize(Affine(np.zeros(within.region.n))), _SIGN_TOLERANCES[0]
     within = within.replaced(constraints=within.region)
     try:

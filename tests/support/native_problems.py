@@ -158,7 +158,7 @@ class Function(NamedTuple):
 
 
 class Case(NamedTuple):
-    """Minimise `objective`, or cost·(x, y), subject to levels; or only meet them, if both are None."""
+    """Minimise `objective` or cost·(x, y) subject to levels. Without either, only meet them."""
 
     box: tuple
     offset: float

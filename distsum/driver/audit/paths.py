@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distsum.compiled.products import product, product_size
-from distsum.core.tolerances import CANCELLATION, RAY_DISTANCES, SUSTAINED_FALL
+from distsum.core.tolerances import CANCELLATION, RAY_DISTANCES, ROUNDING, SUSTAINED_FALL
 from distsum.core.types import Array
 from distsum.driver.audit.feasibility import first_violation
 from distsum.prepare.evaluator import PointEvaluation
@@ -19,11 +19,8 @@ def limit_along(at: PointEvaluation, ray: Array) -> float:
     if not _is_recession_direction(at.original.region, ray):
         return math.nan
     ray = ray * max(np.abs(at.x).max() / np.abs(ray).max(), 1.0)  # x may be far out already
-    if (nonlinear := at.original.nonlinear) is not None:
-        # These constraints are convex, so they hold all the way if they hold at both ends.
-        start = PointEvaluation(nonlinear, at.calls, at.x)
-        if not start.moved(RAY_DISTANCES[0] * ray).fun <= start.fun + CANCELLATION:
-            return math.nan
+    if not _keeps_nonlinear_constraints(at, RAY_DISTANCES[0] * ray):
+        return math.nan
     far = [at.moved(distance * ray) for distance in RAY_DISTANCES]
     if _falls_without_limit(at.fun, *(point.fun for point in far)):
         return -math.inf
@@ -40,6 +37,21 @@ def is_pole(at: PointEvaluation, pole: Array) -> bool:
     end = PointEvaluation(at.original, at.calls, pole).with_exact_zeros()
     near = [end.moved((at.x - pole) / distance).fun for distance in RAY_DISTANCES]
     return _falls_without_limit(at.fun, *near)
+
+
+def _keeps_nonlinear_constraints(at: PointEvaluation, step: Array) -> bool:
+    """These constraints are convex, so they hold all the way if they hold at both ends.
+
+    A ray along the surface of a cone meets it at the far end only to rounding error.
+    """
+    if at.original.nonlinear is None:
+        return True
+    start = PointEvaluation(at.original.nonlinear, at.calls, at.x)
+    for near, far in zip(start.parts, start.moved(step).parts, strict=True):
+        allowed = near.f + CANCELLATION + ROUNDING * far.magnitudes(np.abs(far.x))
+        if not ((far.f <= near.f) | (np.isfinite(allowed) & (far.f <= allowed))).all():
+            return False
+    return True
 
 
 def _is_recession_direction(region: FeasibleRegion, ray: Array) -> bool:
