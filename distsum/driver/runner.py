@@ -43,6 +43,8 @@ from distsum.prepare.block import ComponentBlock
 from distsum.prepare.constraints import inner_point
 from distsum.prepare.domain import NoInterior
 from distsum.prepare.original import OriginalProblem
+from distsum.prepare.overflow import moderate_point
+from distsum.prepare.part import Part
 from distsum.prepare.preparation import (
     Preparation,
     PresolveSettings,
@@ -50,6 +52,7 @@ from distsum.prepare.preparation import (
     moved_region,
 )
 from distsum.prepare.presolved import PresolvedProblem
+from distsum.prepare.residue import dropped_data, settings_that_keep_all
 from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
@@ -61,7 +64,7 @@ _IMPROVEMENT = 1e-6  # relative to the value: a smaller one is not worth another
 # A method that stalls this many typical sizes out was following a ray, which scaling there would
 # only hide.
 _FAR_OUT = 1e4
-_MOST_REPLICATED = 200_000  # stored numbers of a problem whose recession cone every rank builds
+_MOST_REPLICATED = 200_000  # stored numbers of a problem that every rank reads after a stall
 
 
 class Runner:
@@ -157,6 +160,11 @@ class Runner:
         """Presolve the problem anew, choose the route, and build this position's stage."""
         options, x0 = self._plan.options, self._x0 if position.x is None else position.x
         preparation = Preparation(self._original, x0, position.settings)
+        cleaned, is_fresh = preparation.original, position.settings.scale is None
+        in_doubt = is_fresh and cleaned is not self._original
+        if in_doubt and dropped_data(self._original, cleaned, preparation.scale):
+            explain("presolve: the small coefficients are kept, since they matter")
+            preparation = Preparation(self._original, x0, settings_that_keep_all(self._original))
         position, later = replace(position, settings=preparation.settings), self._later
         with self._original.team.together():
             self._control.check()
@@ -281,6 +289,12 @@ class Runner:
         if verdict.inside and verdict.fun < math.inf:
             after = replace(after, x=outcome.x, fun=verdict.fun, bound=verdict.bound)
             after = replace(after, message=verdict.message)
+        may_repeat = before.is_first and before.stage not in policy.PAPER
+        may_repeat &= verdict.status == "stalled" and not self._is_past_limit(spent)
+        if may_repeat and (x := self._without_overflow(outcome.x)) is not None:
+            explain("policy: begin the route again, from a point with moderate exponents")
+            settings = PresolveSettings(np.where(self._original.positive, 0.0, x))
+            return replace(after, x=x, fun=math.inf, settings=settings, stage="", repeats=0)
         allowed = self._plan.options.tol * max(abs(verdict.fun), outcome.unit)
         ended = policy.Audited(
             stage=before.stage,
@@ -301,6 +315,25 @@ class Runner:
             return replace(after, settings=self._rescaled(verdict, outcome))
         stage = policy.GLOBAL if action is Action.BRANCH else self._later[0]
         return replace(after, settings=PresolveSettings(), stage=stage.name, repeats=0)
+
+    def _without_overflow(self, x: Array | None) -> Array | None:
+        """Return a better start, if an exponential is huge at the point of a stall."""
+        if x is None or not self._is_replicable():
+            return None
+        original = self._preparation.original
+        with original.team.together():
+            objective, constraints = self._all_parts()
+            return moderate_point(objective + constraints, original.region, x, self.scale)
+
+    def _is_replicable(self) -> bool:
+        """Tell whether every rank can afford to read the whole problem, to look into a stall."""
+        block, region = self._original.block, self._original.region
+        return not block.custom and block.entries + region.entries <= _MOST_REPLICATED
+
+    def _all_parts(self) -> tuple[list[Part], list[Part]]:
+        """Return the parts of the whole objective, and those of the nonlinear constraints."""
+        problem, nonlinear = self._original.problem, self._original.nonlinear
+        return ComponentBlock(problem, Team()).parts, nonlinear.block.parts if nonlinear else []
 
     def _can_rescale(self, verdict: Verdict, outcome: Outcome) -> bool:
         if outcome.x is None or outcome.x_last is None or verdict.at is None:
@@ -389,16 +422,13 @@ class Runner:
         """Return rays with their starts. Every rank finds the same, from the whole problem."""
         original = self._preparation.original
         problem, region = original.problem, original.region
-        if original.feasibility or original.block.custom or not region.polyhedral or region.boxed:
-            return []
-        if original.block.entries + region.entries > _MOST_REPLICATED:
+        is_open = region.polyhedral and not region.boxed
+        if original.feasibility or not is_open or not self._is_replicable():
             return []
         with original.team.together():
             if (x := inner_point(original, self._control, solve_convex)) is None:
                 return []
-            objective = ComponentBlock(problem, Team()).parts
-            constraints = original.nonlinear.block.parts if original.nonlinear else []
-            given = objective, constraints, region, x, self.scale
+            given = *self._all_parts(), region, x, self.scale
             return [(x, ray) for ray in recession_rays(*given, minimax=problem._is_minimax)]
 
     def _audited_emptiness(self) -> Verdict:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from distsum.core.tolerances import ROUNDING
 from distsum.core.types import Array
 from distsum.inputs.arrays import LazyRows, entries, take_rows, whole
 from distsum.inputs.names import Axis, Names
@@ -28,6 +29,7 @@ def folded(atoms: Sequence[tuple[Term, Array]], m: int, rows: Sequence[Names]) -
         A, b = terms[0].A, terms[0].b
     else:
         A, b = (_sum(name, [getattr(term, name) for term in terms], weights, m) for name in "Ab")
+        b = _without_residue(A, b, [term.b for term in terms], weights)
     return like(
         Affine, A, b, TermNames(tuple(rows), variables.known[0] if variables.known else None)
     )
@@ -54,6 +56,20 @@ def as_norm(quadratic: Any) -> Term | None:
             ends = np.insert(A.indptr, np.arange(1, m + 1) * k, A.indptr[k::k])
             A = scipy.sparse.csr_array((A.data, A.indices, ends), (m * (k + 1), n))
     return like(Norm, A, b, quadratic._names)
+
+
+def _without_residue(A: Any, b: Any, constants: list[Any], weights: list[Array]) -> Any:
+    """Return b with 0 for each row whose variables and constants have both cancelled.
+
+    Only here is it known how large the terms were that left, say, 0·x + 5.6e-17.
+    """
+    if any(isinstance(array, LazyRows) for array in (A, *constants)):
+        return b
+    terms = [np.abs(w * own) for w, own in zip(weights, constants, strict=True)]
+    sizes = sum(own.sum() if len(b) == 1 else own for own in terms)
+    if not (tiny := (np.abs(b) < ROUNDING * sizes) & (b != 0)).any():
+        return b
+    return np.where(tiny & (abs(A).sum(axis=1) == 0), 0.0, b)
 
 
 def _sum(name: str, arrays: list[Any], weights: list[Array], m: int) -> Any:

@@ -29,6 +29,7 @@ from distsum.prepare.curvature import has_convex_residuals
 from distsum.prepare.derived import on_one_rank, presolve_silently
 from distsum.prepare.domain import with_domains
 from distsum.prepare.original import InequalityPlacement, OriginalProblem
+from distsum.prepare.overflow import exponent_limits
 from distsum.prepare.part import Part
 from distsum.prepare.preparation import PresolveSettings
 from distsum.prepare.presolved import PresolvedProblem
@@ -188,7 +189,7 @@ class _Reducer:
         for A, b in self._implied:
             region = region.with_rows(-A, b)
         done = [self._done[index] for index in sorted(self._done)]
-        before = region
+        before = region = reductions.without_residue(region)
         if lost_domains:
             for rows in (rows for one in self._outer_domains for rows in one.rows if rows):
                 region = region.with_rows(*rows)
@@ -203,6 +204,9 @@ class _Reducer:
             region = region.with_rows(given.A_ub[first_new:], given.b_ub[first_new:])
         if (nonlinear := self._nonlinear(region)) is not None:
             region = nonlinear.region
+            limits = [exponent_limits(part, region) for part in nonlinear.block.parts]
+            for A, b in filter(None, limits):
+                region = nonlinear.region = region.with_rows(-A, b)
         placements, first = [], 0
         for index, one in enumerate(done):
             numbers = np.full(one.group.m, -1)

@@ -18,11 +18,13 @@ that is not proved is that of `signs.keeps_to_positive_side`.
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
 from distsum.compiled.products import row_norms
+from distsum.core.tolerances import ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.model.constraints import without_cancelled_rows
 from distsum.model.group import Group
@@ -114,6 +116,20 @@ def linear_rows(part: Part) -> Rows | None:
         matrices.append(A)
         right_sides.append(b)
     return stack(matrices), np.concatenate(right_sides)
+
+
+def without_residue(region: FeasibleRegion) -> FeasibleRegion:
+    """Read a row 0 = b or 0 ≤ b as 0 = 0 if b is only rounding error, as 0.1 + 0.2 − 0.3 is."""
+
+    def cleaned(A: Matrix, b: Array) -> Array:
+        if not (tiny := (np.abs(b) < ROUNDING) & (b != 0)).any():
+            return b
+        return np.where(tiny & (row_norms(A) == 0), 0.0, b)
+
+    b_ub, b_eq = cleaned(region.A_ub, region.b_ub), cleaned(region.A_eq, region.b_eq)
+    if b_ub is region.b_ub and b_eq is region.b_eq:
+        return region
+    return replace(region, b_ub=b_ub, b_eq=b_eq)
 
 
 def with_lost_domains(block: ComponentBlock, region: FeasibleRegion) -> FeasibleRegion:

@@ -11,6 +11,7 @@ from distsum.prepare.evaluator import Derivatives, PointEvaluation
 
 _MOST_ROWS = 400  # of a set on which a method's bound is also tested by a projection
 _GRID = 1e-3  # of the tolerance: the spacing of the values to which a dual bound is rounded
+_UNDERFLOW = 1e-250  # smaller values, such as exp(−1000), have lost their digits and count as 0
 
 _UNBOUNDED = (
     "The objective improves without limit along a line from x, toward infinity or toward a zero "
@@ -49,7 +50,7 @@ class Facts:
 
 def objective_unit(outcome: Outcome) -> float:
     """Return the size to which a tolerance is relative where the objective itself is smaller."""
-    return min(outcome.unit, 1.0)
+    return min(max(outcome.unit, _UNDERFLOW), 1.0)
 
 
 def unproved(outcome: Outcome) -> Finding:

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.products import product_size
-from distsum.core.tolerances import ROUNDING, WRITTEN_FEASIBILITY
+from distsum.compiled.products import product, product_size, row_norms
+from distsum.core.tolerances import RESIDUE, ROUNDING, WRITTEN_FEASIBILITY
 from distsum.core.types import Array
+from distsum.inputs.arrays import rows_at
 from distsum.model.constraints import is_linear
 from distsum.model.senses import feasible
 from distsum.parallel.team import Team
@@ -22,6 +23,7 @@ from distsum.prepare.block import ComponentBlock
 from distsum.prepare.evaluator import PartEvaluation, PointEvaluation, evaluate_part
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.part import Part
+from distsum.sets.region import FeasibleRegion
 
 # A ratio whose rounding error is more than this share of its size has no value to speak of.
 _MOST_NOISE = 1e-3
@@ -74,11 +76,34 @@ class WrittenModel:
             for row, text, is_rounding in _undefined(rows)
         ]
         faults = team.pooled(faults)
+        if (text := _missed_row(self._original.constraints, x, sizes)) is not None:
+            faults.append(Fault(text, is_rounding=False))
         for written in self.constraints:
             rows = evaluate_part(written.part, x, self._calls)
             for row, text, is_rounding in (*_undefined(rows), *_misses(rows, sizes)):
                 faults.append(Fault(f"{written.name(row)} {text}", is_rounding))
         return min(faults, key=lambda fault: fault.is_rounding, default=None)
+
+
+def _missed_row(region: FeasibleRegion, x: Array, sizes: Array) -> str | None:
+    """Describe a row that x misses by more than a share of its own terms, if there is one.
+
+    The other test of the rows leaves out their small coefficients, and has an absolute floor,
+    below which all of a row in tiny units may lie.
+    """
+    for name, A, b in (("A_eq", region.A_eq, region.b_eq), ("A_ub", region.A_ub, region.b_ub)):
+        if not len(b):
+            continue
+        miss = product(A, x) - b
+        miss = np.abs(miss) if name == "A_eq" else miss
+        if not (rows := np.flatnonzero(miss > WRITTEN_FEASIBILITY * np.abs(b))).size:
+            continue
+        A, b = rows_at(A, rows), np.abs(b[rows])
+        beyond = miss[rows] > WRITTEN_FEASIBILITY * (product_size(A, sizes) + b)
+        if beyond.any() and (beyond := beyond & (row_norms(A) + b >= RESIDUE)).any():
+            row = rows[beyond.argmax()]
+            return f"x misses {name}[{row}] by {miss[row]:.3g}, which is much in its units"
+    return None
 
 
 def _undefined(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:

@@ -1,0 +1,66 @@
+"""Whether the small coefficients that presolve has dropped were data after all.
+
+`small_coefficients` judges an entry at the typical size of its variable, and scaling ignores tiny
+entries. So both go wrong together for a variable in huge units, or a row in tiny ones. The test
+here uses the evidence that they leave out: how far each variable can really go.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from distsum.compiled.products import product_size
+from distsum.core.tolerances import NONLINEAR_FEASIBILITY, RESIDUE
+from distsum.core.types import Array
+from distsum.model.terms.rows import Form
+from distsum.prepare.original import OriginalProblem
+from distsum.prepare.preparation import PresolveSettings
+from distsum.prepare.sample import sample_of
+from distsum.prepare.scaling import Scaling
+
+_NO_BOUND = 1e20  # the usual stand-in for infinity
+
+
+def dropped_data(literal: OriginalProblem, cleaned: OriginalProblem, scale: Array) -> bool:
+    """Collective: tell whether some dropped entry can change its row beyond the tolerance.
+
+    A variable can go as far as its bounds. Without bounds it keeps its typical size, unless all its
+    entries are tiny: that shows its units. A row of nothing but residue is exempt.
+    """
+    before, after = (_forms(problem) for problem in (literal, cleaned))
+    largest = np.zeros(len(scale))
+    for position, (A, _) in enumerate(before):
+        A = abs(csr_array(A))
+        if position < 2:  # a constraint on one variable is a bound, and says nothing of its units
+            A = A[np.flatnonzero((A > 0).sum(axis=1) > 1)]
+        np.maximum.at(largest, A.indices, A.data)
+    in_huge_units = np.max(literal.team.allgather(largest), axis=0) < RESIDUE
+    bounds = np.abs(cleaned.region.implied_box)
+    unbounded = np.where(in_huge_units, _NO_BOUND, scale)
+    reach = np.maximum(np.where(bounds < _NO_BOUND, bounds, unbounded).max(axis=0), scale)
+    matters = False
+    for (A, b), (kept, _) in zip(before, after, strict=True):
+        if kept is not A:
+            size, dropped = product_size(kept, scale) + np.abs(b), A - kept
+            is_residue = product_size(A, np.ones(len(scale))) + np.abs(b) < RESIDUE
+            lost = np.where(
+                is_residue,
+                product_size(dropped, reach * in_huge_units * (bounds < _NO_BOUND).all(axis=0)),
+                product_size(dropped, reach),
+            )
+            matters |= bool((lost > NONLINEAR_FEASIBILITY * size + is_residue * RESIDUE).any())
+    return literal.team.any(matters)[0]
+
+
+def settings_that_keep_all(original: OriginalProblem) -> PresolveSettings:
+    """Collective: return settings under which every coefficient counts, also for the scaling."""
+    region, origin = original.region, np.zeros(original.region.n)
+    scaling = Scaling(sample_of(original), region.n, literal=True)
+    return PresolveSettings(origin, scaling.sizes(region, origin, None)[0], cleaned=False)
+
+
+def _forms(problem: OriginalProblem) -> list[Form]:
+    """Return the inequalities, the equalities, and then the arguments of this rank's terms."""
+    region = problem.region
+    inner = (atom.term.inner() for part in problem.block.parts for _, atom in part.atoms)
+    rows = [Form(region.A_ub, region.b_ub), Form(region.A_eq, region.b_eq)]
+    return rows + [form for form in inner if form is not None]
