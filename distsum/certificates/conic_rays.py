@@ -18,7 +18,8 @@ from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import row_norms
 from distsum.core.tolerances import CANCELLATION, EPSILON
 from distsum.core.types import Array, Matrix
-from distsum.model.terms.rows import Atom, Leading
+from distsum.model.functions.base import Leading
+from distsum.model.terms.rows import Atom
 from distsum.prepare.evaluator import evaluate_part, row_combinations, scaled_rows
 from distsum.prepare.part import Part
 from distsum.sets.qp import solve_conic

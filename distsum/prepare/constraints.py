@@ -17,6 +17,7 @@ from distsum.compiled.products import least_on_box, product_size, values_at
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.interface.log import explain, silent_subproblem
+from distsum.model.constraints import is_linear
 from distsum.model.group import Group
 from distsum.model.problem import Problem
 from distsum.model.senses import feasible, minimize
@@ -339,7 +340,7 @@ def _row_with_assumed_sign(group: Group, presolved: PresolvedProblem) -> int | N
 
     As written, that inequality can hold on either side of the pole, but only one side is convex.
     """
-    for part in presolved.block.parts if isinstance(group._numerator, Affine) else ():
+    for part in presolved.block.parts if is_linear(Group(group._numerator)) else ():
         if part.even and part.denominator is not None:
             signs = keeps_to_positive_side(part) & ~reductions.levels_out_of_range(part)[1]
             if (row := part.denominator.first_against(1.0 * signs, presolved.activity)) is not None:

@@ -25,7 +25,7 @@ from distsum.compiled.products import product, product_size, row_norms, values_a
 from distsum.core.tolerances import CANCELLATION, ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.model.evaluation import arguments_up_to_edge
-from distsum.model.terms.rows import Atom, Local, TermRows
+from distsum.model.terms.rows import Atom, Local
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.part import Part

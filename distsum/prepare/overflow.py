@@ -12,13 +12,12 @@ from scipy.sparse import csr_array, hstack
 
 from distsum.compiled.products import least_on_box, values_at
 from distsum.core.types import Array
-from distsum.model.terms.rows import Atom, Form, Leading
+from distsum.model.terms.rows import Atom, Form
 from distsum.prepare.part import Part
 from distsum.sets.lp import LinearProgram
 from distsum.sets.region import FeasibleRegion, stack
 
 _LARGE = 40.0  # an argument whose exponential swamps every term of order 1, beyond rounding
-_FASTER_THAN_POWERS = 1e3  # as the power of a `Leading` term
 
 
 def exponent_limits(part: Part, region: FeasibleRegion) -> Form | None:
@@ -68,13 +67,10 @@ def moderate_point(
 
 
 def _exponentials(parts: list[Part]) -> Iterator[tuple[Atom, Form]]:
-    """Yield the terms that outgrow every power of their argument, with those arguments."""
+    """Yield the exponential terms, with their arguments."""
     for _, atom in (pair for part in parts for pair in part.atoms):
-        term = atom.term
-        if term.never_negative and term.never_flat and (form := term.inner()) is not None:
-            leading = term.leading(lambda own: Leading(np.ones_like(own.b), np.ones_like(own.b)))
-            if leading is not None and (leading.power > _FASTER_THAN_POWERS).all():
-                yield atom, form
+        if atom.term.exponential and (form := atom.term.inner()) is not None:
+            yield atom, form
 
 
 def _least_on_box(part: Part, region: FeasibleRegion) -> Array:

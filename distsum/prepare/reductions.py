@@ -27,8 +27,8 @@ from distsum.compiled.products import row_norms
 from distsum.core.tolerances import ROUNDING
 from distsum.core.types import Array, Matrix
 from distsum.model.constraints import without_cancelled_rows
+from distsum.model.functions.chain import UNREACHABLE
 from distsum.model.group import Group
-from distsum.model.outer.chain import UNREACHABLE
 from distsum.model.terms.rows import Form
 from distsum.prepare.block import ComponentBlock
 from distsum.prepare.domain import with_domains
