@@ -177,7 +177,7 @@ def outer_domains_of_components(block: ComponentBlock, region: FeasibleRegion) -
     """Collective: return the functions sign(D)·(N − floor·D) ≥ 0 that the region still lacks.
 
     `Part.domains` has those whose denominator has a sign on the box. The others get theirs from the
-    rows, and presolve refuses the problem if that sign is not the only one.
+    rows.
     """
     team, own = block.layout.team, []
     with team.together(), suppress(EmptySet):
@@ -190,7 +190,9 @@ def outer_domains_of_components(block: ComponentBlock, region: FeasibleRegion) -
                 continue
             if (rows := np.flatnonzero(_rows_without_floor(part, region))).size:
                 activity = ActivityBounds.on(region)
-                signs = activity.signs(below.A[rows], below.b[rows])
+                signs, unsigned = activity.proved_signs(below.A[rows], below.b[rows])
+                if unsigned is not None:  # presolve will refuse it
+                    continue
                 A = scipy.sparse.diags_array(signs) @ (above.A[rows] - floor * below.A[rows])
                 form = Form(A, signs * (above.b[rows] - floor * below.b[rows]))
                 own.append((part.first, form, activity.first_negative(*form, 1.0) is not None))

@@ -3,7 +3,8 @@
 from collections import Counter
 
 import pytest
-from cvxpy_problems import FAULTS, JUDGES
+from cvxpy_problems import JUDGES
+from native_problems import FAULTS
 
 
 @pytest.mark.parametrize(

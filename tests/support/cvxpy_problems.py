@@ -5,25 +5,12 @@ Each `judge_*` function takes a seed, and returns a `Verdict`.
 
 import itertools
 import warnings
-from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from native_problems import RIGHT, SOLVED, Verdict
 
 import distsum as ds
-
-SOLVED = ("optimal", "stationary", "not_attained", "feasible")
-FAULTS = ("false claim", "wrong dual", "crash", "refused")
-
-
-class Verdict(NamedTuple):
-    """`kind` is one of FAULTS; "stalled"; "right"; or "skipped", if there is no reference."""
-
-    kind: str
-    detail: str = ""
-
-
-RIGHT = Verdict("right")
 
 
 def _solve(problem, may_refuse=False):

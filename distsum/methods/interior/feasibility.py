@@ -54,13 +54,14 @@ class Evaluator:
             values.append(np.where(past_pole | np.isnan(f), np.inf, f))
         return presolved.block.joined(values)
 
-    def meets_constraints(self, x: Array) -> bool:
+    def meets_constraints(self, x: Array, tol: float = settings.NONLINEAR_TOLERANCE) -> bool:
         """Return whether x meets the nonlinear constraints, other than balls."""
         if not self._constraints:
             return True
         # A variable near 0 counts as large enough to allow what a row of zeros is allowed.
-        tol, calls = settings.NONLINEAR_TOLERANCE, self._presolved.callbacks
-        floor = settings.ZERO_ROW_TOLERANCE / tol * np.minimum(self._presolved.scale, 1.0)
+        calls = self._presolved.callbacks
+        share = settings.ZERO_ROW_TOLERANCE / settings.NONLINEAR_TOLERANCE
+        floor = share * np.minimum(self._presolved.scale, 1.0)
         return meets_inequalities(self._constraints, x, calls, tol, floor=floor, rounding_share=0.5)
 
 

@@ -142,6 +142,11 @@ class InteriorSolver:
             claim = _FINAL_CLAIMS.get(state.mode.status, claim)
         x, step = self._solver.evaluator.x(state.iterate.w), state.iterate.last_step.length
         feasible = assessment.feasible and assessment.found_feasible
+        # Under a tight tolerance, an iterate could beat the solution by its violation alone, and
+        # would then be the incumbent in its place.
+        strict = settings.TARGET_ERROR * self._tol
+        if feasible and claim is Claim.NONE and 0 < strict < settings.NONLINEAR_TOLERANCE:
+            feasible = self._solver.evaluator.meets_constraints(x, strict)
         return Report(x, assessment.fun, step, assessment.unit, feasible, ended, claim)
 
     def improves(self, new: SolverState, old: SolverState) -> bool:
