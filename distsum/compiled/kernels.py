@@ -71,7 +71,7 @@ def _compile(function: Callable[..., Any], signature: Any) -> Any:
     meanwhile compile the expected kernels that nobody has locked, and then load this one.
     """
     require_compiler()
-    with Control.not_solving(), _without_garbage_collection():
+    with Control.compiling(), _without_garbage_collection():
         root = cache_root()
         if root is not None:
             folder = cache_entry(root, function)

@@ -198,6 +198,7 @@ class Job:
     def _drive(self, runner: Runner) -> Result:
         """Advance in short slices of time, between which the ranks agree to stop or to save."""
         control, asked = self._control, self._asked
+        self._team.share_compile_time()
         if self._out and not runner.done:
             with control.not_solving():
                 self._checkpoint_now(runner, "running")
@@ -211,7 +212,7 @@ class Job:
             try:
                 control.announce("working on one step")
                 rows = runner.advance(min(now() + _SLICE, control.deadline, next_checkpoint))
-                wanted = self._record(rows, runner.limit)
+                wanted = self._record(self._without_compile_time(rows), runner.limit)
                 runner.settle()
             except Stopped:
                 pass
@@ -229,6 +230,14 @@ class Job:
         assert runner.verdict is not None
         with control.finishing():
             return self._save(runner, runner.outcome(), runner.verdict)
+
+    def _without_compile_time(self, rows: Array) -> Array:
+        """Correct the times of rows that were made after waiting for another rank to compile."""
+        if self._team.size > 1:
+            self._team.share_compile_time()
+            seconds = np.minimum(rows["seconds"], now() - self._control.epoch)
+            rows["seconds"] = np.minimum.accumulate(seconds[::-1])[::-1]
+        return rows
 
     def _record(self, rows: Array, limit: int) -> bool:
         """Give new rows to the file, the display and the callback. Return whether that says

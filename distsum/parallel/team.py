@@ -17,7 +17,7 @@ import numpy as np
 
 from distsum.core.errors import DistsumError, InputError
 from distsum.parallel.heartbeat import listening
-from distsum.process.control import interruptible
+from distsum.process.control import CompileTime, interruptible
 from distsum.process.launch import is_worker, launch
 
 Item = TypeVar("Item")
@@ -39,6 +39,8 @@ class Team:
         # A private communicator keeps our messages apart from the host program's.
         self.comm = comm.Dup() if self.size > 1 else None
         self._failures: Any = comm.Dup() if self.size > 1 else None
+        if self.size > 1:
+            self._compile_time = CompileTime()
 
     @functools.cached_property
     def _unlimited(self) -> Any:
@@ -59,7 +61,9 @@ class Team:
             return [item]
         # pkl5's own allgather sends every pair of ranks a message, so it is only for large items.
         small = _pickled_size(item) < _MOST_GATHERED // self.size
-        boxes = self.comm.allgather((item,) if small else ())
+        message = (item,) if small else (), self._compile_time.own_intervals()
+        boxes, intervals = zip(*self.comm.allgather(message), strict=True)
+        self._compile_time.exchanged([interval for some in intervals for interval in some])
         return [box[0] if box else self.broadcast(item, rank) for rank, box in enumerate(boxes)]
 
     def pooled(self, items: list[Item]) -> list[Item]:
@@ -73,9 +77,19 @@ class Team:
         """Return for each flag whether it is set on some rank."""
         if self.comm is None:
             return list(flags)
-        counts = np.empty(len(flags), np.int64)
-        self.comm.Allreduce(np.array(flags, np.int64), counts)
-        return (counts > 0).tolist()
+        own = np.array([*flags, bool(self._compile_time.own_intervals())], np.int64)
+        counts = np.empty_like(own)
+        self.comm.Allreduce(own, counts)
+        *anywhere, has_compiled = (counts > 0).tolist()
+        if has_compiled:
+            self.allgather(None)
+        else:
+            self._compile_time.exchanged([])
+        return anywhere
+
+    def share_compile_time(self) -> None:
+        """Leave the other ranks' compiling out of the solving time, as `any` and `allgather` do."""
+        self.any()
 
     def total(self, array: np.ndarray) -> np.ndarray:
         """Return the sum over the ranks.

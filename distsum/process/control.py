@@ -13,11 +13,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from distsum.core.errors import DistsumError
 
 Value = TypeVar("Value")
+Interval = tuple[float, float]  # a beginning and an end, in seconds
 log = logging.getLogger("distsum")
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 # A launcher may forward a Ctrl-C that this rank has also had from the terminal. Two within this
@@ -48,6 +49,7 @@ class Control:
     """
 
     _overhead = 0.0  # seconds that this process has spent loading and compiling
+    _compilations: ClassVar[list[Interval]] = []  # those that the other ranks have not heard of
 
     def __init__(self) -> None:
         self.began = now()
@@ -86,6 +88,17 @@ class Control:
             yield
         finally:
             Control._overhead = before + now() - began  # such blocks may nest
+
+    @staticmethod
+    @contextlib.contextmanager
+    def compiling() -> Iterator[None]:
+        """Do as `not_solving`, and note the interval, which other ranks may spend waiting."""
+        began = now()
+        try:
+            with Control.not_solving():
+                yield
+        finally:
+            Control._compilations.append((began, now()))
 
     def announce(self, activity: str) -> None:
         """Name the activity that begins. The log reports it if it takes long."""
@@ -165,6 +178,42 @@ class Control:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+class CompileTime:
+    """Leaves out of this rank's solving time the intervals in which any other rank compiled.
+
+    A rank that needs fewer kernels than another waits for it in the next collective call. The
+    ranks' clocks have no common origin, so intervals are measured from the last exchange, which all
+    ranks leave at about the same moment.
+    """
+
+    def __init__(self) -> None:
+        self._exchanged_at = now()
+        Control._compilations.clear()
+
+    def own_intervals(self) -> list[Interval]:
+        """Return the intervals in which this rank has compiled since the last exchange."""
+        origin = self._exchanged_at
+        return [(began - origin, ended - origin) for began, ended in Control._compilations]
+
+    def exchanged(self, intervals: list[Interval]) -> None:
+        """Complete an exchange, given the `own_intervals` of all ranks together."""
+        moment = now()
+        if intervals:
+            elapsed, own = moment - self._exchanged_at, self.own_intervals()
+            Control._overhead += _covered(intervals, elapsed) - _covered(own, elapsed)
+            Control._compilations.clear()
+        self._exchanged_at = moment
+
+
+def _covered(intervals: list[Interval], limit: float) -> float:
+    """Return the length of the union of the intervals, between 0 and the limit."""
+    length = reached = 0.0
+    for began, ended in sorted(intervals):
+        if (end := min(ended, limit)) > (start := max(began, reached)):
+            length, reached = length + end - start, end
+    return length
 
 
 _running: ContextVar[Control | None] = ContextVar("running", default=None)
