@@ -3,14 +3,16 @@
 A launcher (mpirun, srun and the like) marks each rank with environment variables, which every
 descendant of the rank inherits. If the launcher starts a wrapper script, the program that the
 script runs is the rank. If it starts a program that uses MPI itself, that program's subprocesses
-are not ranks. The variables cannot tell these cases apart, so the ancestors are examined too.
+are not ranks. Nor is a batch script that a rank or the shell of `srun --pty` submits, although
+sbatch exports the whole environment to it. The variables cannot tell these cases apart, so the
+ancestors are examined too.
 """
 
 import os
 import stat
 import sys
 from collections.abc import Iterator
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 # Prefixes of program names: the commands that users type, and the daemons that start their ranks.
@@ -43,6 +45,9 @@ _OTHERS = (
     ("ALPS_APP_PE", "", ""),
     ("PMIX_RANK", "", ""),
 )
+# The steps of a SLURM job that have no tasks: its batch script, the shell of salloc, and what is
+# adopted from outside, such as a login by ssh. A step's daemon is titled "slurmstepd: [JOB.STEP]".
+_STEPS_WITHOUT_TASKS = (".batch]", ".interactive]", ".extern]")
 # The variable in which a rank tells its descendants that it is the rank.
 _CLAIM = "DISTSUM_RANK_PID"
 _IMPORTER = os.getpid()  # differs from the current process id after a fork
@@ -64,6 +69,10 @@ class Process(NamedTuple):
     def is_mpirun(self) -> bool:
         return self.name.startswith(_MPIRUN_NAMES)
 
+    @property
+    def is_slurm_step(self) -> bool:
+        return self.name.startswith("slurmstepd")
+
     def read(self, entry: str) -> str:
         """Return the text of one of the process's files in /proc, or "" if it is unreadable."""
         try:
@@ -73,9 +82,12 @@ class Process(NamedTuple):
             return ""
 
     def standard_error(self) -> str:
-        """Return where standard error goes: a path, or a name such as pipe:[123]."""
+        return self.open_file(2)
+
+    def open_file(self, descriptor: int) -> str:
+        """Return the file behind a descriptor: a path, a name such as pipe:[123], or ""."""
         try:
-            return os.readlink(f"/proc/{self.pid}/fd/2")
+            return os.readlink(f"/proc/{self.pid}/fd/{descriptor}")
         except OSError:
             return ""
 
@@ -106,13 +118,16 @@ def claim_rank() -> None:
 
 def launch() -> Launch | None:
     """Return this process's place in a job of several ranks, or None if it runs alone."""
-    for rank, size, local in _MPIRUNS + _OTHERS:
-        if rank in os.environ or size in os.environ:
-            number, count = _number(rank or "SLURM_PROCID"), _number(size)
-            found = Launch(number, count or max(number + 1, _number(local)), count > 0)
-            alone = found.exact and found.size == 1
-            return None if alone or _is_subprocess_of_rank() or _is_in_srun_shell(found) else found
-    return None
+    rows = [row for row in _MPIRUNS + _OTHERS if row[0] in os.environ or row[1] in os.environ]
+    if not rows or _is_outside_slurm_tasks():
+        return None
+    if _has_inherited_pmi():
+        rows = [row for row in rows if row[0] != "PMI_RANK"]
+    rank, size, local = rows[0]
+    number, count = _number(rank or "SLURM_PROCID"), _number(size)
+    found = Launch(number, count or max(number + 1, _number(local)), count > 0)
+    alone = found.exact and found.size == 1
+    return None if alone or _is_subprocess_of_rank() or _is_in_srun_shell(found) else found
 
 
 def launcher_rank() -> int:
@@ -147,13 +162,41 @@ def threads_chosen(library: str) -> bool:
     return any(os.environ.get(f"{name}_NUM_THREADS") for name in ("OMP", library.upper()))
 
 
+def _slurm_step() -> tuple[Process, Process] | None:
+    """Return the daemon of a SLURM step and its child, if no launcher is a nearer ancestor."""
+    for child, parent in pairwise(lineage()):
+        if parent.is_launcher:
+            return (parent, child) if parent.is_slurm_step else None
+    return None
+
+
+def _is_outside_slurm_tasks() -> bool:
+    """Return whether SLURM started this process without srun, so that no variable describes it."""
+    step = _slurm_step()
+    return step is not None and any(
+        name in step[0].read("cmdline") for name in _STEPS_WITHOUT_TASKS
+    )
+
+
+def _has_inherited_pmi() -> bool:
+    """Return whether this is a task of srun whose PMI variables are those of an earlier step.
+
+    srun sets them only with --mpi=pmi2, and then gives the task the socket that they name.
+    """
+    if "PMI_FD" not in os.environ or "SLURM_STEP_NUM_TASKS" not in os.environ:
+        return False
+    step = _slurm_step()
+    return step is not None and not step[1].open_file(_number("PMI_FD")).startswith("socket:")
+
+
 def _is_subprocess_of_rank() -> bool:
     """Return whether the launcher's variables are only inherited from the actual rank."""
     if is_worker():
         return True
     if "mpi4py.MPI" in sys.modules:
         return False
-    if "PMI_FD" in os.environ and not _is_socket(_number("PMI_FD")):  # subprocess closes it
+    closed = "PMI_FD" in os.environ and not _is_socket(_number("PMI_FD"))  # as subprocess does
+    if closed and not _has_inherited_pmi():
         return True
     chain = list(lineage())
     if not chain:

@@ -173,6 +173,17 @@ def test_the_slurm_script_requeues_only_when_warned(scheduler, tmp_path):
     assert (tmp_path / "requests").read_text() == "requeue 7\n"
 
 
+def test_the_slurm_script_drops_the_step_that_submitted_it(scheduler, tmp_path):
+    stale = "SLURM_STEP_NUM_TASKS SLURM_PTY_PORT SLURM_CPU_BIND_LIST PMI_FD PMI_SIZE PMIX_RANK"
+    kept = "SLURM_JOB_ID SLURM_NTASKS PMIX_MCA_gds PMI_FANOUT"
+    (tmp_path / "bin/mpirun").write_text("#!/bin/sh\nenv\n")
+    env = scheduler | dict.fromkeys(f"{stale} {kept}".split(), "2")
+    with launch.started(["bash", ROOT / "scripts/job.slurm", "run.h5"], tmp_path, env) as process:
+        names = {line.partition("=")[0] for line in launch.finish(process).stdout.splitlines()}
+    assert names >= set(kept.split())
+    assert not names & set(stale.split())
+
+
 @pytest.mark.mpi
 def test_the_slurm_script_in_an_array_with_a_launcher_that_is_a_script(scheduler, tmp_path):
     """As Intel MPI's is: the shell itself would die of the warning, and leave the ranks running."""

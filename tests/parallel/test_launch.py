@@ -62,6 +62,37 @@ def test_srun_in_sruns_shell_starts_ranks(terminal, group, is_rank, monkeypatch)
     assert (launching.launch() is not None) == is_rank
 
 
+PMI = {"PMI_RANK": "0", "PMI_SIZE": "4", "PMI_FD": "987"}
+OPEN_MPI = {"OMPI_COMM_WORLD_RANK": "1", "OMPI_COMM_WORLD_SIZE": "3"}
+LATER_TASK = PTY | {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1"}
+# For each case: the step, what else is between its daemon and Python, the variables, and the place.
+STEPS = {
+    "a script submitted from srun's shell": ("batch", [], PTY, None),
+    "the same, with PMIx": ("batch", [], PTY | {"PMIX_RANK": "0"}, None),
+    "a script submitted by a task": ("batch", [], SRUN, None),
+    "a script submitted by a rank of mpirun": ("batch", [], OPEN_MPI, None),
+    "the shell of salloc": ("interactive", [], SRUN, None),
+    "a login": ("extern", [], SRUN, None),
+    "mpirun in such a script": ("batch", ["prterun"], PTY | OPEN_MPI, (1, 3, True)),
+    "srun in such a script": ("0", [], LATER_TASK, (1, 2, True)),
+    "srun without the shell's PMI-2": ("0", [], LATER_TASK | PMI, (1, 2, True)),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_the_variables_of_an_earlier_slurm_step_are_ignored(name, monkeypatch):
+    step, between, variables, place = STEPS[name]
+    names = ["python", *between, "bash", "slurmstepd"]
+    chain = [Process(pid, name, pid + 1, False) for pid, name in enumerate(names, 10)]
+    files = {(chain[-1].pid, "cmdline"): f"slurmstepd: [7.{step}]\0"}
+    monkeypatch.setattr(launching, "lineage", lambda: iter(chain))
+    monkeypatch.setattr(Process, "read", lambda self, entry: files.get((self.pid, entry), ""))
+    monkeypatch.setattr(Process, "open_file", lambda *_: "")
+    monkeypatch.delitem(sys.modules, "mpi4py.MPI", raising=False)
+    monkeypatch.setattr(os, "environ", variables)
+    assert launching.launch() == place
+
+
 def test_ranks_under_pals_do_not_each_solve_alone(tmp_path):
     done = launch.cli("run", cwd=tmp_path, env={"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "2"})
     assert done.returncode == 2

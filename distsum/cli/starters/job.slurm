@@ -12,6 +12,20 @@
 # checkpoint, and the job goes back into the queue to resume from it.
 set -u
 
+# sbatch exports its whole environment. From the shell of `srun --pty`, that includes the variables
+# of a step of another job, which srun and MPI would take for this job's. PMIx's settings are kept.
+from_step=${SLURM_STEP_NUM_TASKS:-}
+for name in $(compgen -e); do
+    case $name in
+    PMIX_MCA_* | PMIX_INSTALL_PREFIX) ;;
+    SLURM_STEP* | SLURM_PTY_* | SLURM_SRUN_COMM_*) unset "$name" ;;
+    SLURM_CPU_BIND* | SLURM_MEM_BIND*) [[ $from_step ]] && unset "$name" ;; # or else the user's own
+    PMIX_* | SLURM_PMIX_MAPPING_SERV | SLURM_PMIXP_ABORT_AGENT_PORT) unset "$name" ;;
+    PMI_FD | PMI_ID | PMI_JOBID | PMI_PORT | PMI_RANK | PMI_SIZE) unset "$name" ;;
+    OMPI_COMM_WORLD_* | MPI_LOCALNRANKS | MPI_LOCALRANKID) unset "$name" ;;
+    esac
+done
+
 # Load your MPI and activate your environment here, or submit from a shell that has both.
 python=${PYTHON:-python}
 # SLURM_NTASKS can be unset. The other variable reads like 4(x2),3.
