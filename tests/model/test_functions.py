@@ -66,6 +66,11 @@ def test_the_operations_in_a_graph_have_true_tangents_and_preimages(function):
         for at, value in zip(z, values, strict=True):
             tangent = value + operation.derivative.run(p, at) * (z - at)
             assert ((values - tangent) * (1 if operation.convex else -1) >= -1e-12).all()
+            if operation.tangent is not None:
+                out = np.zeros(2)
+                moved = operation.tangent.run(p, at, value, 1.0, 1.0, address_of(out))
+                expected = operation.value.run(p, moved), operation.derivative.run(p, moved)
+                np.testing.assert_allclose(out, expected, rtol=1e-14)
             bounds = np.array([z[0], z[-1]])
             operation.preimage.run(p, value, value, address_of(bounds))
             margin = FUNCTION_ERROR * abs(at)

@@ -53,9 +53,10 @@ class Operation(NamedTuple):
     - value(p, z) and derivative(p, z), which give their limits at the ends of the domain and at ±∞.
     - preimage(p, low, high, bounds) replaces the interval bounds[0:2] by one that holds all its
       points whose values lie in [low, high]. The caller rounds outward, and intersects the two.
-    - tangent_point(p, z, lp_value, unit, typical) returns where to take the tangent that cuts off
-      the point (z, lp_value). `unit` is the scale of z, and `typical` that of the value. Without
-      this kernel the tangent is taken at z, which is right unless it can be nearly vertical.
+    - tangent(p, z, lp_value, unit, typical, out) returns where to take the tangent that cuts off
+      the point (z, lp_value), and sets out[0:2] to the value and the derivative there. `unit` is
+      the scale of z, and `typical` that of the value. Without this kernel the tangent is taken at
+      z, which is right unless it can be nearly vertical.
     """
 
     name: str
@@ -63,7 +64,7 @@ class Operation(NamedTuple):
     value: Kernel
     derivative: Kernel
     preimage: Kernel
-    tangent_point: Kernel | None = None
+    tangent: Kernel | None = None
     p: float = 0.0
     even: bool = False
 

@@ -52,15 +52,19 @@ def _preimage(p: float, low: float, high: float, bounds: Doubles) -> float:
 
 
 @Kernel
-def _tangent_point(p: float, z: float, lp_value: float, unit: float, typical: float) -> float:
+def _tangent(
+    p: float, z: float, lp_value: float, unit: float, typical: float, out: Doubles
+) -> float:
     height = lp_value if lp_value > typical else typical
     highest = _TANGENT_MARGIN + math.log(
         height if height < _LARGEST_LP_VALUE else _LARGEST_LP_VALUE
     )
-    return z if z < highest else highest
+    z = z if z < highest else highest
+    out[0] = out[1] = math.exp(z)
+    return z
 
 
-_OPERATION = Operation("exp", True, _value, _value, _preimage, _tangent_point)
+_OPERATION = Operation("exp", True, _value, _value, _preimage, _tangent)
 
 
 class Exponential(ScalarFunction):

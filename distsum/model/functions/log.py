@@ -69,11 +69,15 @@ def _preimage(p: float, low: float, high: float, bounds: Doubles) -> float:
 
 
 @Kernel
-def _tangent_point(p: float, z: float, lp_value: float, unit: float, typical: float) -> float:
-    return away_from_zero(z, math.exp(lp_value), unit)
+def _tangent(
+    p: float, z: float, lp_value: float, unit: float, typical: float, out: Doubles
+) -> float:
+    z = away_from_zero(z, math.exp(lp_value), unit)
+    out[0], out[1] = math.log(z), _derivatives(z)[0]
+    return z
 
 
-_OPERATION = Operation("log", False, _value, _derivative, _preimage, _tangent_point)
+_OPERATION = Operation("log", False, _value, _derivative, _preimage, _tangent)
 
 
 def _unchecked_derivatives(z: Array) -> Derivatives:

@@ -111,8 +111,12 @@ def _even_preimage(p: float, low: float, high: float, bounds: Doubles) -> float:
 
 
 @Kernel
-def _tangent_point(p: float, z: float, lp_value: float, unit: float, typical: float) -> float:
-    return away_from_zero(z, _root(p, lp_value), unit)
+def _tangent(
+    p: float, z: float, lp_value: float, unit: float, typical: float, out: Doubles
+) -> float:
+    z = away_from_zero(z, _root(p, lp_value), unit)
+    out[0], out[1] = z**p, _first_derivative(p, z)
+    return z
 
 
 @Kernel
@@ -134,7 +138,7 @@ def _ramp_preimage(p: float, low: float, high: float, bounds: Doubles) -> float:
 
 def power_of_magnitude(p: float) -> Operation:
     """Return the operation |z|^p. For p < 1, its argument must be restricted to z ≥ 0."""
-    kernels = _even_value, _even_derivative, _even_preimage, _tangent_point if p < 1 else None
+    kernels = _even_value, _even_derivative, _even_preimage, _tangent if p < 1 else None
     return Operation("power", not 0 < p < 1, *kernels, p=p, even=p >= 1)
 
 

@@ -72,10 +72,12 @@ def _tangent(graph: ExpressionGraph, k: int, side: float, point: Doubles) -> flo
     """Estimate a univariate function, for which side·f is convex, by a tangent near the point."""
     operation, j = operation_at(graph.operation[k]), graph.inputs[graph.start[k]]
     z = clip(point[j], graph.low[j], graph.high[j])
-    if operation.tangent_point:
-        z = call(operation.tangent_point, operation.p, z, point[k], graph.unit[j], graph.typical[k])
-    value = side * call(operation.value, operation.p, z)
-    slope = side * call(operation.derivative, operation.p, z)
+    p, out = operation.p, graph.estimator
+    if operation.tangent:
+        z = call(operation.tangent, p, z, point[k], graph.unit[j], graph.typical[k], out)
+    else:
+        out[0], out[1] = call(operation.value, p, z), call(operation.derivative, p, z)
+    value, slope = side * out[0], side * out[1]
     graph.estimator[0] = slope
     graph.estimator[1] = value - slope * z - FUNCTION_ERROR * (abs(value) + abs(slope * z))
     return 1.0 if finite(graph.estimator[1]) else NO_ESTIMATOR

@@ -29,7 +29,7 @@ class OperationData(Struct):
     value: int
     derivative: int
     preimage: int
-    tangent_point: int  # 0 if it has none
+    tangent: int  # 0 if it has none
     p: float
     even: int
 

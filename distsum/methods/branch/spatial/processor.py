@@ -227,7 +227,7 @@ def _bind(operation: Operation) -> OperationData:
         value=operation.value.address,
         derivative=operation.derivative.address,
         preimage=operation.preimage.address,
-        tangent_point=0 if operation.tangent_point is None else operation.tangent_point.address,
+        tangent=0 if operation.tangent is None else operation.tangent.address,
         p=operation.p,
         even=operation.even,
     )
