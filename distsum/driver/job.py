@@ -17,8 +17,9 @@ from distsum.driver import answer, resume
 from distsum.driver.audit.feasibility import first_violation
 from distsum.driver.audit.verdict import Verdict
 from distsum.driver.policy import PAPER
-from distsum.driver.runner import Runner, solve_convex
+from distsum.driver.runner import Runner
 from distsum.driver.stages import expect_kernels
+from distsum.driver.stalls import solve_convex
 from distsum.interface.options import Options, check_combination
 from distsum.interface.result import STAGES, Progress, Result
 from distsum.methods.base import Outcome, Plan

@@ -17,7 +17,7 @@ from distsum.core.tolerances import EPSILON
 from distsum.core.types import Array
 from distsum.driver.audit.verdict import Verdict
 from distsum.driver.audit.written import Fault, WrittenModel
-from distsum.driver.open_set import OpenSet, Pinned, SystemSolver
+from distsum.driver.open_set import OpenSet, Pinned, Searches
 from distsum.methods.base import Outcome
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.reductions import levels_out_of_range
@@ -30,8 +30,8 @@ _MOST_AUDITS = 3  # of points that the model accepts; those further in have only
 class ModelJudge:
     """Confirms, repairs or overrules the audit's verdicts. Every method is collective."""
 
-    def __init__(self, original: OriginalProblem, tol: float, solve: SystemSolver) -> None:
-        self._original, self._tol, self._solve = original, tol, solve
+    def __init__(self, original: OriginalProblem, tol: float, searches: Searches) -> None:
+        self._original, self._tol, self._searches = original, tol, searches
         self._calls = Callbacks(original.team.rank)
         self._model = WrittenModel(original, self._calls)
 
@@ -69,7 +69,7 @@ class ModelJudge:
         return _infeasible(found) if isinstance(found, Pinned) else None
 
     def _edges_near(self, x: Array, scale: Array, *, anywhere: bool = False) -> OpenSet:
-        given = self._original, self._model.constraints, x, scale, self._calls, self._solve
+        given = self._original, self._model.constraints, x, scale, self._calls, self._searches
         return OpenSet(*given, anywhere=anywhere)
 
     def _level_out_of_range(self) -> str:

@@ -7,12 +7,11 @@ the infimum over C is that over S, and an answer at 0/0 only needs a short step 
 
 Otherwise some combination Σ μ·g with μ ≥ 0 is ≤ 0 on all of C, and the problem is infeasible. For a
 polyhedron that is Motzkin's (1936) transposition theorem, and an LP finds μ. Nonlinear constraints
-enter that LP as one cut, from the Farkas certificate of C ∩ {g ≥ margin}.
+enter that LP as cuts, from a proof that C ∩ {g ≥ margin} is empty.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -28,7 +27,7 @@ from distsum.methods.base import Outcome
 from distsum.prepare.domain import CLOSED, NONZERO, open_conditions
 from distsum.prepare.evaluator import BlockEvaluation, Linearisation
 from distsum.prepare.original import OriginalProblem
-from distsum.prepare.reductions import levels_out_of_range
+from distsum.prepare.reductions import Rows, levels_out_of_range
 from distsum.sets.lp import LinearProgram
 from distsum.sets.multipliers import Multipliers
 from distsum.sets.projector import Projector
@@ -40,8 +39,15 @@ _MARGINS = (1e-2, 1e-5, 1e-8)  # that are asked of g in turn, since C may be thi
 _MOST_EDGES = 2000  # that every rank holds; a point inside these is as a rule inside all
 _MOST_UNSIGNED = 50  # denominators of either sign that are moved off zero one by one
 
-# Solves a feasibility problem from a start, and returns its audited status with its outcome.
-SystemSolver = Callable[[OriginalProblem, Array], tuple[str, Outcome]]
+
+class Searches(Protocol):
+    """The work on the nonlinear inequalities that only the runner can do. It is collective."""
+
+    def solve_system(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
+        """Solve a feasibility problem, and return its audited status with its outcome."""
+
+    def separating_cuts(self, region: FeasibleRegion, x: Array) -> Rows | None:
+        """Return rows that the inequalities imply, and that seem to leave this region no point."""
 
 
 class Edges(NamedTuple):
@@ -74,13 +80,13 @@ class OpenSet:
         x: Array,
         scale: Array,
         calls: Callbacks,
-        solve: SystemSolver,
+        searches: Searches,
         *,
         anywhere: bool = False,
     ) -> None:
         """With `anywhere`, x tells nothing, and every open condition that can fail is taken."""
         self._original, self._x, self._scale = original, x, scale
-        self._calls, self._solve, self._anywhere = calls, solve, anywhere
+        self._calls, self._searches, self._anywhere = calls, searches, anywhere
         # The inequalities that C has beside its region.
         self._system = original if original.feasibility else original.nonlinear
         own = [pair for part in original.block.parts for pair in self._near(Written(part, ""))]
@@ -163,10 +169,15 @@ class OpenSet:
                 status, outcome = self._solved(system, point)
                 if status == "feasible":
                     return outcome.x
-                if status != "infeasible":
-                    break
-                if pinned := self._proof(strict, outcome.certificate.farkas):
+                if status == "infeasible" and (
+                    pinned := self._proof(strict, outcome.certificate.farkas)
+                ):
                     return pinned
+                cuts = self._searches.separating_cuts(narrowed, point)
+                if cuts is not None and (pinned := self._proof(strict, None, cuts)):
+                    return pinned
+                if status != "infeasible" and cuts is None:
+                    break
         return None
 
     def _projection(self, region: FeasibleRegion) -> Array | None:
@@ -175,15 +186,18 @@ class OpenSet:
 
     def _solved(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
         if self._original.feasibility:
-            return self._solve(system, start)
+            return self._searches.solve_system(system, start)
         with self._original.team.together():  # every rank holds all the nonlinear constraints
-            return self._solve(system, start)
+            return self._searches.solve_system(system, start)
 
-    def _proof(self, strict: Edges, farkas: FarkasCertificate | None) -> Pinned | None:
+    def _proof(
+        self, strict: Edges, farkas: FarkasCertificate | None, cuts: Rows | None = None
+    ) -> Pinned | None:
         """Maximise the least g/size by an LP, and have the audit check that its duals give 0."""
         if not len(strict.b):
             return None
         region = self._original.region.enclosure
+        region = region if cuts is None else region.with_rows(*cuts)
         cut = None if farkas is None else self._cut(farkas)
         narrowed = region.with_rows(-strict.A, strict.b)
         if farkas is not None and cut is not None:

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.conic_rays import recession_rays
 from distsum.certificates.empty_region import find_proof, mended
 from distsum.certificates.farkas import exact_proof
 from distsum.certificates.recession import unboundedness_candidates
@@ -31,6 +30,7 @@ from distsum.driver.position import (
     postsolve_rows,
 )
 from distsum.driver.resume import Saved
+from distsum.driver.stalls import StallSearch, is_searchable
 from distsum.interface.log import explain, silent_subproblem
 from distsum.interface.options import Options
 from distsum.interface.result import Result, row_type
@@ -38,13 +38,8 @@ from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
-from distsum.parallel.team import Team
-from distsum.prepare.block import ComponentBlock
-from distsum.prepare.constraints import inner_point
 from distsum.prepare.domain import NoInterior
 from distsum.prepare.original import OriginalProblem
-from distsum.prepare.overflow import moderate_point
-from distsum.prepare.part import Part
 from distsum.prepare.preparation import (
     Preparation,
     PresolveSettings,
@@ -56,6 +51,7 @@ from distsum.prepare.residue import dropped_data, settings_that_keep_all
 from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
+from distsum.sets.region import FeasibleRegion
 
 log = logging.getLogger("distsum")
 _FAILURES = EmptySet, ProjectionError, InputError
@@ -64,7 +60,10 @@ _IMPROVEMENT = 1e-6  # relative to the value: a smaller one is not worth another
 # A method that stalls this many typical sizes out was following a ray, which scaling there would
 # only hide.
 _FAR_OUT = 1e4
-_MOST_REPLICATED = 200_000  # stored numbers of a problem that every rank reads after a stall
+_CUT_OFF = (
+    "The tangent planes of the inequalities leave no point of the constraint set, so they have no "
+    "common solution. Loosen the levels; x is the nearest miss found."
+)
 
 
 class Runner:
@@ -81,7 +80,7 @@ class Runner:
         auxiliary: bool = False,
     ) -> None:
         """An `auxiliary` run is a step of another's check, and no user's model judges it."""
-        self._judge = None if auxiliary else ModelJudge(original, plan.options.tol, self._solved)
+        self._judge = None if auxiliary else ModelJudge(original, plan.options.tol, self)
         self._pinned: Verdict | None = None  # `infeasible`, if the domains leave X no point
         self._original, self._x0, self._plan, self._control = original, x0, plan, control
         self.verdict: Verdict | None = None
@@ -126,7 +125,7 @@ class Runner:
                     continue
                 outcome = postsolve_outcome(own, self._preparation, self._position)
                 verdict, outcome = self._unless_unbounded(*self._audited(outcome))
-                verdict, outcome = self._confirmed(verdict, outcome)
+                verdict, outcome = self._confirmed(*self._unless_explained(verdict, outcome))
                 explain("audit: %s. %s", verdict.status, verdict.message)
                 following = self._following(verdict, outcome)
             if following is None:
@@ -291,7 +290,12 @@ class Runner:
             after = replace(after, message=verdict.message)
         may_repeat = before.is_first and before.stage not in policy.PAPER
         may_repeat &= verdict.status == "stalled" and not self._is_past_limit(spent)
-        if may_repeat and (x := self._without_overflow(outcome.x)) is not None:
+        search = self._stall_search() if may_repeat else None
+        if (
+            search
+            and outcome.x is not None
+            and (x := search.start_without_overflow(outcome.x)) is not None
+        ):
             explain("policy: begin the route again, from a point with moderate exponents")
             settings = PresolveSettings(np.where(self._original.positive, 0.0, x))
             return replace(after, x=x, fun=math.inf, settings=settings, stage="", repeats=0)
@@ -315,25 +319,6 @@ class Runner:
             return replace(after, settings=self._rescaled(verdict, outcome))
         stage = policy.GLOBAL if action is Action.BRANCH else self._later[0]
         return replace(after, settings=PresolveSettings(), stage=stage.name, repeats=0)
-
-    def _without_overflow(self, x: Array | None) -> Array | None:
-        """Return a better start, if an exponential is huge at the point of a stall."""
-        if x is None or not self._is_replicable():
-            return None
-        original = self._preparation.original
-        with original.team.together():
-            objective, constraints = self._all_parts()
-            return moderate_point(objective + constraints, original.region, x, self.scale)
-
-    def _is_replicable(self) -> bool:
-        """Tell whether every rank can afford to read the whole problem, to look into a stall."""
-        block, region = self._original.block, self._original.region
-        return not block.custom and block.entries + region.entries <= _MOST_REPLICATED
-
-    def _all_parts(self) -> tuple[list[Part], list[Part]]:
-        """Return the parts of the whole objective, and those of the nonlinear constraints."""
-        problem, nonlinear = self._original.problem, self._original.nonlinear
-        return ComponentBlock(problem, Team()).parts, nonlinear.block.parts if nonlinear else []
 
     def _can_rescale(self, verdict: Verdict, outcome: Outcome) -> bool:
         if outcome.x is None or outcome.x_last is None or verdict.at is None:
@@ -389,7 +374,7 @@ class Runner:
             keep_bits=self._position.stage in policy.PAPER,
         )
 
-    def _solved(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
+    def solve_system(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
         """Run `auto` to its end on an auxiliary feasibility problem."""
         plan = Plan(Options(tol=PRIMAL_FEASIBILITY), watched=False)
         with silent_subproblem():
@@ -398,6 +383,30 @@ class Runner:
                 runner.advance(math.inf)
                 runner.settle()
         return runner.verdict.status, runner.outcome()
+
+    def separating_cuts(self, region: FeasibleRegion, x: Array) -> tuple[Array, Array] | None:
+        """Return tangents of the nonlinear inequalities that seem to leave the region no point."""
+        search = self._stall_search()
+        return None if search is None else search.cuts(region, x)
+
+    def _stall_search(self) -> StallSearch | None:
+        """Return the searches that may explain a stall, unless a repeat would only redo them."""
+        if self._method is None or self._position.repeats or not is_searchable(self._original):
+            return None
+        return StallSearch(self._original, self._presolved)
+
+    def _unless_explained(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
+        """Replace a stall by `infeasible` or `unbounded`, if a search finds the certificate."""
+        if verdict.status != "stalled" or (search := self._stall_search()) is None:
+            return verdict, outcome
+        has_point = verdict.inside and not self._original.feasibility
+        if not has_point and outcome.x is not None and search.proves_infeasible(outcome.x):
+            return replace(verdict, status="infeasible", message=_CUT_OFF), outcome
+        for x, ray in search.rays():
+            other = replace(outcome, x=x, certificate=Certificate(ray=ray))
+            if (found := self.audit.judge(other, self._facts)).status == "unbounded":
+                return found, other
+        return verdict, outcome
 
     def _unless_unbounded(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
         """Try the rays and poles that a local method may never have come near."""
@@ -411,25 +420,7 @@ class Runner:
             )
             if (found := self.audit.judge(other, self._facts)).status == "unbounded":
                 return found, other
-        if verdict.status == "stalled" and self._position.repeats == 0 and self._method:
-            for x, ray in self._rays_of_recession_cone():
-                other = replace(outcome, x=x, certificate=Certificate(ray=ray))
-                if (found := self.audit.judge(other, self._facts)).status == "unbounded":
-                    return found, other
         return verdict, outcome
-
-    def _rays_of_recession_cone(self) -> list[tuple[Array, Array]]:
-        """Return rays with their starts. Every rank finds the same, from the whole problem."""
-        original = self._preparation.original
-        problem, region = original.problem, original.region
-        is_open = region.polyhedral and not region.boxed
-        if original.feasibility or not is_open or not self._is_replicable():
-            return []
-        with original.team.together():
-            if (x := inner_point(original, self._control, solve_convex)) is None:
-                return []
-            given = *self._all_parts(), region, x, self.scale
-            return [(x, ray) for ray in recession_rays(*given, minimax=problem._is_minimax)]
 
     def _audited_emptiness(self) -> Verdict:
         """Look for a Farkas certificate that X is empty: the method's own first, then an LP's."""
@@ -450,13 +441,6 @@ class Runner:
         if verdict.status == "infeasible":
             return verdict
         return self.audit.judge_empty(mended(proof, region, preparation.scale))
-
-
-def solve_convex(presolved: PresolvedProblem, tol: float) -> Outcome:
-    """Solve an auxiliary problem. Most runs have none, and need not import `interior`."""
-    from distsum.methods.interior.method import solve_once
-
-    return solve_once(presolved, tol)
 
 
 def _reason_to_go_on(verdict: Verdict, own: Outcome) -> str:

@@ -377,12 +377,14 @@ def _implied_signs(
     return implied
 
 
-def inner_point(within: OriginalProblem, control: Control, solve: ConvexSolver) -> Array | None:
+def inner_point(
+    within: OriginalProblem, control: Control, solve: ConvexSolver, x0: Array | None = None
+) -> Array | None:
     """Return a point well inside all the constraints, or the nearest miss. This is local."""
     nothing, tol = minimize(Affine(np.zeros(within.region.n))), _SIGN_TOLERANCES[0]
     within = within.replaced(constraints=within.region)
     try:
-        presolved = on_one_rank(nothing, None, PresolveSettings(), tol, control, within)
+        presolved = on_one_rank(nothing, x0, PresolveSettings(), tol, control, within)
         x = solve(presolved, tol).x
     except EmptySet:
         return None

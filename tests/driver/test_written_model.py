@@ -296,3 +296,10 @@ def test_the_checks_give_the_same_bits_on_any_ranks(tmp_path):
 def test_a_pole_under_an_outer_function_is_refused_and_not_called_infeasible():
     with pytest.raises(ds.InputError, match="changes sign"):
         ds.solve(ds.minimize((y / (x - y - 1)) ** 0.5, ds.Box([0.5, 0.25], [2, 1.5])))
+
+
+@pytest.mark.parametrize("limit", [MEAN >= 1, MEAN / (x + y) >= 0.1, x**0.5 + y >= 2], ids=repr)
+def test_a_root_that_is_held_at_zero_has_no_gradient_but_a_proof(limit):
+    box = ds.Box(0, [0, 1])
+    assert ds.solve(ds.minimize(y, [box, limit])).status == "infeasible"
+    assert ds.solve(ds.feasible(limit, box)).status == "infeasible"
