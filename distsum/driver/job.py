@@ -161,8 +161,7 @@ class Job:
         try:
             return Runner(original, x0, plan, control, saved)
         except InputError as refusal:
-            replicable = block.entries <= _CHEAP_ENTRIES and not block.custom
-            if not original.feasibility or not replicable or original.region.customs:
+            if not constraints.can_share_signs(original):
                 raise
             try:  # one inequality may give the denominator of another its sign
                 self._original = constraints.with_signs_from_components(

@@ -30,7 +30,7 @@ from distsum.driver.position import (
     postsolve_rows,
 )
 from distsum.driver.resume import Saved
-from distsum.driver.stalls import StallSearch, is_searchable
+from distsum.driver.stalls import StallSearch, is_searchable, solve_convex
 from distsum.interface.log import explain, silent_subproblem
 from distsum.interface.options import Options
 from distsum.interface.result import Result, row_type
@@ -38,6 +38,7 @@ from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
+from distsum.prepare import constraints
 from distsum.prepare.domain import NoInterior
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.preparation import (
@@ -125,7 +126,10 @@ class Runner:
                     continue
                 outcome = postsolve_outcome(own, self._preparation, self._position)
                 verdict, outcome = self._unless_unbounded(*self._audited(outcome))
-                verdict, outcome = self._confirmed(*self._unless_explained(verdict, outcome))
+                verdict, outcome = self._unless_signs_differ(
+                    *self._unless_explained(verdict, outcome)
+                )
+                verdict, outcome = self._confirmed(verdict, outcome)
                 explain("audit: %s. %s", verdict.status, verdict.message)
                 following = self._following(verdict, outcome)
             if following is None:
@@ -376,13 +380,41 @@ class Runner:
 
     def solve_system(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
         """Run `auto` to its end on an auxiliary feasibility problem."""
-        plan = Plan(Options(tol=PRIMAL_FEASIBILITY), watched=False)
+        verdict, outcome = self._auxiliary_run(system, start, PRIMAL_FEASIBILITY)
+        return verdict.status, outcome
+
+    def _auxiliary_run(
+        self, system: OriginalProblem, start: Array | None, tol: float
+    ) -> tuple[Verdict, Outcome]:
+        plan = Plan(Options(tol=tol), watched=False)
         with silent_subproblem():
             runner = Runner(system, start, plan, self._control, None, auxiliary=True)
             while runner.verdict is None:
                 runner.advance(math.inf)
                 runner.settle()
-        return runner.verdict.status, runner.outcome()
+        return runner.verdict, runner.outcome()
+
+    def _unless_signs_differ(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
+        """Solve an infeasible system again, if its other inequalities may make a depth negative.
+
+        A denominator is taken as positive only if it is not negative on the whole set. Finding
+        that out costs solves, and the system as it was read is infeasible whenever it matters.
+        """
+        original = self._original
+        if verdict.status != "infeasible" or not original.feasibility or self._judge is None:
+            return verdict, outcome
+        if not constraints.can_share_signs(original) or not constraints.has_depths_in_doubt(
+            original
+        ):
+            return verdict, outcome
+        try:
+            signed = constraints.with_signs_from_components(original, self._control, solve_convex)
+        except InputError:
+            return verdict, outcome
+        found, other = self._auxiliary_run(signed, self._x0, self._plan.options.tol)
+        if found.status != "feasible":
+            return verdict, outcome
+        return found, replace(outcome, x=other.x, fun=other.fun, certificate=other.certificate)
 
     def separating_cuts(self, region: FeasibleRegion, x: Array) -> tuple[Array, Array] | None:
         """Return tangents of the nonlinear inequalities that seem to leave the region no point."""
@@ -399,8 +431,7 @@ class Runner:
         """Replace a stall by `infeasible` or `unbounded`, if a search finds the certificate."""
         if verdict.status != "stalled" or (search := self._stall_search()) is None:
             return verdict, outcome
-        has_point = verdict.inside and not self._original.feasibility
-        if not has_point and outcome.x is not None and search.proves_infeasible(outcome.x):
+        if outcome.x is not None and search.proves_infeasible(outcome.x):
             return replace(verdict, status="infeasible", message=_CUT_OFF), outcome
         for x, ray in search.rays():
             other = replace(outcome, x=x, certificate=Certificate(ray=ray))

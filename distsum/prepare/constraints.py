@@ -42,6 +42,7 @@ from distsum.sets.region import FeasibleRegion, stack
 # The tolerances of the solves that prove a sign. The second is used for a minimum near zero.
 _SIGN_TOLERANCES = (1e-3, 1e-9)
 _SAFETY_FACTOR = 10.0  # a minimum is trusted to this many times the tolerance of its solve
+_MOST_REPLICATED = 1_000_000  # stored numbers of a system that every rank reads for its signs
 
 
 class _Certificate(Protocol):
@@ -111,6 +112,19 @@ def _where_nonnegative(original: OriginalProblem, form: Form) -> OriginalProblem
     return original.replaced(
         constraints=original.constraints.with_rows(-A, b), region=original.region.with_rows(-A, b)
     )
+
+
+def can_share_signs(original: OriginalProblem) -> bool:
+    """Tell whether `with_signs_from_components` applies to the problem, and is affordable."""
+    built_in = not original.block.custom and not original.region.customs
+    return original.feasibility and built_in and original.block.entries <= _MOST_REPLICATED
+
+
+def has_depths_in_doubt(original: OriginalProblem) -> bool:
+    """Collective: tell whether some inequalities take a denominator as positive, and others not."""
+    depths = _unsigned_depths(original.block.parts, original.region)
+    groups = set(original.team.pooled([part.group for part, _ in depths]))
+    return 0 < len(groups) < len(original.problem._groups)
 
 
 def with_signs_from_components(

@@ -94,6 +94,8 @@ def linear_rows(part: Part) -> Rows | None:
         by_residual = np.arange(len(above.b)).reshape(numerator.m, -1).T.ravel()
         A, b = above.A[by_residual], above.b[by_residual]
         return stack([A, -A]), np.concatenate([-b, b])
+    if numerator.affine and denominator is not None and denominator.function and not level.any():
+        denominator = below = None  # N ≤ 0·D is linear whatever D is
     if above is None or (denominator is not None and (below is None or not denominator.affine)):
         return None
     never, always = levels_out_of_range(part)

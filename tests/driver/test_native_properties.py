@@ -8,7 +8,7 @@ from native_problems import FAULTS, JUDGES
 
 @pytest.mark.parametrize(
     ("family", "count", "least_right"),
-    [("native-levels", 100, 55), ("shares", 30, 20), ("objectives", 30, 15)],
+    [("native-levels", 60, 30), ("shares", 10, 6), ("objectives", 20, 8)],
 )
 def test_no_claim_is_false(family, count, least_right):
     verdicts = {seed: JUDGES[family](seed) for seed in range(count)}

@@ -160,6 +160,7 @@ def test_the_domain_of_the_objective_gives_a_sign():
 @pytest.mark.parametrize("ratio", [abs(x / (y - 2)), LENGTH / (y - 2)], ids=repr)
 def test_a_curved_constraint_can_make_a_depth_negative(ratio):
     assert solved(ds.minimize(x, [ratio <= 2, DISC]), -1).status == "optimal"
+    assert ds.solve(ds.feasible([ratio <= 2, DISC])).status == "feasible"
 
 
 def test_a_norm_over_a_depth_is_read_as_in_front_of_the_camera():
@@ -303,3 +304,8 @@ def test_a_root_that_is_held_at_zero_has_no_gradient_but_a_proof(limit):
     box = ds.Box(0, [0, 1])
     assert ds.solve(ds.minimize(y, [box, limit])).status == "infeasible"
     assert ds.solve(ds.feasible(limit, box)).status == "infeasible"
+
+
+def test_a_linear_numerator_at_the_level_zero_is_a_row():
+    limit = ((x + y) / (x + 0.5 * y) ** 1.5) ** 0.5 <= 0
+    assert solved(ds.minimize(x, [ds.Box(-1, 1), limit]), 0).x[0] > 0
