@@ -1,7 +1,7 @@
 """The parameters of the interior-point method. None has a unit: all sizes come from the iterate.
 
-For most safeguards, tests/methods/interior/test_safeguards.py has a problem that needs it. Several
-that act far out along a ray are needed only on larger polyhedra, such as Netlib's 25fv47.
+For most safeguards, tests/methods/interior/test_interior_safeguards.py has a problem that needs it.
+Several that act far out along a ray are needed only on larger polyhedra, such as Netlib's 25fv47.
 """
 
 from typing import NamedTuple
