@@ -23,6 +23,7 @@ from distsum.driver.stalls import solve_convex
 from distsum.interface.options import Options, check_combination
 from distsum.interface.result import STAGES, Progress, Result
 from distsum.methods.base import Outcome, Plan
+from distsum.methods.incremental import balanced_strings
 from distsum.methods.state import State
 from distsum.model.problem import Problem
 from distsum.parallel.team import Team
@@ -41,6 +42,7 @@ _SLICE = 0.1  # seconds between two chances to stop
 _CHEAP_ENTRIES = 1_000_000  # a checkpoint of a larger problem leaves out the components' values
 _SPARSIFIED = "thinned"  # the checkpoint's key for a run on sparsified matrices
 _LOST_DOMAINS = "domains"  # and for one with rows for the domains of linear inequalities
+_STRING_EDGES = "string_edges"  # its key for strings that are cut by work
 _AFTER_ERROR = "This is the last checkpoint before it; put that right and use --resume."
 STOPPED_EARLY = "Stopped on request during the set-up; no work was lost. Run it again."
 _LATE_EARLY = "The time limit came during the set-up; no work was lost. Raise --time-limit."
@@ -111,7 +113,7 @@ class Job:
         check_combination(options)
         expect_kernels(options.method)
         with located(problem._source):
-            problem, block = self._distributed(problem)
+            problem, block = self._distributed(problem, options)
         digests = fingerprint(problem, block) if self._out else {}
         if checkpoint:
             resume.check_same_problem(checkpoint, digests)
@@ -171,16 +173,28 @@ class Job:
             except InputError:
                 raise refusal from None
 
-    def _distributed(self, problem: Problem) -> tuple[Problem, ComponentBlock]:
+    def _distributed(self, problem: Problem, options: Options) -> tuple[Problem, ComponentBlock]:
         """Return the problem with its mostly zero matrices made sparse, and this rank's block."""
-        block, checkpoint = ComponentBlock(problem, self._team), self._checkpoint
+        checkpoint, shares = self._checkpoint, self._string_edges(problem, options)
+        block = ComponentBlock(problem, self._team, shares)
         if checkpoint and _SPARSIFIED not in checkpoint.state:  # its state fits the dense matrices
             return problem, block
         if (sparse := sparsified(problem, block)) is problem:
             return problem, block
         self._fixed[_SPARSIFIED] = np.array(True)
         del block  # before its rows are read again
-        return sparse, ComponentBlock(sparse, self._team)
+        return sparse, ComponentBlock(sparse, self._team, shares)
+
+    def _string_edges(self, problem: Problem, options: Options) -> Array | None:
+        """Return where the strings begin, or None to cut by count. A resumed run keeps its own."""
+        if self._checkpoint is None:
+            edges = balanced_strings(problem, options, self._team)
+        else:
+            edges = self._checkpoint.state.get(_STRING_EDGES)
+        if edges is None or edges[-1] != problem.m:  # the fingerprint will refuse another problem
+            return None
+        self._fixed[_STRING_EDGES] = edges
+        return edges
 
     def _check_agreement(self, problem: Problem, given: dict[str, Any], x0: Array | None) -> None:
         """Refuse ranks that were asked different things, which would deadlock."""

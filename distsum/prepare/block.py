@@ -35,14 +35,15 @@ class ComponentBlock:
     numbers it stores.
     """
 
-    def __init__(self, problem: Problem, team: Team) -> None:
+    def __init__(self, problem: Problem, team: Team, shares: Array | None = None) -> None:
+        """`shares` are the edges of ranges of equal work, which `Layout` makes the blocks."""
         self.n = problem.n
         terms = [term for group in problem._groups for term in group._terms]
         self.custom = any(term._custom for term in terms)
         self.entries = sum(term._entries() or term.m * term.n for term in terms)
         # Each leaf costs a whole gradient or Hessian, so sparse rows get few leaves.
         leaves = max(_FEWEST_LEAVES, min(self.entries // self.n, problem.m // _SHORTEST_LEAF))
-        self.layout = layout = Layout(team, problem.m, leaves)
+        self.layout = layout = Layout(team, problem.m, leaves, shares)
         self._check_memory(problem, sum(term._entries(unread=True) for term in terms))
         self.parts: list[Part] = []
         self.taken: dict[Any, Any] = {}  # the rows read so far, by (id of the array, first, end)

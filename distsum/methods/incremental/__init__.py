@@ -23,11 +23,12 @@ compiled loops, which share a workspace (workspace.py).
 
 The paper has no counterpart to screening (screening.py), to ranged rows (segments.py), or to string
 averaging and its cuts (strings.py). Screening changes no iterate, and the other two are used only
-with `--strings` or by `auto`.
+with `--strings` or by `auto`. balance.py decides where the strings begin.
 """
 
+from distsum.methods.incremental.balance import balanced_strings
 from distsum.methods.incremental.solver import KERNELS, expected_kernels
 from distsum.methods.incremental.solver import IncrementalSolver as Walker
 from distsum.methods.incremental.strings import Ring
 
-__all__ = ["KERNELS", "Ring", "Walker", "expected_kernels"]
+__all__ = ["KERNELS", "Ring", "Walker", "balanced_strings", "expected_kernels"]

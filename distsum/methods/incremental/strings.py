@@ -6,6 +6,8 @@ paper's Algorithm 1. The join is the mean of the end points, or for convex inequ
 onto the cuts that the sweeps prove. Cuts pay on a thin solution set even with K = 1, so the first
 stage of `auto` turns to them when its plain cycles become slow.
 
+The strings follow the layout of the components, which balance.py cuts for equal work.
+
 Each string has a token of its own, which travels. The start's token stays, and every rank does the
 same with it: begin a pass, join the strings, and end the pass.
 """
@@ -81,6 +83,7 @@ class Ring(IncrementalSolver):
         if strings := unnested("strings", state):
             self._use_strings()
             restore_tokens(self._strings, strings)
+            self._edges[1:] = self._strings["end"][: self._string_count]  # a run keeps its edges
             for start, cuts in enumerate(self._cuts):
                 cuts.restore(unnested(f"cuts/{start}", state))
 
