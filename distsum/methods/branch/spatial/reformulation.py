@@ -22,6 +22,7 @@ from distsum.methods.branch.spatial.terms import TermWriter, has_superlinear_den
 from distsum.model.functions import ScalarFunction
 from distsum.model.functions.log import Logarithm
 from distsum.model.functions.power import PowerFunction
+from distsum.prepare.interval_bounds import ratio_bounds
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import check_interrupt
@@ -170,7 +171,11 @@ class _Reformulation:
         least = part.numerator.least_ratio(
             part.sense * sign, sign, part.denominator, activity, self._bounds_by_lp
         )
-        return np.where(np.isfinite(least), least - CANCELLATION * np.abs(least), -np.inf)
+        least = np.where(np.isfinite(least), least - CANCELLATION * np.abs(least), -np.inf)
+        if self._homogenised and not self._bounds_by_lp:
+            # The bounds on x are rows here, so the graph's own intervals leave the root unbounded.
+            least = np.maximum(least, ratio_bounds(part, activity))
+        return least
 
     def _bound_below(self, k: int, factor: float, least: float) -> None:
         """Require factor·vₖ ≥ least."""
