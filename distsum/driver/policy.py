@@ -23,6 +23,7 @@ from distsum.methods import structure as has
 from distsum.methods.base import Outcome
 from distsum.methods.gradient import Iterate
 from distsum.methods.gradient.settings import MAX_NEWTON_VARIABLES
+from distsum.prepare.partition import partition_of
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS, active_rows
 from distsum.sets.region import FeasibleRegion
@@ -51,7 +52,10 @@ class Route(NamedTuple):
 # The stages.
 
 RING = Stage("ring")
-GLOBAL = Stage("global")
+GLOBAL = Stage("global")  # one search for each independent subproblem
+# Each subproblem takes its own route, on one rank. Small ones are cheaper to solve jointly, with
+# the best start chosen for each (multistart.py). If a run fails, the joint route follows.
+SUBPROBLEMS = Stage("subproblems", has.large_subproblems)
 SIMPLEX = Stage("simplex")  # HiGHS
 CONIC = Stage("conic")  # Clarabel
 INTERIOR = Stage("interior")
@@ -93,6 +97,7 @@ AUTO = (
 )
 # fmt: on
 
+_LOCAL_METHODS = "auto", "gradient", "interior"
 _FEW_RATIOS = 6  # so few linear ratios are proved by branching at once, even if their sum is convex
 
 
@@ -102,10 +107,13 @@ def choose_route(problem: PresolvedProblem, options: Options) -> tuple[str, list
     stages: tuple[Stage, ...] = (Stage(options.method),)
     if options.method == "interior":
         stages = BARRIER
-    elif options.method == "auto" or (options.method == "global" and _local_method_leads(problem)):
+    elif options.method == "auto" or (options.method == "global" and _auto_leads(problem, options)):
         reason, _, stages = next(route for route in AUTO if route.applies(problem))
         if options.method == "global" and not problem.is_minimax:
             stages = (*stages, GLOBAL)
+    # The runs of subproblems go on at once, so they cannot share a limit on iterations.
+    if options.method in _LOCAL_METHODS and options.max_iter is None and options.tol > 0:
+        stages = (SUBPROBLEMS, *stages)
     route = [stage for stage in stages if stage.only_if(problem)]
     if options.tol == 0 and options.method == "auto":  # a descent is then to run to its limit
         ends = [k for k, stage in enumerate(route) if stage in (DINKELBACH, GRADIENT)]
@@ -113,15 +121,26 @@ def choose_route(problem: PresolvedProblem, options: Options) -> tuple[str, list
     return reason, route
 
 
-def _local_method_leads(problem: PresolvedProblem) -> bool:
-    """Return whether `global` runs a local method first.
+def _auto_leads(problem: PresolvedProblem, options: Options) -> bool:
+    """Return whether `global` takes the route of `auto` first.
 
-    That method can prove a minimax or a pseudoconvex objective without branching. With nonlinear
+    That can prove a minimax or a pseudoconvex objective without branching. With nonlinear
     constraints it finds the first incumbent, or proves that there is none.
     """
     few_linear = problem.linear_ratios and problem.m <= _FEW_RATIOS
     provable = problem.is_minimax or (problem.pseudoconvex and not few_linear)
-    return provable or problem.nonlinear is not None
+    return provable or problem.nonlinear is not None or _search_wants_starts(problem, options)
+
+
+def _search_wants_starts(problem: PresolvedProblem, options: Options) -> bool:
+    """Return whether the multistart of `auto` is worth its time before a search.
+
+    Subproblems need its values to share out the tolerance. A small tree finds the optimum sooner
+    by itself. A user who limits the nodes or counts the starts means those of the search.
+    """
+    if has.independent_subproblems(problem):
+        return True
+    return options.max_iter is None and options.starts is None and has.large_tree(problem)
 
 
 def defers_projections(region: FeasibleRegion, options: Options) -> bool:
@@ -135,23 +154,33 @@ def defers_projections(region: FeasibleRegion, options: Options) -> bool:
 _STARTS = (24, 10_000, 100), (4, 50_000, math.inf)
 _CUSTOM_COST = 20  # of a number that a Python function evaluates, relative to a compiled one
 _MOST_MULTISTART_VARIABLES = 2500  # of `interior`; with more, not even a second start is cheap
+_MOST_JOINT_ENTRIES = 1_000_000  # beyond which subproblems get no more than `_FEW_JOINT_STARTS`
+_FEW_JOINT_STARTS = 4
 _FEW_VARIABLES = 20  # up to which a local method that the user chose gets auto's starts
 
 
 def number_of_starts(problem: PresolvedProblem, options: Options, method: str) -> int:
-    """Return the user's number, or several where they are cheap and could end differently."""
+    """Return the user's number, or several where they are cheap and could end differently.
+
+    Independent subproblems get as many as the smallest that has local optima would get alone.
+    """
     if options.starts:
         return options.starts
     if problem.pseudoconvex or problem.feasibility or problem.is_minimax:
         return 1
+    n, size = problem.n, has.entries(problem) * (_CUSTOM_COST if problem.block.custom else 1)
+    is_huge = size > _MOST_JOINT_ENTRIES
+    if (partition := partition_of(problem)) is not None and partition.has_local_optima.any():
+        n = int(partition.variable_counts[partition.has_local_optima].min())
+        size = int(partition.entries[partition.has_local_optima].min())
     if method == "interior":
-        too_dear = problem.n > _MOST_MULTISTART_VARIABLES or has.wants_a_level(problem)
-        if too_dear or options.method == "global":
+        too_dear = n > _MOST_MULTISTART_VARIABLES or has.wants_a_level(problem)
+        if too_dear or (options.method == "global" and not _search_wants_starts(problem, options)):
             return 1
-    if options.method == method and (problem.x0 is not None or problem.n > _FEW_VARIABLES):
+    if options.method == method and (problem.x0 is not None or n > _FEW_VARIABLES):
         return 1
-    size = has.entries(problem) * (_CUSTOM_COST if problem.block.custom else 1)
-    return next((starts for starts, most, n in _STARTS if size <= most and problem.n <= n), 1)
+    count = next((starts for starts, most, most_n in _STARTS if size <= most and n <= most_n), 1)
+    return min(count, _FEW_JOINT_STARTS) if is_huge else count
 
 
 # When a stage hands over on purpose.
@@ -243,6 +272,8 @@ def after_audit(ended: Audited, later: list[Stage]) -> Action:
         return Action.BRANCH
     if ended.status not in ("stalled", "iteration_limit"):  # the limit is the method's own
         return Action.FINISH
+    if ended.stage == SUBPROBLEMS.name:  # its runs have made their own repeats
+        return Action.NEXT_STAGE
     if ended.presolve_found_no_point:
         return Action.UNDO_PRESOLVE
     worthwhile = ended.repeats == 0 or (ended.improved and ended.repeats < _MOST_REPEATS)

@@ -11,13 +11,16 @@ from functools import partial
 from distsum.compiled.kernels import expect
 from distsum.driver import policy
 from distsum.driver.policy import Stage
+from distsum.interface.log import explain
 from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.external import Conic, Simplex
 from distsum.methods.gradient import GradientSolver
 from distsum.methods.incremental import Ring, Walker, expected_kernels
 from distsum.methods.multistart import MultiStart
+from distsum.prepare.interval_bounds import objective_bound
 from distsum.prepare.optima import find_optima
+from distsum.prepare.partition import Partition, partition_of
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.prepare.sums import accumulate
 
@@ -32,7 +35,7 @@ def expect_kernels(method: str) -> None:
 
 def prepare_for(stage: Stage, problem: PresolvedProblem) -> None:
     """Finish the parts of the presolve that only some stages need. A warm stage inherits them."""
-    if stage.name != "interior":
+    if stage.name not in ("interior", "subproblems"):
         problem.pin_factors()
     if stage.name in _BY_GRADIENT:
         problem.flatten_pinned_rows()
@@ -46,9 +49,20 @@ def prepare_for(stage: Stage, problem: PresolvedProblem) -> None:
 
 def build(stage: Stage, problem: PresolvedProblem, plan: Plan, later: list[Stage]) -> Method:
     """Return the stage's method. `later` are the stages that it may hand over to."""
+    if plan.first_iteration == 0 and plan.options.method not in policy.PAPER:
+        _explain_partition(partition_of(problem))
     if stage.name == "gradient":
         return _gradient(problem, plan, later)
     return _BUILDERS[stage.name](problem, plan)
+
+
+def _explain_partition(partition: Partition | None) -> None:
+    if partition is not None:
+        sizes = partition.variable_counts
+        explain(
+            "subproblems: %d are independent, of %d to %d variables; %d are nonconvex",
+            *(partition.count, sizes.min(), sizes.max(), partition.nonconvex),
+        )
 
 
 def _gradient(problem: PresolvedProblem, plan: Plan, later: list[Stage]) -> Method:
@@ -96,7 +110,23 @@ def _normalisation(problem: PresolvedProblem, plan: Plan) -> Method:
 def _global(problem: PresolvedProblem, plan: Plan) -> Method:
     from distsum.methods.branch.method import BranchAndBound
 
+    if partition_of(problem) is not None:
+        return _subproblems(problem, plan)
+    if plan.warm_start is None and structure.large_tree(problem):  # whose root may take long
+        plan = replace(plan, warm_start=WarmStart(problem.centre, bound=objective_bound(problem)))
     return BranchAndBound(problem, plan)
+
+
+def _subproblems(problem: PresolvedProblem, plan: Plan) -> Method:
+    from distsum.driver.subproblem_run import SubproblemRun  # which runs these stages in its turn
+    from distsum.methods.decomposition import Decomposition
+
+    if (partition := partition_of(problem)) is None:  # other presolve settings have linked them
+        return _gradient(problem, plan, [])
+    begin_run = partial(SubproblemRun, problem.control)
+    return Decomposition(
+        problem, plan, partition, begin_run, proves=plan.options.method == "global"
+    )
 
 
 def _ring(problem: PresolvedProblem, plan: Plan) -> Method:
@@ -139,4 +169,5 @@ _BUILDERS: dict[str, Callable[[PresolvedProblem, Plan], Method]] = {
     "simplex": Simplex,
     "conic": Conic,
     "global": _global,
+    "subproblems": _subproblems,
 }

@@ -11,7 +11,17 @@ import numpy as np
 from distsum.core.types import Array
 from distsum.inputs.names import RowLabels
 
-STAGES = ("ring", "random", "sgpm", "gradient", "global", "interior", "simplex", "conic")
+STAGES = (
+    "ring",
+    "random",
+    "sgpm",
+    "gradient",
+    "global",
+    "interior",
+    "simplex",
+    "conic",
+    "subproblems",
+)
 
 # Each status in plain words, and its exit code.
 STATUSES = {

@@ -1,7 +1,8 @@
 """Multistart: run a local solver from one point after another, and keep the best solution.
 
 `gradient` and `interior` are both a `LocalSolver` under this one loop, which also keeps the
-incumbent, records the trajectory and decides when further starts are not worth making.
+incumbent, records the trajectory and decides when further starts are not worth making. If the
+problem has independent subproblems, the best start is chosen for each of them separately.
 """
 
 import logging
@@ -19,6 +20,7 @@ from distsum.methods.base import Outcome, Plan, within
 from distsum.methods.recorder import Recorder
 from distsum.methods.state import Fields, State, nested, unnested
 from distsum.prepare.objective import Objective
+from distsum.prepare.partition import Partition, partition_of
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.process.control import Stopped
 
@@ -75,6 +77,9 @@ class LocalSolver(Protocol[SolverState]):
 
     def begin(self, start: int, x: Array | None) -> SolverState:
         """Return the first state of this start, at or near x if that is given."""
+
+    def refine(self, start: int, x: Array) -> SolverState:
+        """Return the first state of a solve of a sum from x, which is nearly a local optimum."""
 
     def iterate(self, state: SolverState, *, has_incumbent: bool) -> SolverState: ...
 
@@ -139,6 +144,32 @@ class LocalOptima:
             self.agreeing += 1
 
 
+class BestBySubproblem:
+    """The best point that any start has reached in each of the independent subproblems.
+
+    A joint start is a start of every subproblem, but the chance that one is the best in all of
+    them falls exponentially with their number.
+    """
+
+    FIELDS = Fields(x="x", values="values", is_refined="is_refined")
+
+    def __init__(self, presolved: PresolvedProblem, partition: Partition) -> None:
+        self._presolved, self._partition = presolved, partition
+        self.x, self.values = np.zeros(presolved.n), np.full(partition.count, math.inf)
+        self.is_refined = False  # whether the solver has been started from x
+
+    @property
+    def fun(self) -> float:
+        return float(self.values.sum()) + self._partition.constant
+
+    def offer(self, x: Array) -> None:
+        """Collective: take over the subproblems in which this feasible point is better."""
+        values = self._partition.values(self._presolved, x)
+        is_better = values < self.values
+        self.x = np.where(is_better[self._partition.variables], x, self.x)
+        self.values = np.where(is_better, values, self.values)
+
+
 class MultiStart(Generic[SolverState]):
     """A `Method`. It ends early, for the next stage, once `handover` gives a reason."""
 
@@ -166,7 +197,10 @@ class MultiStart(Generic[SolverState]):
         self._handover, self._tol = handover, plan.options.tol
         self._recorder = Recorder(presolved, plan, solver.name)
         self.state_version, limit = solver.state_version, plan.options.max_iter
-        self.limit = solver.iterations_per_start * starts if limit is None else limit
+        partition = partition_of(presolved) if starts > 1 else None
+        self._combined = BestBySubproblem(presolved, partition) if partition else None
+        descents = starts if partition is None else starts + 1
+        self.limit = solver.iterations_per_start * descents if limit is None else limit
         self._start_values = np.full(starts, math.nan)  # the least that each start has reached
         self._start, self._next_start = 0, 1
         self._start_x: Array | None = None  # where the current start began, or is to begin
@@ -215,7 +249,11 @@ class MultiStart(Generic[SolverState]):
             many = f"{count} starts" if self._plan.options.starts else f"up to {count} starts"
             log.info("%s: %s", solver.name, many if count > 1 else "1 start")
             state = solver.begin(self._start, self._start_x)
-        elif self._next_start < count and (self._start_has_ended() or self._is_overdue()):
+        elif self._combined is not None and self._combination_is_due():
+            explain("%s: refining the best start of each subproblem", solver.name)
+            state = solver.refine(self._start, self._combined.x)
+            self._start, self._combined.is_refined = int(np.nanargmin(self._start_values)), True
+        elif self._has_next_start() and (self._start_has_ended() or self._is_overdue()):
             explain("%s: start %d of %d", solver.name, self._next_start + 1, count)
             state = solver.begin(self._next_start, None)
             self._start, self._next_start = self._next_start, self._next_start + 1
@@ -226,6 +264,22 @@ class MultiStart(Generic[SolverState]):
         self._start_x, self._start_iteration = report.x, self._iteration + 1
         self._in_known_basin = False
         return self._accept(state, report)
+
+    def _has_next_start(self) -> bool:
+        is_refining = self._combined is not None and self._combined.is_refined
+        return self._next_start < len(self._start_values) and not is_refining
+
+    def _starts_are_over(self) -> bool:
+        return self._start_has_ended() and (not self._has_next_start() or self._starts_agree())
+
+    def _combination_is_due(self) -> bool:
+        """Return whether the starts are over, and their combination beats every one of them."""
+        if (combined := self._combined) is None or combined.is_refined or self._current is None:
+            return False
+        is_last_overdue = not self._has_next_start() and self._is_overdue()
+        if not (self._starts_are_over() or is_last_overdue) or combined.fun == math.inf:
+            return False
+        return not within(self._incumbent_value, combined.fun, self._tol, self._current[1].unit)
 
     def _accept(self, state: SolverState, report: Report) -> None:
         """Make this the current state, and update the incumbent, the solution and the optima."""
@@ -241,9 +295,12 @@ class MultiStart(Generic[SolverState]):
             or self._solver.improves(state, self._solution[0])
         ):
             self._solution = state, report
+        if self._combined is not None and report.feasible and (report.ended or self._is_overdue()):
+            self._combined.offer(report.x)
         if optima is None:
             return
-        if self._solver.is_descent and not report.ended and self._tol > 0:
+        # Nearness to a known optimum in the largest subproblems says nothing of the others.
+        if self._solver.is_descent and not report.ended and self._tol > 0 and not self._combined:
             assert self._start_x is not None
             if (known := optima.basin_of(report, self._start_x, self._presolved.scale)) is not None:
                 self._in_known_basin, values[start] = True, min(known, values[start])
@@ -270,7 +327,7 @@ class MultiStart(Generic[SolverState]):
             return False
         if self._is_conclusive():
             return True
-        last = self._next_start == len(self._start_values) or self._starts_agree()
+        last = self._starts_are_over() and not self._combination_is_due()
         return last and not self._solver.runs_to_limit(self._current[0])
 
     def _is_conclusive(self) -> bool:
@@ -335,6 +392,8 @@ class MultiStart(Generic[SolverState]):
         state = self._FIELDS.save(self)
         if self._optima is not None:
             state |= nested("optima", LocalOptima.FIELDS.save(self._optima))
+        if self._combined is not None:
+            state |= nested("combined", BestBySubproblem.FIELDS.save(self._combined))
         for key, pair in (("solution", self._solution), ("current", self._current)):
             if pair is not None:
                 state |= nested(key, self._solver.save(pair[0]))
@@ -344,6 +403,8 @@ class MultiStart(Generic[SolverState]):
         self._FIELDS.restore(self, state)
         if self._optima is not None:
             LocalOptima.FIELDS.restore(self._optima, unnested("optima", state))
+        if self._combined is not None:
+            BestBySubproblem.FIELDS.restore(self._combined, unnested("combined", state))
         self._solution = self._loaded(unnested("solution", state))
         self._current = self._loaded(unnested("current", state))
 

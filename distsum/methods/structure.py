@@ -8,7 +8,9 @@ import numpy as np
 
 from distsum.certificates.infeasibility import MOST_ENTRIES, width
 from distsum.inputs import arrays
+from distsum.methods.branch.tree_size import has_small_tree
 from distsum.methods.envelope import is_banded
+from distsum.prepare.partition import partition_of
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS
 from distsum.sets.region import FeasibleRegion
@@ -26,6 +28,7 @@ _MANY_EQUALITIES = 20  # on many variables with bounds, these make gradient step
 _MANY_INEQUALITIES = range(200, 1500)  # enough to be active, and few enough for a dense factor
 _TALL = 20  # inequalities for each variable, beyond which few of them are likely to be active
 _MOST_SIMPLEX_EQUALITIES = 3000  # beyond which the simplex method is the slower one
+_LARGE_SUBPROBLEM = 2000  # nonzeros, from which a run's own set-up costs less than its iterations
 _SHORT_NORM = 4  # entries in each row of a norm, as in differences of neighbours
 
 
@@ -69,6 +72,28 @@ def wants_a_level(problem: PresolvedProblem) -> bool:
         return problem.is_minimax
     ratio = problem.problem._groups[0]._denominator is not None
     return ratio and not (problem.convex or problem.linear_ratios)
+
+
+# Independent subproblems, and the size of a search.
+
+
+def independent_subproblems(problem: PresolvedProblem) -> bool:
+    return partition_of(problem) is not None
+
+
+def large_subproblems(problem: PresolvedProblem) -> bool:
+    """Return whether the independent subproblems are, on average, worth a run each.
+
+    The subgradients of norms are not carried over from those runs, and the audit needs them.
+    """
+    if (partition := partition_of(problem)) is None or problem.kinked or problem.has_inner_kinks:
+        return False
+    return bool(partition.entries.mean() >= _LARGE_SUBPROBLEM)
+
+
+def large_tree(problem: PresolvedProblem) -> bool:
+    """Return whether branch and bound is likely to take far longer than many local solves."""
+    return not problem.pseudoconvex and not has_small_tree(problem)
 
 
 # Structures that suit a library.

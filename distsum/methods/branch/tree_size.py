@@ -13,6 +13,7 @@ from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.parallel_rows import affine_hashes
 
+_FEW_COMPONENTS = 12  # nonconvex ones, which the lifted space takes in seconds at most
 _MAX_COUNTED = 5000  # components; more are all taken to be nonconvex, which spares a pass over them
 # The following are fitted to timings. Both spaces take equally long near this many nonconvex
 # components for each n².
@@ -77,6 +78,13 @@ def _reduced_space_fits(presolved: PresolvedProblem, seconds: float) -> bool:
     """Return whether the reduced space is expected to finish within this time."""
     allowed_growth = seconds / (_SECONDS_PER_COMPONENT * presolved.m)
     return math.log(allowed_growth, _GROWTH) >= dimension(presolved) - _BASE_DIMENSION
+
+
+def has_small_tree(presolved: PresolvedProblem) -> bool:
+    """Collective: return whether the search is likely to end within about a second."""
+    if presolved.m <= _FEW_COMPONENTS or _reduced_space_fits(presolved, 1.0):
+        return True
+    return nonconvex_components(presolved) <= _FEW_COMPONENTS
 
 
 def describe_tree_size(presolved: PresolvedProblem) -> str:

@@ -88,6 +88,9 @@ class GradientSolver:
         self._log(iterate)
         return iterate
 
+    def refine(self, start: int, x: Array) -> Iterate:
+        return self.begin(start, x)
+
     def iterate(self, state: Iterate, *, has_incumbent: bool) -> Iterate:
         self._weigh_inequalities()
         iterate = self._descent.iterate(state)

@@ -132,6 +132,10 @@ class InteriorSolver:
     def begin(self, start: int, x: Array | None) -> SolverState:
         return self._logged(self._solver.begin(start, x))
 
+    def refine(self, start: int, x: Array) -> SolverState:
+        formulation = self._solver.formulation(Goal.SUM, np.empty(0))
+        return self._logged(formulation.restart(x, settings.REFINEMENT, start, Phase.REGULAR))
+
     def iterate(self, state: SolverState, *, has_incumbent: bool) -> SolverState:
         return self._logged(self._solver.iterate(state, has_incumbent=has_incumbent))
 

@@ -37,6 +37,7 @@ MAX_ITERATIONS = 600  # from one initial point
 BOUND_PUSH = 0.5  # of a typical slack or of the worst violation: the margin from the bounds
 INITIAL_COMPLEMENTARITY = 10.0  # times what f could gain, to first order, over the variables' sizes
 WARM_START = 0.1  # the freedom of a start that is to stay near its point
+REFINEMENT = 1e-3  # the freedom of a start from a local optimum, which must not leave its basin
 APPROACHED = 1e-2  # of its terms: with no row violated by more, the ratios mean something
 
 # Multistart
