@@ -47,9 +47,10 @@ from distsum.process.control import Control
 
 log = logging.getLogger("distsum")
 _FEWEST_ENTRIES = 1_000_000  # with fewer, a cycle takes about as long as the join that follows it
-_STRATA = 100  # of equal length; each costs a read from the problem's file
+_STRATA = 100  # of equal length
 # The sample is an eighth of the components, or less if that exceeds one of the two limits.
 _SAMPLED_SHARE, _MOST_SAMPLED_ROWS, _MOST_SAMPLED_ENTRIES = 1 / 8, 16_384, 4_000_000
+_FEWEST_READ_IN_RUNS = 16_000_000  # entries; one pass over fewer is quicker than a read a stratum
 _ROW_OVERHEAD = 20  # the fixed cost of visiting a row, in matrix entries
 _TRIAL_CYCLES = 4
 # The work of an inequality, relative to evaluating it once a cycle. A step reads the row several
@@ -120,7 +121,9 @@ def _sample(problem: Problem, strata: Array, counts: Array) -> Problem:
 
 
 def _read_rows(group: Group, rows: Array) -> Group:
-    """Return these rows of a group. A file is read run by run, and not in between."""
+    """Return these rows of a group. A large one is read run by run, and not in between."""
+    if sum(term._entries(unread=True) for term in group._terms) < _FEWEST_READ_IN_RUNS:
+        return group._with_rows(rows)
     runs = np.concatenate([[0], np.flatnonzero(np.diff(rows) > 1) + 1, [len(rows)]])
 
     def read(name: str, matrix: Any) -> Any:

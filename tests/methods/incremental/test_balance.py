@@ -14,7 +14,7 @@ import distsum as ds
 from distsum.driver import job
 from distsum.inputs.arrays import LazyRows
 from distsum.interface.options import Options
-from distsum.methods.incremental import Ring, balanced_strings
+from distsum.methods.incremental import Ring, balance, balanced_strings
 from distsum.parallel.team import Team
 
 N = 300
@@ -76,7 +76,8 @@ def test_there_is_no_estimate_where_it_cannot_pay(size, options):
     assert edges_of(system(1500 // size, 9000 // size), **options) is None
 
 
-def test_only_a_sample_is_read_and_a_fault_in_it_is_reported_with_its_own_row():
+def test_only_a_sample_is_read_and_a_fault_in_it_is_reported_with_its_own_row(monkeypatch):
+    monkeypatch.setattr(balance, "_FEWEST_READ_IN_RUNS", 1_000_000)
     A, read = rows(12_000, 100).toarray(), []
 
     def reader(first, end):
