@@ -36,7 +36,7 @@ def separating_cuts(
         check_interrupt()
         nearest = Projector(region.enclosure.with_rows(A, b), calls).attempt(x, scale**2)
         if nearest is None:
-            return (A, b) if len(b) else None
+            return A, b
         x, count = nearest, len(b)
         for part in parts:
             rows, limits = _tangents(part, x, scale)

@@ -292,8 +292,9 @@ class Runner:
         if verdict.inside and verdict.fun < math.inf:
             after = replace(after, x=outcome.x, fun=verdict.fun, bound=verdict.bound)
             after = replace(after, message=verdict.message)
-        may_repeat = before.is_first and before.stage not in policy.PAPER
-        may_repeat &= verdict.status == "stalled" and not self._is_past_limit(spent)
+        may_repeat = (
+            before.is_first and verdict.status == "stalled" and not self._is_past_limit(spent)
+        )
         search = self._stall_search() if may_repeat else None
         if (
             search
@@ -423,7 +424,9 @@ class Runner:
 
     def _stall_search(self) -> StallSearch | None:
         """Return the searches that may explain a stall, unless a repeat would only redo them."""
-        if self._method is None or self._position.repeats or not is_searchable(self._original):
+        if self._method is None or self._position.repeats or self._position.stage in policy.PAPER:
+            return None
+        if not is_searchable(self._original):
             return None
         return StallSearch(self._original, self._presolved)
 

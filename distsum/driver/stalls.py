@@ -22,7 +22,8 @@ from distsum.prepare.original import OriginalProblem
 from distsum.prepare.overflow import moderate_point
 from distsum.prepare.part import Part
 from distsum.prepare.presolved import PresolvedProblem
-from distsum.sets.region import FeasibleRegion
+from distsum.prepare.reductions import Rows, linear_rows
+from distsum.sets.region import FeasibleRegion, stack
 
 _MOST_ENTRIES = 200_000  # stored numbers of a problem that every rank reads
 
@@ -72,6 +73,7 @@ class StallSearch:
     def cuts(self, region: FeasibleRegion, x: Array) -> tuple[Array, Array] | None:
         """Return tangents of the nonlinear inequalities that seem to leave the region no point."""
         original, parts = self._original, self._constraints
+        linear: list[Rows] = []
         if self._cleaned is not original:  # a proof must hold with the small coefficients
             return None
         whole = replicated(self._presolved) if original.feasibility else None
@@ -81,7 +83,14 @@ class StallSearch:
                 own.adopt(whole.block)
                 pairs = zip(own.block.parts, whole.block.parts, strict=True)
                 parts = [part for part, same in pairs if has_convex_residuals(same, whole.activity)]
-            return separating_cuts(parts, region, x, self._scale) if parts else None
+                linear = list(filter(None, map(linear_rows, own.block.parts)))
+            A, b = np.empty((0, region.n)), np.empty(0)
+            for rows, limits in linear:  # which include the monotone terms that are not convex
+                A, b = stack([A, rows]), np.append(b, limits)
+            if not parts and not linear:
+                return None
+            found = separating_cuts(parts, region.with_rows(A, b), x, self._scale)
+        return None if found is None else (stack([A, found[0]]), np.append(b, found[1]))
 
     def proves_infeasible(self, x: Array) -> bool:
         """Tell whether the audit accepts a Farkas certificate of the region and its `cuts`."""

@@ -23,8 +23,9 @@ _NO_BOUND = 1e20  # the usual stand-in for infinity
 def dropped_data(literal: OriginalProblem, cleaned: OriginalProblem, scale: Array) -> bool:
     """Collective: tell whether some dropped entry can change its row beyond the tolerance.
 
-    A variable can go as far as its bounds. Without bounds it keeps its typical size, unless all its
-    entries are tiny: that shows its units. A row of nothing but residue is exempt.
+    A variable can go as far as its bounds, and without bounds it keeps its typical size. If all its
+    entries are tiny, it may be in huge units or unused. It is taken for the former where the rows
+    bound it. A row of nothing but residue is exempt.
     """
     before, after = (_forms(problem) for problem in (literal, cleaned))
     largest = np.zeros(len(scale))
@@ -34,20 +35,19 @@ def dropped_data(literal: OriginalProblem, cleaned: OriginalProblem, scale: Arra
             A = A[np.flatnonzero((A > 0).sum(axis=1) > 1)]
         np.maximum.at(largest, A.indices, A.data)
     in_huge_units = np.max(literal.team.allgather(largest), axis=0) < RESIDUE
-    bounds = np.abs(cleaned.region.implied_box)
-    unbounded = np.where(in_huge_units, _NO_BOUND, scale)
-    reach = np.maximum(np.where(bounds < _NO_BOUND, bounds, unbounded).max(axis=0), scale)
+    # Residue in a row would imply a huge bound, which counts only for a variable in huge units.
+    bounds = np.abs(np.where(in_huge_units, literal.region.implied_box, cleaned.region.implied_box))
+    reach = np.maximum(np.where(bounds < _NO_BOUND, bounds, 0.0).max(axis=0), scale)
     matters = False
     for (A, b), (kept, _) in zip(before, after, strict=True):
-        if kept is not A:
-            size, dropped = product_size(kept, scale) + np.abs(b), A - kept
-            is_residue = product_size(A, np.ones(len(scale))) + np.abs(b) < RESIDUE
-            lost = np.where(
-                is_residue,
-                product_size(dropped, reach * in_huge_units * (bounds < _NO_BOUND).all(axis=0)),
-                product_size(dropped, reach),
-            )
-            matters |= bool((lost > NONLINEAR_FEASIBILITY * size + is_residue * RESIDUE).any())
+        if kept is A:
+            continue
+        terms, dropped = product_size(kept, scale), A - kept
+        lost = product_size(dropped, reach)
+        is_residue = product_size(A, np.ones(len(scale))) + np.abs(b) < RESIDUE
+        own_units = product_size(dropped, reach * in_huge_units) > NONLINEAR_FEASIBILITY
+        lost_much = lost > NONLINEAR_FEASIBILITY * (terms + np.abs(b))
+        matters |= bool(np.where(is_residue, own_units, lost_much).any())
     return literal.team.any(matters)[0]
 
 

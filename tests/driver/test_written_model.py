@@ -131,7 +131,14 @@ def test_an_open_domain_that_is_pinned_to_its_edge_is_infeasible(objective):
 
 
 @pytest.mark.parametrize(
-    "limit", [(x / y) ** 0.5 <= -1, (x / y) ** -1 <= 0, 0 * (LENGTH / y) <= -1, abs(x / y) <= -1]
+    "limit",
+    [
+        (x - y) ** 0.5 <= -30,
+        (x / y) ** 0.5 <= -1,
+        (x / y) ** -1 <= 0,
+        0 * (LENGTH / y) <= -1,
+        abs(x / y) <= -1,
+    ],
 )
 def test_a_level_beyond_the_range_is_infeasible(limit):
     box = ds.Box([0, 1], 2)
@@ -199,7 +206,7 @@ def test_a_row_that_cancels_is_no_contradiction(size):
         (ds.maximize(y, [ds.Box([5e16, 0], [1e17, 2]), 1e-17 * x + y <= 1]), 0.5),
         (ds.maximize(3e-17 * x + y, [X >= 0, 1e-17 * x + y <= 1]), 3),
         (ds.maximize(1e-17 * x + y, [X >= 0, y <= 1, x + y <= 1e17]), 2),
-        (ds.minimize((1e-17 * x - 1) ** 2 + (y - 1) ** 2), 0),
+        (ds.minimize((1e-17 * x - 1) ** 2 + (y - 1) ** 2, ds.Box(0, [2e17, 2])), 0),
     ],
 )
 def test_a_tiny_coefficient_of_a_huge_variable_counts(problem, value):
