@@ -55,6 +55,8 @@ def levels_out_of_range(part: Part) -> tuple[Array, Array]:
     unreachable = part.sense * level <= -UNREACHABLE
     best = part.curve(np.full(len(level), -part.sense * math.inf))[0]
     never = unreachable & ((chain.factor == 0) | (best >= limit))
+    if chain.has_edge and chain.open_floor and chain.floor >= 0:  # no ratio ≤ 0 is in the domain
+        never |= part.numerator.known_nonnegative() & (part.denominator_sign < 0)
     always = negative | (part.sense * level >= UNREACHABLE)
     if part.sense > 0:
         return never | (level < chain.floor), always

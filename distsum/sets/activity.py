@@ -110,10 +110,11 @@ class ActivityBounds:
         return clear
 
     def negative_throughout(self, A: Matrix, b: Array) -> Array:
-        """Return a mask of the rows that are ≤ 0 on all of X and negative somewhere."""
+        """Return a mask of the rows that are ≤ 0 on all of X, and not plainly ≥ 0 too."""
         negative, rows = np.zeros(len(b), bool), self._unproved(A, b, np.ones(len(b)))
-        if rows.size:
-            negative[rows] = (product(A, self._scaled.point) + b)[rows] < 0
+        if rows.size:  # a row that is about 0 at the point may yet be negative everywhere else
+            point = self._scaled.point
+            negative[rows] = (product(A, point) + b <= self._sign_margin(A, b, point))[rows]
         rows = np.flatnonzero(negative)
         rows = rows[self._unproved(A[rows], b[rows], -np.ones(len(rows)))]
         while rows.size:

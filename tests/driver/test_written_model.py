@@ -316,3 +316,15 @@ def test_a_root_that_is_held_at_zero_has_no_gradient_but_a_proof(limit):
 def test_a_linear_numerator_at_the_level_zero_is_a_row():
     limit = ((x + y) / (x + 0.5 * y) ** 1.5) ** 0.5 <= 0
     assert solved(ds.minimize(x, [ds.Box(-1, 1), limit]), 0).x[0] > 0
+
+
+@pytest.mark.parametrize("offset", [0, 1024])
+def test_a_depth_that_is_negative_but_touches_zero_is_not_taken_as_positive(offset):
+    s = X - offset
+    over = [ds.Box(offset, offset + 2), x <= y, ds.Norm(s.A, s.b) / (x - y) <= 2.5]
+    solved(ds.minimize(s[0] - s[1], over), -2)
+
+
+def test_the_logarithm_of_a_ratio_that_is_never_positive_is_infeasible():
+    over = [ds.Box([-1, 0], [0, 1]), ds.log((x + y) ** 1.5 / x) <= 2.5]
+    assert ds.solve(ds.minimize(x - y, over)).status == "infeasible"
