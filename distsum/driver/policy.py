@@ -135,12 +135,12 @@ def _auto_leads(problem: PresolvedProblem, options: Options) -> bool:
 def _search_wants_starts(problem: PresolvedProblem, options: Options) -> bool:
     """Return whether the multistart of `auto` is worth its time before a search.
 
-    Subproblems need its values to share out the tolerance. A small tree finds the optimum sooner
-    by itself. A user who limits the nodes or counts the starts means those of the search.
+    Subproblems use its values to share out the tolerance. A small tree finds the optimum sooner by
+    itself. A user's limit on iterations is meant for nodes, and at tol=0 a descent would not end.
     """
-    if has.independent_subproblems(problem):
-        return True
-    return options.max_iter is None and options.starts is None and has.large_tree(problem)
+    if options.max_iter is not None or options.tol == 0:
+        return False
+    return has.independent_subproblems(problem) or (not options.starts and has.large_tree(problem))
 
 
 def defers_projections(region: FeasibleRegion, options: Options) -> bool:

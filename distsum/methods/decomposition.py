@@ -87,6 +87,7 @@ class Decomposition:
         row_multipliers="_row_multipliers",
         nonlinear_multipliers="_nonlinear_multipliers",
         statuses="_statuses",
+        has_had_turn="_has_had_turn",
         values="_values",
         bounds="_bounds",
         units="_units",
@@ -120,11 +121,13 @@ class Decomposition:
         start = presolved.x0 if warm is None else warm.x
         self._has_start = start is not None
         # These arrays are the same on all ranks. Points are in the presolved variables.
-        self._x = (presolved.space.guess if start is None else start).copy()
+        if start is None:  # a projection of the whole may cost more than all the local solves
+            start = presolved.centre if proves else presolved.space.guess
+        self._x = start.copy()
         self._ray, self._pole = np.zeros(presolved.n), np.full(presolved.n, math.nan)
         self._row_multipliers = np.zeros(len(partition.rows))
         self._nonlinear_multipliers = np.zeros(len(partition.nonlinear))
-        self._statuses = np.full(count, _RUNNING)
+        self._statuses, self._has_had_turn = np.full(count, _RUNNING), np.zeros(count, bool)
         self._values, self._bounds = np.full(count, math.inf), partition.lower_bounds(presolved)
         self._units, self._iterations = np.zeros(count), np.zeros(count, np.int64)
         self._earlier_iterations = 0  # of runs that were repeated
@@ -136,22 +139,28 @@ class Decomposition:
             self._run_tolerance = self._tolerance_for_runs(
                 self._first_values, _FIRST_TOLERANCE_SHARE
             )
+        if proves:
+            self._run_tolerance = max(self._run_tolerance, _LEAST_TOLERANCE)
         self._runs: dict[int, Run] = {}
         self._saved_runs: dict[int, State] = {}  # from a checkpoint, until they are resumed
         self._deal()
 
     @property
     def done(self) -> bool:
-        return self._has_finished() or self._total_iterations() >= self.limit
+        # As for one search, the limit on nodes applies only once each root has had its time.
+        at_limit = self._total_iterations() >= self.limit and bool(self._has_had_turn.all())
+        return self._has_finished() or at_limit
 
     def advance(self, until: float) -> Array:
         team, failure = self._presolved.team, None
         standings: dict[int, Standing] = {}
         try:
             while self._queue and (not standings or now() < until):
-                k = self._queue[0]
-                standings[k] = self._take_turn(k, until)
-                if standings[k].status == "unbounded" or self._reaches_limit(standings):
+                left = self._iterations_left(standings)
+                if (k := self._next_in_turn(standings, at_limit=not left)) is None:
+                    break
+                standings[k] = self._take_turn(k, until, left)
+                if standings[k].status == "unbounded":
                     break
         except Stopped:  # the driver will see the cause too, once these results are shared
             pass
@@ -195,7 +204,6 @@ class Decomposition:
     def restore(self, state: State) -> None:
         self._FIELDS.restore(self, {key: value.copy() for key, value in state.items()})
         if (asked := float(state["asked"])) < self._plan.options.tol:  # a search may be loosened
-            self._run_tolerance = max(self._run_tolerance, _LEAST_TOLERANCE)
             self._run_tolerance *= self._plan.options.tol / max(asked, _LEAST_TOLERANCE)
         self._deal()
         if self._proves and not (self._statuses == _RUNNING).any():
@@ -219,19 +227,27 @@ class Decomposition:
                 own.append(k)
         self._queue = deque(sorted(own))
 
-    def _take_turn(self, k: int, until: float) -> Standing:
-        """Advance the run at the head of the queue, and then remove it or let it wait."""
+    def _next_in_turn(self, standings: dict[int, Standing], *, at_limit: bool) -> int | None:
+        """Return the head of the queue; or at the limit, a subproblem that has had no turn."""
+        if not at_limit:
+            return self._queue[0]
+        return next((k for k in self._queue if not (self._has_had_turn[k] or k in standings)), None)
+
+    def _take_turn(self, k: int, until: float, iterations_left: int) -> Standing:
+        """Advance the run of subproblem k, and then remove it from the queue or let it wait."""
         if k not in self._runs:
             columns = self._subproblems.variables[k]
             start = self._x if self._proves else self._first_x
             x0 = start[columns] + self._origin[columns] if self._has_start else None
             options = replace(self._plan.options, tol=self._run_tolerance, record_x=False)
+            if self.limit < _NO_LIMIT:
+                options = replace(options, max_iter=int(self._iterations[k]) + iterations_left)
             problem, saved = self._subproblems.problem(k), self._saved_runs.get(k)
             self._runs[k] = self._begin_run(problem, x0, options, saved)
             self._saved_runs.pop(k, None)
         deadline = self._presolved.control.deadline
         standing = self._runs[k].advance(min(max(until, now() + _TURN_SECONDS / 2), deadline))
-        self._queue.popleft()
+        self._queue.remove(k)
         if standing.status == "running" or self._is_cut_short(standing):
             self._queue.insert(_MOST_OPEN_RUNS - 1, k)
         else:
@@ -242,12 +258,10 @@ class Decomposition:
         """Tell whether the run has met the user's iteration limit, which resuming may raise."""
         return standing.status == "iteration_limit" and self.limit < _NO_LIMIT
 
-    def _reaches_limit(self, standings: dict[int, Standing]) -> bool:
-        """Tell whether this rank's latest turns have used up the user's iteration limit."""
-        if self.limit == _NO_LIMIT:
-            return False
-        new = sum(s.outcome.iterations + 1 - self._iterations[k] for k, s in standings.items())
-        return bool(self._total_iterations() + new >= self.limit)
+    def _iterations_left(self, standings: dict[int, Standing]) -> int:
+        """Return what is left of the limit after this rank's latest turns."""
+        new = sum(one.outcome.iterations - int(self._iterations[k]) for k, one in standings.items())
+        return max(self.limit - self._total_iterations() - new, 0)
 
     # What all ranks know.
 
@@ -258,9 +272,11 @@ class Decomposition:
             status = _RUNNING
         elif self._proves and status == _STATIONARY:
             status = _FAILED
-        self._statuses[k], self._iterations[k] = status, outcome.iterations + 1
-        if status == _RUNNING and not self._proves:  # how far it has come depends on the clock
-            self._iterations[k] = 0
+        self._statuses[k], self._has_had_turn[k] = status, True
+        if self._proves or self.limit < _NO_LIMIT:
+            self._iterations[k] = outcome.iterations
+        elif status != _RUNNING:  # until then, the count depends on the clock
+            self._iterations[k] = outcome.iterations + 1  # so that each has a row of its own
         if self._proves or status != _RUNNING:
             self._bounds[k], self._units[k] = max(self._bounds[k], standing.bound), outcome.unit
         # A search goes on from its incumbent. Any other run ends at a point of its own, which
@@ -370,7 +386,7 @@ class Decomposition:
         if not self._proves:
             return self._rows_by_subproblem()
         iterations, stride = self._total_iterations(), self._plan.options.record_every or 1
-        if self.done or iterations < self._recorded + stride:
+        if self.done or not self._recorded + stride <= iterations < self.limit:
             return []
         self._recorded = iterations
         fun, best, bound = map(self._total, (self._values_at_x(), self._values, self._bounds))

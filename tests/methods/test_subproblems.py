@@ -151,6 +151,30 @@ def test_a_stopped_proof_has_a_bound_and_resumes_with_other_limits(tmp_path):
     assert (np.diff(ds.open_run(out).trajectory.iteration) > 0).all()
 
 
+def test_a_limit_on_iterations_counts_nodes_and_leaves_every_root_its_turn(tmp_path, monkeypatch):
+    monkeypatch.setattr(decomposition, "_MOST_OPEN_RUNS", 2)
+    problem, out = cells(5), tmp_path / "run.h5"
+    roots = ds.solve(problem, "global", max_iter=0, out=out)
+    assert (roots.status, roots.iterations) == ("iteration_limit", 0)
+    proof = ds.solve(problem, out=out, resume=True, max_iter=100)
+    assert proof.status == "optimal" and 0.7 * proof.fun < roots.fun <= proof.fun <= roots.bound
+    assert (np.diff(ds.open_run(out).trajectory.iteration) > 0).all()
+    infeasible = together([rates(1), rates(2), without_components(3.0)])
+    assert ds.solve(infeasible, "global", max_iter=100).status == "infeasible"
+
+
+def test_a_search_at_no_tolerance_ends_with_the_gap_that_it_proved():
+    result = ds.solve(cells(3), "global", tol=0)
+    assert result.status in ("optimal", "stalled") and result.gap < 1e-8
+
+
+@pytest.mark.usefixtures("short_turns")
+def test_searches_without_nodes_do_not_repeat_a_row(tmp_path):
+    problem = together([rates(0), *(ratios(seed, m=1) for seed in range(4))])
+    assert ds.solve(problem, "global", out=tmp_path / "run.h5").status == "optimal"
+    assert (np.diff(ds.open_run(tmp_path / "run.h5").trajectory.iteration) > 0).all()
+
+
 def test_the_log_describes_the_whole_problem_only(caplog):
     with caplog.at_level(logging.DEBUG, "distsum"):
         ds.solve(cells(5), "global", starts=2)
