@@ -33,7 +33,7 @@ class ModelJudge:
     def __init__(self, original: OriginalProblem, tol: float, searches: Searches) -> None:
         self._original, self._tol, self._searches = original, tol, searches
         self._calls = Callbacks(original.team.rank)
-        self._model = WrittenModel(original, self._calls)
+        self._model = WrittenModel(original, self._calls, tol)
 
     def confirmed(
         self,

@@ -328,3 +328,17 @@ def test_a_depth_that_is_negative_but_touches_zero_is_not_taken_as_positive(offs
 def test_the_logarithm_of_a_ratio_that_is_never_positive_is_infeasible():
     over = [ds.Box([-1, 0], [0, 1]), ds.log((x + y) ** 1.5 / x) <= 2.5]
     assert ds.solve(ds.minimize(x - y, over)).status == "infeasible"
+
+
+def test_rounding_error_does_not_put_a_point_inside_an_open_domain():
+    z = 0.3 * x + 0.7 * y - 0.1
+    pinned = [ds.Box(0, 2), x == y, z**-0.5 >= 5, z**1.5 <= 0]
+    assert ds.solve(ds.minimize(x + y, pinned)).status == "infeasible"
+    over = [ds.Box([-1, 0], [0, 1]), (z / y) ** -0.5 >= -1]
+    assert z(solved(ds.minimize(y - x, over), 1 / 7).x) > 1e-16
+
+
+def test_a_level_is_not_met_on_the_wrong_side_of_a_pole():
+    limit = ds.Quadratic([np.eye(2)], [[-1, -0.5]]) / ds.log(x) >= 1000
+    result = ds.solve(ds.minimize(1.4 * x - 0.2 * y, [ds.Box(-1, 1), limit]))
+    assert result.status == "infeasible"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsum.compiled.callbacks import Callbacks
-from distsum.compiled.products import product, product_size, row_norms
+from distsum.compiled.products import product, product_size, row_norms, values_at
 from distsum.core.tolerances import RESIDUE, ROUNDING, WRITTEN_FEASIBILITY
 from distsum.core.types import Array
 from distsum.inputs.arrays import rows_at
@@ -51,8 +51,8 @@ class Written(NamedTuple):
 class WrittenModel:
     """The user's model, for judging points. `fault` is collective."""
 
-    def __init__(self, original: OriginalProblem, calls: Callbacks) -> None:
-        self._original, self._calls = original, calls
+    def __init__(self, original: OriginalProblem, calls: Callbacks, tol: float) -> None:
+        self._original, self._calls, self._tol = original, calls, tol
 
     @cached_property
     def constraints(self) -> list[Written]:
@@ -73,14 +73,18 @@ class WrittenModel:
         faults = [
             Fault(f"{rows.part.place(row)} {text}", is_rounding)
             for rows in (at.parts if at else ())
-            for row, text, is_rounding in _undefined(rows)
+            for row, text, is_rounding in (*_undefined(rows), *_misses(rows, sizes, self._tol))
         ]
         faults = team.pooled(faults)
         if (text := _missed_row(self._original.constraints, x, sizes)) is not None:
             faults.append(Fault(text, is_rounding=False))
         for written in self.constraints:
             rows = evaluate_part(written.part, x, self._calls)
-            for row, text, is_rounding in (*_undefined(rows), *_misses(rows, sizes)):
+            for row, text, is_rounding in (
+                *_undefined(rows),
+                *_on_open_edge(rows),
+                *_misses(rows, sizes),
+            ):
                 faults.append(Fault(f"{written.name(row)} {text}", is_rounding))
         return min(faults, key=lambda fault: fault.is_rounding, default=None)
 
@@ -129,16 +133,36 @@ def _undefined(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
                 yield row, "is outside its domain at x, by rounding", True
 
 
-def _misses(rows: PartEvaluation, sizes: Array) -> Iterator[tuple[int, str, bool]]:
-    """Yield a row that misses its level, in the manner of `_undefined`.
+def _on_open_edge(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
+    """Yield a row that only rounding error keeps inside an open domain, as `_undefined` would."""
+    chain, sizes, text = rows.part.chain, np.abs(rows.x), "is on the edge of its domain at x"
+    for _, atom, _, _ in rows.terms:
+        if atom.term.open_domain and (form := atom.term.domain()) is not None:
+            noise = values_at(*form, rows.x) < ROUNDING * product_size(form.A, sizes)
+            if noise.any():
+                yield 0 if atom.summed else int(noise.argmax()), text, True
+    if chain is not None and chain.has_edge and chain.open_floor:
+        above, below = _magnitudes(rows, sizes)
+        noise = np.abs(rows.N - chain.floor * rows.D) < ROUNDING * (
+            above + abs(chain.floor) * below
+        )
+        if noise.any():
+            yield int(noise.argmax()), text, True
+
+
+def _misses(
+    rows: PartEvaluation, sizes: Array, tol: float = 0.0
+) -> Iterator[tuple[int, str, bool]]:
+    """Yield a row that misses its level by more than `tol`, in the manner of `_undefined`.
 
     The tolerance is a backward error: the ratio may move by a share of its size at variables of
     these sizes. Unlike a tolerance that is relative to the gradient, that stays small near 0/0.
     """
     part, ratio = rows.part, rows.ratio
-    assert part.limit is not None
+    if part.limit is None:
+        return
     excess = part.goal * rows.value - part.limit
-    if not (excess > 0).any():
+    if not (excess > tol).any():
         return
     above, below = _magnitudes(rows, sizes)
     size = np.abs(ratio) + above / (1.0 if part.denominator is None else below)
@@ -151,7 +175,7 @@ def _misses(rows: PartEvaluation, sizes: Array) -> Iterator[tuple[int, str, bool
     for shift, is_rounding in ((noise, False), (0.0, True)):
         moved = ratio - part.sense * (WRITTEN_FEASIBILITY * size + shift)
         f = part.curve(np.where(ratio >= floor, np.maximum(moved, floor), moved))[0]
-        if (missed := (excess > 0) & ~(f - part.limit <= ROUNDING * np.abs(part.limit))).any():
+        if (missed := (excess > tol) & ~(f - part.limit <= ROUNDING * np.abs(part.limit))).any():
             row = int(missed.argmax())
             yield row, f"misses its level at x by {excess[row]:.3g}", is_rounding
 
@@ -162,7 +186,7 @@ def _magnitudes(rows: PartEvaluation, sizes: Array) -> Array:
     for position, atom, _, local in rows.terms:
         term, own = atom.term, np.abs(local.value)
         if term.open_domain:  # its slope has no limit toward the edge
-            own = np.maximum(own, position == 0)
+            own = np.maximum(own, position == 0 or not term.never_negative)
         elif (form := term.inner()) is not None:
             inner = (product_size(form.A, sizes) + np.abs(form.b)).reshape(local.gradient.shape)
             slopes = 1.0 if term.kinked else np.nan_to_num(np.abs(local.gradient), posinf=0.0)
