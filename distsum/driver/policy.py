@@ -1,11 +1,17 @@
 """The policy: which methods run for which structure, and why each hands over to the next.
 
 A run is a sequence of stages, called its route. `AUTO` is the table that gives the route of
-`--method auto`. A stage ends in one of three ways:
+`--method auto`, which never branches. When a stage ends:
 
-1. It hands over on purpose, for a reason from `gradient_handover` or `warm_handover`.
-2. The audit rejects its answer, and `after_audit` says what to try instead.
-3. The audit accepts its answer, and the run is over.
+1. If the next stage is *warm* and `warm_handover` gives a reason, that stage continues at once.
+2. Otherwise the outcome is audited, and `after_audit` maps the audit's status to an action:
+
+    optimal, feasible, infeasible, unbounded    finish
+    stationary, not_attained                    finish; under `global`, branch if the gap is open
+    stalled                                     repeat with other scaling, or take the next stage
+    iteration_limit                             finish if the limit is the user's, else next stage
+
+A descent that `gradient_handover` cuts short has no proof either, so it counts as the last row.
 
 Every decision is collective, and depends on the problem alone: never on the clock or on the number
 of ranks. methods/structure.py defines the structures, and stages.py builds each stage's method.
@@ -29,7 +35,9 @@ from distsum.sets.feasibility import MANY_ACTIVE_ROWS, active_rows
 from distsum.sets.region import FeasibleRegion
 
 Condition = Callable[[PresolvedProblem], bool]
-PAPER = "ring", "random", "sgpm"  # these follow the paper, in the user's units, and are not retried
+# The incremental quasi-subgradient methods (methods/incremental/). They follow their paper to the
+# letter, in the user's units, and so are not repeated with other scaling.
+PAPER = "ring", "random", "sgpm"
 
 
 def _always(_: PresolvedProblem) -> bool:
@@ -62,26 +70,28 @@ INTERIOR = Stage("interior")
 INTERIOR_AS_FALLBACK = Stage("interior", has.affordable_kkt_system)
 # Interior-point iterates are drawn into a point at which every ratio is 0/0, and lose their digits
 # there. This stage fixes the scale of x instead, and solves for its direction from that point.
-NORMALISATION = Stage("directions", lambda problem: find_common_zero(problem) is not None)
-DINKELBACH = Stage("dinkelbach", has.one_linear_ratio)
+NORMALISATION = Stage("normalisation", lambda problem: find_common_zero(problem) is not None)
+# One linear ratio, or one linear function, is solved by a few LPs; gradient steps then confirm it.
+LINEAR_FRACTIONAL = Stage("linear fractional", has.one_linear_ratio)
 RING_WARM_UP = Stage("warm-up", lambda problem: not has.one_linear_ratio(problem))
 GRADIENT = Stage("gradient", lambda problem: not has.one_linear_ratio(problem), warm=True)
 CONSTRAINT_GENERATION = Stage("constraint generation", has.affordable_working_set, warm=True)
 
-DESCENT = DINKELBACH, RING_WARM_UP, GRADIENT
-BARRIER = NORMALISATION, INTERIOR
+DESCENT = LINEAR_FRACTIONAL, RING_WARM_UP, GRADIENT  # either the first alone, or the other two
+BARRIER = NORMALISATION, INTERIOR  # usually the second alone
 FEASIBILITY = RING_WARM_UP, GRADIENT, CONSTRAINT_GENERATION
 
 # The first row that applies gives the route. A gradient step projects onto X, which is cheap while
 # few rows are active. An interior-point iteration factors the KKT system, which is cheap while that
-# is small or sparse, and its multipliers prove bounds.
+# is small or sparse, and its multipliers prove bounds. No descent follows `interior` where it could
+# not take the problem, or where each of its projections would cost more than a factorisation.
 # fmt: off
 AUTO = (
     Route("a minimax",                               has.minimax,               BARRIER),
     Route("nonlinear constraints",                   has.nonlinear_constraints, BARRIER),
     Route("a Custom term without a gradient",        has.no_gradient,           (RING,)),
     Route("a Custom term or set",                    has.custom_functions,      DESCENT),
-    Route("inequalities over many active rows",      has.crowded_feasibility,   (INTERIOR, *FEASIBILITY)),
+    Route("inequalities on a set of many rows",      has.system_on_many_rows,   (INTERIOR, *FEASIBILITY)),
     Route("a system of inequalities",                has.feasibility,           FEASIBILITY),
     Route("a linear objective over a box",           has.linear_over_a_box,     DESCENT),
     Route("a linear program",                        has.simplex_program,       (SIMPLEX, INTERIOR, *DESCENT)),
@@ -116,7 +126,7 @@ def choose_route(problem: PresolvedProblem, options: Options) -> tuple[str, list
         stages = (SUBPROBLEMS, *stages)
     route = [stage for stage in stages if stage.only_if(problem)]
     if options.tol == 0 and options.method == "auto":  # a descent is then to run to its limit
-        ends = [k for k, stage in enumerate(route) if stage in (DINKELBACH, GRADIENT)]
+        ends = [k for k, stage in enumerate(route) if stage in (LINEAR_FRACTIONAL, GRADIENT)]
         route = route[: ends[0] + 1] if ends else route
     return reason, route
 
@@ -174,7 +184,7 @@ def number_of_starts(problem: PresolvedProblem, options: Options, method: str) -
         n = int(partition.variable_counts[partition.has_local_optima].min())
         size = int(partition.entries[partition.has_local_optima].min())
     if method == "interior":
-        too_dear = n > _MOST_MULTISTART_VARIABLES or has.wants_a_level(problem)
+        too_dear = n > _MOST_MULTISTART_VARIABLES or has.needs_parametric_proof(problem)
         if too_dear or (options.method == "global" and not _search_wants_starts(problem, options)):
             return 1
     if options.method == method and (problem.x0 is not None or n > _FEW_VARIABLES):
@@ -200,13 +210,14 @@ def warm_up_cycles(problem: PresolvedProblem) -> int:
 
 
 def steps_before_constraint_generation(n: int) -> float:
-    """Return how many gradient steps a system of inequalities in n variables gets.
-
-    Between the first two sizes the later steps are Newton's, which cost as much as an
-    interior-point iteration and achieve less.
-    """
-    steps = {200: 100, MAX_NEWTON_VARIABLES: 40, has.MOST_DENSE_VARIABLES: 400}
-    return next((count for most, count in steps.items() if n <= most), math.inf)
+    """Return how many gradient steps a system of inequalities in n variables gets."""
+    if n <= 200:  # the steps are Newton's, and cheap
+        return 100
+    if n <= MAX_NEWTON_VARIABLES:  # later ones would be Newton's, as dear as interior-point steps
+        return 40
+    if n <= has.MOST_DENSE_VARIABLES:  # they are L-BFGS steps, far cheaper than a factorisation
+        return 400
+    return math.inf
 
 
 def gradient_handover(problem: PresolvedProblem, later: list[Stage], at: Iterate) -> str:

@@ -72,9 +72,11 @@ def saved_run(checkpoint: Checkpoint, n: int) -> Saved:
         if stage == "auto":
             stage = "ring" if "odometer" in state else "descent"
         position = Position(PresolveSettings(np.zeros(n), cleaned=False, presolve=False), stage)
+    if position.stage == "directions":  # its name in format 2
+        position = replace(position, stage="normalisation")
     if position.stage == "descent":  # in formats 1 and 2, one stage held all three of these
         if not (ring := unnested("ring", state)):
-            position = replace(position, stage="dinkelbach")
+            position = replace(position, stage="linear fractional")
         elif unnested("gradient", state):
             position = replace(position, stage="gradient")
         else:

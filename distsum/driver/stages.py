@@ -24,12 +24,11 @@ from distsum.prepare.partition import Partition, partition_of
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.prepare.sums import accumulate
 
-_BY_GRADIENT = "dinkelbach", "warm-up", "gradient", "constraint generation"
+_BY_GRADIENT = "linear fractional", "warm-up", "gradient", "constraint generation"
 
 
 def expect_kernels(method: str) -> None:
-    """Name the kernels that most runs of this method need, so that ranks can share the
-    compiling."""
+    """Name the kernels that this method usually needs, so that ranks can share the compiling."""
     expect(accumulate, *expected_kernels("ring" if method == "auto" else method))
 
 
@@ -39,8 +38,8 @@ def prepare_for(stage: Stage, problem: PresolvedProblem) -> None:
         problem.pin_factors()
     if stage.name in _BY_GRADIENT:
         problem.flatten_pinned_rows()
-    if stage.name in ("dinkelbach", "gradient"):
-        find_optima(problem, by_lp=stage.name == "dinkelbach")
+    if stage.name in ("linear fractional", "gradient"):
+        find_optima(problem, by_lp=stage.name == "linear fractional")
     # The multipliers of a convex sum give a better bound than its components' own optima.
     if stage.name == "interior" and (problem.is_minimax or not problem.convex):
         by_lp = structure.one_linear_ratio(problem) and structure.suits_simplex(problem.region)
@@ -79,9 +78,8 @@ def _gradient(problem: PresolvedProblem, plan: Plan, later: list[Stage]) -> Meth
     return method
 
 
-def _dinkelbach(problem: PresolvedProblem, plan: Plan) -> Method:
-    """`prepare_for` has run Dinkelbach's iteration. A descent from its end finds the
-    multipliers."""
+def _linear_fractional(problem: PresolvedProblem, plan: Plan) -> Method:
+    """Descend from the end of Dinkelbach's iteration on LPs, which `prepare_for` has run."""
     if problem.minimisers and plan.warm_start is None:
         plan = replace(plan, warm_start=WarmStart(problem.inside(problem.minimisers[0])))
     solver = GradientSolver(problem, plan.options)
@@ -162,10 +160,10 @@ _BUILDERS: dict[str, Callable[[PresolvedProblem, Plan], Method]] = {
     "random": partial(Walker, name="random"),
     "sgpm": partial(Walker, name="sgpm"),
     "warm-up": _WarmUpRing,
-    "dinkelbach": _dinkelbach,
+    "linear fractional": _linear_fractional,
     "interior": _interior,
     "constraint generation": _constraint_generation,
-    "directions": _normalisation,
+    "normalisation": _normalisation,
     "simplex": Simplex,
     "conic": Conic,
     "global": _global,

@@ -81,6 +81,10 @@ class Method(Protocol):
     limit: int  # on iterations
 
     @property
+    def state_version(self) -> int:
+        """A number that rises whenever a key of `state` or its meaning changes."""
+
+    @property
     def done(self) -> bool: ...
 
     def advance(self, until: float) -> Array:

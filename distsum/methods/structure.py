@@ -1,6 +1,6 @@
 """The structures by which driver/policy.py chooses a route. Every test here is collective.
 
-The sizes are break-even points between methods, from the benchmark. "Entries" are the stored
+The sizes are break-even points between methods, from scripts/benchmark.py. "Entries" are the stored
 numbers of the terms and of the linear constraints together.
 """
 
@@ -15,11 +15,10 @@ from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.feasibility import MANY_ACTIVE_ROWS
 from distsum.sets.region import FeasibleRegion
 
-# Entries, by what `interior` needs for them.
-_SMALL = 20_000  # milliseconds
-_PROVABLE = 100_000  # little enough time, for one ratio, to be worth its proof
-_MODEST = 300_000  # about a second, if the factor is sparse
-_AFFORDABLE = 5_000_000  # memory that every rank can spare
+_SMALL = 20_000  # entries, which `interior` solves in milliseconds
+_PROVABLE = 100_000  # entries of one ratio, up to which the proof is worth the time of `interior`
+_MODEST = 300_000  # entries, which `interior` solves in about a second if the factor is sparse
+_AFFORDABLE = 5_000_000  # entries, which every rank can hold several times over
 
 MOST_DENSE_VARIABLES = 4000  # a dense factorisation of this order takes about a second
 _MANY_VARIABLES = 200  # on fewer, a projection is quick however many rows are active
@@ -60,10 +59,11 @@ def custom_functions(problem: PresolvedProblem) -> bool:
 
 
 def one_linear_ratio(problem: PresolvedProblem) -> bool:
+    """Return whether it is a linear-fractional program, of which an LP is a special case."""
     return problem.m == 1 and problem.linear_ratios
 
 
-def wants_a_level(problem: PresolvedProblem) -> bool:
+def needs_parametric_proof(problem: PresolvedProblem) -> bool:
     """Return whether optimality is proved by showing that a lower level is infeasible.
 
     That is so for a minimax, and for one ratio that is neither convex nor linear.
@@ -168,7 +168,7 @@ def inner_norms(problem: PresolvedProblem) -> bool:
 
 
 def modest_ratio(problem: PresolvedProblem) -> bool:
-    return wants_a_level(problem) and entries(problem) <= _PROVABLE
+    return needs_parametric_proof(problem) and entries(problem) <= _PROVABLE
 
 
 def small_convex_sum(problem: PresolvedProblem) -> bool:
@@ -196,8 +196,8 @@ def slow_projections(problem: PresolvedProblem) -> bool:
     return (light_terms and small_factor) or is_banded(problem)
 
 
-def crowded_feasibility(problem: PresolvedProblem) -> bool:
-    """Return whether it is a system on which the ring, which projects after every step, is slow."""
+def system_on_many_rows(problem: PresolvedProblem) -> bool:
+    """Return whether it is a feasibility problem whose set X is expensive to project onto."""
     return problem.feasibility and slow_projections(problem)
 
 

@@ -32,16 +32,19 @@ def smoothing(n=6000):
 
 
 ROUTES = {
-    "a minimax": (special.noiseless_sir, "directions, then interior"),
+    "a minimax": (special.noiseless_sir, "normalisation, then interior"),
     "nonlinear constraints": (lambda: ds.minimize(X, ds.Exp(-np.eye(2)).sum() <= 1), "interior"),
     "a Custom term without a gradient": (no_gradient, "ring"),
     "a Custom term or set": (special.custom_gradient, "warm-up, then gradient"),
-    "inequalities over many active rows": (over_flows, "interior, then warm-up"),
+    "inequalities on a set of many rows": (over_flows, "interior, then warm-up"),
     "a system of inequalities": (
         lambda: ds.feasible(thin_problems.planes(0.1)),
         "warm-up, then gradient, then constraint generation",
     ),
-    "a linear objective over a box": (lambda: ds.minimize(X.sum(), ds.Box(0, 1)), "dinkelbach"),
+    "a linear objective over a box": (
+        lambda: ds.minimize(X.sum(), ds.Box(0, 1)),
+        "linear fractional",
+    ),
     "a linear program": (sparse.packing(20, 30).problem, "simplex, then interior"),
     "a modest sum of short norms": (special.facility_chain, "conic, then interior"),
     "hundreds of equalities": (sparse.delay(5, 15).problem, "interior,"),

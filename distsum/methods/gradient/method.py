@@ -67,7 +67,7 @@ class GradientSolver:
                 "gradient needs true gradients: give Custom its gradient=, or use --method ring"
             )
         self._presolved, self._tol, self._seed = presolved, options.tol, options.seed
-        self._proves_level = certify and structure.wants_a_level(presolved)
+        self._proves_level = certify and structure.needs_parametric_proof(presolved)
         tol = options.tol
         if self._proves_level and presolved.region.boxed:
             tol *= settings.LEVEL_ACCURACY

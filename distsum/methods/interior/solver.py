@@ -188,7 +188,7 @@ class Solver:
 def _main_goal(presolved: PresolvedProblem) -> Goal:
     if presolved.feasibility:
         return Goal.PHASE_1
-    if structure.wants_a_level(presolved):
+    if structure.needs_parametric_proof(presolved):
         return Goal.MINIMAX
     # Far out along one ray of a linear ratio, its slope along a better ray is lost in rounding, so
     # the KKT conditions say little. Unless an LP has bounded the ratio, a level finds that ray.
