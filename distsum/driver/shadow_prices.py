@@ -38,7 +38,7 @@ from distsum.prepare.evaluator import (
     TermDerivatives,
     TermEvaluation,
 )
-from distsum.prepare.reductions import is_at_its_minimum
+from distsum.prepare.reductions import is_at_its_minimum, is_edge_of_domain
 from distsum.sets.multipliers import Multipliers, NormSubgradients
 from distsum.sets.region import stack
 
@@ -505,5 +505,6 @@ def _of_inequalities(at: PointEvaluation, y_ub: Array, y_nonlinear: Array) -> Ar
                     y /= np.abs(rows.terms[0].local.gradient[:, 0])
             numbers = placed.curved[part.first :][:m]
             y[numbers >= 0] = y_nonlinear[numbers[numbers >= 0]]
+            y[is_edge_of_domain(part)] = 0.0  # the domain binds, and a lower level changes nothing
             falls.append(np.where(y > 0, part.goal * y * np.abs(rows.D / rows.df_dr), 0))
     return np.concatenate([[], *falls])

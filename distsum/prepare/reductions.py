@@ -83,6 +83,17 @@ def is_at_its_minimum(part: Part) -> bool:
     return bool(reached.all() and not least.gradient.any())
 
 
+def is_edge_of_domain(part: Part) -> Array:
+    """Return a mask of the rows that are like r^1.5 ≥ 0, which only restates the domain r ≥ 0."""
+    chain, term, level = part.chain, part.numerator, np.asarray(part.level)
+    is_edge = np.zeros(len(level), bool)
+    if chain is not None and chain.has_edge:
+        is_edge |= level == chain.floor
+    if part.denominator is None and term.never_negative and term.domain() is not None:
+        is_edge |= level == 0
+    return is_edge & (part.sense < 0)
+
+
 def linear_rows(part: Part) -> Rows | None:
     """Return a part whose signs are proved as rows, or None if it is nonlinear.
 

@@ -31,6 +31,8 @@ def solved(problem, value, method="auto"):
     [
         x**0.5 >= -1,
         x**1.5 <= 8,
+        x**1.5 >= 0,
+        ((0 * y**0.5 + x) / y) ** 1.5 >= 0,
         x**-1 >= -1,
         ds.log(x) <= 1,
         ds.log(x) >= -50,
