@@ -432,6 +432,8 @@ class Runner:
 
     def _unless_explained(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
         """Replace a stall by `infeasible` or `unbounded`, if a search finds the certificate."""
+        if outcome.at_limit and self._is_past_limit(outcome.iterations + 1):
+            return verdict, outcome  # the run may be resumed, and must then end as an unbroken one
         if verdict.status != "stalled" or (search := self._stall_search()) is None:
             return verdict, outcome
         if outcome.x is not None and search.proves_infeasible(outcome.x):

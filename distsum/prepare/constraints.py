@@ -121,10 +121,15 @@ def can_share_signs(original: OriginalProblem) -> bool:
 
 
 def has_depths_in_doubt(original: OriginalProblem) -> bool:
-    """Collective: tell whether some inequalities take a denominator as positive, and others not."""
+    """Collective: tell whether a denominator is taken as positive beside a curved inequality.
+
+    That may have been given in `over=`, on which signs are judged. A linear one would have stayed
+    there, so as a component it is part of the system, and may contradict the positive sign.
+    """
     depths = _unsigned_depths(original.block.parts, original.region)
     groups = set(original.team.pooled([part.group for part, _ in depths]))
-    return 0 < len(groups) < len(original.problem._groups)
+    others = (group for k, group in enumerate(original.problem._groups) if k not in groups)
+    return bool(groups) and not all(map(is_linear, others))
 
 
 def with_signs_from_components(
