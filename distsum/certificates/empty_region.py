@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from distsum.certificates.farkas import exact_proof
+from distsum.certificates.farkas import refined_farkas_multipliers
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import product_size, row_norms
 from distsum.core.tolerances import CANCELLATION
@@ -20,7 +20,7 @@ _FEW_ROWS = 2000  # up to which the simplex method is quick, and its proof names
 _ALTERNATIONS = 200  # of projections, to find where a CustomSet comes nearest to the other sets
 
 
-def find_proof(region: FeasibleRegion, scale: Array, calls: Callbacks) -> Multipliers:
+def find_farkas_multipliers(region: FeasibleRegion, scale: Array, calls: Callbacks) -> Multipliers:
     """Return the best multipliers found for proving the region empty.
 
     They are all zero if none were found, or if the bounds alone contradict each other.
@@ -38,7 +38,7 @@ def find_proof(region: FeasibleRegion, scale: Array, calls: Callbacks) -> Multip
         searches = [_by_simplex, cones.farkas]
         for search in searches if region.rows <= _FEW_ROWS else searches[::-1]:
             if (rough := search(explicit, scale)) is not None:
-                if (proof := exact_proof(explicit, scale, rough)) is not None:
+                if (proof := refined_farkas_multipliers(explicit, scale, rough)) is not None:
                     return proof
                 first_rough = first_rough or rough
     for k in range(len(region.customs)):
@@ -47,7 +47,9 @@ def find_proof(region: FeasibleRegion, scale: Array, calls: Callbacks) -> Multip
     return first_rough or nothing
 
 
-def mended(proof: Multipliers, region: FeasibleRegion, scale: Array) -> Multipliers:
+def with_overlooked_terms_cancelled(
+    proof: Multipliers, region: FeasibleRegion, scale: Array
+) -> Multipliers:
     """Add tiny multipliers that cancel the tiny coefficients that an LP solver has overlooked.
 
     They are the duals of minimising the overlooked gradient over the recession cone. They exist
@@ -105,6 +107,8 @@ def _by_separation(
         outside = nearest
         inside = calls.vector("CustomSet's project", region.n, region.customs[k], outside.copy())
     normal = outside - inside
-    proof = find_proof(explicit.with_rows(normal[None], normal[None] @ inside), scale, calls)
+    proof = find_farkas_multipliers(
+        explicit.with_rows(normal[None], normal[None] @ inside), scale, calls
+    )
     weight = float(proof.rows[-1])
     return Multipliers(proof.rows[:-1], proof.balls, ((k, outside, weight),)) if weight else None

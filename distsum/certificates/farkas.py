@@ -79,7 +79,7 @@ def after_relative_change(multipliers: Array, change: Array) -> Array:
     return multipliers * np.maximum(1 + change, 0.0)
 
 
-def is_proof(region: FeasibleRegion, proof: Multipliers) -> bool:
+def is_farkas_certificate(region: FeasibleRegion, proof: Multipliers) -> bool:
     """Return whether these multipliers of the rows and balls prove the region empty.
 
     This is the methods' own test, which is stricter than the audit's.
@@ -87,9 +87,11 @@ def is_proof(region: FeasibleRegion, proof: Multipliers) -> bool:
     return _is_contradiction(region, *_at_lowest_corner(region, proof))
 
 
-def exact_proof(region: FeasibleRegion, scale: Array, rough: Multipliers) -> Multipliers | None:
+def refined_farkas_multipliers(
+    region: FeasibleRegion, scale: Array, rough: Multipliers
+) -> Multipliers | None:
     """Return multipliers near the rough ones that prove the region empty, or None."""
-    if is_proof(region, rough):
+    if is_farkas_certificate(region, rough):
         return rough
     A = scipy.sparse.csr_array(stack([region.A_eq, region.A_ub]))
     weights = np.abs(rough.rows) * product_size(A, scale)
@@ -101,7 +103,7 @@ def exact_proof(region: FeasibleRegion, scale: Array, rough: Multipliers) -> Mul
         if kept.sum() != previous_count:
             rows = _WeightedRows(region, A, replace(rough, rows=rough.rows * kept))
             refine(region, rows)
-            if is_proof(region, rows.multipliers):
+            if is_farkas_certificate(region, rows.multipliers):
                 return rows.multipliers
         previous_count = kept.sum()
     return None

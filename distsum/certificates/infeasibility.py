@@ -14,7 +14,7 @@ import numpy as np
 from distsum.certificates.certificate import FarkasCertificate
 from distsum.certificates.farkas import refine
 from distsum.certificates.multipliers import fitted_multipliers
-from distsum.certificates.weighted_residuals import EFFORT, WeightedResiduals
+from distsum.certificates.weighted_residuals import MOST_LSMR_ITERATIONS, WeightedResiduals
 from distsum.compiled.products import least_on_box
 from distsum.core.types import Array
 from distsum.parallel.team import Team
@@ -25,7 +25,9 @@ from distsum.prepare.objective import Objective
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.sets.multipliers import Multipliers, NormSubgradients
 
-MOST_ENTRIES = 5_000_000  # of a subset of the inequalities that every rank holds a few copies of
+MOST_REPLICATED_ENTRIES = (
+    5_000_000  # of a subset of the inequalities that every rank holds a few copies of
+)
 _OVERSHOOT = 1.001  # times the weight that would just cancel a gradient, so that its sign turns
 
 
@@ -53,7 +55,11 @@ def level_certificate(
 
 
 def certificate_from_least_squares(
-    presolved: PresolvedProblem, x: Array, value: float, gradient: Array, effort: int = EFFORT
+    presolved: PresolvedProblem,
+    x: Array,
+    value: float,
+    gradient: Array,
+    effort: int = MOST_LSMR_ITERATIONS,
 ) -> FarkasCertificate | None:
     """Return a certificate from a near-minimiser x of φ = ½·Σ (wᵢ·max(rᵢ, 0))², or None.
 
@@ -77,7 +83,9 @@ def certificate_from_least_squares(
         if more is not None:
             return FarkasCertificate(x, weights + more, no_multipliers)
     fitted = fitted_multipliers(region, presolved.scale, x, gradient)
-    return sharpened(presolved, FarkasCertificate(x, weights, fitted or no_multipliers), effort)
+    return refined_certificate(
+        presolved, FarkasCertificate(x, weights, fitted or no_multipliers), effort
+    )
 
 
 def _weights_in_place_of_bounds(
@@ -111,8 +119,8 @@ def _weights_in_place_of_bounds(
     return factor * weights if least > 0 else None
 
 
-def sharpened(
-    presolved: PresolvedProblem, rough: FarkasCertificate, effort: int = EFFORT
+def refined_certificate(
+    presolved: PresolvedProblem, rough: FarkasCertificate, effort: int = MOST_LSMR_ITERATIONS
 ) -> FarkasCertificate | None:
     """Return an exact certificate near a rough one, or None. `effort` limits LSMR's iterations.
 
@@ -129,12 +137,12 @@ def sharpened(
     return _refined_on_support(presolved, violated, rough, effort) if fewer else None
 
 
-def width(presolved: PresolvedProblem) -> float:
+def entries_per_inequality(presolved: PresolvedProblem) -> float:
     """Return the mean number of coefficients that an inequality stores."""
     return presolved.block.entries / presolved.m
 
 
-def in_block(whole: PresolvedProblem, rows: Array, values: Array) -> Array:
+def scatter_to_block(whole: PresolvedProblem, rows: Array, values: Array) -> Array:
     """Scatter values for the components numbered `rows` into this rank's block; 0 elsewhere."""
     first, end = whole.layout.first, whole.layout.end
     own, scattered = (first <= rows) & (rows < end), np.zeros(end - first)
@@ -147,7 +155,11 @@ def _refined_on_support(
 ) -> FarkasCertificate | None:
     """Copy the inequalities in this mask to every rank, and let each refine the certificate."""
     team, own = presolved.team, np.flatnonzero(support)
-    if not 0 < sum(team.allgather(len(own))) * width(presolved) <= MOST_ENTRIES:
+    if (
+        not 0
+        < sum(team.allgather(len(own))) * entries_per_inequality(presolved)
+        <= MOST_REPLICATED_ENTRIES
+    ):
         return None
     pairs = team.allgather((presolved.layout.first + own, rough.weights[own]))
     rows, weights = (np.concatenate(of_ranks) for of_ranks in zip(*pairs, strict=True))
@@ -157,7 +169,7 @@ def _refined_on_support(
         proved = refine(subset.region, found)
     if not proved:
         return None
-    weights = in_block(presolved, rows, found.weights)
+    weights = scatter_to_block(presolved, rows, found.weights)
     multipliers = replace(rough.multipliers, rows=found.multipliers.rows)
     kinks = _scattered_subgradients(presolved, weights, subset, rows, found.kinks)
     return FarkasCertificate(found.x, weights, multipliers, kinks)

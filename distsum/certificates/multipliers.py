@@ -61,7 +61,7 @@ def fitted_multipliers(
     return Multipliers(rows, tuple(balls))
 
 
-def unbalanced(region: FeasibleRegion, scale: Array, x: Array, g: Array) -> Array:
+def dual_residual_after_fit(region: FeasibleRegion, scale: Array, x: Array, g: Array) -> Array:
     """Return the dual residual that fitted multipliers and the bounds leave; 0 without a fit."""
     if (found := fitted_multipliers(region, scale, x, g)) is None:
         return 0 * g

@@ -44,7 +44,9 @@ from distsum.sets.region import stack
 
 _MOST_DENSE = 10_000_000  # entries of a dense Jacobian; a larger one is sparse, and goes to LSMR
 _LSMR_ITERATIONS = 1000  # in one step
-EFFORT = NEWTON_STEPS * _LSMR_ITERATIONS  # the most LSMR iterations for one certificate
+MOST_LSMR_ITERATIONS = (
+    NEWTON_STEPS * _LSMR_ITERATIONS
+)  # the most LSMR iterations for one certificate
 _LSMR_ACCURACY = 1e-6  # of a step in which some entry of the gradient must vanish
 _ROUGH_ACCURACY = 1e-2  # of a step in which the entries need only point toward a bound
 _LONGEST_SPARSE_NORM = 100  # rows of a norm whose u may turn; the Jacobian fills all of them in

@@ -12,8 +12,8 @@ import time
 from distsum.cli.arguments import parse
 from distsum.cli.errors import complain
 from distsum.core.errors import DistsumError
-from distsum.process.control import SIGNALS, Control, would_linger
-from distsum.process.launch import has_twin, launcher_rank
+from distsum.process.control import SIGNALS, Control, abandoned_call_blocks_exit
+from distsum.process.launch import launcher_also_started_rank_zero, launcher_rank
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -22,7 +22,9 @@ def main(arguments: list[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # batch jobs often have an ASCII locale
     arguments = sys.argv[1:] if arguments is None else arguments
     # Other commands need no other rank, and a rank's own script may run them on files of its own.
-    speaks = launcher_rank() == 0 if arguments[:1] == ["run"] else not has_twin()
+    speaks = (
+        launcher_rank() == 0 if arguments[:1] == ["run"] else not launcher_also_started_rank_zero()
+    )
     try:
         with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
             parsed = parse(arguments)
@@ -38,7 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
             gc.freeze()
             gc.enable()
             code = run(parsed, control)
-            if would_linger():
+            if abandoned_call_blocks_exit():
                 from distsum.parallel.team import leave
 
                 leave(code)

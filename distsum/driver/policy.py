@@ -254,6 +254,7 @@ def warm_handover(problem: PresolvedProblem, following: Stage, outcome: Outcome)
 class Action(Enum):
     FINISH = "report the audit's verdict"
     BRANCH = "close the gap by branch and bound"
+    RESTART = "begin the route again, from a point with moderate exponents"
     UNDO_PRESOLVE = "repeat the stage without presolve, and with every coefficient"
     RESCALE = "repeat the stage, centred on its point and scaled by the curvature there"
     NEXT_STAGE = "take the next stage, from the best point so far"
@@ -270,6 +271,7 @@ class Audited(NamedTuple):
     can_rescale: bool  # it has left a point that is not far out along a ray
     repeats: int  # of this stage so far
     improved: bool  # on the point that it started from
+    overflowed: bool = False  # it has stalled at huge exponents, and a better start is known
 
 
 _MOST_REPEATS = 3  # of one stage; after the first, each must have improved the value
@@ -283,6 +285,8 @@ def after_audit(ended: Audited, later: list[Stage]) -> Action:
         return Action.BRANCH
     if ended.status not in ("stalled", "iteration_limit"):  # the limit is the method's own
         return Action.FINISH
+    if ended.overflowed:
+        return Action.RESTART
     if ended.stage == SUBPROBLEMS.name:  # its runs have made their own repeats
         return Action.NEXT_STAGE
     if ended.presolve_found_no_point:

@@ -1,7 +1,7 @@
 """Running the stages of a route, until the audit accepts an answer or no stage is left.
 
-policy.py makes the decisions, and this module carries them out. Everything that leaves here is in
-the user's variables, with iterations counted across the stages.
+policy.py makes the decisions, judge.py gives the verdicts, and this module acts on them. Everything
+that leaves here is in the user's variables, with iterations counted across the stages.
 """
 
 import logging
@@ -10,27 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsum.certificates.certificate import Certificate
-from distsum.certificates.empty_region import find_proof, mended
-from distsum.certificates.farkas import exact_proof
-from distsum.certificates.recession import unboundedness_candidates
 from distsum.core.errors import InputError
-from distsum.core.tolerances import PRIMAL_FEASIBILITY
 from distsum.core.types import Array
 from distsum.driver import policy, stages
-from distsum.driver.audit.feasibility import needs_its_size
-from distsum.driver.audit.objective import Facts
+from distsum.driver.audit.objective import ObjectiveProperties
 from distsum.driver.audit.verdict import Audit, Verdict
-from distsum.driver.model_check import ModelJudge
+from distsum.driver.judge import EndedStage, Judge
 from distsum.driver.policy import Action, Stage
 from distsum.driver.position import (
     Position,
-    postsolve_certificate,
     postsolve_outcome,
     postsolve_rows,
 )
 from distsum.driver.resume import Saved
-from distsum.driver.stalls import StallSearch, is_searchable, solve_convex
 from distsum.interface.log import explain, silent_subproblem
 from distsum.interface.options import Options
 from distsum.interface.result import Result, row_type
@@ -38,33 +30,24 @@ from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
-from distsum.prepare import constraints
-from distsum.prepare.domain import NoInterior
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.preparation import (
     Preparation,
     PresolveSettings,
     literal_settings,
-    moved_region,
 )
 from distsum.prepare.presolved import PresolvedProblem
 from distsum.prepare.residue import dropped_data, settings_that_keep_all
 from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError
-from distsum.sets.region import FeasibleRegion
 
 log = logging.getLogger("distsum")
 _FAILURES = EmptySet, ProjectionError, InputError
-_LOCAL_STATUSES = "stationary", "not_attained", "stalled"  # these leave room for far better points
 _IMPROVEMENT = 1e-6  # relative to the value: a smaller one is not worth another repeat
 # A method that stalls this many typical sizes out was following a ray, which scaling there would
 # only hide.
 _FAR_OUT = 1e4
-_CUT_OFF = (
-    "The tangent planes of the inequalities leave no point of the constraint set, so they have no "
-    "common solution. Loosen the levels; x is the nearest miss found."
-)
 
 
 class Runner:
@@ -81,15 +64,15 @@ class Runner:
         auxiliary: bool = False,
     ) -> None:
         """An `auxiliary` run is a step of another's check, and no user's model judges it."""
-        self._judge = None if auxiliary else ModelJudge(original, plan.options.tol, self)
-        self._pinned: Verdict | None = None  # `infeasible`, if the domains leave X no point
+        tol, self._is_auxiliary = plan.options.tol, auxiliary
+        self._judge = Judge(original, x0, tol, control, self._auxiliary_run, auxiliary=auxiliary)
         self._original, self._x0, self._plan, self._control = original, x0, plan, control
         self.verdict: Verdict | None = None
         self._final: Outcome | None = None
         self._method: Method | None = None
         self._failure: Exception | None = None  # why there is no method
         self._later: list[Stage] = []  # the rest of the route
-        self._facts = Facts()
+        self._facts = ObjectiveProperties()
         self._begin(Position() if saved is None else saved.position)
         if saved is not None and saved.state and self._method is not None:
             self._restore(self._method, saved)
@@ -125,18 +108,14 @@ class Runner:
                 if self._continued(own):
                     continue
                 outcome = postsolve_outcome(own, self._preparation, self._position)
-                verdict, outcome = self._unless_unbounded(*self._audited(outcome))
-                verdict, outcome = self._unless_signs_differ(
-                    *self._unless_explained(verdict, outcome)
-                )
-                verdict, outcome = self._confirmed(verdict, outcome)
+                verdict, outcome = self._judge.verdict(self._ended_stage(outcome), outcome)
                 explain("audit: %s. %s", verdict.status, verdict.message)
                 following = self._following(verdict, outcome)
             if following is None:
                 self.verdict, self._final = verdict, replace(outcome, fun=verdict.fun)
                 return
             reason = _reason_to_go_on(verdict, own)
-            if self._judge is not None:
+            if not self._is_auxiliary:
                 log.info("%s Going on with %s.", reason, following.stage or "other sizes")
             with self._control.in_one_piece("setting up"):
                 self._begin(following)
@@ -155,7 +134,7 @@ class Runner:
     def state(self) -> State:
         if self._method is None:
             return Saved(self._position).stored()
-        return Saved(self._position, self._method.state(), _version(self._method)).stored()
+        return Saved(self._position, self._method.state(), self._method.state_version).stored()
 
     # Beginning a stage. If the run is stopped meanwhile, the stage before stays as it was.
 
@@ -188,7 +167,7 @@ class Runner:
             self._fail(error, position, presolved)
         else:
             self._method, self._failure, self._presolved = method, None, presolved
-            self._facts = Facts(
+            self._facts = ObjectiveProperties(
                 presolved.convex, presolved.pseudoconvex, describe_tree_size(presolved)
             )
         self._position, self._preparation = position, preparation
@@ -204,8 +183,8 @@ class Runner:
         if position.is_first:
             explain("route: %s, for %s", ", then ".join(names), structure)
         name = position.stage or names[0]
-        if name not in names:  # other presolve settings have changed the route
-            return Stage(name), []
+        if name not in names:  # other presolve settings, or a new limit, have changed the route
+            return Stage(name), [stage for stage in route if stage == policy.GLOBAL]
         return route[names.index(name)], route[names.index(name) + 1 :]
 
     def _plan_at(self, position: Position, warm_start: WarmStart | None = None) -> Plan:
@@ -227,10 +206,8 @@ class Runner:
         self, error: Exception, position: Position, presolved: PresolvedProblem | None
     ) -> None:
         """Only the first stage can refuse the problem; the paper's methods need projections."""
-        if isinstance(error, NoInterior) and presolved is not None and self._judge is not None:
-            x = presolved.preparation.original_point(presolved.space.point)
-            self._pinned = self._judge.without_interior(x, presolved.scale)
-        refuses = position.is_first and self._pinned is None and self._judge is not None
+        is_empty = self._judge.proves_empty(error, presolved)
+        refuses = position.is_first and not is_empty and not self._is_auxiliary
         if isinstance(error, InputError) and refuses:
             raise error
         if isinstance(error, ProjectionError) and position.stage in policy.PAPER:
@@ -241,7 +218,7 @@ class Runner:
 
     def _restore(self, method: Method, saved: Saved) -> None:
         try:
-            if saved.version == _version(method):
+            if saved.version == method.state_version:
                 method.restore(saved.state)
             elif saved.result is not None and saved.result.x is not None:
                 self._restart_from(saved.result, saved.result.x)
@@ -282,6 +259,17 @@ class Runner:
         )
         return True
 
+    def _ended_stage(self, outcome: Outcome) -> EndedStage:
+        return EndedStage(
+            position=self._position,
+            preparation=self._preparation,
+            presolved=self._presolved if self._method else None,
+            failure=self._failure,
+            audit=self.audit,
+            facts=self._facts,
+            out_of_iterations=self._is_past_limit(outcome.iterations + 1),
+        )
+
     def _is_past_limit(self, iterations: int) -> bool:
         return (limit := self._plan.options.max_iter) is not None and iterations > limit
 
@@ -292,18 +280,7 @@ class Runner:
         if verdict.inside and verdict.fun < math.inf:
             after = replace(after, x=outcome.x, fun=verdict.fun, bound=verdict.bound)
             after = replace(after, message=verdict.message)
-        may_repeat = (
-            before.is_first and verdict.status == "stalled" and not self._is_past_limit(spent)
-        )
-        search = self._stall_search() if may_repeat else None
-        if (
-            search
-            and outcome.x is not None
-            and (x := search.start_without_overflow(outcome.x)) is not None
-        ):
-            explain("policy: begin the route again, from a point with moderate exponents")
-            settings = PresolveSettings(np.where(self._original.positive, 0.0, x))
-            return replace(after, x=x, fun=math.inf, settings=settings, stage="", repeats=0)
+        moderate = self._start_without_overflow(verdict, outcome)
         allowed = self._plan.options.tol * max(abs(verdict.fun), outcome.unit)
         ended = policy.Audited(
             stage=before.stage,
@@ -313,17 +290,28 @@ class Runner:
             presolve_found_no_point=outcome.x is None and before.settings.presolve,
             can_rescale=verdict.status == "stalled" and self._can_rescale(verdict, outcome),
             repeats=before.repeats,
+            overflowed=moderate is not None,
             improved=after.fun < before.fun - _IMPROVEMENT * abs(after.fun),
         )
         if (action := policy.after_audit(ended, self._later)) is Action.FINISH:
             return None
         explain("policy: %s", action.value)
+        if action is Action.RESTART and moderate is not None:
+            settings = PresolveSettings(np.where(self._original.positive, 0.0, moderate))
+            return replace(after, x=moderate, fun=math.inf, settings=settings, stage="", repeats=0)
         if action is Action.UNDO_PRESOLVE:
             return replace(after, settings=literal_settings(self._original))
         if action is Action.RESCALE:
             return replace(after, settings=self._rescaled(verdict, outcome))
         stage = policy.GLOBAL if action is Action.BRANCH else self._later[0]
         return replace(after, settings=PresolveSettings(), stage=stage.name, repeats=0)
+
+    def _start_without_overflow(self, verdict: Verdict, outcome: Outcome) -> Array | None:
+        """Return a point with moderate exponents, if the first stage has stalled at huge ones."""
+        if not self._position.is_first or verdict.status != "stalled" or outcome.x is None:
+            return None
+        search = self._judge.stall_search()
+        return None if search is None else search.start_without_overflow(outcome.x)
 
     def _can_rescale(self, verdict: Verdict, outcome: Outcome) -> bool:
         if outcome.x is None or outcome.x_last is None or verdict.at is None:
@@ -344,49 +332,10 @@ class Runner:
         origin = np.where(original.positive, 0.0, outcome.x)
         return PresolveSettings(origin, lengths, cleaned=self._position.settings.cleaned)
 
-    def _audited(self, outcome: Outcome) -> tuple[Verdict, Outcome]:
-        """Audit the stage's outcome, or the earlier incumbent if that is the better point."""
-        earlier = self._position
-        if outcome.x is None and earlier.x is None:
-            return self._pinned or self._audited_emptiness(), outcome
-        if outcome.x is not None:
-            verdict = self.audit.judge(outcome, self._facts)
-            if (
-                verdict.inside
-                and earlier.x is None
-                and needs_its_size(self._original.region, outcome.x)
-            ):
-                emptiness = self._audited_emptiness()
-                if emptiness.status == "infeasible":
-                    return emptiness, Outcome(iterations=outcome.iterations)
-            slack = self._plan.options.tol * max(abs(verdict.fun), outcome.unit)
-            no_worse = verdict.inside and not earlier.fun < verdict.fun - slack
-            if verdict.status in ("infeasible", "unbounded") or earlier.x is None or no_worse:
-                return verdict, outcome
-        # Of this stage's certificate, only the bound applies to the earlier incumbent.
-        certificate = Certificate(bound=max(outcome.certificate.bound, earlier.bound))
-        outcome = replace(outcome, x=earlier.x, fun=earlier.fun, certificate=certificate)
-        return self.audit.judge(replace(outcome, remark=earlier.message), self._facts), outcome
-
-    def _confirmed(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
-        """Put the audit's verdict to the model that the user wrote."""
-        if self._judge is None:
-            return verdict, outcome
-        return self._judge.confirmed(
-            (verdict, outcome),
-            lambda moved: self.audit.judge(moved, self._facts),
-            self.scale,
-            keep_bits=self._position.stage in policy.PAPER,
-        )
-
-    def solve_system(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
-        """Run `auto` to its end on an auxiliary feasibility problem."""
-        verdict, outcome = self._auxiliary_run(system, start, PRIMAL_FEASIBILITY)
-        return verdict.status, outcome
-
     def _auxiliary_run(
         self, system: OriginalProblem, start: Array | None, tol: float
     ) -> tuple[Verdict, Outcome]:
+        """Run `auto` to its end on a problem that is a step of the judge's checks."""
         plan = Plan(Options(tol=tol), watched=False)
         with silent_subproblem():
             runner = Runner(system, start, plan, self._control, None, auxiliary=True)
@@ -395,95 +344,8 @@ class Runner:
                 runner.settle()
         return runner.verdict, runner.outcome()
 
-    def _unless_signs_differ(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
-        """Solve an infeasible system again, if its other inequalities may make a depth negative.
-
-        A denominator is taken as positive only if it is not negative on the whole set. Finding
-        that out costs solves, and the system as it was read is infeasible whenever it matters.
-        """
-        original = self._original
-        if verdict.status != "infeasible" or not original.feasibility or self._judge is None:
-            return verdict, outcome
-        if not constraints.can_share_signs(original) or not constraints.has_depths_in_doubt(
-            original
-        ):
-            return verdict, outcome
-        try:
-            signed = constraints.with_signs_from_components(original, self._control, solve_convex)
-        except InputError:
-            return verdict, outcome
-        found, other = self._auxiliary_run(signed, self._x0, self._plan.options.tol)
-        if found.status != "feasible":
-            return verdict, outcome
-        return found, replace(outcome, x=other.x, fun=other.fun, certificate=other.certificate)
-
-    def separating_cuts(self, region: FeasibleRegion, x: Array) -> tuple[Array, Array] | None:
-        """Return tangents of the nonlinear inequalities that seem to leave the region no point."""
-        search = self._stall_search()
-        return None if search is None else search.cuts(region, x)
-
-    def _stall_search(self) -> StallSearch | None:
-        """Return the searches that may explain a stall, unless a repeat would only redo them."""
-        if self._method is None or self._position.repeats or self._position.stage in policy.PAPER:
-            return None
-        if not is_searchable(self._original):
-            return None
-        return StallSearch(self._original, self._presolved)
-
-    def _unless_explained(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
-        """Replace a stall by `infeasible` or `unbounded`, if a search finds the certificate."""
-        if outcome.at_limit and self._is_past_limit(outcome.iterations + 1):
-            return verdict, outcome  # the run may be resumed, and must then end as an unbroken one
-        if verdict.status != "stalled" or (search := self._stall_search()) is None:
-            return verdict, outcome
-        if outcome.x is not None and search.proves_infeasible(outcome.x):
-            return replace(verdict, status="infeasible", message=_CUT_OFF), outcome
-        for x, ray in search.rays():
-            other = replace(outcome, x=x, certificate=Certificate(ray=ray))
-            if (found := self.audit.judge(other, self._facts)).status == "unbounded":
-                return found, other
-        return verdict, outcome
-
-    def _unless_unbounded(self, verdict: Verdict, outcome: Outcome) -> tuple[Verdict, Outcome]:
-        """Try the rays and poles that a local method may never have come near."""
-        local = verdict.status in _LOCAL_STATUSES and verdict.inside and verdict.bound == -np.inf
-        for path, start in (
-            unboundedness_candidates(self._presolved) if local and self._method else ()
-        ):
-            x = outcome.x if start is None else self._preparation.original_point(start)
-            other = replace(
-                outcome, x=x, certificate=postsolve_certificate(path, self._preparation)
-            )
-            if (found := self.audit.judge(other, self._facts)).status == "unbounded":
-                return found, other
-        return verdict, outcome
-
-    def _audited_emptiness(self) -> Verdict:
-        """Look for a Farkas certificate that X is empty: the method's own first, then an LP's."""
-        preparation, failure, region = self._preparation, self._failure, self._original.region
-        if isinstance(failure, EmptySet) and failure.proof is not None:
-            rough = preparation.original_multipliers(failure.proof)
-            verdict = self.audit.judge_empty(rough)
-            if verdict.status != "infeasible":
-                with self._original.team.together():
-                    exact = exact_proof(region, preparation.scale, rough)
-                verdict = self.audit.judge_empty(exact or rough)
-            if verdict.status == "infeasible":
-                return verdict
-        with self._original.team.together():
-            moved = moved_region(region, preparation.origin)
-            proof = find_proof(moved, preparation.scale, self.audit.calls).moved(preparation.origin)
-        verdict = self.audit.judge_empty(proof)
-        if verdict.status == "infeasible":
-            return verdict
-        return self.audit.judge_empty(mended(proof, region, preparation.scale))
-
 
 def _reason_to_go_on(verdict: Verdict, own: Outcome) -> str:
     if verdict.status != "iteration_limit":  # the method's own limit, since the user's is final
         return verdict.message
     return own.handover or "These steps are slow."
-
-
-def _version(method: Method) -> int:
-    return getattr(method, "state_version", 0)

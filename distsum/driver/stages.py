@@ -16,7 +16,7 @@ from distsum.methods import structure
 from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.external import Conic, Simplex
 from distsum.methods.gradient import GradientSolver
-from distsum.methods.incremental import Ring, Walker, expected_kernels
+from distsum.methods.incremental import IncrementalSolver, Ring, kernels_to_precompile
 from distsum.methods.multistart import MultiStart
 from distsum.prepare.interval_bounds import objective_bound
 from distsum.prepare.optima import find_optima
@@ -29,7 +29,7 @@ _BY_GRADIENT = "linear fractional", "warm-up", "gradient", "constraint generatio
 
 def expect_kernels(method: str) -> None:
     """Name the kernels that this method usually needs, so that ranks can share the compiling."""
-    expect(accumulate, *expected_kernels("ring" if method == "auto" else method))
+    expect(accumulate, *kernels_to_precompile("ring" if method == "auto" else method))
 
 
 def prepare_for(stage: Stage, problem: PresolvedProblem) -> None:
@@ -144,7 +144,7 @@ class _WarmUpRing(Ring):
     """The ring in scaled variables, from one start. Its only claim is to have solved a system."""
 
     def __init__(self, problem: PresolvedProblem, plan: Plan) -> None:
-        super().__init__(problem, plan, scouting=True)
+        super().__init__(problem, plan, warm_up=True)
         self._is_system = problem.feasibility
         cycles = policy.warm_up_cycles(problem)
         self.limit = cycles if plan.options.max_iter is None else min(cycles, plan.options.max_iter)
@@ -157,8 +157,8 @@ class _WarmUpRing(Ring):
 
 _BUILDERS: dict[str, Callable[[PresolvedProblem, Plan], Method]] = {
     "ring": _ring,
-    "random": partial(Walker, name="random"),
-    "sgpm": partial(Walker, name="sgpm"),
+    "random": partial(IncrementalSolver, name="random"),
+    "sgpm": partial(IncrementalSolver, name="sgpm"),
     "warm-up": _WarmUpRing,
     "linear fractional": _linear_fractional,
     "interior": _interior,

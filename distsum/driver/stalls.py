@@ -8,7 +8,7 @@ import numpy as np
 
 from distsum.certificates.conic_rays import recession_rays
 from distsum.certificates.cutting_planes import separating_cuts
-from distsum.certificates.empty_region import find_proof
+from distsum.certificates.empty_region import find_farkas_multipliers
 from distsum.compiled.callbacks import Callbacks
 from distsum.core.types import Array
 from distsum.driver.audit.duality import proves_empty
@@ -98,7 +98,7 @@ class StallSearch:
             return False
         region, calls = self._original.region.with_rows(*cuts), Callbacks(self._original.team.rank)
         with self._original.team.together():
-            return proves_empty(region, calls, find_proof(region, self._scale, calls))
+            return proves_empty(region, calls, find_farkas_multipliers(region, self._scale, calls))
 
     def _moderate(self, x: Array) -> Array | None:
         parts = self._components() + self._constraints

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from distsum.core.types import Array
 from distsum.driver.position import Position
 from distsum.driver.resume import Saved
-from distsum.driver.runner import Runner, solve_convex
+from distsum.driver.runner import Runner
+from distsum.driver.stalls import solve_convex
 from distsum.interface.log import log, silent_subproblem
 from distsum.interface.options import Options
 from distsum.methods.base import Plan

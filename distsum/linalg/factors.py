@@ -159,7 +159,7 @@ def _call_without_gil(name: str, matrix: Array, *others: Array) -> int:
     return int(info[0])
 
 
-class Pivoting:
+class PivotedLU:
     """Sparse LU with threshold pivoting, by SuperLU, for when LDLᵀ in a fixed order is inaccurate.
 
     The pattern has both triangles and the whole diagonal. The order of the LDLᵀ is kept as far as

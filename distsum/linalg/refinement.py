@@ -19,7 +19,7 @@ _MOST_KRYLOV_STEPS = 8
 _KRYLOV_PATIENCE = 3  # steps within which the squared residual must fall by SLOWEST_REFINEMENT
 
 
-def refined(
+def iterative_refinement(
     solve: LinearMap, apply: LinearMap, rhs: Array, weights: Array, accuracy: float
 ) -> tuple[Array, float]:
     """Repeat x ← x + M⁻¹(rhs − K·x) while it converges (Higham 2002, chapter 12)."""
@@ -36,7 +36,7 @@ def refined(
     return best, least
 
 
-def accelerated(
+def conjugate_residual(
     solve: LinearMap, apply: LinearMap, rhs: Array, weights: Array, accuracy: float
 ) -> tuple[Array, float]:
     """Refine by the generalised conjugate residual method (Eisenstat, Elman and Schultz 1983).

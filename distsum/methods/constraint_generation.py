@@ -12,7 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from distsum.certificates.certificate import Certificate
-from distsum.certificates.infeasibility import MOST_ENTRIES, in_block, sharpened, width
+from distsum.certificates.infeasibility import (
+    MOST_REPLICATED_ENTRIES,
+    entries_per_inequality,
+    refined_certificate,
+    scatter_to_block,
+)
 from distsum.core.types import Array
 from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.interior import InteriorSolver
@@ -138,9 +143,9 @@ class ConstraintGeneration:
         if conflict is not None:
             weights = np.concatenate(presolved.team.allgather(conflict.weights))
             rough = replace(
-                conflict, weights=in_block(presolved, self._working_set, weights), kinks={}
+                conflict, weights=scatter_to_block(presolved, self._working_set, weights), kinks={}
             )
-            self._certificate = Certificate(farkas=sharpened(presolved, rough) or rough)
+            self._certificate = Certificate(farkas=refined_certificate(presolved, rough) or rough)
         elif not ended.certificate.converged:
             self._certificate = Certificate()
         elif not (at := self._objective.value(ended.x)).unmet:
@@ -151,7 +156,8 @@ class ConstraintGeneration:
             )
         elif (
             len(self._working_set) < presolved.m
-            and len(self._working_set) * width(presolved) <= MOST_ENTRIES
+            and len(self._working_set) * entries_per_inequality(presolved)
+            <= MOST_REPLICATED_ENTRIES
         ):
             self._grow(ended.x)
         else:
@@ -169,7 +175,7 @@ class ConstraintGeneration:
             level_residuals(presolved.block, x) * objective.weights, nan=np.inf
         )
         new = np.flatnonzero(
-            in_block(presolved, self._working_set, np.ones(len(self._working_set))) == 0
+            scatter_to_block(presolved, self._working_set, np.ones(len(self._working_set))) == 0
         )
         failing = sum(team.allgather(int((distances[new] > 0).sum())))
         count = min(int(_GROWTH * failing) + _SPARE, working_set_growth(presolved.n))

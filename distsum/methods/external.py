@@ -33,7 +33,7 @@ class OneCall:
     stage: ClassVar[str]
 
     def __init__(self, presolved: PresolvedProblem, plan: Plan) -> None:
-        self._instance, self._plan = presolved, plan
+        self._presolved, self._plan = presolved, plan
         self._recorder = Recorder(presolved, plan, self.stage)
         self._objective = Objective(presolved, stoppable=False)
         self._found: State = {}
@@ -50,7 +50,7 @@ class OneCall:
         return bool(self._found)
 
     def advance(self, until: float) -> Array:
-        presolved = self._instance
+        presolved = self._presolved
         at_guess = self._objective.gradient(presolved.space.guess, 0.0)
         if found := self._call(at_guess):
             x = np.clip(found["x"], presolved.region.lb, presolved.region.ub)
@@ -59,21 +59,23 @@ class OneCall:
         return self._rows()
 
     def outcome(self) -> Outcome:
-        presolved, found = self._instance, self._found
+        presolved, found = self._presolved, self._found
         if "x" not in found:  # the next method finds the ray of an unbounded program
             guess = presolved.space.guess if self.done else None
             return Outcome(guess, at_limit=True, handover="That gave no answer.")
         x, fun, unit = found["x"], float(found["fun"]), float(found["unit"])
         values, row = np.array([fun]), self._rows()
-        return Outcome(x, fun, x, 0, self._evidence(), unit=unit, start_values=values, last_row=row)
+        return Outcome(
+            x, fun, x, 0, self._certificate(), unit=unit, start_values=values, last_row=row
+        )
 
-    def _evidence(self) -> Certificate:
+    def _certificate(self) -> Certificate:
         return Certificate(True, multipliers=Multipliers(self._found["y"]), kinks=self._kinks())
 
     def _kinks(self) -> NormSubgradients:
         """Return the norms' subgradients for this rank's parts, each of which has at most one."""
         of_group, kinks = unnested("kinks", self._found), NormSubgradients()
-        for part in self._instance.block.parts:
+        for part in self._presolved.block.parts:
             if (u := of_group.get(str(part.group))) is not None:
                 kinks[part.first, int(not part.numerator.kinked)] = u[part.numerator.first :][
                     : part.numerator.m
@@ -99,7 +101,7 @@ class Simplex(OneCall):
     stage = "simplex"
 
     def _call(self, at_guess: Evaluation) -> State:
-        presolved = self._instance
+        presolved = self._presolved
         program = LinearProgram(presolved.region, presolved.scale)
         program.stop_when(presolved.control.must_stop)
         solution = program.minimise(at_guess.gradient)
@@ -119,7 +121,7 @@ class Conic(OneCall):
     stage = "conic"
 
     def _call(self, at_guess: Evaluation) -> State:
-        presolved, unit = self._instance, at_guess.size / self._instance.m or 1.0
+        presolved, unit = self._presolved, at_guess.size / self._presolved.m or 1.0
         slope, norms = np.zeros(presolved.n), {}
         for group, (kinked, A, b) in self._weighted_groups(unit).items():
             if kinked:
@@ -140,7 +142,7 @@ class Conic(OneCall):
     def _weighted_groups(self, unit: float) -> dict[int, tuple[bool, Array, Array]]:
         """Gather each group from all ranks: whether it is of norms, and its weighted A and b."""
         own, groups = [], {}
-        for part in self._instance.block.parts:
+        for part in self._presolved.block.parts:
             form, m = part.numerator.inner(), part.numerator.m
             assert form is not None
             weights = part.curve(np.ones(m))[1] / unit
@@ -149,7 +151,7 @@ class Conic(OneCall):
             own.append(
                 (part.group, part.numerator.kinked, A, form.b.reshape(m, -1) * weights[:, None])
             )
-        pieces = self._instance.team.pooled(own)
+        pieces = self._presolved.team.pooled(own)
         for group in dict.fromkeys(piece[0] for piece in pieces):
             _, kinked, As, bs = zip(*(piece for piece in pieces if piece[0] == group), strict=True)
             groups[group] = kinked[0], stack(list(As)), np.vstack(bs)

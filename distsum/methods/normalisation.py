@@ -43,7 +43,7 @@ class Normalisation(OneCall):
     stage = "interior"
 
     def _call(self, at_guess: Evaluation) -> State:
-        presolved, region = self._instance, self._instance.region
+        presolved, region = self._presolved, self._presolved.region
         if (zero := find_common_zero(presolved)) is None:
             return {}
         slack = slacks(presolved, region.A_ub, region.b_ub, zero.point)
@@ -87,7 +87,7 @@ class Normalisation(OneCall):
         """Solve on this rank alone, with the common zero as the origin; None without a proof."""
         tol = _DIRECTION_TOLERANCE * self._plan.options.tol
         try:
-            normalised = over_region(self._instance, section, zero, tol)
+            normalised = over_region(self._presolved, section, zero, tol)
             end = solve_once(normalised, tol)
         except (EmptySet, InputError):  # no direction gives the ratios the sign that they need
             return None
@@ -102,15 +102,15 @@ class Normalisation(OneCall):
         return (normalised, end) if certificate.converged and proved else None
 
     def _value(self, x: Array) -> float:
-        presolved = self._instance
+        presolved = self._presolved
         if not presolved.is_minimax:
             return super()._value(x)
         at = BlockEvaluation(presolved.block, presolved.callbacks, x)
         own = max((float(rows.f.max()) for rows in at.parts), default=-math.inf)
         return max(presolved.team.allgather(own))
 
-    def _evidence(self) -> Certificate:
-        found, layout = self._found, self._instance.layout
+    def _certificate(self) -> Certificate:
+        found, layout = self._found, self._presolved.layout
         bound = float(found["bound"])
         if "common_zero" not in found:
             return Certificate(True, bound)

@@ -6,7 +6,7 @@ numbers of the terms and of the linear constraints together.
 
 import numpy as np
 
-from distsum.certificates.infeasibility import MOST_ENTRIES, width
+from distsum.certificates.infeasibility import MOST_REPLICATED_ENTRIES, entries_per_inequality
 from distsum.inputs import arrays
 from distsum.methods.branch.tree_size import has_small_tree
 from distsum.methods.envelope import is_banded
@@ -211,5 +211,5 @@ def working_set_growth(n: int) -> int:
 
 def affordable_working_set(problem: PresolvedProblem) -> bool:
     rows = min(problem.m, working_set_growth(problem.n))
-    most = MOST_ENTRIES if problem.n <= MOST_DENSE_VARIABLES else _MODEST
-    return rows * width(problem) + problem.region.entries <= most
+    most = MOST_REPLICATED_ENTRIES if problem.n <= MOST_DENSE_VARIABLES else _MODEST
+    return rows * entries_per_inequality(problem) + problem.region.entries <= most

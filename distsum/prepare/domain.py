@@ -96,7 +96,7 @@ def open_conditions(part: Part, region: FeasibleRegion, signed: Array) -> Iterat
         yield Conditions(domain.form, POSITIVE if domain.strict else CLOSED, domain.what)
     # A lone root or Cobb-Douglas term is 0 on the edge of its domain.
     nonzero = [] if denominator is None else [denominator]
-    if chain is not None and chain.has_edge and chain.open_floor and chain.floor == 0:
+    if chain is not None and chain.restricts_domain and chain.open_floor and chain.floor == 0:
         nonzero.append(part.numerator)
     for term in (term for term in nonzero if len(term.atoms) == 1):
         lone = term.atoms[0].term

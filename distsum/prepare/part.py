@@ -151,7 +151,7 @@ class Part:
 
         A row whose denominator has no sign on the box gets the trivial condition 1 ≥ 0.
         """
-        if self.chain is None or not self.chain.has_edge:
+        if self.chain is None or not self.chain.restricts_domain:
             return None
         floor, numerator = self.chain.floor, self.numerator.sign_form()
         below = None if self.denominator is None else self.denominator.sign_form()

@@ -113,7 +113,7 @@ class PresolvedProblem:
     @cached_property
     def centre(self) -> Array:
         """The first start: x0 or a default, moved into X and inside the domain of every term."""
-        with self.stoppable(self.project.may_linger):
+        with self.stoppable(self.project.can_take_long):
             point = self.space.point
         return self.interior.enter(point)
 
@@ -132,7 +132,7 @@ class PresolvedProblem:
     ) -> Array | None:
         """Project y onto X, or onto another set. Returns None on failure, and can raise Stopped."""
         project = onto or self.project
-        with self.stoppable(project.may_linger):
+        with self.stoppable(project.can_take_long):
             return project.attempt(y, weight, warm)
 
     def start(self, k: int, seed: int) -> Array:
@@ -179,7 +179,7 @@ class PresolvedProblem:
         if k > 0 or self.x0 is None:
             return self.start(k, seed)
         nearest = self.nearest(self.x0, 1.0)
-        with self.stoppable(self.project.may_linger):
+        with self.stoppable(self.project.can_take_long):
             return self.space.point if nearest is None else nearest
 
     def flatten_pinned_rows(self) -> None:

@@ -55,7 +55,9 @@ def levels_out_of_range(part: Part) -> tuple[Array, Array]:
     unreachable = part.sense * level <= -UNREACHABLE
     best = part.curve(np.full(len(level), -part.sense * math.inf))[0]
     never = unreachable & ((chain.factor == 0) | (best >= limit))
-    if chain.has_edge and chain.open_floor and chain.floor >= 0:  # no ratio ≤ 0 is in the domain
+    if (
+        chain.restricts_domain and chain.open_floor and chain.floor >= 0
+    ):  # no ratio ≤ 0 is in the domain
         never |= part.numerator.known_nonnegative() & (part.denominator_sign < 0)
     always = negative | (part.sense * level >= UNREACHABLE)
     if part.sense > 0:
@@ -87,7 +89,7 @@ def is_edge_of_domain(part: Part) -> Array:
     """Return a mask of the rows that are like r^1.5 ≥ 0, which only restates the domain r ≥ 0."""
     chain, term, level = part.chain, part.numerator, np.asarray(part.level)
     is_edge = np.zeros(len(level), bool)
-    if chain is not None and chain.has_edge:
+    if chain is not None and chain.restricts_domain:
         is_edge |= level == chain.floor
     if part.denominator is None and term.never_negative and term.domain() is not None:
         is_edge |= level == 0
@@ -173,7 +175,7 @@ def outer_domain(group: Group, parts: list[Part], region: FeasibleRegion) -> Gro
     It is not needed if the level or the signs imply it, or if `Part.domains` states it.
     """
     for part in parts:
-        if (chain := part.chain) is None or not chain.has_edge:
+        if (chain := part.chain) is None or not chain.restricts_domain:
             continue
         dropped = levels_out_of_range(part)[1].any()
         if part.sense < 0 and not dropped:
@@ -197,7 +199,7 @@ def outer_domains_of_components(block: ComponentBlock, region: FeasibleRegion) -
     team, own = block.layout.team, []
     with team.together(), suppress(EmptySet):
         for part in block.parts:
-            if part.chain is None or not part.chain.has_edge or part.denominator is None:
+            if part.chain is None or not part.chain.restricts_domain or part.denominator is None:
                 continue
             floor, above = part.chain.floor, part.numerator.sign_form()
             below = part.denominator.sign_form()

@@ -273,7 +273,7 @@ def run_interruptibly(call: Callable[[], Value], *, blas: bool = False) -> Value
     return value
 
 
-def would_linger() -> bool:
+def abandoned_call_blocks_exit() -> bool:
     """Return whether an abandoned library call would keep the process from exiting."""
     return any(
         thread.name == _LIBRARY_THREAD and not thread.daemon for thread in threading.enumerate()

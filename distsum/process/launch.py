@@ -135,7 +135,7 @@ def launcher_rank() -> int:
     return found.rank if (found := launch()) else 0
 
 
-def has_twin() -> bool:
+def launcher_also_started_rank_zero() -> bool:
     """Return whether the launcher started this very command, so that rank 0 runs it as well."""
     return launcher_rank() > 0 and any(p.is_launcher and p.pid == os.getppid() for p in lineage())
 

@@ -81,19 +81,19 @@ class Projector:
                 data.center, data.radius = center, radius
         self.data = data
         # Whether a projection can take so long that it must be interruptible.
-        self.may_linger = bool(region.customs) or min(n, region.rows) > _QUICK
+        self.can_take_long = bool(region.customs) or min(n, region.rows) > _QUICK
         # The squared sizes of the variables. Setting them allows `_project_in_blended_metric`.
         self.natural_weight: Array | None = None
         self.inexact = False  # whether that fallback was ever used
         self.weight: Array = data.weight
-        self._point, self._screen = scratch(n), self.new_watch()
+        self._point, self._screen = scratch(n), self.new_screen()
         self._screen_address = address_of(self._screen)
 
     def new_warm(self) -> Array:
         """Return an empty warm start."""
         return np.zeros(1 + 2 * self._capacity)
 
-    def new_watch(self) -> Array:
+    def new_screen(self) -> Array:
         """Return an empty screen."""
         return scratch(HEADER + self.region.n + self.region.rows)
 

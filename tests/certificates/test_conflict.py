@@ -163,7 +163,9 @@ def test_a_large_system_is_proved_empty_long_before_its_descent_would_end(
     over, monkeypatch, tmp_path
 ):
     """Blurred, noisy readings that no signal explains."""
-    monkeypatch.setattr("distsum.methods.structure.MOST_ENTRIES", 0)  # no working set fits
+    monkeypatch.setattr(
+        "distsum.methods.structure.MOST_REPLICATED_ENTRIES", 0
+    )  # no working set fits
     rng, n = np.random.default_rng(0), 3000
     blur = sp.diags_array([1.0, 4, 6, 4, 1], offsets=range(5), shape=(n, n))
     seen = blur @ np.maximum(np.sin(np.arange(n) / 9), 0) + rng.normal(size=n) / 4

@@ -5,7 +5,7 @@ import pytest
 
 import distsum as ds
 from distsum.certificates.certificate import Certificate, FarkasCertificate
-from distsum.driver.audit.objective import Facts
+from distsum.driver.audit.objective import ObjectiveProperties
 from distsum.driver.audit.paths import limit_along
 from distsum.driver.audit.verdict import Audit
 from distsum.methods.base import Outcome
@@ -32,7 +32,7 @@ def judged(problem, x, convex=False, at_limit=False, **certificate):
         k: np.array(v, float) if isinstance(v, list) else v for k, v in certificate.items()
     }
     outcome = Outcome(np.array(x, float), certificate=Certificate(**certificate), at_limit=at_limit)
-    return audit_of(problem).judge(outcome, Facts(convex=convex))
+    return audit_of(problem).judge(outcome, ObjectiveProperties(convex=convex))
 
 
 def rows(*multipliers):

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from distsum.linalg import ldl
-from distsum.linalg.factors import Pivoting
+from distsum.linalg.factors import PivotedLU
 from distsum.parallel.team import Team
 
 
@@ -54,11 +54,11 @@ def test_pivoting_solves_what_a_fixed_order_cannot():
     rhs, solver = np.ones(120), ldl.factoriser(K, Team(), lambda: False)
     solver.factor(K.data)
     assert K @ solver.solve(rhs) != pytest.approx(rhs)
-    assert K @ Pivoting(K).solver(K.data, np.ones(120), 0.1)(rhs) == pytest.approx(rhs)
+    assert K @ PivotedLU(K).solver(K.data, np.ones(120), 0.1)(rhs) == pytest.approx(rhs)
 
 
 def test_pivoting_is_not_offered_for_long_rows():
     K = sp.eye_array(10_000, format="lil")
-    assert Pivoting(sp.csr_array(K)).affordable
+    assert PivotedLU(sp.csr_array(K)).affordable
     K[0, :], K[:, 0] = 1.0, 1.0
-    assert not Pivoting(sp.csr_array(K)).affordable
+    assert not PivotedLU(sp.csr_array(K)).affordable

@@ -9,7 +9,8 @@ import pytest
 import distsum as ds
 from distsum.methods.gradient import GradientSolver
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parents[1] / "fixtures" / f"format{k}" for k in (1, 2))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FORMAT_1, FORMAT_2, FORMAT_3 = (FIXTURES / f"format{k}" for k in (1, 2, 3))
 
 
 @pytest.mark.parametrize("name", ["problem.json", "problem.h5"])
@@ -110,3 +111,18 @@ def test_a_state_of_another_version_is_never_read(tmp_path, monkeypatch):
     monkeypatch.delattr(GradientSolver, "load")
     resumed = ds.solve(problem, resume=True, **options)
     assert resumed.status == "stationary" and resumed.fun >= stopped.fun - 1e-9
+
+
+@pytest.mark.parametrize(
+    "name", ["rates-gradient", "rates-interior", "rates-global", "minimax-auto", "thin-ring"]
+)
+def test_checkpoints_of_format_3(name, tmp_path):
+    """This fails if a method's stored keys change while its `state_version` does not."""
+    problem = ds.load(FORMAT_2 / f"{name.rpartition('-')[0]}.json")
+    out = shutil.copy(FORMAT_3 / f"{name}.h5", tmp_path)
+    before = ds.open_run(out)
+    resumed = ds.solve(problem, out=out, resume=True, max_iter=2000)
+    unbroken = ds.solve(problem, **before.options | {"max_iter": 2000})
+    assert resumed.iterations > before.iterations
+    assert resumed.status == unbroken.status
+    assert resumed.fun == pytest.approx(unbroken.fun, rel=1e-4, abs=1e-5)

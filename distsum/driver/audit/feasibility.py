@@ -45,7 +45,7 @@ def count_violated(at: BlockEvaluation, tol: float, unit: float = 0.0) -> int:
     return sum(at.team.allgather(int(violated(at, tol, unit).sum())))
 
 
-def needs_its_size(region: FeasibleRegion, x: Array) -> bool:
+def is_feasible_only_by_size(region: FeasibleRegion, x: Array) -> bool:
     """Return whether x passes some row's relative tolerance only by being huge.
 
     Such a point exists even for an empty set, so the driver then looks for a Farkas certificate.

@@ -40,7 +40,7 @@ Finding = tuple[str, str]  # a status, and its message
 
 
 @dataclass(frozen=True)
-class Facts:
+class ObjectiveProperties:
     """What presolve has established about the objective."""
 
     convex: bool = False
@@ -96,7 +96,7 @@ class ObjectiveCheck:
         self.feasible = True  # False if the value depends on a violation within the tolerance
         self.derivatives: Derivatives | None = None  # of a sum, kept for the shadow prices
 
-    def finding(self, facts: Facts) -> Finding:
+    def finding(self, facts: ObjectiveProperties) -> Finding:
         """Return the strongest status that the point and its certificate support."""
         at, outcome, ray, pole = (
             self._at,
@@ -198,7 +198,7 @@ class ObjectiveCheck:
         return fun - spacing * math.ceil((fun - bound) / spacing - _GRID)
 
 
-def _advice(facts: Facts) -> str:
+def _advice(facts: ObjectiveProperties) -> str:
     if facts.pseudoconvex:
         shape = "The sum is convex" if facts.convex else "One such component has no false minimum"
         return f"{shape}, so no other start would do better."

@@ -11,9 +11,9 @@ from distsum.driver.audit import duality, support
 from distsum.driver.audit.feasibility import count_violated, first_violation
 from distsum.driver.audit.first_order import FirstOrder
 from distsum.driver.audit.objective import (
-    Facts,
     Finding,
     ObjectiveCheck,
+    ObjectiveProperties,
     objective_unit,
     unless_refuted,
     unproved,
@@ -55,7 +55,7 @@ class Audit:
         without_gradient = not all(part.numerator.differentiable for part in cleaned.block.parts)
         self._has_gradient = not cleaned.team.any(without_gradient)[0]
 
-    def judge(self, outcome: Outcome, facts: Facts) -> Verdict:
+    def judge(self, outcome: Outcome, facts: ObjectiveProperties) -> Verdict:
         """Return the verdict on a method that has ended at a point."""
         assert outcome.x is not None
         violation, at = (

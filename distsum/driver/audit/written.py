@@ -121,7 +121,7 @@ def _undefined(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
         noise = np.abs(rows.D) < ROUNDING * _magnitudes(rows, np.abs(x))[1]
         if noise.any():
             yield int(noise.argmax()), "has a denominator of 0 at x, to rounding", True
-    if part.chain is not None and part.chain.has_edge:
+    if part.chain is not None and part.chain.restricts_domain:
         outside = rows.ratio < part.chain.floor
         if outside.any():
             yield int(outside.argmax()), "is outside its domain at x, by rounding", True
@@ -141,7 +141,7 @@ def _on_open_edge(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
             noise = values_at(*form, rows.x) < ROUNDING * product_size(form.A, sizes)
             if noise.any():
                 yield 0 if atom.summed else int(noise.argmax()), text, True
-    if chain is not None and chain.has_edge and chain.open_floor:
+    if chain is not None and chain.restricts_domain and chain.open_floor:
         above, below = _magnitudes(rows, sizes)
         noise = np.abs(rows.N - chain.floor * rows.D) < ROUNDING * (
             above + abs(chain.floor) * below

@@ -8,7 +8,7 @@ import numpy as np
 from distsum.certificates.certificate import Certificate, FarkasCertificate
 from distsum.certificates.infeasibility import certificate_from_least_squares, level_certificate
 from distsum.certificates.multipliers import fitted_multipliers, smoothed_kinks
-from distsum.certificates.weighted_residuals import EFFORT
+from distsum.certificates.weighted_residuals import MOST_LSMR_ITERATIONS
 from distsum.core.errors import InputError
 from distsum.core.types import Array
 from distsum.interface.log import IterationTable, is_verbose
@@ -181,7 +181,11 @@ class GradientSolver:
             self._needs_weights = False
 
     def _farkas_certificate(self, iterate: Iterate, *, early: bool) -> FarkasCertificate | None:
-        effort = min(settings.FARKAS_EFFORT * iterate.iteration, EFFORT) if early else EFFORT
+        effort = (
+            min(settings.FARKAS_EFFORT * iterate.iteration, MOST_LSMR_ITERATIONS)
+            if early
+            else MOST_LSMR_ITERATIONS
+        )
         return certificate_from_least_squares(
             self._presolved, iterate.x, iterate.merit, iterate.gradient, effort
         )

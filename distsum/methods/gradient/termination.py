@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distsum.certificates.multipliers import unbalanced
+from distsum.certificates.multipliers import dual_residual_after_fit
 from distsum.core.tolerances import CANCELLATION
 from distsum.core.types import TINY, Array
 from distsum.methods.gradient import settings
@@ -89,7 +89,7 @@ class TerminationTest:
         if not self._costs_bound_little(iterate, estimate):
             return False
         region, scale = self._presolved.region, self._presolved.scale
-        reduced_costs = unbalanced(region, scale, iterate.x, iterate.gradient)
+        reduced_costs = dual_residual_after_fit(region, scale, iterate.x, iterate.gradient)
         return self._costs_bound_little(iterate, reduced_costs)
 
     def _costs_bound_little(self, iterate: Iterate, reduced_costs: Array) -> bool:

@@ -27,8 +27,7 @@ with `--strings` or by `auto`. balance.py decides where the strings begin.
 """
 
 from distsum.methods.incremental.balance import balanced_strings
-from distsum.methods.incremental.solver import KERNELS, expected_kernels
-from distsum.methods.incremental.solver import IncrementalSolver as Walker
+from distsum.methods.incremental.solver import IncrementalSolver, kernels_to_precompile
 from distsum.methods.incremental.strings import Ring
 
-__all__ = ["KERNELS", "Ring", "Walker", "balanced_strings", "expected_kernels"]
+__all__ = ["IncrementalSolver", "Ring", "balanced_strings", "kernels_to_precompile"]

@@ -61,7 +61,9 @@ def _can_screen(part: Part) -> bool:
 
     That fails if an outer function has a bounded domain: √(log r) ≤ c is also violated at r < 1.
     """
-    return bool(part.data.lipschitz) and not (part.chain is not None and part.chain.has_edge)
+    return bool(part.data.lipschitz) and not (
+        part.chain is not None and part.chain.restricts_domain
+    )
 
 
 def _constants(part: Part) -> Array:

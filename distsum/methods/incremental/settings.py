@@ -39,14 +39,14 @@ _PASSES, _FEWEST_STEPS = 100, 10_000  # for random and sgpm
 # The diminishing rule.
 _DECAY = 0.1  # the paper's experiments use vₖ = v/(1 + 0.1k)
 _FIRST_STEP = 0.1  # the default v, relative to the size of x, or to that of X if that is smaller
-_FIRST_STAGE_STEPS = 10  # a first stage's cycle moves x no further than this many such steps would
+_WARM_UP_STEPS = 10  # a warm-up's cycle moves x no further than this many such steps would
 _HALVE_AFTER = 5  # passes without sufficient decrease of the excess
 
 # A system has stalled unless its excess falls by a factor within so many passes. A method that the
-# user chose is patient, and the first stage of `auto` is not, since other methods follow it.
+# user chose is patient, and the warm-up of `auto` is not, since other methods follow it.
 _DECREASE, _PATIENCE = 0.999, 100
 _SGPM_PATIENCE = 2000  # its pass takes only one step
-_FIRST_STAGE_DECREASE, _FIRST_STAGE_PATIENCE = 0.5, 20
+_FIRST_STAGE_DECREASE, _WARM_UP_PATIENCE = 0.5, 20
 
 _LARGE_ENTRIES = 100_000  # from this size on, a cycle costs more than the Python around it
 _LARGE_EVALUATE_EVERY = 8  # cycles; evaluating f in each would add half to their cost
@@ -70,7 +70,7 @@ def _pass_length(method: str, m: int) -> int:
 
 
 def new_workspace(
-    presolved: PresolvedProblem, plan: Plan, method: str, x0: Array, first_stage: bool
+    presolved: PresolvedProblem, plan: Plan, method: str, x0: Array, warm_up: bool
 ) -> Workspace:
     """Return the workspace for a run whose first start is x0. Collective."""
     options, m, n = plan.options, presolved.m, presolved.n
@@ -80,29 +80,29 @@ def new_workspace(
     work.reshuffled = ring.reshuffled.address if work.order == ring.RESHUFFLE else 0
 
     # A step that the user gives is in the user's units, so it rules out scaling.
-    scaled = first_stage and options.step is None
+    scaled = warm_up and options.step is None
     weight = (presolved.scale / presolved.scale.max()) ** 2 if scaled else np.ones(n)
     _set_geometry(work, presolved, weight)
 
     length = _default_length(presolved, x0, weight)
     if scaled and not presolved.feasibility:
-        length = _two_digits(length * min(1.0, _FIRST_STAGE_STEPS / m))
+        length = _two_digits(length * min(1.0, _WARM_UP_STEPS / m))
     work.rule = StepRule()
     step, reason = _set_step_rule(work.rule, presolved, method, options, length)
     work.bound = presolved.bound  # known only now, with the fᵢ*
     if presolved.feasibility and options.tol > 0:
-        _set_stalling_test(work, method, options, first_stage)
-    work.evaluate_every = _evaluation_interval(work.rule, presolved, method, options, first_stage)
+        _set_stalling_test(work, method, options, warm_up)
+    work.evaluate_every = _evaluation_interval(work.rule, presolved, method, options, warm_up)
     # The dynamic rule, halving and a callback all need f(xₖ) before the steps of cycle k.
     work.fused = work.rule.kind != DYNAMIC and not work.rule.halve_after and not plan.watched
 
-    ranged = first_stage and options.strings == 1
+    ranged = warm_up and options.strings == 1
     segments = build_segments(presolved, sweeps=method == "ring", ranged=ranged)
     work.hold(segments).segments = np.array([segment.address for segment in segments], np.int64)
     work.direction, work.zeros, work.previous_z = scratch(n), scratch(n), scratch(n)
     work.memo_x, work.memo_z = scratch(2 * n + 1), scratch(2 * n + 1)
 
-    starts = 1 if first_stage else options.starts or 1
+    starts = 1 if warm_up else options.starts or 1
     log.info("%s: %s steps%s", method, step, f", {starts} starts" if starts > 1 else "")
     explain("%s: the step rule is %s, because %s", method, step, reason)
     if work.rule.halve_after:
@@ -226,11 +226,11 @@ def _set_dynamic_rule(
         rule.coefficient *= largest ** (-1 / p) * min(1.0, m ** (1 - 1 / p)) / m
 
 
-def _set_stalling_test(work: Workspace, method: str, options: Options, first_stage: bool) -> None:
+def _set_stalling_test(work: Workspace, method: str, options: Options, warm_up: bool) -> None:
     """Set how soon the excess of a system must fall, and what happens if it does not."""
     pass_length = _pass_length(method, work.m)
-    if first_stage:
-        work.sufficient_decrease, work.patience = _FIRST_STAGE_DECREASE, _FIRST_STAGE_PATIENCE
+    if warm_up:
+        work.sufficient_decrease, work.patience = _FIRST_STAGE_DECREASE, _WARM_UP_PATIENCE
     else:
         work.sufficient_decrease, work.patience_grows = _DECREASE, 1
         work.patience = _SGPM_PATIENCE if method == "sgpm" else _PATIENCE * pass_length
@@ -240,12 +240,12 @@ def _set_stalling_test(work: Workspace, method: str, options: Options, first_sta
 
 
 def _evaluation_interval(
-    rule: StepRule, presolved: PresolvedProblem, method: str, options: Options, first_stage: bool
+    rule: StepRule, presolved: PresolvedProblem, method: str, options: Options, warm_up: bool
 ) -> int:
     """Return the number of iterations between two objective passes."""
     if rule.kind == DYNAMIC:
         return 1
-    is_papers_method = not first_stage and options.strings == 1
+    is_papers_method = not warm_up and options.strings == 1
     may_skip = rule.kind == POLYAK and not is_papers_method and options.record_every is None
     if may_skip and is_large_system(presolved):
         return _LARGE_EVALUATE_EVERY

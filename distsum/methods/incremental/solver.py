@@ -39,38 +39,38 @@ from distsum.process.memory import require
 from distsum.sets.projector import ProjectionError
 
 log = logging.getLogger("distsum")
-KERNELS = {"ring": ring.run, "random": random.run, "sgpm": sgpm.run}
+METHOD_KERNELS = {"ring": ring.run, "random": random.run, "sgpm": sgpm.run}
 # A round makes this many kernel calls even past its deadline, so that it always makes progress.
 # Further tokens then wait for the next round, or thousands of starts would delay a stop.
 _GUARANTEED_CALLS = 100
 _TRY_AUTO = "use --method auto, which ends with gradient steps"
 
 
-def expected_kernels(method: str) -> list[Kernel]:
+def kernels_to_precompile(method: str) -> list[Kernel]:
     """Return the kernels that most runs of a method need, for idle ranks to compile in advance."""
-    if method not in KERNELS:
+    if method not in METHOD_KERNELS:
         return []
-    kernels = [KERNELS[method], step.step, step.dense_direction, step.dense_move]
+    kernels = [METHOD_KERNELS[method], step.step, step.dense_direction, step.dense_move]
     return [*kernels, ring.sweep] if method == "ring" else kernels
 
 
 class IncrementalSolver:
     """The `Method` for "ring", "random" or "sgpm". Its construction is collective too.
 
-    By default it follows the paper, in the user's units. As the `first_stage` of `auto` it has one
+    By default it follows the paper, in the user's units. As the `warm_up` of `auto` it has one
     start, scales the variables, merges ranged rows, and gives up as soon as it is slow.
     """
 
     state_version = 0  # the keys are those of every released format
 
     def __init__(
-        self, presolved: PresolvedProblem, plan: Plan, name: str, *, first_stage: bool = False
+        self, presolved: PresolvedProblem, plan: Plan, name: str, *, warm_up: bool = False
     ) -> None:
-        self._presolved, self._plan, self._first_stage = presolved, plan, first_stage
+        self._presolved, self._plan, self._first_stage = presolved, plan, warm_up
         options, project = plan.options, presolved.project
-        starts = 1 if first_stage else options.starts or 1
+        starts = 1 if warm_up else options.starts or 1
         record_type = token_type(presolved.n, len(project.new_warm()))
-        notes_length = len(project.new_watch())
+        notes_length = len(project.new_screen())
         screening, screening_length = new_screening(presolved, offset=notes_length)
         if presolved.feasibility and name == "ring":
             notes_length += screening_length
@@ -79,17 +79,17 @@ class IncrementalSolver:
         self._notes = scratch(starts, notes_length)
 
         self._tokens = tokens = scratch(starts, dtype=record_type)
-        self._starting_point = presolved.start if first_stage else presolved.plain_start
+        self._starting_point = presolved.start if warm_up else presolved.plain_start
         tokens["x"] = tokens["z"] = tokens["best_x"] = self._starting_point(0, options.seed)
         # Each start costs a projection, so `advance` draws the others, where it can be interrupted.
         self._starts_drawn = 1
         tokens["start"], tokens["evaluated_at"], tokens["gap_unit"] = range(starts), -1, -1.0
         tokens["best"], tokens["reference_value"], tokens["fun"] = math.inf, math.inf, math.nan
-        if not first_stage:  # a Euclidean projection may fail in badly scaled units
+        if not warm_up:  # a Euclidean projection may fail in badly scaled units
             project.natural_weight = presolved.scale**2
 
-        work = settings.new_workspace(presolved, plan, name, tokens["x"][0], first_stage)
-        self._work, self._kernel = work, KERNELS[name].run
+        work = settings.new_workspace(presolved, plan, name, tokens["x"][0], warm_up)
+        self._work, self._kernel = work, METHOD_KERNELS[name].run
         work.screening, work.clock = screening, new_clock(presolved.callbacks.failed)
         tokens["end"] = work.positions
         self.limit = settings.iteration_limit(name, presolved.m, options)

@@ -1,7 +1,7 @@
 """One projected quasi-subgradient step on one component: z ← P_X(z − v·Wg/‖g‖).
 
 W = diag(weight) scales the variables, ‖g‖² = gᵀWg, and P_X projects in the distance
-‖d‖² = dᵀW⁻¹d. In the paper W = I, and so it is here except in the first stage of `auto`.
+‖d‖² = dᵀW⁻¹d. In the paper W = I, and so it is here except in the warm-up of `auto`.
 
 `step` chooses g and v, and leaves the arithmetic to two kernels of the segment:
 

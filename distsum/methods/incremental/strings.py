@@ -40,8 +40,8 @@ from distsum.process.memory import require
 from distsum.sets.qp import least_nonnegative
 
 log = logging.getLogger("distsum")
-_FEWEST_VARIABLES = 500  # for a first stage to turn to cuts; with fewer, Newton steps are quicker
-_FIRST_STAGE_PATIENCE = 100  # cycles in which its excess must then halve, plus as many as so far
+_FEWEST_VARIABLES = 500  # for a warm-up to turn to cuts; with fewer, Newton steps are quicker
+_WARM_UP_PATIENCE = 100  # cycles in which its excess must then halve, plus as many as so far
 _VECTORS_PER_STRING = 4  # the memory that a join needs, in vectors of n numbers
 
 _OLD_CUTS = 24  # how many cuts of earlier cycles are kept; more hardly save a cycle
@@ -57,13 +57,13 @@ _MAXIMISED = ("any_active", "stepped", "moved", "cycle_longest_step")
 
 
 class Ring(IncrementalSolver):
-    """The `Method` for the ring, with any number of strings. `scouting` makes it a first stage."""
+    """The `Method` for the ring, with any number of strings. `warm_up` readies it for `auto`."""
 
-    def __init__(self, presolved: PresolvedProblem, plan: Plan, *, scouting: bool = False) -> None:
+    def __init__(self, presolved: PresolvedProblem, plan: Plan, *, warm_up: bool = False) -> None:
         self._string_count = plan.options.strings
         if self._string_count > presolved.m:
             raise InputError(f"strings must be at most {presolved.m}, the number of components")
-        super().__init__(presolved, plan, "ring", first_stage=scouting)
+        super().__init__(presolved, plan, "ring", warm_up=warm_up)
         self._cuts: list[Cuts] = []  # for each start; empty if the join is the mean
         if self._string_count > 1:
             self._use_strings()
@@ -102,7 +102,7 @@ class Ring(IncrementalSolver):
         if self._cuts_are_valid():
             self._cuts = [Cuts(count, work.weight) for _ in tokens]
         if self._first_stage and work.patience:
-            work.patience, work.patience_grows = _FIRST_STAGE_PATIENCE, 1
+            work.patience, work.patience_grows = _WARM_UP_PATIENCE, 1
 
     def _cuts_are_valid(self) -> bool:
         """Return whether all steps are Polyak steps on convex inequalities. Collective."""
@@ -137,7 +137,7 @@ class Ring(IncrementalSolver):
             self._records = []
 
     def _turn_to_cuts_if_slow(self) -> None:
-        """Let a first stage that has stalled on a large convex system go on with cuts."""
+        """Let a warm-up that has stalled on a large convex system go on with cuts."""
         token, presolved = self._tokens[0], self._presolved
         if not self._first_stage or token["status"] != NO_PROGRESS:
             return

@@ -22,9 +22,9 @@ import scipy.sparse
 from distsum.core.types import Array
 from distsum.inputs.sparse import with_entries
 from distsum.linalg.condensed import DENSE, Condensed, Elimination, compact
-from distsum.linalg.factors import Pivoting
+from distsum.linalg.factors import PivotedLU
 from distsum.linalg.ldl import Solve, factoriser
-from distsum.linalg.refinement import SLOWEST_REFINEMENT, accelerated, refined
+from distsum.linalg.refinement import SLOWEST_REFINEMENT, conjugate_residual, iterative_refinement
 from distsum.methods.interior import settings
 from distsum.methods.interior.formulation.lifting import Lifting
 from distsum.methods.interior.formulation.problem import LiftedProblem
@@ -180,7 +180,7 @@ class SparseKKT:
             return self._matrix @ solution - self._regularisation * solution
 
         # Elimination squares the condition number, which plain refinement is slow to make up for.
-        refine = accelerated if self._eliminated.size else refined
+        refine = conjugate_residual if self._eliminated.size else iterative_refinement
         return refine(solve, apply, rhs, self._residual_weights, accuracy)
 
     def _check_stop(self) -> None:
@@ -229,7 +229,7 @@ class _PivotingFallback:
     _SHARE_OF_RHO, _DELTA = 1e-6, 1e-18  # the regularisation that is left; δ in a row's own scale
 
     def __init__(self, matrix: scipy.sparse.csr_array, diagonal: Array, count: int) -> None:
-        self._matrix, self._pivoting = matrix, Pivoting(matrix)
+        self._matrix, self._pivoting = matrix, PivotedLU(matrix)
         self._upper, self._lower = diagonal[:count], diagonal[count:]
         self.solve: Solve | None = None  # with the pivoted factors, once they have proved better
 

@@ -13,9 +13,9 @@ none. A feasibility problem is solved by phase 1 alone.
 from dataclasses import replace
 
 from distsum.certificates.certificate import Certificate, FarkasCertificate
-from distsum.certificates.empty_region import find_proof
-from distsum.certificates.farkas import exact_proof, is_proof
-from distsum.certificates.infeasibility import sharpened
+from distsum.certificates.empty_region import find_farkas_multipliers
+from distsum.certificates.farkas import is_farkas_certificate, refined_farkas_multipliers
+from distsum.certificates.infeasibility import refined_certificate
 from distsum.core.types import Array
 from distsum.methods.interior import duals, settings
 from distsum.methods.interior.base import Formulation, announce
@@ -73,11 +73,11 @@ def detect_infeasibility(formulation: Formulation, state: SolverState) -> Solver
     jammed = step < settings.JAMMED_STEP and state.mode.steps > settings.PROOF_AFTER
     stuck = progress.stuck + (settings.JAMMED_COST if jammed else 1)
     multipliers = duals.farkas_multipliers(lifting, iterate, state.values)
-    if is_proof(lifting.region, multipliers):
+    if is_farkas_certificate(lifting.region, multipliers):
         return state.with_status(Status.SUSPECTED_INFEASIBLE)
     if progress.stuck < settings.PROOF_AFTER <= stuck:
         with formulation.presolved.team.together():
-            refined = exact_proof(lifting.region, lifting.scale, multipliers)
+            refined = refined_farkas_multipliers(lifting.region, lifting.scale, multipliers)
         if refined is not None:
             return state.with_status(Status.SUSPECTED_INFEASIBLE)
     return state.with_progress(stuck=stuck)
@@ -95,8 +95,8 @@ class InfeasibilityProver:
             return
         presolved = self._presolved
         with presolved.team.together():
-            proof = find_proof(presolved.region, presolved.scale, presolved.callbacks)
-        if is_proof(presolved.region, proof):
+            proof = find_farkas_multipliers(presolved.region, presolved.scale, presolved.callbacks)
+        if is_farkas_certificate(presolved.region, proof):
             raise EmptySet(proof)
         self._asked = True
 
@@ -137,11 +137,11 @@ class Phase1Formulation(Formulation):
         presolved = self.presolved
         rough = duals.all_multipliers(presolved, self.lifting, state.iterate, state.values)
         if presolved.feasibility:
-            return Certificate(farkas=sharpened(presolved, rough) or rough)
+            return Certificate(farkas=refined_certificate(presolved, rough) or rough)
         assert rough.multipliers.nonlinear is not None
         as_system = FarkasCertificate(rough.point, rough.multipliers.nonlinear, rough.multipliers)
         with presolved.team.together():
-            found = sharpened(nonlinear_feasibility(presolved), as_system)
+            found = refined_certificate(nonlinear_feasibility(presolved), as_system)
         if found is None:
             return Certificate(farkas=rough)
         multipliers = replace(found.multipliers, nonlinear=found.weights, kinks=found.kinks)

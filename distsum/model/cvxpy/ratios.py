@@ -222,7 +222,9 @@ def _numerator_signs(slots: Slots, ratios: Ratios, sense: Array, denominator_sig
         # The solver has its own rule for the size of a linear ratio.
         linear = (slots.curvatures(ratios.numerator) == 0) & (curvature == 0)
         return np.where(linear, 0.0, denominator_sign)
-    if ratios.chain.has_edge:  # or lifting the numerator could bring the ratio into the domain
+    if (
+        ratios.chain.restricts_domain
+    ):  # or lifting the numerator could bring the ratio into the domain
         lifts = (needed == 0) & ~slots.is_native(ratios.numerator) & (sense > 0)
         return np.where(lifts, denominator_sign, needed)
     return needed

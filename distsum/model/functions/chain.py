@@ -60,7 +60,7 @@ class Chain:
         return float(floor)
 
     @property
-    def has_edge(self) -> bool:
+    def restricts_domain(self) -> bool:
         """Whether the ratios below `floor` are outside the domain of f."""
         if self.outers and self.outers[0].has_domain:
             return True

@@ -31,10 +31,10 @@ def quiet_arithmetic():
         yield
 
 
-def new_ring(problem, *, first_stage=False, **options):
+def new_ring(problem, *, warm_up=False, **options):
     """Return a ring and its presolved problem."""
     presolved = instance_of(problem)
-    return Ring(presolved, Plan(Options("ring", **options), False), scouting=first_stage), presolved
+    return Ring(presolved, Plan(Options("ring", **options), False), warm_up=warm_up), presolved
 
 
 def finish(ring):
@@ -281,20 +281,20 @@ def test_the_first_stage_steps_in_scaled_variables():
     rng = np.random.default_rng(0)
     A, units = rng.normal(size=(40, 6)), 10.0 ** np.arange(-3, 3)
     problem = ds.feasible(ds.Affine(A / units) <= A.sum(axis=1) + 0.1)
-    ring, _ = new_ring(problem, first_stage=True)
+    ring, _ = new_ring(problem, warm_up=True)
     finish(ring)
     assert ring.outcome().certificate.converged
 
 
 def test_a_cycle_of_the_first_stage_moves_x_by_about_its_size_at_most():
     problem = ds.minimize(ds.Affine(np.ones((1000, 1))), x0=[5])
-    ring, _ = new_ring(problem, first_stage=True, max_iter=1)
+    ring, _ = new_ring(problem, warm_up=True, max_iter=1)
     finish(ring)
     assert 0 < 5 - ring.outcome().x_last[0] < 10
 
 
 def test_the_first_stage_gives_up_on_a_thin_system_with_few_variables():
-    ring, _ = new_ring(beams(0.01), first_stage=True)
+    ring, _ = new_ring(beams(0.01), warm_up=True)
     finish(ring)
     assert not ring.outcome().certificate.converged
     assert ring.outcome().iterations < 100
@@ -302,7 +302,7 @@ def test_the_first_stage_gives_up_on_a_thin_system_with_few_variables():
 
 def test_with_many_variables_it_turns_to_cuts_and_solves_the_system(caplog):
     caplog.set_level(logging.INFO, "distsum")
-    ring, _ = new_ring(beams(3, n=500), first_stage=True, max_iter=3000)
+    ring, _ = new_ring(beams(3, n=500), warm_up=True, max_iter=3000)
     finish(ring)
     assert "going on with cuts" in caplog.text
     assert ring.outcome().certificate.converged

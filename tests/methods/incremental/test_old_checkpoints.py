@@ -76,7 +76,7 @@ def test_an_unfinished_pass_of_format_1_begins_again_on_ranged_rows():
     row = ds.Affine(np.eye(2))
     problem = ds.feasible([row >= 1, row <= 2], x0=[0, 5])
     with np.errstate(all="ignore"):
-        ring = Ring(instance_of(problem), Plan(Options(max_iter=0), False), scouting=True)
+        ring = Ring(instance_of(problem), Plan(Options(max_iter=0), False), warm_up=True)
         state = {key: array.copy() for key, array in ring.state().items() if key != "stop"}
         # The pass has added the first group, but not the second, whose excess is 3.
         state["surveying"][:], state["position"][:], state["total"][:] = 1, 2, 1.0

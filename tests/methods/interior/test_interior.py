@@ -120,7 +120,9 @@ def test_unbounded(solve, problem):
     ids=["overloaded", "contradictory equalities", "ball"],
 )
 def test_its_own_multipliers_prove_a_set_empty(solve, problem, monkeypatch):
-    monkeypatch.setattr("distsum.driver.runner.find_proof", lambda *_: pytest.fail("no proof"))
+    monkeypatch.setattr(
+        "distsum.driver.judge.find_farkas_multipliers", lambda *_: pytest.fail("no proof")
+    )
     assert solve(problem).status == "infeasible"
 
 

@@ -154,6 +154,6 @@ def _required_signs(part: Part, position: int, atom: Atom, presolved: PresolvedP
     if position == DENOMINATOR or (chain is not None and chain.floor >= 0):
         return signs
     form = term.sign_form()
-    if chain is None or not chain.has_edge or form is None:
+    if chain is None or not chain.restricts_domain or form is None:
         return 0 * signs
     return signs * (presolved.activity.least(*form, signs) >= 0)
