@@ -32,13 +32,13 @@ def _solve(
     """
     for name in options:
         if name not in _OPTIONS:
-            raise unknown("option", name, ["solver", "verbose", "warm_start", *_OPTIONS])
+            raise unknown("option", name, ["solver", "warm_start", *_OPTIONS])
     if warm_start and options.get("x0") is not None:
         raise InputError("warm_start and x0 exclude each other")
     if warm_start:
         variables = variables_of(subexpressions_of(problem))
         options["x0"] = {v: v.value for v in variables if v.value is not None} or None
-    result = solve(problem, solver, **options)
+    result = solve(problem, solver, verbose=verbose, **options)
     if verbose:
         print(summary(result))
     if result.status == "stalled":

@@ -7,10 +7,10 @@ import numpy as np
 
 from distsum.analysis.entries import Entry, same_problem
 from distsum.analysis.summary import number, spread
+from distsum.core.tolerances import ACCUMULATED_ROUNDING
 from distsum.core.types import Array
 from distsum.runs.access import Run
 
-_ROUNDING = 1e-13  # relative: a value this close to the best is the best
 QUANTITIES = {
     "min": "sum (lower is better)",
     "max": "sum (higher is better)",
@@ -54,7 +54,7 @@ def best_value(entries: list[Entry]) -> float:
 
 def behind(values: Array | float, best: float) -> Array:
     distance = np.abs(values - best)
-    return np.where(distance <= _ROUNDING * abs(best), 0.0, distance)
+    return np.where(distance <= ACCUMULATED_ROUNDING * abs(best), 0.0, distance)
 
 
 def comparison(entries: list[Entry]) -> list[list[str]]:

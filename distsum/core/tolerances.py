@@ -14,7 +14,7 @@ ROUNDING: Final = 16 * EPSILON  # of one sum, or of data that the user computed
 ACCUMULATED_ROUNDING: Final = 1e-13  # of a sum of functions, or of a refined linear solve
 CANCELLATION: Final = 1e-11  # of the solution of an LP or a projection; less than this is a zero
 # Absolute: a row whose entries and constant add up to less is only what rounding left of 0 = 0.
-RESIDUE: Final = ACCUMULATED_ROUNDING
+SMALL_COEFFICIENT: Final = ACCUMULATED_ROUNDING
 
 # Primal feasibility, in the audit.
 PRIMAL_FEASIBILITY: Final = 4e-9  # of a linear row or a ball

@@ -47,6 +47,10 @@ from distsum.sets.region import FeasibleRegion
 Judged = tuple[Verdict, Outcome]
 AuxiliaryRun = Callable[[OriginalProblem, Array | None, float], Judged]  # problem, start and tol
 _LOCAL_STATUSES = "stationary", "not_attained", "stalled"  # these leave room for far better points
+_READ_AS_ZERO = (
+    "Some coefficients below 1e-14 were read as rounding error of 0; if they are meant, "
+    "bound or rescale their variables."
+)
 _CUT_OFF = (
     "The tangent planes of the inequalities leave no point of the constraint set, so they have no "
     "common solution. Loosen the levels; x is the nearest miss found."
@@ -92,6 +96,7 @@ class Judge:
             self._unless_explained,
             self._unless_signs_differ,
             self._confirmed,
+            self._with_dropped_coefficients_named,
         ):
             judged = check(*judged)
         return judged
@@ -139,6 +144,12 @@ class Judge:
             self._stage.preparation.scale,
             keep_bits=self._stage.position.stage in policy.PAPER,
         )
+
+    def _with_dropped_coefficients_named(self, verdict: Verdict, outcome: Outcome) -> Judged:
+        """Far enough along a ray any coefficient matters, so say if some were read as zero."""
+        if verdict.status == "unbounded" and self._stage.preparation.original is not self._original:
+            verdict = replace(verdict, message=f"{verdict.message} {_READ_AS_ZERO}")
+        return verdict, outcome
 
     def solve_system(self, system: OriginalProblem, start: Array) -> tuple[str, Outcome]:
         """Run `auto` to its end on an auxiliary feasibility problem."""

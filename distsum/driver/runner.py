@@ -30,6 +30,7 @@ from distsum.methods.base import Method, Outcome, Plan, WarmStart
 from distsum.methods.branch.tree_size import describe_tree_size
 from distsum.methods.fit import check_fit
 from distsum.methods.state import State
+from distsum.prepare.dropped_data import dropped_data, settings_that_keep_all
 from distsum.prepare.original import OriginalProblem
 from distsum.prepare.preparation import (
     Preparation,
@@ -37,7 +38,6 @@ from distsum.prepare.preparation import (
     literal_settings,
 )
 from distsum.prepare.presolved import PresolvedProblem
-from distsum.prepare.residue import dropped_data, settings_that_keep_all
 from distsum.process.control import Control
 from distsum.sets.multipliers import EmptySet
 from distsum.sets.projector import ProjectionError

@@ -138,12 +138,12 @@ class ConstraintGeneration:
 
     def _conclude(self, ended: Outcome) -> None:
         """After a round: set the certificate if the system is decided, or else grow the set."""
-        presolved, conflict = self._presolved, ended.certificate.farkas
+        presolved, farkas = self._presolved, ended.certificate.farkas
         assert ended.x is not None
-        if conflict is not None:
-            weights = np.concatenate(presolved.team.allgather(conflict.weights))
+        if farkas is not None:
+            weights = np.concatenate(presolved.team.allgather(farkas.weights))
             rough = replace(
-                conflict, weights=scatter_to_block(presolved, self._working_set, weights), kinks={}
+                farkas, weights=scatter_to_block(presolved, self._working_set, weights), kinks={}
             )
             self._certificate = Certificate(farkas=refined_certificate(presolved, rough) or rough)
         elif not ended.certificate.converged:

@@ -36,7 +36,7 @@ def test_the_demonstration_on_8_ranks_leaves_a_file_for_plain_h5py(tmp_path):
     keys = "status message fun bound gap violation iterations seconds ranks out"
     assert list(found) == keys.split()
     with h5py.File(tmp_path / found["out"]) as file:
-        assert (file.attrs["format_version"], file.attrs["ranks"]) == (2, 8)
+        assert (file.attrs["format_version"], file.attrs["ranks"]) == (3, 8)
         assert (
             file["result"].attrs["fun"] == found["fun"] == ds.solve(ds.load("mcdpe:budget=60")).fun
         )

@@ -212,3 +212,11 @@ def test_an_empty_set_names_the_rows_to_blame():
     result = ds.solve(problem)
     assert result.status == "infeasible"
     assert [name in result.message for name in ("supply", "idle", "demand")] == [True, False, True]
+
+
+@pytest.mark.parametrize("tiny", [0.0, 1e-17])
+def test_unbounded_says_if_it_rests_on_a_coefficient_that_was_read_as_zero(tiny):
+    over = ds.Polyhedron([[tiny, 1], [-1, 1]], 1, lb=0)
+    result = ds.solve(ds.maximize(ds.Affine([1, 1]), over))
+    assert result.status == "unbounded"
+    assert ("read as rounding error" in result.message) == bool(tiny)

@@ -13,7 +13,7 @@ import numpy as np
 
 from distsum.compiled.callbacks import Callbacks
 from distsum.compiled.products import product, product_size, row_norms, values_at
-from distsum.core.tolerances import RESIDUE, ROUNDING, WRITTEN_FEASIBILITY
+from distsum.core.tolerances import ROUNDING, SMALL_COEFFICIENT, WRITTEN_FEASIBILITY
 from distsum.core.types import Array
 from distsum.inputs.arrays import rows_at
 from distsum.model.constraints import is_linear
@@ -104,7 +104,7 @@ def _missed_row(region: FeasibleRegion, x: Array, sizes: Array) -> str | None:
             continue
         A, b = rows_at(A, rows), np.abs(b[rows])
         beyond = miss[rows] > WRITTEN_FEASIBILITY * (product_size(A, sizes) + b)
-        if beyond.any() and (beyond := beyond & (row_norms(A) + b >= RESIDUE)).any():
+        if beyond.any() and (beyond := beyond & (row_norms(A) + b >= SMALL_COEFFICIENT)).any():
             row = rows[beyond.argmax()]
             return f"x misses {name}[{row}] by {miss[row]:.3g}, which is much in its units"
     return None

@@ -25,7 +25,7 @@ from distsum.model.terms.rows import KINK, Built, Form, Local, Path, TermBuilder
 from distsum.model.terms.single_index import AffineRows, matrix
 from distsum.sets.activity import ActivityBounds
 
-_ROUNDING = 1e-6  # by which a row of exponents may exceed 1, having been stored as float32
+_DEGREE_SLACK = 1e-6  # by which a row of exponents may exceed 1, having been stored as float32
 _STRIP = 64  # the entries that `_combine` computes between two rounds of prefetching
 
 
@@ -164,7 +164,7 @@ class CobbDouglasRows(TermRows):
             value = self.exponents[i, j]
             raise InputError(f"exponents[{self.first + i}, {j}] is {value:g}; it must be ≥ 0")
         self.degree = self.exponents.sum(axis=1)
-        if self.degree.max() > 1 + _ROUNDING:
+        if self.degree.max() > 1 + _DEGREE_SLACK:
             i = int(self.degree.argmax())
             raise InputError(
                 f"exponents[{self.first + i}] sums to {self.degree[i]:.9g}; a row must sum to at "
@@ -253,7 +253,7 @@ class CobbDouglasRows(TermRows):
         coefficient, power = path(Form(identity, np.zeros(self.n)))
         logs = np.maximum(np.log(np.maximum(coefficient, 0)), LOG_OF_ZERO)
         growth = product(self.exponents, power)
-        growth = np.where(np.abs(growth - growth.round()) <= _ROUNDING, growth.round(), growth)
+        growth = np.where(np.abs(growth - growth.round()) <= _DEGREE_SLACK, growth.round(), growth)
         return Leading(self.scale * np.exp(product(self.exponents, logs)), growth)
 
 

@@ -2,14 +2,14 @@
 
 `small_coefficients` judges an entry at the typical size of its variable, and scaling ignores tiny
 entries. So both go wrong together for a variable in huge units, or a row in tiny ones. The test
-here uses the evidence that they leave out: how far each variable can really go.
+here uses what they leave out: how far each variable can really go.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from distsum.compiled.products import product_size
-from distsum.core.tolerances import NONLINEAR_FEASIBILITY, RESIDUE
+from distsum.core.tolerances import NONLINEAR_FEASIBILITY, SMALL_COEFFICIENT
 from distsum.core.types import Array
 from distsum.model.terms.rows import Form
 from distsum.prepare.original import OriginalProblem
@@ -25,7 +25,7 @@ def dropped_data(literal: OriginalProblem, cleaned: OriginalProblem, scale: Arra
 
     A variable can go as far as its bounds, and without bounds it keeps its typical size. If all its
     entries are tiny, it may be in huge units or unused. It is taken for the former where the rows
-    bound it. A row of nothing but residue is exempt.
+    bound it. A row of nothing but small coefficients is exempt.
     """
     before, after = (_forms(problem) for problem in (literal, cleaned))
     largest = np.zeros(len(scale))
@@ -34,8 +34,9 @@ def dropped_data(literal: OriginalProblem, cleaned: OriginalProblem, scale: Arra
         if position < 2:  # a constraint on one variable is a bound, and says nothing of its units
             A = A[np.flatnonzero((A > 0).sum(axis=1) > 1)]
         np.maximum.at(largest, A.indices, A.data)
-    in_huge_units = np.max(literal.team.allgather(largest), axis=0) < RESIDUE
-    # Residue in a row would imply a huge bound, which counts only for a variable in huge units.
+    in_huge_units = np.max(literal.team.allgather(largest), axis=0) < SMALL_COEFFICIENT
+    # A small coefficient in a row would imply a huge bound, which counts only for a variable in
+    # huge units.
     bounds = np.abs(np.where(in_huge_units, literal.region.implied_box, cleaned.region.implied_box))
     reach = np.maximum(np.where(bounds < _NO_BOUND, bounds, 0.0).max(axis=0), scale)
     matters = False
@@ -44,10 +45,10 @@ def dropped_data(literal: OriginalProblem, cleaned: OriginalProblem, scale: Arra
             continue
         terms, dropped = product_size(kept, scale), A - kept
         lost = product_size(dropped, reach)
-        is_residue = product_size(A, np.ones(len(scale))) + np.abs(b) < RESIDUE
+        is_all_small = product_size(A, np.ones(len(scale))) + np.abs(b) < SMALL_COEFFICIENT
         own_units = product_size(dropped, reach * in_huge_units) > NONLINEAR_FEASIBILITY
         lost_much = lost > NONLINEAR_FEASIBILITY * (terms + np.abs(b))
-        matters |= bool(np.where(is_residue, own_units, lost_much).any())
+        matters |= bool(np.where(is_all_small, own_units, lost_much).any())
     return literal.team.any(matters)[0]
 
 
