@@ -27,6 +27,7 @@ from distsum.sets.region import FeasibleRegion
 
 # A ratio whose rounding error is more than this share of its size has no value to speak of.
 _MOST_NOISE = 1e-3
+_NUMERATOR, _DENOMINATOR = 0, 1  # the positions of terms
 
 
 class Fault(NamedTuple):
@@ -118,7 +119,7 @@ def _undefined(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
     elif (outside := np.isnan(rows.value)).any():
         yield int(outside.argmax()), "is outside its domain at x", False
     if part.denominator is not None and not part.clear_of_zero.all():
-        noise = np.abs(rows.D) < ROUNDING * _magnitudes(rows, np.abs(x))[1]
+        noise = np.abs(rows.D) < ROUNDING * _magnitude(rows, np.abs(x), _DENOMINATOR)
         if noise.any():
             yield int(noise.argmax()), "has a denominator of 0 at x, to rounding", True
     if part.chain is not None and part.chain.restricts_domain:
@@ -180,16 +181,20 @@ def _misses(
             yield row, f"misses its level at x by {excess[row]:.3g}", is_rounding
 
 
-def _magnitudes(rows: PartEvaluation, sizes: Array) -> Array:
-    """Return the magnitudes of N and of D, to first order, for variables of these sizes."""
-    total = np.zeros((2, len(rows.N)))
-    for position, atom, _, local in rows.terms:
+def _magnitudes(rows: PartEvaluation, sizes: Array) -> tuple[Array, Array]:
+    return _magnitude(rows, sizes, _NUMERATOR), _magnitude(rows, sizes, _DENOMINATOR)
+
+
+def _magnitude(rows: PartEvaluation, sizes: Array, position: int) -> Array:
+    """Return the magnitude of N or of D, to first order, for variables of these sizes."""
+    total = np.zeros(len(rows.N))
+    for _, atom, _, local in (term for term in rows.terms if term.position == position):
         term, own = atom.term, np.abs(local.value)
         if term.open_domain:  # its slope has no limit toward the edge
-            own = np.maximum(own, position == 0 or not term.never_negative)
+            own = np.maximum(own, position == _NUMERATOR or not term.never_negative)
         elif (form := term.inner()) is not None:
             inner = (product_size(form.A, sizes) + np.abs(form.b)).reshape(local.gradient.shape)
             slopes = 1.0 if term.kinked else np.nan_to_num(np.abs(local.gradient), posinf=0.0)
             own = np.maximum(own, (slopes * inner).sum(axis=1))
-        total[position] += atom.gathered(np.abs(atom.weights) * own, len(rows.N))
+        total += atom.gathered(np.abs(atom.weights) * own, len(rows.N))
     return total
