@@ -460,7 +460,11 @@ class _Point:
         # Where the gradient itself vanishes, its change is measured against the objective.
         slight = _DUAL * magnitude + _PRIMAL * self._sizes.objective / sizes
         balanced, short = np.abs(reduced) <= _DUAL * magnitude, np.abs(step) <= _PRIMAL * sizes
-        if not ((balanced | short).all() and feasible.all()):
+        # Where the constraint qualification fails, as at a corner of 0/0, multipliers grow without
+        # limit and only cancel each other. Then the tolerance of the rows outweighs the objective.
+        worth = self._sizes.objective + model.g_magnitude @ sizes
+        bounded = PRIMAL_FEASIBILITY * (magnitudes @ sizes) <= worth
+        if not ((balanced | short).all() and feasible.all() and bounded):
             return _Solution(y, step, on_bounds, is_kkt_point=False, is_close=False)
         is_kkt_point = bool((balanced | (np.abs(model.h * step) <= slight)).all())
         # A multiplier that is only noise changes no reduced cost beyond its rounding error.

@@ -344,3 +344,13 @@ def test_a_level_is_not_met_on_the_wrong_side_of_a_pole():
     limit = ds.Quadratic([np.eye(2)], [[-1, -0.5]]) / ds.log(x) >= 1000
     result = ds.solve(ds.minimize(1.4 * x - 0.2 * y, [ds.Box(-1, 1), limit]))
     assert result.status == "infeasible"
+
+
+def test_no_price_is_made_up_where_the_optimum_is_a_corner_of_zero_over_zero():
+    """Either level can move a little without changing the least value, which is 0."""
+    x, total = ds.Affine(np.eye(2)), ds.Affine([[1, 1]])
+    mean, norm = ds.CobbDouglas(1, [[0.5, 0.5]]), ds.Norm(np.eye(2), [0, 0])
+    over = [ds.Box(0, 2), mean / total >= 0.25, norm / total <= 0.75]
+    result = ds.solve(ds.minimize(x[1], over))
+    assert result.fun == pytest.approx(0, abs=1e-6)
+    assert result.multipliers is None or np.abs(result.multipliers["inequalities"]).max() < 1e-3

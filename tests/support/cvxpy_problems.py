@@ -140,6 +140,10 @@ def _refutes(result, problem, theirs, best):
     if result.x is None:
         return False
     (x,), problem = problem.variables(), _with_domains(problem)
+    if result.status == "unbounded":  # its x is only where the ray begins, so ask for a lower one
+        lower = _goal(problem) * problem.objective.expr <= best - max(1, abs(best))
+        further = _solve(cp.Problem(cp.Minimize(cp.sum_squares(x)), [*problem.constraints, lower]))
+        result = result if getattr(further, "x", None) is None else further
     for share in (1.0, 0.01):  # far along a ray, an exponential may overflow
         x.value = theirs + share * (result.x[: x.size] - theirs)
         feasible = all(np.max(one.violation()) <= 1e-9 for one in problem.constraints)
