@@ -209,7 +209,7 @@ def warm_up_cycles(problem: PresolvedProblem) -> int:
     return 3000 if problem.feasibility else 2
 
 
-def steps_before_constraint_generation(n: int) -> float:
+def steps_before_constraint_generation(n: int) -> int:
     """Return how many gradient steps a system of inequalities in n variables gets."""
     if n <= 200:  # the steps are Newton's, and cheap
         return 100
@@ -217,7 +217,7 @@ def steps_before_constraint_generation(n: int) -> float:
         return 40
     if n <= has.MOST_DENSE_VARIABLES:  # they are L-BFGS steps, far cheaper than a factorisation
         return 400
-    return math.inf
+    return 100  # with more variables the working set is small, or that stage is not in the route
 
 
 def gradient_handover(problem: PresolvedProblem, later: list[Stage], at: Iterate) -> str:

@@ -3,7 +3,6 @@
 The larger methods are imported when they are first needed, which keeps a small run's start short.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -67,7 +66,6 @@ def _explain_partition(partition: Partition | None) -> None:
 def _gradient(problem: PresolvedProblem, plan: Plan, later: list[Stage]) -> Method:
     options, in_a_route = plan.options, plan.options.method != "gradient"
     hands_over = policy.CONSTRAINT_GENERATION in later
-    hands_over &= policy.steps_before_constraint_generation(problem.n) < math.inf
     early_farkas = in_a_route and options.tol > 0 and not hands_over
     solver = GradientSolver(problem, options, certify=in_a_route, early_farkas=early_farkas)
     starts = policy.number_of_starts(problem, options, "gradient")

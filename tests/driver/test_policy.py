@@ -1,5 +1,7 @@
 """Each row of the policy's table is taken by some problem, and `--verbose` says which and why."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -119,3 +121,13 @@ def test_a_run_that_stops_outside_the_feasible_set_says_so():
     assert early.violation > 1
     assert "before it had found a feasible point: x misses A_eq" in early.message
     assert "best point" in ds.solve(problem, "gradient", callback=lambda _: True).message
+
+
+@pytest.mark.parametrize("n", [10, 1000, 3000, 50_000])
+def test_undecided_inequalities_of_any_size_go_on_to_constraint_generation(n):
+    problem = SimpleNamespace(n=n, region=None)
+    early, late = (SimpleNamespace(iteration=steps) for steps in (1, 400))
+    later = [policy.CONSTRAINT_GENERATION]
+    assert not policy.gradient_handover(problem, later, early)
+    assert "have not decided" in policy.gradient_handover(problem, later, late)
+    assert not policy.gradient_handover(problem, [], late)
