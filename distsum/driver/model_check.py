@@ -84,6 +84,9 @@ class ModelJudge:
 
     def _fault(self, verdict: Verdict, outcome: Outcome, scale: Array) -> Fault | None:
         assert outcome.x is not None
+        is_minimum = verdict.status in ("optimal", "stationary")
+        if is_minimum and verdict.at is not None and (pole := self._model.pole(verdict.at)):
+            return pole
         # Short of `feasible`, nothing is claimed of the inequalities of a feasibility problem.
         claims_values = not self._original.feasibility or verdict.status == "feasible"
         return self._model.fault(outcome.x, scale, verdict.at if claims_values else None)

@@ -89,6 +89,15 @@ class WrittenModel:
                 faults.append(Fault(f"{written.name(row)} {text}", is_rounding))
         return min(faults, key=lambda fault: fault.is_rounding, default=None)
 
+    def pole(self, at: PointEvaluation) -> Fault | None:
+        """Collective: name a component whose value is finite only by rounding error, if any."""
+        faults = [
+            Fault(f"{rows.part.place(row)} has a pole at x, to within rounding", is_rounding=False)
+            for rows in at.parts
+            for row in _poles(rows)
+        ]
+        return next(iter(self._original.team.pooled(faults)), None)
+
 
 def _missed_row(region: FeasibleRegion, x: Array, sizes: Array) -> str | None:
     """Describe a row that x misses by more than a share of its own terms, if there is one.
@@ -149,6 +158,17 @@ def _on_open_edge(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
         )
         if noise.any():
             yield int(noise.argmax()), text, True
+
+
+def _poles(rows: PartEvaluation) -> Iterator[int]:
+    """Yield rows that are on an open edge, or that divide a number other than 0 by noise."""
+    yield from (row for row, _, _ in _on_open_edge(rows) if rows.f[row] != 0)
+    if rows.part.denominator is not None:
+        sizes = np.abs(rows.x)
+        noise = np.abs(rows.D) < ROUNDING * _magnitude(rows, sizes, _DENOMINATOR)
+        if noise.any():
+            noise &= _MOST_NOISE * np.abs(rows.N) > ROUNDING * _magnitude(rows, sizes, _NUMERATOR)
+            yield from np.flatnonzero(noise & (rows.f != 0))[:1].tolist()
 
 
 def _misses(
