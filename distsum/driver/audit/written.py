@@ -83,7 +83,7 @@ class WrittenModel:
             rows = evaluate_part(written.part, x, self._calls)
             for row, text, is_rounding in (
                 *_undefined(rows),
-                *_on_open_edge(rows),
+                *_on_open_edge(rows, np.abs(x)),
                 *_misses(rows, sizes),
             ):
                 faults.append(Fault(f"{written.name(row)} {text}", is_rounding))
@@ -143,12 +143,13 @@ def _undefined(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
                 yield row, "is outside its domain at x, by rounding", True
 
 
-def _on_open_edge(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
+def _on_open_edge(rows: PartEvaluation, sizes: Array) -> Iterator[tuple[int, str, bool]]:
     """Yield a row that only rounding error keeps inside an open domain, as `_undefined` would."""
-    chain, sizes, text = rows.part.chain, np.abs(rows.x), "is on the edge of its domain at x"
+    chain, text = rows.part.chain, "is on the edge of its domain at x"
     for _, atom, _, _ in rows.terms:
         if atom.term.open_domain and (form := atom.term.domain()) is not None:
-            noise = values_at(*form, rows.x) < ROUNDING * product_size(form.A, sizes)
+            size = np.maximum(product_size(form.A, sizes), np.abs(form.b))
+            noise = values_at(*form, rows.x) < ROUNDING * size
             if noise.any():
                 yield 0 if atom.summed else int(noise.argmax()), text, True
     if chain is not None and chain.restricts_domain and chain.open_floor:
@@ -161,14 +162,19 @@ def _on_open_edge(rows: PartEvaluation) -> Iterator[tuple[int, str, bool]]:
 
 
 def _poles(rows: PartEvaluation) -> Iterator[int]:
-    """Yield rows that are on an open edge, or that divide a number other than 0 by noise."""
-    yield from (row for row, _, _ in _on_open_edge(rows) if rows.f[row] != 0)
+    """Yield rows that are on an open edge, or that divide a number other than 0 by noise.
+
+    Noise here is what remains when a·x cancels the constant of a·x + b. The variables' own sizes
+    do not count, for at x = y the ε of x − y + ε is exact, however small it is.
+    """
+    origin = np.zeros_like(rows.x)
+    yield from (row for row, _, _ in _on_open_edge(rows, origin) if rows.f[row] != 0)
     if rows.part.denominator is not None:
-        sizes = np.abs(rows.x)
-        noise = np.abs(rows.D) < ROUNDING * _magnitude(rows, sizes, _DENOMINATOR)
+        noise = np.abs(rows.D) < ROUNDING * _magnitude(rows, origin, _DENOMINATOR)
         if noise.any():
-            noise &= _MOST_NOISE * np.abs(rows.N) > ROUNDING * _magnitude(rows, sizes, _NUMERATOR)
-            yield from np.flatnonzero(noise & (rows.f != 0))[:1].tolist()
+            above = _magnitude(rows, np.abs(rows.x), _NUMERATOR)
+            noise &= (_MOST_NOISE * np.abs(rows.N) > ROUNDING * above) & (rows.f != 0)
+            yield from np.flatnonzero(noise)[:1].tolist()
 
 
 def _misses(
