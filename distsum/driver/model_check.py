@@ -114,23 +114,25 @@ class ModelJudge:
         if inside is not None:
             steps = _STEPS[-1:] if self._original.feasibility else _STEPS
             points += [np.clip(start + t * (inside - start), region.lb, region.ub) for t in steps]
-        nearly = judged if fault is not None and fault.is_rounding else None
+        # The fallback is the first answer whose only fault is rounding error.
+        fallback = judged if fault is not None and fault.is_rounding else None
         audits = 0
         for x in points:
-            own = self._model.fault(x, scale, None)
-            if audits == _MOST_AUDITS or (own is not None and (nearly or not own.is_rounding)):
+            new_fault = self._model.fault(x, scale, None)
+            rejected = new_fault is not None and (fallback or not new_fault.is_rounding)
+            if audits == _MOST_AUDITS or rejected:
                 continue
             moved = replace(outcome, x=x, fun=math.nan)
             found = audit(moved)
-            own = self._fault(found, moved, scale)
-            if found.status == "stalled" or found.status == "infeasible":
-                audits += own is None
-            elif own is None:
+            new_fault = self._fault(found, moved, scale)
+            if found.status in ("stalled", "infeasible"):
+                audits += new_fault is None
+            elif new_fault is None:
                 return found, moved
-            elif own.is_rounding:
-                nearly = nearly or (found, moved)
-        if nearly is not None or fault is None:
-            return nearly or judged
+            elif new_fault.is_rounding:
+                fallback = fallback or (found, moved)
+        if fallback is not None or fault is None:
+            return fallback or judged
         return replace(_overruled(verdict, fault.text), inside=False), outcome
 
     def _unless_assumed(self, verdict: Verdict, outcome: Outcome) -> Judged:

@@ -162,10 +162,10 @@ def _on_open_edge(rows: PartEvaluation, sizes: Array) -> Iterator[tuple[int, str
 
 
 def _poles(rows: PartEvaluation) -> Iterator[int]:
-    """Yield rows that are on an open edge, or that divide a number other than 0 by noise.
+    """Yield rows where an argument z = a·x + b that must not be 0 has |z| < ROUNDING·|b|.
 
-    Noise here is what remains when a·x cancels the constant of a·x + b. The variables' own sizes
-    do not count, for at x = y the ε of x − y + ε is exact, however small it is.
+    Such a z is a denominator under a nonzero numerator, or the argument of a logarithm or of a
+    negative power. The test leaves out |a|·|x|, because x − y + ε is exact at x = y for any ε.
     """
     origin = np.zeros_like(rows.x)
     yield from (row for row, _, _ in _on_open_edge(rows, origin) if rows.f[row] != 0)
